@@ -23,7 +23,8 @@ usage() { sed -n '2,/^$/s/^# \?//p' "$0"; }
 # quietly COMMAND...: shows the output only on failure.
 quietly() {
   local output
-  output=$("$@" 2>&1) && return
+  # The 0 matters: inside a trap, a bare return repeats the status that set off the trap.
+  output=$("$@" 2>&1) && return 0
   note "$output"
   return 1
 }

@@ -1,14 +1,17 @@
 # shellcheck shell=bash disable=SC2154  # The variables belong to scripts/servers.
 # Test servers as containers.
 
-have_compose_plugin() { docker compose version &>/dev/null; }
+# Out of reach of Ctrl-C, which Docker's clients obey even when told to ignore it.
+shielded() { setsid --wait "$@"; }
+
+have_compose_plugin() { shielded docker compose version &>/dev/null; }
 
 compose() {
   local program=(docker-compose)
   if have_compose_plugin; then program=(docker compose); fi
   COMPOSE_PROJECT_NAME=$project IMAGE_TAG=$image_tag PASSWORD=$password \
     POSTGRES_PORT=${port[postgres]-} MYSQL_PORT=${port[mysql]-} \
-    quietly setsid --wait "${program[@]}" --file "$root/docker/compose.yaml" "$@"
+    quietly shielded "${program[@]}" --file "$root/docker/compose.yaml" "$@"
 }
 
 create_servers() {
@@ -20,12 +23,10 @@ create_servers() {
 }
 
 remove_servers() {
-  [[ -v image_tag ]] || return 0
-  local container
+  [[ ${image_tag-} ]] || return 0
   # A container that a test left on the network would keep it from being removed.
-  for container in $(docker ps --all --quiet --filter "network=$project"); do
-    docker rm --force "$container" >/dev/null
-  done
+  shielded docker ps --all --quiet --filter "network=$project" |
+    shielded xargs --no-run-if-empty docker rm --force &>/dev/null || true
   compose down --volumes --timeout 0
 }
 
