@@ -1,0 +1,36 @@
+cmake_minimum_required(VERSION 3.25)
+project(flextx VERSION 0.1.0 DESCRIPTION "X/Open TX/XA transaction manager" LANGUAGES C CXX)
+
+option(FLEXTX_TESTS "Build the tests and the benchmark" OFF)
+option(FLEXTX_WERROR "Treat compiler warnings as errors" OFF)
+option(FLEXTX_INSTALL "Generate install rules" ${PROJECT_IS_TOP_LEVEL})
+set(FLEXTX_SANITIZE "" CACHE STRING "Build with a sanitizer: address or thread")
+
+if(PROJECT_IS_TOP_LEVEL AND NOT CMAKE_BUILD_TYPE)
+  set(CMAKE_BUILD_TYPE Release CACHE STRING "" FORCE)
+endif()
+
+include(GNUInstallDirs)
+include(cmake/Dependencies.cmake)
+include(cmake/Compiler.cmake)
+
+add_subdirectory(base)
+add_subdirectory(xa)
+add_subdirectory(rm_adapters)
+add_subdirectory(tm)
+add_subdirectory(tx_api)
+add_subdirectory(cli)
+
+if(PROJECT_IS_TOP_LEVEL)
+  add_subdirectory(examples)
+  add_custom_target(flextx_product DEPENDS flextx flextx_cli flextx_examples)
+endif()
+
+if(FLEXTX_INSTALL)
+  include(cmake/Install.cmake)
+endif()
+
+if(FLEXTX_TESTS)
+  enable_testing()
+  add_subdirectory(tests)
+endif()

@@ -1,0 +1,32 @@
+#include "base/bytes.hpp"
+
+#include <boost/crc.hpp>
+#include <limits>
+
+namespace flextx::base {
+
+std::uint32_t crc32c(std::string_view bytes) {
+  boost::crc_optimal<32, 0x1EDC6F41, 0xFFFFFFFF, 0xFFFFFFFF, true, true> crc;
+  crc.process_bytes(bytes.data(), bytes.size());
+  return static_cast<std::uint32_t>(crc.checksum());
+}
+
+Encoder& Encoder::raw(std::string_view bytes) {
+  bytes_ += bytes;
+  return *this;
+}
+
+Encoder& Encoder::counted(std::string_view bytes) {
+  if (bytes.size() > std::numeric_limits<std::uint32_t>::max())
+    throw std::length_error("a field exceeds 4 GiB");
+  return u32(static_cast<std::uint32_t>(bytes.size())).raw(bytes);
+}
+
+std::string_view Decoder::raw(std::size_t size) {
+  if (size > rest_.size()) throw Malformed("a record ends in the middle of a field");
+  const std::string_view bytes = rest_.substr(0, size);
+  rest_.remove_prefix(size);
+  return bytes;
+}
+
+}  // namespace flextx::base

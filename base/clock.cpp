@@ -1,0 +1,24 @@
+#include "base/clock.hpp"
+
+#include <thread>
+
+namespace flextx::base {
+namespace {
+
+class SystemClock final : public Clock {
+ public:
+  Instant now() override { return std::chrono::steady_clock::now(); }
+  void sleep(Duration duration) override { std::this_thread::sleep_for(duration); }
+  void wait(std::condition_variable& condition, std::unique_lock<std::mutex>& lock) override {
+    condition.wait(lock);
+  }
+};
+
+}  // namespace
+
+Clock& system_clock() {
+  static auto* const clock = new SystemClock;  // outlives the threads that exit() leaves running
+  return *clock;
+}
+
+}  // namespace flextx::base

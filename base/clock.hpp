@@ -1,0 +1,28 @@
+#pragma once
+
+#include <chrono>
+#include <condition_variable>
+#include <mutex>
+
+namespace flextx::base {
+
+using Duration = std::chrono::milliseconds;
+using Instant = std::chrono::steady_clock::time_point;
+
+// Every way in which the coordinator lets time pass, so that a simulation can own them all.
+class Clock {
+ public:
+  virtual ~Clock() = default;
+
+  virtual Instant now() = 0;
+  virtual void sleep(Duration duration) = 0;
+  // Like condition_variable::wait, it may return without having been notified.
+  virtual void wait(std::condition_variable& condition, std::unique_lock<std::mutex>& lock) = 0;
+};
+
+Clock& system_clock();
+
+inline Instant deadline_in(Duration duration) { return std::chrono::steady_clock::now() + duration; }
+inline bool has_passed(Instant deadline) { return std::chrono::steady_clock::now() >= deadline; }
+
+}  // namespace flextx::base

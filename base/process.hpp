@@ -1,0 +1,78 @@
+// The global state that TX and XA force on a library, and what fork() does to it.
+//
+// A child inherits its parent's objects but not its threads, and shares its sockets and file locks. To use
+// or even destroy such an object would harm the parent, so the child leaks it and makes its own.
+#pragma once
+
+#include <atomic>
+#include <mutex>
+#include <string>
+#include <utility>
+
+namespace flextx::base {
+
+// How many forks lie between this process and the one that loaded flextx.
+unsigned fork_depth();
+
+// Remembers the process that made it.
+class Birthplace {
+ public:
+  bool inherited() const { return depth_ != fork_depth(); }
+
+ private:
+  unsigned depth_ = fork_depth();
+};
+
+// Held across fork(). It guards the lists that a child has to read. Never hold it for long.
+std::mutex& fork_mutex();
+
+// While one exists, fork() waits up to two seconds. flextx's own threads hold one while they work, so that a
+// program that has started no thread never forks with a client library's internal locks taken.
+class ForkDelay {
+ public:
+  ForkDelay();
+  ~ForkDelay();
+  ForkDelay(const ForkDelay&) = delete;
+  ForkDelay& operator=(const ForkDelay&) = delete;
+};
+
+// This process's T. It is never destroyed, because exit() leaves other threads running.
+template <class T>
+T& per_process() {
+  struct Slot {
+    Birthplace birthplace;
+    T value;
+  };
+  static std::atomic<Slot*> current = nullptr;
+  Slot* slot = current.load(std::memory_order_acquire);
+  if (slot != nullptr && !slot->birthplace.inherited()) return slot->value;
+  auto* const fresh = new Slot{};
+  if (current.compare_exchange_strong(slot, fresh, std::memory_order_acq_rel)) return fresh->value;
+  delete fresh;
+  return slot->value;
+}
+
+// Runs `cleanup` when the calling thread ends, the latest first.
+void at_thread_exit(void (*cleanup)());
+
+// This thread's T, destroyed when the thread ends.
+template <class T>
+T& per_thread() {
+  struct Slot {
+    Birthplace birthplace;
+    T value;
+  };
+  thread_local Slot* slot = nullptr;
+  if (slot == nullptr || slot->birthplace.inherited()) {
+    slot = new Slot{};
+    at_thread_exit([] {
+      if (slot != nullptr && !slot->birthplace.inherited()) delete std::exchange(slot, nullptr);
+    });
+  }
+  return slot->value;
+}
+
+// The text behind flextx_last_error().
+std::string& last_error();
+
+}  // namespace flextx::base

@@ -1,0 +1,75 @@
+#include "cli/log_checks.hpp"
+
+#include <linux/magic.h>
+#include <sys/vfs.h>
+#include <unistd.h>
+
+#include "tm/log/directory_log.hpp"
+#include "tm/runtime/executor.hpp"
+
+namespace flextx::cli {
+namespace {
+
+using Level = xa::Finding::Level;
+
+xa::Finding check_storage(const base::Path& directory) {
+  struct statfs status{};
+  statfs(directory.c_str(), &status);
+  const char* const cure = "put the log on a local disk or volume that outlives the program";
+  switch (status.f_type) {
+    case TMPFS_MAGIC:
+    case RAMFS_MAGIC:
+      return {Level::fault, "storage", "the log is in memory, so a reboot loses its decisions", cure};
+    case NFS_SUPER_MAGIC:
+      return {Level::fault, "storage", "the log is on NFS, where a live program can lose its lock", cure};
+    case OVERLAYFS_SUPER_MAGIC:
+      return {Level::advice, "storage", "the log is in a container's own layer, and goes with it", cure};
+    default: return {Level::ok, "storage", "on a disk"};
+  }
+}
+
+void check_contents(tm::DecisionLog& log, std::vector<xa::Finding>& findings) {
+  std::size_t decisions = 0;
+  for (const tm::Uuid& run : log.dead_runs()) decisions += log.read(run).size();
+  if (decisions == 0)
+    findings.push_back({Level::ok, "unfinished work", "none from programs that have ended"});
+  if (decisions > 0) {
+    findings.push_back({Level::advice, "unfinished work",
+                        "programs that have ended left " + std::to_string(decisions) + " decisions",
+                        "run flextx recover"});
+  }
+  for (const tm::Heuristic& heuristic : log.heuristics()) {
+    findings.push_back({Level::fault, "heuristic outcome", describe(heuristic), "see docs/recovery.md"});
+  }
+}
+
+}  // namespace
+
+std::vector<xa::Finding> inspect_log(const tm::Settings& settings) {
+  const std::string directory = settings.log_directory;
+  base::Path existing = settings.log_directory;
+  std::error_code ignored;
+  while (!std::filesystem::exists(existing, ignored)) existing = existing.parent_path();
+  if (!std::filesystem::is_directory(existing, ignored) ||
+      access(existing.c_str(), R_OK | W_OK | X_OK) != 0) {
+    return {{Level::fatal, "directory", existing.string() + " is not a directory that this user can write to",
+             "create " + directory + " and give it to the user that runs the program"}};
+  }
+  if (existing != settings.log_directory) {
+    return {{Level::ok, "directory", directory + " will be created on first use"}, check_storage(existing)};
+  }
+
+  std::vector<xa::Finding> findings{{Level::ok, "directory", directory}, check_storage(existing)};
+  try {
+    tm::DirectoryLog log(base::system_files(), base::system_clock(), {settings.log_directory, settings.name});
+    log.begin_run();
+    findings.push_back({Level::ok, "writing", "a file can be written, synced and locked"});
+    check_contents(log, findings);
+  } catch (const std::runtime_error& error) {
+    findings.push_back(
+        {Level::fatal, "files", error.what(), "check the directory's free space, permissions and files"});
+  }
+  return findings;
+}
+
+}  // namespace flextx::cli

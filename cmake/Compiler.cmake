@@ -1,0 +1,30 @@
+set(CMAKE_CXX_STANDARD 20)
+set(CMAKE_CXX_STANDARD_REQUIRED ON)
+set(CMAKE_CXX_EXTENSIONS OFF)
+set(CMAKE_C_STANDARD 99)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+set(CMAKE_VISIBILITY_INLINES_HIDDEN ON)
+
+add_compile_options(-Wall -Wextra -Wpedantic -Wshadow -Wconversion -Wformat=2 -Wno-missing-field-initializers
+                    "$<$<COMPILE_LANGUAGE:CXX>:-Wnon-virtual-dtor;-Woverloaded-virtual>")
+# GCC 12 sees overlapping copies in ordinary std::string concatenation (GCC bug 105651).
+if(CMAKE_CXX_COMPILER_ID STREQUAL "GNU" AND CMAKE_CXX_COMPILER_VERSION VERSION_LESS 13)
+  add_compile_options(-Wno-restrict)
+endif()
+if(FLEXTX_WERROR)
+  add_compile_options(-Werror)
+endif()
+
+if(FLEXTX_SANITIZE STREQUAL "address")
+  set(flextx_sanitizers -fsanitize=address,undefined -fno-sanitize-recover=all)
+elseif(FLEXTX_SANITIZE STREQUAL "thread")
+  set(flextx_sanitizers -fsanitize=thread)
+elseif(FLEXTX_SANITIZE)
+  message(FATAL_ERROR "FLEXTX_SANITIZE is '${FLEXTX_SANITIZE}'; use address or thread")
+endif()
+if(FLEXTX_SANITIZE)
+  # GCC's flow analysis misreads the instrumented standard library.
+  add_compile_options(${flextx_sanitizers} -O1 -fno-omit-frame-pointer $<$<CXX_COMPILER_ID:GNU>:-Wno-maybe-uninitialized>)
+  add_link_options(${flextx_sanitizers})
+endif()

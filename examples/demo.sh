@@ -1,0 +1,34 @@
+#!/usr/bin/env bash
+# A funds transfer between two SQLite files: a commit, a rollback, and a crash with its recovery.
+# Usage: demo.sh BUILD_DIRECTORY
+set -euo pipefail
+
+build=$(realpath "$1")
+bank=$build/examples/demo_bank
+work=$(mktemp -d)
+trap 'rm -rf "$work"' EXIT
+cp "$(dirname "$0")/demo/flextx.toml" "$work"
+cd "$work"
+export FLEXTX_CONFIG=flextx.toml DEMO_FUSE=$build/examples/libdemo_fuse.so
+
+echo "Two accounts, each in its own SQLite file."
+"$bank" create
+"$bank" show
+
+printf '\n1. Move 30 from checking to savings, and commit.\n'
+"$bank" move 30
+"$bank" show
+
+printf '\n2. Move 500. Savings is credited, checking refuses, and both roll back.\n'
+"$bank" move 500
+"$bank" show
+
+printf '\n3. Move 20, and kill the program after the votes, with one file committed and one in doubt.\n'
+status=$(DEMO_BLOW_FUSE=1 "$bank" move 20 >&2 || echo $?)
+[[ $status == 137 ]] || { echo "the program was not killed" >&2; exit 1; }
+echo "   killed by SIGKILL"
+"$bank" show
+
+printf '\n4. Run flextx recover. The next tx_open would do the same.\n'
+"$build/bin/flextx" recover | sed 's/^/   /'
+"$bank" show

@@ -1,0 +1,13 @@
+add_library(flextx_adapters STATIC
+  common/entry_points.cpp common/placeholders.cpp common/resource_manager.cpp common/socket.cpp common/url.cpp
+  mysql/address.cpp mysql/checks.cpp mysql/connection.cpp mysql/detached.cpp mysql/session.cpp
+  mysql/statement.cpp mysql/tap.cpp
+  postgres/checks.cpp postgres/connection.cpp postgres/gid.cpp postgres/monitor.cpp postgres/session.cpp
+  postgres/statement.cpp
+  sqlite/address.cpp sqlite/checks.cpp sqlite/database.cpp sqlite/detached.cpp
+  sqlite/guard.cpp sqlite/marker.cpp sqlite/recorder.cpp sqlite/redo.cpp
+  sqlite/redo_file.cpp sqlite/replay.cpp sqlite/session.cpp sqlite/table.cpp)
+target_compile_definitions(flextx_adapters PRIVATE SQLITE_ENABLE_PREUPDATE_HOOK)
+target_link_libraries(flextx_adapters
+  PUBLIC flextx_xa PkgConfig::FLEXTX_POSTGRES PkgConfig::FLEXTX_MYSQL PkgConfig::FLEXTX_SQLITE
+  PRIVATE Boost::url OpenSSL::Crypto)

@@ -1,0 +1,220 @@
+#include "rm_adapters/common/entry_points.hpp"
+
+#include <climits>
+#include <shared_mutex>
+#include <unordered_map>
+
+#include "base/process.hpp"
+#include "rm_adapters/common/resource_manager.hpp"
+
+namespace flextx::rm {
+namespace {
+
+using xa::Code;
+using xa::Failure;
+
+constexpr int async_handle = 1;  // a connection has one call under way at a time
+constexpr int first_reserved_rmid = INT_MIN;
+constexpr int last_reserved_rmid = INT_MIN / 2;
+
+struct Slot {
+  ResourceManager manager;
+  bool reserved = false;
+  Answer pending;
+
+  // A reserved connection has an extension to ask. Another transaction manager has flextx_last_error().
+  void set_error(std::string text) const {
+    if (reserved) return manager.session()->set_error(std::move(text));
+    base::last_error() = std::move(text);
+  }
+};
+
+struct ThreadSlots : std::map<std::pair<const Adapter*, int>, std::unique_ptr<Slot>> {};
+
+struct ProcessSlots {
+  std::shared_mutex mutex;
+  std::unordered_map<int, Slot*> reserved;
+  int last_rmid = first_reserved_rmid;
+  std::map<std::pair<const Adapter*, std::string>, std::shared_ptr<BranchTable>> tables;
+};
+
+Slot* find_slot(const Adapter& adapter, int rmid) {
+  if (rmid <= last_reserved_rmid) {
+    auto& process = base::per_process<ProcessSlots>();
+    const std::shared_lock lock(process.mutex);
+    if (const auto found = process.reserved.find(rmid); found != process.reserved.end()) return found->second;
+  }
+  const auto& slots = base::per_thread<ThreadSlots>();
+  const auto found = slots.find({&adapter, rmid});
+  return found == slots.end() ? nullptr : found->second.get();
+}
+
+ResourceManager::SessionFactory session_factory(const Adapter& adapter, const std::string& url,
+                                                const xa::Limits& limits) {
+  return [&adapter, url, limits] { return adapter.make_session(url, limits); };
+}
+
+std::shared_ptr<BranchTable> shared_table(const Adapter& adapter, const std::string& url) {
+  auto& process = base::per_process<ProcessSlots>();
+  const std::lock_guard lock(process.mutex);
+  auto& table = process.tables[{&adapter, url}];
+  if (!table) table = std::make_shared<BranchTable>();
+  return table;
+}
+
+template <class Work>
+int guarded(Slot* slot, Work work) noexcept {
+  try {
+    if (slot != nullptr && slot->reserved) slot->set_error({});
+    return static_cast<int>(work());
+  } catch (const std::exception& error) {
+    const Code code = xa::code_of(error);
+    if (slot == nullptr) {
+      base::last_error() = error.what();
+    } else {
+      slot->set_error(error.what());
+      if (code == Code::rm_failed) slot->manager.note_failure();
+    }
+    return static_cast<int>(code);
+  }
+}
+
+void require_flags(long flags, long allowed) {
+  if ((flags & ~allowed) != 0)
+    throw Failure(Code::invalid, "the call was given a flag that it does not take");
+}
+
+Slot& require_ready(Slot* slot, long flags) {
+  if (slot == nullptr) throw Failure(Code::protocol, "this thread has not opened that rmid; call xa_open");
+  if (!slot->pending) return *slot;
+  throw Failure((flags & TMASYNC) != 0 ? Code::async : Code::protocol,
+                "a call is under way; call xa_complete");
+}
+
+// Makes a call, or with TMASYNC starts it and keeps its result, good or bad, for xa_complete.
+template <class Send>
+int dispatch(const Adapter& adapter, Slot* slot, long flags, Send send) noexcept {
+  return guarded(slot, [&] {
+    ResourceManager& manager = require_ready(slot, flags).manager;
+    if ((flags & TMASYNC) == 0) return static_cast<int>(send(manager, flags)());
+    if ((adapter.flags & TMUSEASYNC) == 0)
+      throw Failure(Code::async, "this switch takes no asynchronous calls");
+    try {
+      slot->pending = send(manager, flags & ~TMASYNC);
+    } catch (...) {
+      slot->pending = failed_answer();
+    }
+    return async_handle;
+  });
+}
+
+Answer send_call(ResourceManager& manager, Entry entry, const xa::Xid& xid, long flags) {
+  if (!xid.valid()) throw Failure(Code::invalid, "the XID is null, or its lengths are out of range");
+  switch (entry) {
+    case Entry::start: require_flags(flags, TMJOIN | TMRESUME | TMNOWAIT); return manager.start(xid, flags);
+    case Entry::end: return manager.end(xid, flags);
+    case Entry::commit: require_flags(flags, TMONEPHASE | TMNOWAIT); return manager.commit(xid, flags);
+    case Entry::prepare: require_flags(flags, TMNOFLAGS); return manager.prepare(xid);
+    case Entry::rollback: require_flags(flags, TMNOFLAGS); return manager.rollback(xid);
+    case Entry::forget: break;
+  }
+  require_flags(flags, TMNOFLAGS);
+  return manager.forget(xid);
+}
+
+}  // namespace
+
+int enter_open(const Adapter& adapter, const char* info, int rmid, long flags) noexcept {
+  Slot* slot = find_slot(adapter, rmid);
+  // Until it has once been open, an rmid may be given another URL.
+  if (slot == nullptr || (!slot->reserved && !slot->pending && !slot->manager.has_been_open())) {
+    const int made = guarded(nullptr, [&] {
+      if (info == nullptr) throw Failure(Code::invalid, "the open string is null; pass the database's URL");
+      slot = new Slot{{session_factory(adapter, info, {}), shared_table(adapter, info)}};
+      base::per_thread<ThreadSlots>()[{&adapter, rmid}].reset(slot);
+      return Code::ok;
+    });
+    if (made != XA_OK) return made;
+  }
+  return dispatch(adapter, slot, flags, [](ResourceManager& manager, long rest) {
+    require_flags(rest, TMNOFLAGS);
+    return manager.open();
+  });
+}
+
+int enter_close(const Adapter& adapter, int rmid, long flags) noexcept {
+  Slot* const slot = find_slot(adapter, rmid);
+  if (slot == nullptr) return XA_OK;
+  const int result = dispatch(adapter, slot, flags, [](ResourceManager& manager, long rest) {
+    require_flags(rest, TMNOFLAGS);
+    return manager.close();
+  });
+  if (result == XA_OK && !slot->reserved) base::per_thread<ThreadSlots>().erase({&adapter, rmid});
+  return result;
+}
+
+int enter(const Adapter& adapter, Entry entry, const XID* xid, int rmid, long flags) noexcept {
+  return dispatch(adapter, find_slot(adapter, rmid), flags, [&](ResourceManager& manager, long rest) {
+    return send_call(manager, entry, xid != nullptr ? xa::Xid(*xid) : xa::Xid(), rest);
+  });
+}
+
+int enter_recover(const Adapter& adapter, XID* xids, long count, int rmid, long flags) noexcept {
+  Slot* const slot = find_slot(adapter, rmid);
+  return guarded(slot, [&] {
+    require_flags(flags, TMSTARTRSCAN | TMENDRSCAN);
+    if (count < 0 || (xids == nullptr && count > 0))
+      throw Failure(Code::invalid, "there is no room for the XIDs");
+    return require_ready(slot, flags).manager.recover({xids, static_cast<std::size_t>(count)}, flags);
+  });
+}
+
+int enter_complete(const Adapter& adapter, int* handle, int* result, int rmid, long flags) noexcept {
+  Slot* const slot = find_slot(adapter, rmid);
+  if (slot == nullptr || !slot->pending) return XAER_PROTO;
+  const bool any = (flags & TMMULTIPLE) != 0;
+  if (handle == nullptr || result == nullptr || (flags & ~(TMMULTIPLE | TMNOWAIT)) != 0 ||
+      (!any && *handle != async_handle)) {
+    return XAER_INVAL;
+  }
+  if ((flags & TMNOWAIT) != 0 && !slot->manager.answer_is_ready()) return XA_RETRY;
+  *handle = async_handle;
+  *result = guarded(slot, std::exchange(slot->pending, nullptr));
+  return XA_OK;
+}
+
+void* native_handle(const Adapter& adapter, int rmid) noexcept {
+  Slot* const slot = find_slot(adapter, rmid);
+  void* handle = nullptr;
+  guarded(slot, [&] {
+    handle = require_ready(slot, TMNOFLAGS).manager.native();
+    return Code::ok;
+  });
+  return handle;
+}
+
+xa::Connection reserve(const Adapter& adapter, const std::string& url, const xa::Limits& limits) {
+  struct Reservation {
+    ~Reservation() {
+      auto& process = base::per_process<ProcessSlots>();
+      const std::lock_guard lock(process.mutex);
+      process.reserved.erase(rmid);
+    }
+
+    Slot slot;
+    int rmid = 0;
+  };
+  // With a table of its own, no other thread can reach into the connection.
+  const std::shared_ptr<Reservation> reservation(
+      new Reservation{{{session_factory(adapter, url, limits), std::make_shared<BranchTable>()}, true}});
+
+  auto& process = base::per_process<ProcessSlots>();
+  const std::lock_guard lock(process.mutex);
+  do {
+    process.last_rmid = process.last_rmid == last_reserved_rmid ? first_reserved_rmid : process.last_rmid + 1;
+  } while (!process.reserved.try_emplace(process.last_rmid, &reservation->slot).second);
+  reservation->rmid = process.last_rmid;
+  return {reservation->rmid, {reservation, reservation->slot.manager.session().get()}};
+}
+
+}  // namespace flextx::rm

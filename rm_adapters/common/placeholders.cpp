@@ -1,0 +1,125 @@
+#include "rm_adapters/common/placeholders.hpp"
+
+#include <algorithm>
+
+#include "xa/code.hpp"
+
+namespace flextx::rm {
+namespace {
+
+bool starts_word(char c) {
+  return (c >= 'a' && c <= 'z') || (c >= 'A' && c <= 'Z') || c == '_' ||
+         static_cast<unsigned char>(c) >= 0x80;
+}
+
+bool continues_name(char c) { return starts_word(c) || (c >= '0' && c <= '9'); }
+bool continues_word(char c) { return continues_name(c) || c == '$'; }
+
+// Each method returns where the token at `at` ends. One that is not closed runs to the end of the statement,
+// and the server says what is wrong with it.
+class Scanner {
+ public:
+  Scanner(std::string_view sql, Dialect dialect)
+      : sql_(sql),
+        postgres_(dialect.family == Dialect::Family::postgres),
+        backslashes_(dialect.backslash_escapes) {}
+
+  bool is_placeholder(std::size_t at) const {
+    return sql_[at] == ':' && starts_word(peek(at + 1)) && (at == 0 || !continues_word(sql_[at - 1]));
+  }
+
+  std::size_t name_end(std::size_t at) const { return skip_while(at, continues_name); }
+
+  std::size_t token_end(std::size_t at) const {
+    const char c = sql_[at];
+    const char next = peek(at + 1);
+    if (c == '\'') return quoted_end(at, backslashes_);
+    if (c == '"') return quoted_end(at, backslashes_ && !postgres_);
+    if (c == '`' && !postgres_) return quoted_end(at, false);
+    if ((c == 'E' || c == 'e') && next == '\'' && postgres_) return quoted_end(at + 1, true);
+    if (c == '$' && postgres_) return dollar_quoted_end(at);
+    if (c == ':' && next == ':') return at + 2;
+    if (c == '/' && next == '*') return block_comment_end(at);
+    // MySQL wants a space after the dashes, since 1--1 is a subtraction there.
+    const bool dashes =
+        c == '-' && next == '-' && (postgres_ || static_cast<unsigned char>(peek(at + 2)) <= ' ');
+    if (dashes || (c == '#' && !postgres_))
+      return std::min(sql_.find_first_of(postgres_ ? "\r\n" : "\n", at), sql_.size());
+    return starts_word(c) ? skip_while(at, continues_word) : at + 1;
+  }
+
+ private:
+  char peek(std::size_t at) const { return at < sql_.size() ? sql_[at] : '\0'; }
+
+  std::size_t skip_while(std::size_t at, bool (*belongs)(char)) const {
+    while (belongs(peek(at))) ++at;
+    return at;
+  }
+
+  std::size_t quoted_end(std::size_t at, bool backslashes) const {
+    const char quote = sql_[at];
+    for (++at; at < sql_.size(); ++at) {
+      if (sql_[at] == quote && peek(at + 1) != quote) return at + 1;
+      if (sql_[at] == quote || (backslashes && sql_[at] == '\\')) ++at;
+    }
+    return sql_.size();
+  }
+
+  std::size_t dollar_quoted_end(std::size_t at) const {
+    const std::size_t tag_end = starts_word(peek(at + 1)) ? name_end(at + 1) : at + 1;
+    if (peek(tag_end) != '$') return at + 1;
+    const std::string_view tag = sql_.substr(at, tag_end + 1 - at);
+    const std::size_t closing = sql_.find(tag, tag_end + 1);
+    return closing == std::string_view::npos ? sql_.size() : closing + tag.size();
+  }
+
+  std::size_t block_comment_end(std::size_t at) const {
+    std::size_t depth = 1;
+    for (at += 2; at < sql_.size() && depth > 0;) {
+      const bool closes = sql_[at] == '*' && peek(at + 1) == '/';
+      const bool opens = postgres_ && sql_[at] == '/' && peek(at + 1) == '*';
+      if (closes) --depth;
+      if (opens) ++depth;
+      at += closes || opens ? 2 : 1;
+    }
+    return at;
+  }
+
+  std::string_view sql_;
+  bool postgres_;
+  bool backslashes_;
+};
+
+}  // namespace
+
+Placeholders find_placeholders(std::string_view sql, Dialect dialect) {
+  const Scanner scanner(sql, dialect);
+  Placeholders found;
+  for (std::size_t at = 0, end = 0; at < sql.size(); at = end) {
+    if (!scanner.is_placeholder(at)) {
+      end = scanner.token_end(at);
+      found.sql += sql.substr(at, end - at);
+      continue;
+    }
+    end = scanner.name_end(at + 1);
+    // Each use gets a number of its own, so that PostgreSQL infers each one's type by its own place.
+    found.names.emplace_back(sql.substr(at + 1, end - at - 1));
+    found.sql += dialect.family == Dialect::Family::postgres ? "$" + std::to_string(found.names.size()) : "?";
+  }
+  return found;
+}
+
+const Value& parameter(const Parameters& parameters, std::string_view name) {
+  const auto found = parameters.find(name);
+  if (found != parameters.end()) return found->second;
+  throw xa::Failure(xa::Code::invalid,
+                    "the statement uses :" + std::string(name) + ", but no such parameter was given");
+}
+
+void require_no_nul(std::string_view sql) {
+  if (sql.find('\0') != std::string_view::npos) {
+    throw xa::Failure(xa::Code::invalid, "the statement holds a NUL byte; pass binary data as a parameter");
+  }
+}
+
+}  // namespace flextx::rm

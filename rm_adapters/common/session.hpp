@@ -1,0 +1,73 @@
+#pragma once
+
+#include <exception>
+#include <functional>
+#include <string>
+#include <vector>
+
+#include "xa/code.hpp"
+#include "xa/extension.hpp"
+
+namespace flextx::rm {
+
+// Waits for the answer to a command that has been sent.
+using Answer = std::function<xa::Code()>;
+
+inline Answer answered(xa::Code code = xa::Code::ok) {
+  return [code] { return code; };
+}
+
+// Throws the exception that is being handled.
+inline Answer failed_answer() {
+  return [error = std::current_exception()]() -> xa::Code { std::rethrow_exception(error); };
+}
+
+enum class Ending { commit, rollback };
+
+// What an adapter has to provide: one connection, and the database's side of each XA call. ResourceManager
+// checks the arguments and the state tables first. Any result but XA_OK and XA_RDONLY is thrown, as
+// xa::Failure.
+class Session : public xa::Extension {
+ public:
+  // Does nothing if the connection is usable. The native handle stays the same.
+  virtual void connect() = 0;
+  // An unprepared branch is rolled back. A prepared one is left for any connection to finish.
+  virtual void disconnect() noexcept = 0;
+  // Whether the outstanding Answer would return without waiting.
+  virtual bool answer_is_ready() = 0;
+
+  virtual Answer begin(const xa::Xid& xid) = 0;
+  // Throws XA_RB* if the work can only be rolled back.
+  virtual void end() = 0;
+  virtual Answer prepare() = 0;
+  virtual Answer commit_one_phase() = 0;
+  virtual Answer rollback_unprepared() = 0;
+
+  // For the branch that this session holds or, if it holds none, for any.
+  virtual Answer finish_prepared(const xa::Xid& xid, Ending ending) = 0;
+  virtual std::vector<xa::Xid> scan() = 0;
+  virtual void forget(const xa::Xid& /*xid*/) {}
+
+  std::string error() const final { return error_; }
+  void set_error(std::string error) { error_ = std::move(error); }
+
+ private:
+  std::string error_;
+};
+
+template <class Step>
+bool succeeds(Step step) {
+  try {
+    step();
+    return true;
+  } catch (const xa::Failure&) {
+    return false;
+  }
+}
+
+// For a prepared branch that stays prepared. XA gives xa_rollback no XA_RETRY.
+inline xa::Failure try_later(Ending ending, const std::string& reason) {
+  return {ending == Ending::commit ? xa::Code::retry : xa::Code::rm_failed, reason};
+}
+
+}  // namespace flextx::rm

@@ -1,0 +1,87 @@
+#include "rm_adapters/common/url.hpp"
+
+#include <algorithm>
+#include <boost/url/encode.hpp>
+#include <boost/url/parse.hpp>
+#include <boost/url/parse_query.hpp>
+#include <boost/url/rfc/unreserved_chars.hpp>
+
+#include "xa/code.hpp"
+
+namespace flextx::rm {
+namespace {
+
+std::string join(std::initializer_list<std::string_view> words) {
+  std::string text;
+  for (const std::string_view word : words) text.append(text.empty() ? "" : ", ").append(word);
+  return text;
+}
+
+void read_options(boost::urls::params_encoded_view parameters, Url& url) {
+  for (const auto& parameter : parameters) {
+    if (!parameter.key.empty()) url.options[parameter.key.decode()] = parameter.value.decode();
+  }
+}
+
+}  // namespace
+
+void bad_url(const std::string& problem) { throw xa::Failure(xa::Code::invalid, problem); }
+
+std::string percent_encode(std::string_view text) {
+  return boost::urls::encode(text, boost::urls::unreserved_chars);
+}
+
+Url Url::parse(std::string_view text) {
+  const auto parsed = boost::urls::parse_uri(text);
+  // An '@' after the host means that a '/', '?' or '#' in the password has cut the URL in the wrong place.
+  const bool cut_short =
+      parsed && !parsed->has_userinfo() && parsed->has_port() && text.find('@') != std::string_view::npos;
+  if (!parsed || !parsed->has_authority() || parsed->has_fragment() || cut_short) {
+    bad_url(
+        "the URL is malformed; write scheme://user:password@host:port/database, and percent-encode spaces "
+        "and "
+        "any of @ : / ? # % within a part");
+  }
+  Url url{parsed->scheme(),       parsed->user(),        std::nullopt,
+          parsed->host_address(), parsed->port_number(), parsed->path()};
+  if (parsed->has_password()) url.password = parsed->password();
+  if (!parsed->port().empty() && url.port == 0) bad_url("the URL's port is out of range; use 1 to 65535");
+  read_options(parsed->encoded_params(), url);
+  return url;
+}
+
+Url Url::parse_file(std::string_view text) {
+  const std::size_t colon = text.find(':');
+  Url url{std::string(text.substr(0, colon))};
+  std::string_view rest = colon == std::string_view::npos ? "" : text.substr(colon + 1);
+  if (const std::size_t question = rest.find('?'); question != std::string_view::npos) {
+    const auto parameters = boost::urls::parse_query(rest.substr(question + 1));
+    if (!parameters) bad_url("the URL's options are malformed; write ?name=value&name=value");
+    read_options(*parameters, url);
+    rest = rest.substr(0, question);
+  }
+  if (rest.starts_with("//")) rest.remove_prefix(2);
+  const auto encoded = boost::urls::make_pct_string_view(rest);
+  if (!encoded) bad_url("the URL has a stray %; write it as %25");
+  url.path = encoded->decode();
+  if (url.path.find('\0') != std::string::npos) bad_url("the URL's path holds a NUL byte; remove it");
+  return url;
+}
+
+void Url::allow_options(std::initializer_list<std::string_view> known) const {
+  for (const auto& [name, value] : options) {
+    if (std::ranges::count(known, name) == 0)
+      bad_url("the URL has the unknown option '" + name + "'; use " + join(known));
+  }
+}
+
+std::string Url::option(std::string_view name, std::initializer_list<std::string_view> choices) const {
+  const auto found = options.find(name);
+  if (found == options.end()) return "";
+  if (choices.size() > 0 && std::ranges::count(choices, found->second) == 0) {
+    bad_url("the URL's option " + found->first + " is '" + found->second + "'; use one of " + join(choices));
+  }
+  return found->second;
+}
+
+}  // namespace flextx::rm

@@ -1,0 +1,64 @@
+#include "rm_adapters/mysql/address.hpp"
+
+#include "xa/code.hpp"
+
+namespace flextx::rm::mysql {
+namespace {
+
+const char* or_null(const std::string& text) { return text.empty() ? nullptr : text.c_str(); }
+
+}  // namespace
+
+Address::Address(const std::string& url) : url_(Url::parse(url)) {
+  if (url_.scheme != "mysql" && url_.scheme != "mariadb")
+    bad_url("the URL must start with mysql:// or mariadb://");
+  url_.allow_options({"socket", "charset", "ssl-mode", "ssl-ca", "ssl-cert", "ssl-key"});
+  const std::string mode = url_.option("ssl-mode", {"DISABLED", "REQUIRED", "VERIFY_IDENTITY"});
+  verify_ = mode == "VERIFY_IDENTITY" || (mode.empty() && url_.options.contains("ssl-ca"));
+  tls_ = verify_ || mode == "REQUIRED" || (mode.empty() && url_.options.contains("ssl-cert"));
+  if (url_.path.starts_with('/')) url_.path.erase(0, 1);
+}
+
+void Address::set_tls_options(MYSQL* handle) const {
+#ifdef MARIADB_PACKAGE_VERSION_ID
+  const my_bool enforce = tls_ ? 1 : 0;
+  const my_bool verify = verify_ ? 1 : 0;
+  mysql_options(handle, MYSQL_OPT_SSL_ENFORCE, &enforce);
+  mysql_options(handle, MYSQL_OPT_SSL_VERIFY_SERVER_CERT, &verify);
+#else
+  const unsigned mode = verify_ ? SSL_MODE_VERIFY_IDENTITY : (tls_ ? SSL_MODE_REQUIRED : SSL_MODE_DISABLED);
+  mysql_options(handle, MYSQL_OPT_SSL_MODE, &mode);
+#endif
+  if (!tls_) return;
+  for (const auto& [option, name] : {std::pair{MYSQL_OPT_SSL_CA, "ssl-ca"},
+                                     {MYSQL_OPT_SSL_CERT, "ssl-cert"},
+                                     {MYSQL_OPT_SSL_KEY, "ssl-key"}}) {
+    if (const std::string path = url_.option(name); !path.empty())
+      mysql_options(handle, option, path.c_str());
+  }
+}
+
+void Address::connect(MYSQL* handle, base::Duration timeout) const {
+  const auto seconds = static_cast<unsigned>(std::chrono::ceil<std::chrono::seconds>(timeout).count());
+  mysql_options(handle, MYSQL_OPT_CONNECT_TIMEOUT, &seconds);
+  const std::string charset = url_.option("charset");
+  mysql_options(handle, MYSQL_SET_CHARSET_NAME, charset.empty() ? "utf8mb4" : charset.c_str());
+  set_tls_options(handle);
+
+  // The client takes "localhost" for the default socket, even when it is given a port.
+  const std::string socket = url_.option("socket");
+  const unsigned tcp = MYSQL_PROTOCOL_TCP;
+  if (socket.empty() && url_.port != 0) mysql_options(handle, MYSQL_OPT_PROTOCOL, &tcp);
+  const char* const host = socket.empty() ? or_null(url_.host) : "localhost";
+  const char* const password = url_.password ? url_.password->c_str() : nullptr;
+
+  if (mysql_real_connect(handle, host, or_null(url_.user), password, or_null(url_.path), url_.port,
+                         or_null(socket), 0) == nullptr) {
+    throw xa::Failure(xa::Code::rm_failed, mysql_error(handle));
+  }
+  if (tls_ && mysql_get_ssl_cipher(handle) == nullptr) {
+    throw xa::Failure(xa::Code::rm_failed, "the URL asks for TLS, and the server does not offer it");
+  }
+}
+
+}  // namespace flextx::rm::mysql

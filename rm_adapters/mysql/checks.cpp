@@ -1,0 +1,70 @@
+#include "rm_adapters/mysql/checks.hpp"
+
+#include <array>
+
+#include "rm_adapters/common/number.hpp"
+
+namespace flextx::rm::mysql {
+namespace {
+
+using Version = std::array<unsigned, 3>;
+
+Version parse_version(std::string_view text) {
+  Version version{};
+  for (unsigned& part : version) {
+    part = parse_number<unsigned>(text);
+    text.remove_prefix(std::min(text.find('.'), text.size() - 1) + 1);
+  }
+  return version;
+}
+
+xa::Finding check_version(const Connection& connection) {
+  // Older servers roll a prepared branch back when its connection ends.
+  const bool mariadb = connection.is_mariadb();
+  const bool recent = parse_version(connection.version()) >= (mariadb ? Version{10, 5, 2} : Version{5, 7, 7});
+  const std::string name = (mariadb ? "" : "MySQL ") + connection.version();
+  return check("version", recent, name, Level::fatal, name + " does not keep prepared branches",
+               mariadb ? "upgrade to MariaDB 10.5.2 or later" : "upgrade to MySQL 8.0.30 or later");
+}
+
+}  // namespace
+
+Findings inspect(Connection& connection) {
+  const std::string flush = connection.query("SELECT @@innodb_flush_log_at_trx_commit").value();
+  const Response scan = connection.exchange("XA RECOVER");
+  return {
+      check_version(connection),
+      // MariaDB's 3 syncs more than 1 does.
+      check(
+          "durability", flush == "1" || flush == "3", "innodb_flush_log_at_trx_commit = " + flush,
+          Level::fatal,
+          "the server has innodb_flush_log_at_trx_commit = " + flush + ", so a crash can lose prepared work",
+          "set it to 1"),
+      check("prepared transactions", !scan.failed(), "XA RECOVER works", Level::fatal,
+            "XA RECOVER fails (" + scan.message + ")", "GRANT XA_RECOVER_ADMIN ON *.* to the user"),
+  };
+}
+
+Findings inspect_further(Connection& connection) {
+  const Response settings = connection.query("SELECT @@log_bin AND @@sync_binlog <> 1, @@read_only + 0");
+  const bool sees_transactions =
+      !connection.exchange("SELECT COUNT(*) FROM information_schema.innodb_trx").failed();
+  const Response others = connection.query(
+      "SELECT COUNT(*), MIN(CONCAT(table_name, ' (', engine, ')')) FROM information_schema.tables "
+      "WHERE table_schema = DATABASE() AND table_type = 'BASE TABLE' AND engine <> 'InnoDB'");
+  return {
+      check("binary log", settings.value(0) == "0", "off, or synced at each commit", Level::fault,
+            "the binary log is on and not synced, so after a power cut it can disagree with the data",
+            "set sync_binlog = 1"),
+      check("writable", settings.value(1) == "0", "takes writes", Level::fault, "the server is read-only",
+            "connect to the primary, or turn read_only off"),
+      check("tables", others.value(0) == "0", "all use InnoDB", Level::advice,
+            others.value(0) + " cannot be rolled back, such as " + others.value(1),
+            "ALTER TABLE ... ENGINE = InnoDB for those that transactions write"),
+      check("privileges", sees_transactions, "the user has PROCESS", Level::advice,
+            "without PROCESS, decisions delivered by recovery stay in the log until the server restarts",
+            "GRANT PROCESS ON *.* to the user"),
+  };
+}
+
+}  // namespace flextx::rm::mysql

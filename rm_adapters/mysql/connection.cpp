@@ -1,0 +1,250 @@
+#include "rm_adapters/mysql/connection.hpp"
+
+#include <errmsg.h>
+#include <mysqld_error.h>
+
+#include <mutex>
+#include <utility>
+
+#include "rm_adapters/common/number.hpp"
+#include "xa/code.hpp"
+
+namespace flextx::rm::mysql {
+namespace {
+
+using xa::Code;
+using xa::Failure;
+
+constexpr unsigned more_results = 8;          // a status flag whose name differs between the libraries
+constexpr unsigned connection_killed = 1927;  // MariaDB only
+
+// After these nothing is known of what the server did.
+bool is_loss(unsigned error) {
+  const bool from_client =
+      (error >= CR_MIN_ERROR && error <= CR_MAX_ERROR) || (error >= 5000 && error < 6000);
+  return from_client || error == connection_killed || error == ER_SERVER_SHUTDOWN;
+}
+
+void initialise(MYSQL* handle) {
+  static std::once_flag once;
+  std::call_once(once, [] { mysql_library_init(0, nullptr, nullptr); });
+  if (mysql_init(handle) == nullptr) throw std::bad_alloc();
+}
+
+#ifdef MARIADB_PACKAGE_VERSION_ID
+
+int descriptor_of(MYSQL* handle) { return mysql_get_socket(handle); }
+
+void prepare_for_bounded_waits(MYSQL* handle) { mysql_options(handle, MYSQL_OPT_NONBLOCK, nullptr); }
+
+// Runs one of Connector/C's non-blocking calls. At the deadline the socket is severed, which makes it fail.
+template <class Value, class Start, class Resume>
+Value await(MYSQL* handle, Socket& socket, base::Instant deadline, Start start, Resume resume) {
+  Value value{};
+  for (int wanted = start(&value, handle); wanted != 0;) {
+    const int direction = (wanted & MYSQL_WAIT_WRITE) != 0 ? MYSQL_WAIT_WRITE : MYSQL_WAIT_READ;
+    if (!socket.wait(direction == MYSQL_WAIT_WRITE ? POLLOUT : POLLIN, deadline)) socket.sever();
+    wanted = resume(&value, handle, direction);
+  }
+  return value;
+}
+
+void read_reply(MYSQL* handle, Socket& socket, base::Instant deadline) {
+  await<my_bool>(handle, socket, deadline, mysql_read_query_result_start, mysql_read_query_result_cont);
+}
+
+MYSQL_RES* read_rows(MYSQL* handle, Socket& socket, base::Instant deadline) {
+  return await<MYSQL_RES*>(handle, socket, deadline, mysql_store_result_start, mysql_store_result_cont);
+}
+
+#else
+
+int descriptor_of(MYSQL* handle) { return handle->net.fd; }
+
+void prepare_for_bounded_waits(MYSQL* /*handle*/) {}
+
+void read_reply(MYSQL* handle, Socket& socket, base::Instant deadline) {
+  if (!socket.wait(POLLIN, deadline)) socket.sever();
+  mysql_read_query_result(handle);
+}
+
+MYSQL_RES* read_rows(MYSQL* handle, Socket& /*socket*/, base::Instant /*deadline*/) {
+  return mysql_store_result(handle);
+}
+
+#endif
+
+}  // namespace
+
+Connection::Connection(const std::string& url, const xa::Limits& limits)
+    : url_(url), address_(url), limits_(limits) {
+  initialise(handle());
+}
+
+Connection::~Connection() {
+  own_command_ = true;
+  mysql_close(handle());
+}
+
+bool Connection::was_replaced() { return open_ && mysql_thread_id(handle()) != thread_id_; }
+
+bool Connection::is_busy() const {
+  const MYSQL& mysql = handle_.mysql;
+  return mysql.status != MYSQL_STATUS_READY || (mysql.server_status & more_results) != 0 ||
+         handle_.query_unanswered;
+}
+
+void Connection::open() {
+  const ConnectionId previous = id_;
+  dial();
+  const auto seconds = std::to_string(std::chrono::ceil<std::chrono::seconds>(limits_.lock_wait).count());
+  query("SET autocommit = 1, innodb_lock_wait_timeout = " + seconds + ", lock_wait_timeout = " + seconds);
+  if (previous.number != 0) evict(previous);
+}
+
+void Connection::dial() {
+  close();
+  address_.connect(handle(), limits_.server_wait);
+  prepare_for_bounded_waits(handle());
+  handle_.install_tap();
+  socket_.attach(descriptor_of(handle()));
+  thread_id_ = mysql_thread_id(handle());
+  open_ = true;
+
+  const Response self = query("SELECT CONNECTION_ID(), VERSION()");
+  version_ = self.value(1);
+  // Both terms are taken from the statement's starting time, so their difference is exact.
+  const Response start = exchange("SELECT UNIX_TIMESTAMP() - VARIABLE_VALUE FROM " +
+                                  std::string(is_mariadb() ? "information_schema" : "performance_schema") +
+                                  ".global_status WHERE VARIABLE_NAME = 'Uptime'");
+  id_ = {parse_number<std::uint64_t>(start.value()), parse_number<std::uint64_t>(self.value(0))};
+}
+
+void Connection::close() noexcept {
+  // mysql_close would read an unfinished result to its end, however long that takes.
+  if (open_ && (is_busy() || unread_ > 0)) socket_.sever();
+  open_ = false;
+  own_command_ = true;
+  mysql_close(handle());
+  own_command_ = false;
+  socket_.sever();
+  socket_.detach();
+  unread_ = 0;
+  read_early_.clear();
+  handle_.query_unanswered = false;
+  mysql_init(handle());
+}
+
+std::function<void()> Connection::interrupt() {
+  socket_.sever();
+  return [url = url_, limits = limits_, id = id_] {
+    Connection other(url, limits);
+    other.dial();
+    other.evict(id);
+  };
+}
+
+bool Connection::evict(const ConnectionId& other) {
+  const bool same_server = other.server_start != 0 && other.server_start == id_.server_start;
+  return same_server && other != id_ && !exchange("KILL CONNECTION " + std::to_string(other.number)).failed();
+}
+
+void Connection::watch() {
+  seen_ = {};
+  // After reconnecting by itself, the library would let the rest of a branch autocommit.
+  const bool off = false;
+  mysql_options(handle(), MYSQL_OPT_RECONNECT, &off);
+}
+
+const Connection::Observations& Connection::observations() {
+  note_lock_failure();
+  seen_.used |= !is_tapped();
+  return seen_;
+}
+
+void Connection::note_lock_failure() {
+  const unsigned error = mysql_errno(handle());
+  if ((error == ER_LOCK_DEADLOCK || error == ER_LOCK_WAIT_TIMEOUT) && !seen_.lock_failure) {
+    seen_.lock_failure = describe_last_reply();
+  }
+}
+
+void Connection::before_command() {
+  if (own_command_) return;
+  seen_.used = true;
+  note_lock_failure();
+  // The application's command must not get the reply to one of ours.
+  for (; unread_ > 0; --unread_) {
+    mysql_read_query_result(handle());
+    read_early_.push_back(describe_last_reply());
+  }
+}
+
+void Connection::lose(const std::string& reason) {
+  close();
+  throw Failure(Code::rm_failed, reason);
+}
+
+void Connection::send(const std::string& sql) {
+  if (!open_ || was_replaced()) lose("the connection to the server was lost");
+  own_command_ = true;
+  const int failed = mysql_send_query(handle(), sql.data(), sql.size());
+  own_command_ = false;
+  if (failed != 0) lose(mysql_error(handle()));
+  ++unread_;
+}
+
+Response Connection::describe_last_reply() {
+  return {mysql_errno(handle()), mysql_error(handle()), mysql_warning_count(handle())};
+}
+
+Response Connection::read(base::Instant deadline) {
+  // The library checks each packet's number against the last command sent, and keeps an earlier reply's
+  // error.
+  handle()->net.last_errno = 0;
+  handle()->net.pkt_nr = handle()->net.compress_pkt_nr = 1;
+  read_reply(handle(), socket_, deadline);
+  if (mysql_errno(handle()) != 0 || mysql_field_count(handle()) == 0) return describe_last_reply();
+
+  const std::unique_ptr<MYSQL_RES, decltype(&mysql_free_result)> result(
+      read_rows(handle(), socket_, deadline), mysql_free_result);
+  Response response = describe_last_reply();
+  while (const MYSQL_ROW row = result ? mysql_fetch_row(result.get()) : nullptr) {
+    const unsigned long* const lengths = mysql_fetch_lengths(result.get());
+    auto& values = response.rows.emplace_back();
+    for (unsigned i = 0; i < mysql_num_fields(result.get()); ++i)
+      values.emplace_back(row[i] != nullptr ? row[i] : "", lengths[i]);
+  }
+  return response;
+}
+
+Response Connection::receive() {
+  const base::Instant deadline = base::deadline_in(limits_.server_wait);
+  Response response;
+  if (!read_early_.empty()) {
+    response = std::move(read_early_.front());
+    read_early_.pop_front();
+  } else if (unread_ > 0) {
+    --unread_;
+    response = read(deadline);
+  } else {
+    lose("the connection to the server was lost");
+  }
+  if (!is_loss(response.error)) return response;
+  lose(base::has_passed(deadline)
+           ? "the server did not answer within " + std::to_string(limits_.server_wait.count()) + " ms"
+           : response.message);
+}
+
+Response Connection::exchange(const std::string& sql) {
+  send(sql);
+  return receive();
+}
+
+Response Connection::query(const std::string& sql) {
+  Response response = exchange(sql);
+  if (response.failed()) throw Failure(Code::rm_error, response.message);
+  return response;
+}
+
+}  // namespace flextx::rm::mysql

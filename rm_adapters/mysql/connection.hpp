@@ -1,0 +1,105 @@
+#pragma once
+
+#include <cstdint>
+#include <deque>
+#include <functional>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "rm_adapters/common/socket.hpp"
+#include "rm_adapters/mysql/address.hpp"
+#include "rm_adapters/mysql/tap.hpp"
+#include "xa/extension.hpp"
+
+namespace flextx::rm::mysql {
+
+struct Response {
+  unsigned error = 0;
+  std::string message;
+  unsigned warnings = 0;
+  std::vector<std::vector<std::string>> rows;  // NULL is empty
+
+  bool failed() const { return error != 0; }
+  std::string value(std::size_t column = 0) const { return rows.empty() ? "" : rows.front().at(column); }
+};
+
+// Names a connection for good: the server numbers them anew each time it starts.
+struct ConnectionId {
+  std::uint64_t server_start = 0;  // zero if the server does not tell
+  std::uint64_t number = 0;
+
+  bool operator==(const ConnectionId&) const = default;
+};
+
+// A MySQL connection whose every wait is bounded. A lost one is closed, and thrown as XAER_RMFAIL.
+class Connection {
+ public:
+  // What the application has done with the handle since watch().
+  struct Observations {
+    bool used = false;
+    std::optional<Response> lock_failure;  // a deadlock, or a lock wait that timed out
+  };
+
+  Connection(const std::string& url, const xa::Limits& limits);
+  ~Connection();
+  Connection(const Connection&) = delete;
+  Connection& operator=(const Connection&) = delete;
+
+  MYSQL* handle() { return &handle_.mysql; }
+  Socket& socket() { return socket_; }
+  const ConnectionId& id() const { return id_; }
+  const std::string& version() const { return version_; }
+  bool is_mariadb() const { return version_.find("MariaDB") != std::string::npos; }
+  bool is_tapped() const { return handle_.is_tapped(); }
+
+  bool is_open() const { return open_; }
+  // Whether the client library has put another connection in this one's place.
+  bool was_replaced();
+  // Whether the application has yet to read all of a result.
+  bool is_busy() const;
+  // Also ends the previous connection on the server, which may hold locks or a prepared branch.
+  void open();
+  void close() noexcept;
+  // Severs the connection. What is returned ends it on the server, which may be too busy to notice.
+  std::function<void()> interrupt();
+  // Ends another connection. False if it was gone already, or is not ours to end.
+  bool evict(const ConnectionId& other);
+
+  void watch();
+  const Observations& observations();
+
+  // Several commands may be sent before the first is answered.
+  void send(const std::string& sql);
+  Response receive();
+  bool response_is_ready() const { return unread_ == 0 || socket_.has_input(); }
+  Response exchange(const std::string& sql);
+  // Throws an error as XAER_RMERR.
+  Response query(const std::string& sql);
+
+ private:
+  void dial();
+  void before_command();
+  void note_lock_failure();
+  Response read(base::Instant deadline);
+  Response describe_last_reply();
+  [[noreturn]] void lose(const std::string& reason);
+
+  const std::string url_;
+  const Address address_;
+  const xa::Limits limits_;
+  std::function<void()> before_command_ = [this] { before_command(); };
+  TappedHandle handle_{{}, &before_command_, false};
+  Socket socket_;
+  bool open_ = false;
+  unsigned long thread_id_ = 0;
+  ConnectionId id_;
+  std::string version_;
+
+  bool own_command_ = false;
+  std::size_t unread_ = 0;
+  std::deque<Response> read_early_;
+  Observations seen_;
+};
+
+}  // namespace flextx::rm::mysql

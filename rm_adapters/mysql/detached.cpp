@@ -1,0 +1,128 @@
+#include "rm_adapters/mysql/detached.hpp"
+
+#include <mysqld_error.h>
+
+#include <boost/algorithm/hex.hpp>
+#include <limits>
+#include <thread>
+
+#include "rm_adapters/common/number.hpp"
+
+namespace flextx::rm::mysql {
+namespace {
+
+using namespace std::chrono_literals;
+using xa::Code;
+using xa::Failure;
+
+// How long a branch is left alone after its connection was last known to be there.
+constexpr base::Duration settling_time = 100ms;
+// InnoDB refreshes its list of transactions only when nobody has read it for 100 ms.
+constexpr base::Duration refresh_time = 110ms;
+constexpr int refresh_attempts = 3;
+
+std::string hex_literal(std::string_view bytes) {
+  return "X'" + boost::algorithm::hex(std::string(bytes)) + "'";
+}
+
+}  // namespace
+
+std::string to_sql(const xa::Xid& xid) {
+  if (xid.format() < 0 || xid.format() > std::numeric_limits<std::int32_t>::max()) {
+    throw Failure(Code::invalid, "the server takes formatIDs from 0 to 2147483647 only");
+  }
+  return hex_literal(xid.gtrid()) + "," + hex_literal(xid.bqual()) + "," + std::to_string(xid.format());
+}
+
+void DetachedBranches::invalidate() {
+  scanned_ = false;
+  holders_.reset();
+}
+
+std::vector<xa::Xid> DetachedBranches::scan() {
+  invalidate();
+  const Response listed = connection_.query("XA RECOVER");
+  const base::Instant now = std::chrono::steady_clock::now();
+  std::vector<xa::Xid> xids;
+  std::map<xa::Xid, base::Instant> since;
+  for (const auto& row : listed.rows) {
+    const std::string_view data = row.at(3);
+    const auto gtrid_size = std::min(parse_number<std::size_t>(row[1]), data.size());
+    const xa::Xid& xid =
+        xids.emplace_back(parse_number<long>(row[0]), data.substr(0, gtrid_size), data.substr(gtrid_size));
+    const auto known = listed_since_.find(xid);
+    since.emplace(xid, known != listed_since_.end() ? known->second : now);
+  }
+  listed_since_ = std::move(since);
+  scanned_ = true;
+  return xids;
+}
+
+bool DetachedBranches::is_listed(const xa::Xid& xid) {
+  scan();
+  return listed_since_.contains(xid);
+}
+
+bool DetachedBranches::fence(const ConnectionId& owner) {
+  if (!connection_.evict(owner)) return true;
+  last_eviction_ = std::chrono::steady_clock::now();
+  return false;
+}
+
+void DetachedBranches::finish(const xa::Xid& xid, Ending ending) {
+  const std::string command = (ending == Ending::commit ? "XA COMMIT " : "XA ROLLBACK ") + to_sql(xid);
+  const Failure absent(Code::unknown_xid, "the server has no such prepared branch");
+  if (!listed_since_.contains(xid) && !is_listed(xid)) throw Failure(absent);
+  std::this_thread::sleep_until(std::max(listed_since_.at(xid), last_eviction_) + settling_time);
+
+  const Response response = connection_.exchange(command);
+  // A branch that changed no row answers either command with "rolled back", and either is true of it.
+  if (!response.failed() || response.error == ER_XA_RBROLLBACK) {
+    listed_since_.erase(xid);
+    return;
+  }
+  if (response.error != ER_XAER_NOTA) throw try_later(ending, response.message);
+  listed_since_.erase(xid);
+  if (!is_listed(xid)) throw Failure(absent);
+  throw try_later(ending, "the connection that prepared the branch still holds it");
+}
+
+xa::Fate DetachedBranches::fate(const xa::Xid& xid, const ConnectionId& owner) {
+  if ((!scanned_ || listed_since_.contains(xid)) && is_listed(xid))
+    throw Failure(Code::retry, "the branch is still prepared");
+  // After a restart every prepared branch is listed, and no earlier connection is left to confuse a commit.
+  const std::uint64_t start = connection_.id().server_start;
+  if (owner.server_start != 0 && start != 0 && owner.server_start != start) return xa::Fate::gone;
+
+  // A lost branch would show in InnoDB, under its old connection or under none.
+  if (!holders_) holders_ = transaction_holders();
+  const std::optional<Holders>& holders = *holders_;
+  return holders && !holders->contains(0) && !holders->contains(owner.number) ? xa::Fate::gone
+                                                                              : xa::Fate::unproven;
+}
+
+std::optional<DetachedBranches::Holders> DetachedBranches::transaction_holders() {
+  for (int attempt = 0; attempt < refresh_attempts; ++attempt) {
+    if (attempt > 0) std::this_thread::sleep_for(refresh_time);
+    // The list is fresh if it shows this very statement.
+    const std::string mark =
+        "flextx " + std::to_string(std::chrono::steady_clock::now().time_since_epoch().count());
+    connection_.query("START TRANSACTION WITH CONSISTENT SNAPSHOT");
+    const Response list = connection_.exchange(
+        "SELECT '" + mark + "', trx_mysql_thread_id, trx_query FROM information_schema.innodb_trx");
+    connection_.query("COMMIT AND NO CHAIN NO RELEASE");
+    if (list.failed()) break;  // it takes the PROCESS privilege
+
+    Holders holders;
+    bool fresh = false;
+    for (const auto& row : list.rows) {
+      const auto holder = parse_number<std::uint64_t>(row.at(1));
+      fresh |= holder == connection_.id().number && row.at(2).find(mark) != std::string::npos;
+      holders.insert(holder);
+    }
+    if (fresh) return holders;
+  }
+  return std::nullopt;
+}
+
+}  // namespace flextx::rm::mysql

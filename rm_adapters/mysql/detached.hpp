@@ -1,0 +1,50 @@
+#pragma once
+
+#include <map>
+#include <optional>
+#include <set>
+#include <vector>
+
+#include "rm_adapters/common/session.hpp"
+#include "rm_adapters/mysql/connection.hpp"
+
+namespace flextx::rm::mysql {
+
+// X'gtrid',X'bqual',format. Throws XAER_INVAL for a format that the server does not take.
+std::string to_sql(const xa::Xid& xid);
+
+// The prepared branches whose own connection is gone.
+//
+// When that connection ends, MariaDB lets go of the XID a moment before InnoDB lets go of the transaction. A
+// command from elsewhere in that moment is acknowledged and does nothing. The branch then keeps its locks and
+// is listed no more, until the server restarts. So this class keeps away from that moment, and takes no
+// acknowledgement for proof.
+class DetachedBranches {
+ public:
+  explicit DetachedBranches(Connection& connection) : connection_(connection) {}
+
+  // What was seen so far says nothing of a new connection or a new branch.
+  void invalidate();
+
+  std::vector<xa::Xid> scan();
+  void finish(const xa::Xid& xid, Ending ending);
+  // False if the connection that prepared a branch was still there. It is told to go.
+  bool fence(const ConnectionId& owner);
+  xa::Fate fate(const xa::Xid& xid, const ConnectionId& owner);
+
+ private:
+  using Holders = std::set<std::uint64_t>;
+
+  bool is_listed(const xa::Xid& xid);
+  std::optional<Holders> transaction_holders();
+
+  Connection& connection_;
+  std::map<xa::Xid, base::Instant> listed_since_;
+  base::Instant last_eviction_{};
+  bool scanned_ = false;
+  // The connections that have a transaction in InnoDB, with 0 for "none". Empty inside if the server did not
+  // tell.
+  std::optional<std::optional<Holders>> holders_;
+};
+
+}  // namespace flextx::rm::mysql

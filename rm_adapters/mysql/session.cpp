@@ -1,0 +1,244 @@
+// XA over the server's XA statements. XA END is held back and sent with the command that follows it, which
+// saves a round trip and makes suspending and joining a matter of keeping the connection.
+#include <mysqld_error.h>
+
+#include <algorithm>
+
+#include "base/bytes.hpp"
+#include "rm_adapters/adapters.hpp"
+#include "rm_adapters/mysql/checks.hpp"
+#include "rm_adapters/mysql/connection.hpp"
+#include "rm_adapters/mysql/detached.hpp"
+#include "rm_adapters/mysql/statement.hpp"
+
+namespace flextx::rm::mysql {
+namespace {
+
+using xa::Code;
+using xa::Failure;
+
+Code rollback_code(unsigned error) {
+  if (error == ER_LOCK_DEADLOCK || error == ER_XA_RBDEADLOCK) return Code::rb_deadlock;
+  return error == ER_LOCK_WAIT_TIMEOUT || error == ER_XA_RBTIMEOUT ? Code::rb_timeout : Code::rb_other;
+}
+
+ConnectionId owner_in(std::string_view receipt) {
+  base::Decoder fields(receipt);
+  return {fields.u64(), fields.u64()};
+}
+
+class MysqlSession final : public Session {
+ public:
+  MysqlSession(const std::string& url, const xa::Limits& limits) : connection_(url, limits) {}
+
+  void connect() override;
+  void disconnect() noexcept override {
+    connection_.close();
+    holds_prepared_ = false;
+  }
+  bool answer_is_ready() override { return connection_.response_is_ready(); }
+
+  Answer begin(const xa::Xid& xid) override;
+  void end() override;
+  Answer prepare() override;
+  Answer commit_one_phase() override;
+  Answer rollback_unprepared() override;
+  Answer finish_prepared(const xa::Xid& xid, Ending ending) override;
+  std::vector<xa::Xid> scan() override { return detached_.scan(); }
+
+  void* native() override { return connection_.handle(); }
+  Result execute(std::string_view sql, const Parameters& parameters) override {
+    return mysql::execute(connection_.handle(), sql, parameters);
+  }
+  // The server has no reliable way to tell that a branch has only read, so any that was used votes.
+  xa::Role role() override { return connection_.observations().used ? xa::Role::writer : xa::Role::reader; }
+  std::function<void()> interrupt() override { return connection_.interrupt(); }
+  xa::Affinity affinity() const override {
+    return connection_.is_tapped() ? xa::Affinity::connection : xa::Affinity::caller;
+  }
+  std::string receipt() const override {
+    return base::Encoder().u64(connection_.id().server_start).u64(connection_.id().number).take();
+  }
+  bool fence(std::string_view receipt) override {
+    return holds_prepared_ || detached_.fence(owner_in(receipt));
+  }
+  xa::Fate fate(const xa::Xid& xid, std::string_view receipt) override {
+    return committed_here_ && xid == xid_ ? xa::Fate::committed : detached_.fate(xid, owner_in(receipt));
+  }
+  Findings diagnose() override;
+  std::vector<std::string> schema() const override { return {}; }
+
+ private:
+  void end_and_send(const char* verb, const char* suffix = "");
+  void conclude();
+  void check_rollback(const Response& rollback);
+
+  Connection connection_;
+  DetachedBranches detached_{connection_};
+  xa::Xid xid_;
+  std::string xid_sql_;
+  bool holds_prepared_ = false;
+  bool committed_here_ = false;
+};
+
+void MysqlSession::connect() {
+  if (connection_.is_open() && !connection_.was_replaced() && !connection_.socket().is_closed()) return;
+  disconnect();
+  detached_.invalidate();
+  try {
+    connection_.open();
+    require_fitness(inspect(connection_));
+  } catch (const Failure&) {
+    disconnect();
+    throw;
+  }
+}
+
+Findings MysqlSession::diagnose() {
+  connection_.open();
+  Findings findings = inspect(connection_);
+  std::ranges::move(inspect_further(connection_), std::back_inserter(findings));
+  disconnect();
+  return findings;
+}
+
+Answer MysqlSession::begin(const xa::Xid& xid) {
+  if (connection_.is_busy())
+    throw Failure(Code::outside, "a result is unread on the connection; fetch or free it first");
+  xid_sql_ = to_sql(xid);
+  xid_ = xid;
+  committed_here_ = false;
+  detached_.invalidate();
+  connection_.send("XA START " + xid_sql_);
+  return [this] {
+    const Response response = connection_.receive();
+    if (response.error == ER_XAER_DUPID) throw Failure(Code::duplicate_xid, response.message);
+    if (response.error == ER_XAER_OUTSIDE || response.error == ER_XAER_RMFAIL) {
+      throw Failure(Code::outside,
+                    "a local transaction or LOCK TABLES is open on the connection; finish it first");
+    }
+    if (response.failed()) throw Failure(Code::rm_error, response.message);
+    connection_.watch();
+    return Code::ok;
+  };
+}
+
+void MysqlSession::end() {
+  if (!connection_.is_open() || connection_.was_replaced() || connection_.socket().is_closed()) {
+    throw Failure(Code::rb_communication, "the connection to the server was lost");
+  }
+  if (connection_.is_busy()) {
+    throw Failure(Code::rb_protocol,
+                  "a result was left unread; fetch or free it before the transaction ends");
+  }
+  // The server undoes only the statement whose lock wait timed out. But that timeout is how a deadlock
+  // between two databases ends, so it must not be possible to ignore it and commit.
+  if (const auto& failure = connection_.observations().lock_failure) {
+    throw Failure(rollback_code(failure->error), "a statement failed: " + failure->message);
+  }
+}
+
+void MysqlSession::end_and_send(const char* verb, const char* suffix) {
+  connection_.send("XA END " + xid_sql_);
+  connection_.send(verb + xid_sql_ + suffix);
+}
+
+// Reads the replies to XA END and to the prepare or commit after it.
+void MysqlSession::conclude() {
+  const Response ended = connection_.receive();
+  const Response response = connection_.receive();
+  if (!response.failed()) return;
+  const Response rollback = connection_.exchange("XA ROLLBACK " + xid_sql_);
+  const bool says_rolled_back = rollback_code(response.error) != Code::rb_other ||
+                                response.error == ER_XA_RBROLLBACK ||
+                                response.error == ER_OPTION_PREVENTS_STATEMENT;
+  if (ended.failed() && !says_rolled_back) check_rollback(rollback);
+  // The branch is gone, and nothing says which way.
+  if (rollback.failed() && !says_rolled_back) throw Failure(Code::rm_failed, response.message);
+  throw Failure(rollback_code(response.error), ended.failed() ? ended.message : response.message);
+}
+
+void MysqlSession::check_rollback(const Response& rollback) {
+  if (rollback.error == ER_XAER_NOTA) {
+    throw Failure(Code::heuristic_hazard,
+                  "the application ended the branch, or reset the connection, by itself");
+  }
+  if (rollback.failed() || rollback.warnings == 0) return;
+  const Response warnings = connection_.exchange("SHOW WARNINGS");
+  for (const auto& warning : warnings.rows) {
+    if (warning.at(1) == std::to_string(ER_WARNING_NOT_COMPLETE_ROLLBACK)) {
+      throw Failure(Code::heuristic_mixed,
+                    "writes to tables that do not use InnoDB could not be rolled back");
+    }
+  }
+}
+
+Answer MysqlSession::prepare() {
+  end_and_send("XA PREPARE ");
+  return [this] {
+    conclude();
+    holds_prepared_ = true;
+    return Code::ok;
+  };
+}
+
+Answer MysqlSession::commit_one_phase() {
+  end_and_send("XA COMMIT ", " ONE PHASE");
+  return [this] {
+    conclude();
+    return Code::ok;
+  };
+}
+
+Answer MysqlSession::rollback_unprepared() {
+  if (connection_.was_replaced()) {
+    disconnect();
+    throw Failure(Code::heuristic_hazard,
+                  "the connection was replaced in mid-transaction, so statements may have autocommitted");
+  }
+  if (connection_.is_busy()) disconnect();
+  // XA END fails on a branch that a deadlock has doomed, and XA ROLLBACK is due all the same.
+  const bool sent = succeeds([this] { end_and_send("XA ROLLBACK "); });
+  return [this, sent] {
+    Response rollback;
+    const auto read_replies = [&] {
+      connection_.receive();
+      rollback = connection_.receive();
+    };
+    if (!sent || !succeeds(read_replies)) return Code::ok;  // a lost connection has rolled back too
+    if (rollback.failed()) disconnect();
+    check_rollback(rollback);
+    return Code::ok;
+  };
+}
+
+Answer MysqlSession::finish_prepared(const xa::Xid& xid, Ending ending) {
+  if (!holds_prepared_) {
+    try {
+      detached_.finish(xid, ending);
+    } catch (const Failure& failure) {
+      if (failure.code() == Code::rm_error) throw try_later(ending, failure.what());
+      throw;
+    }
+    return answered();
+  }
+  connection_.send((ending == Ending::commit ? "XA COMMIT " : "XA ROLLBACK ") + xid_sql_);
+  return [this, ending] {
+    const Response response = connection_.receive();
+    // MySQL 8 detaches a branch as it prepares it, so there another connection can have finished it.
+    if (response.error == ER_XAER_NOTA) throw Failure(Code::rm_failed, response.message);
+    if (response.failed()) throw try_later(ending, response.message);
+    holds_prepared_ = false;
+    committed_here_ = ending == Ending::commit;
+    if (ending == Ending::rollback) check_rollback(response);
+    return Code::ok;
+  };
+}
+
+}  // namespace
+
+std::unique_ptr<Session> make_session(const std::string& url, const xa::Limits& limits) {
+  return std::make_unique<MysqlSession>(url, limits);
+}
+
+}  // namespace flextx::rm::mysql

@@ -1,0 +1,77 @@
+#pragma once
+
+#include <libpq-fe.h>
+
+#include <memory>
+#include <string>
+#include <vector>
+
+#include "rm_adapters/common/socket.hpp"
+#include "rm_adapters/postgres/monitor.hpp"
+#include "xa/extension.hpp"
+
+namespace flextx::rm::postgres {
+
+struct ClearResult {
+  void operator()(PGresult* result) const { PQclear(result); }
+};
+using ResultPtr = std::unique_ptr<PGresult, ClearResult>;
+
+// All that the server said to one query string.
+struct Response {
+  std::vector<ResultPtr> results;
+  std::string sqlstate;  // empty on success
+  std::string message;
+
+  bool failed() const { return !sqlstate.empty(); }
+  std::string_view last_tag() const { return results.empty() ? "" : PQcmdStatus(results.back().get()); }
+  // From the first result; empty for NULL.
+  std::string value(int column = 0, int row = 0) const;
+  int rows() const { return results.empty() ? 0 : PQntuples(results.front().get()); }
+};
+
+// A libpq connection whose every wait is bounded. A lost one is closed, and thrown as XAER_RMFAIL.
+class Connection {
+ public:
+  // Checks the URL.
+  Connection(std::string url, const xa::Limits& limits);
+  ~Connection() { PQfinish(handle_); }
+  Connection(const Connection&) = delete;
+  Connection& operator=(const Connection&) = delete;
+
+  PGconn* handle() const { return handle_; }
+  Socket& socket() { return socket_; }
+  Monitor& monitor() { return monitor_; }
+  PGTransactionStatusType status() const { return PQtransactionStatus(handle_); }
+
+  bool is_open();
+  // Also ends the server process of the previous connection, which may hold locks or be about to prepare.
+  void open();
+  void close() noexcept;
+  // Severs the connection. What is returned ends its server process, which may be too busy to notice.
+  std::function<void()> interrupt();
+
+  void send(const std::string& sql);
+  Response receive();
+  bool response_is_ready();
+  Response exchange(const std::string& sql);
+  // Throws an error as XAER_RMERR.
+  Response query(const std::string& sql);
+  std::string literal(std::string_view text) const;
+
+ private:
+  void dial();
+  void configure();
+  void evict(const std::string& backend);
+  [[noreturn]] void lose(const std::string& reason);
+
+  const std::string url_;
+  const xa::Limits limits_;
+  Monitor monitor_;
+  Socket socket_;
+  PGconn* handle_ = nullptr;
+  bool open_ = false;
+  std::string backend_;  // a condition on pg_stat_activity that no other process ever meets
+};
+
+}  // namespace flextx::rm::postgres

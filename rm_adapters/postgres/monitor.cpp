@@ -1,0 +1,75 @@
+#include "rm_adapters/postgres/monitor.hpp"
+
+#include <libpq-events.h>
+
+#include <cctype>
+#include <new>
+#include <utility>
+
+namespace flextx::rm::postgres {
+
+void Monitor::attach(PGconn* connection) {
+  const PGEventProc procedure = [](PGEventId id, void* info, void* self) {
+    auto& monitor = *static_cast<Monitor*>(self);
+    if (id == PGEVT_CONNRESET) monitor.on_reset();
+    if (id == PGEVT_RESULTCREATE && monitor.watching_)
+      monitor.on_result(static_cast<PGEventResultCreate*>(info)->result);
+    return 1;
+  };
+  if (PQregisterEventProc(connection, procedure, "flextx", this) == 0) throw std::bad_alloc();
+}
+
+void Monitor::start() {
+  seen_ = {};
+  watching_ = true;
+}
+
+bool Monitor::take_reset() { return std::exchange(reset_, false); }
+
+void Monitor::on_reset() {
+  reset_ = true;
+  if (watching_) seen_.disturbed = seen_.restarted = true;
+}
+
+void Monitor::on_result(PGresult* result) noexcept {
+  if (PQresultStatus(result) != PGRES_FATAL_ERROR) return on_tag(PQcmdStatus(result));
+  seen_.disturbed = true;
+  if (seen_.error.empty()) seen_.error = message_of(result);
+}
+
+void Monitor::on_tag(std::string_view tag) {
+  if (tag == "COMMIT" || tag == "PREPARE TRANSACTION") {
+    seen_.committed = seen_.restarted = true;
+  } else if (tag == "ROLLBACK") {
+    seen_.saw_rollback = seen_.disturbed = true;
+    seen_.restarted |= !seen_.saw_savepoint;
+    seen_.error.clear();
+  } else if (tag == "BEGIN" || tag == "START TRANSACTION") {
+    seen_.restarted |= seen_.disturbed;
+  } else {
+    const bool changes_rows =
+        tag.starts_with("INSERT") || tag.starts_with("UPDATE") || tag.starts_with("DELETE");
+    seen_.wrote |= changes_rows && !tag.ends_with(" 0");
+    seen_.saw_savepoint |= tag == "SAVEPOINT";
+    seen_.ran_on |= seen_.disturbed;
+  }
+}
+
+std::string one_line(std::string_view text) {
+  std::string line;
+  for (const char c : text) {
+    const bool space = std::isspace(static_cast<unsigned char>(c)) != 0;
+    if (!space || (!line.empty() && line.back() != ' ')) line += space ? ' ' : c;
+  }
+  if (line.ends_with(' ')) line.pop_back();
+  return line;
+}
+
+std::string message_of(const PGresult* result) {
+  const char* const primary = PQresultErrorField(result, PG_DIAG_MESSAGE_PRIMARY);
+  if (primary == nullptr) return one_line(PQresultErrorMessage(result));
+  const char* const hint = PQresultErrorField(result, PG_DIAG_MESSAGE_HINT);
+  return one_line(hint == nullptr ? primary : std::string(primary) + "; " + hint);
+}
+
+}  // namespace flextx::rm::postgres

@@ -1,0 +1,283 @@
+// XA over PREPARE TRANSACTION.
+#include <optional>
+
+#include "base/bytes.hpp"
+#include "rm_adapters/adapters.hpp"
+#include "rm_adapters/postgres/checks.hpp"
+#include "rm_adapters/postgres/connection.hpp"
+#include "rm_adapters/postgres/gid.hpp"
+#include "rm_adapters/postgres/statement.hpp"
+
+namespace flextx::rm::postgres {
+namespace {
+
+using xa::Code;
+using xa::Failure;
+
+Code rollback_code(std::string_view sqlstate) {
+  if (sqlstate == "40P01") return Code::rb_deadlock;
+  if (sqlstate == "40001" || sqlstate.starts_with("53")) return Code::rb_transient;
+  if (sqlstate == "55P03" || sqlstate == "57014") return Code::rb_timeout;
+  return sqlstate.starts_with("23") ? Code::rb_integrity : Code::rb_other;
+}
+
+class PostgresSession final : public Session {
+ public:
+  PostgresSession(const std::string& url, const xa::Limits& limits) : connection_(url, limits) {}
+
+  void connect() override;
+  void disconnect() noexcept override { connection_.close(); }
+  bool answer_is_ready() override { return connection_.response_is_ready(); }
+
+  Answer begin(const xa::Xid& xid) override;
+  void end() override;
+  Answer prepare() override;
+  Answer commit_one_phase() override;
+  Answer rollback_unprepared() override;
+  Answer finish_prepared(const xa::Xid& xid, Ending ending) override;
+  std::vector<xa::Xid> scan() override;
+
+  void* native() override { return connection_.handle(); }
+  Result execute(std::string_view sql, const Parameters& parameters) override {
+    return postgres::execute(connection_.handle(), sql, parameters);
+  }
+  xa::Role role() override;
+  std::function<void()> interrupt() override { return connection_.interrupt(); }
+  xa::Affinity affinity() const override { return xa::Affinity::none; }
+  std::string receipt() const override {
+    return base::Encoder().counted(cluster_).counted(prepared_txid_).take();
+  }
+  // A prepared transaction belongs to no connection.
+  bool fence(std::string_view /*receipt*/) override { return true; }
+  xa::Fate fate(const xa::Xid& xid, std::string_view receipt) override;
+  Findings diagnose() override;
+  std::vector<std::string> schema() const override { return {}; }
+
+ private:
+  void examine();
+  bool left_by_application();
+  Response conclude(std::string_view expected_tag);
+  Response as_owner(const std::string& gid, const std::string& command);
+
+  Connection connection_;
+  std::string cluster_;  // the system identifier; empty if the role may not read it
+  bool lazy_commits_ = false;
+
+  std::string gid_;
+  std::string prepared_txid_;
+  bool examined_ = false;
+  std::optional<Failure> veto_;
+  bool leaked_ = false;  // some of the branch's work may have committed on its own
+};
+
+void PostgresSession::connect() {
+  if (connection_.is_open() && !connection_.socket().is_closed()) return;
+  try {
+    connection_.open();
+    require_fitness(inspect(connection_));
+    cluster_ = connection_.exchange("SELECT system_identifier FROM pg_catalog.pg_control_system()").value();
+    lazy_commits_ = connection_.query("SHOW synchronous_commit").value() == "off";
+  } catch (const Failure&) {
+    connection_.close();
+    throw;
+  }
+}
+
+Findings PostgresSession::diagnose() {
+  connection_.open();
+  Findings findings = inspect(connection_);
+  connection_.close();
+  return findings;
+}
+
+Answer PostgresSession::begin(const xa::Xid& xid) {
+  if (connection_.is_open() && connection_.status() != PQTRANS_IDLE) {
+    throw Failure(Code::outside, "a local transaction or command is open on the connection; finish it first");
+  }
+  gid_ = to_gid(xid);
+  examined_ = leaked_ = false;
+  veto_.reset();
+  // The setting ends with this very transaction, and so tells it from one that the application put in its
+  // place.
+  connection_.send("BEGIN; SET LOCAL flextx.branch = on");
+  return [this] {
+    if (const Response response = connection_.receive(); response.failed())
+      throw Failure(Code::rm_failed, response.message);
+    connection_.monitor().start();
+    return Code::ok;
+  };
+}
+
+// A transaction without an id has written nothing here. It may still have written through a foreign table,
+// and under SERIALIZABLE its commit may fail, so those vote. A NOTIFY waits for the decision, as a reader
+// does.
+xa::Role PostgresSession::role() {
+  const Monitor::Observations& seen = connection_.monitor().seen();
+  if (seen.wrote || seen.disturbed || !connection_.is_open() || connection_.status() != PQTRANS_INTRANS) {
+    return xa::Role::writer;
+  }
+  try {
+    const Response only_read = connection_.query(
+        "SELECT pg_catalog.txid_current_if_assigned() IS NULL AND NOT EXISTS (SELECT FROM "
+        "pg_catalog.pg_foreign_table) "
+        "AND pg_catalog.current_setting('transaction_isolation') <> 'serializable'");
+    return only_read.value() == "t" ? xa::Role::reader : xa::Role::writer;
+  } catch (const Failure&) {
+    return xa::Role::writer;  // end() will find what is wrong
+  }
+}
+
+bool PostgresSession::left_by_application() {
+  const Monitor::Observations& seen = connection_.monitor().seen();
+  if (seen.restarted || connection_.status() == PQTRANS_IDLE) return true;
+  if (!seen.saw_rollback || connection_.status() != PQTRANS_INTRANS) return false;
+  return connection_.query("SELECT pg_catalog.current_setting('flextx.branch', true)").value() != "on";
+}
+
+// Finds out, once, in what state the application has left the branch.
+void PostgresSession::examine() {
+  if (std::exchange(examined_, true)) return;
+  const Monitor::Observations& seen = connection_.monitor().seen();
+  bool left = seen.restarted;
+  try {
+    if (connection_.status() == PQTRANS_ACTIVE || PQpipelineStatus(connection_.handle()) != PQ_PIPELINE_OFF) {
+      veto_.emplace(Code::rb_protocol,
+                    "a command's results were left unread; read them all before the transaction ends");
+      connection_.receive();
+    }
+    connection_.monitor().stop();
+    left = left_by_application();
+    if (!connection_.is_open() || connection_.socket().is_closed()) {
+      throw Failure(Code::rm_failed, "the connection to PostgreSQL was lost");
+    }
+    if (connection_.status() == PQTRANS_INERROR) {
+      veto_.emplace(Code::rb_rollback,
+                    "a statement failed, which aborts a PostgreSQL transaction: " + seen.error);
+    }
+  } catch (const Failure& failure) {
+    connection_.monitor().stop();
+    connection_.close();
+    if (!veto_) veto_.emplace(Code::rb_communication, failure.what());
+  }
+  leaked_ = seen.committed || (left && seen.ran_on);
+  if (left || leaked_) {
+    veto_.emplace(Code::rb_protocol,
+                  "the application ended the transaction on the PostgreSQL connection itself");
+  }
+}
+
+void PostgresSession::end() {
+  examine();
+  if (veto_) throw Failure(*veto_);
+}
+
+// PostgreSQL answers PREPARE and COMMIT in a failed transaction with success, and the tag ROLLBACK.
+Response PostgresSession::conclude(std::string_view expected_tag) {
+  Response response = connection_.receive();
+  if (!response.failed() && response.last_tag() == expected_tag) return response;
+  if (connection_.status() != PQTRANS_IDLE) connection_.exchange("ROLLBACK");
+  if (response.failed()) throw Failure(rollback_code(response.sqlstate), response.message);
+  throw Failure(Code::rb_rollback, "PostgreSQL rolled the transaction back");
+}
+
+Answer PostgresSession::prepare() {
+  connection_.send("SELECT pg_catalog.txid_current(); PREPARE TRANSACTION '" + gid_ + "'");
+  return [this] {
+    prepared_txid_ = conclude("PREPARE TRANSACTION").value();
+    return Code::ok;
+  };
+}
+
+Answer PostgresSession::commit_one_phase() {
+  if (connection_.status() != PQTRANS_INTRANS)
+    throw Failure(Code::rb_communication, "the transaction was lost");
+  // PREPARE always waits for the disk. A plain COMMIT does not if synchronous_commit is off.
+  connection_.send(lazy_commits_ ? "SET LOCAL synchronous_commit = on; COMMIT" : "COMMIT");
+  return [this] {
+    conclude("COMMIT");
+    return Code::ok;
+  };
+}
+
+Answer PostgresSession::rollback_unprepared() {
+  examine();
+  const bool sent =
+      connection_.status() != PQTRANS_IDLE && succeeds([this] { connection_.send("ROLLBACK"); });
+  return [this, sent] {
+    // A lost connection has rolled back too.
+    if (sent) succeeds([this] { connection_.receive(); });
+    if (leaked_) throw Failure(Code::heuristic_hazard, veto_->what());
+    return Code::ok;
+  };
+}
+
+Answer PostgresSession::finish_prepared(const xa::Xid& xid, Ending ending) {
+  if (connection_.status() != PQTRANS_IDLE)
+    throw try_later(ending, "a local transaction is open on the connection");
+  const std::string gid = to_gid(xid);
+  const std::string command =
+      (ending == Ending::commit ? "COMMIT PREPARED '" : "ROLLBACK PREPARED '") + gid + "'";
+  connection_.send(command);
+  return [this, gid, command, ending] {
+    Response response = connection_.receive();
+    if (response.sqlstate == "42501") response = as_owner(gid, command);
+    if (response.sqlstate == "42704")
+      throw Failure(Code::unknown_xid, "PostgreSQL has no such prepared transaction");
+    if (response.failed()) throw try_later(ending, response.message);
+    return Code::ok;
+  };
+}
+
+// Only the role that was in force at PREPARE may finish a transaction; being a member of it is not enough.
+Response PostgresSession::as_owner(const std::string& gid, const std::string& command) {
+  Response switched = connection_.exchange(
+      "SELECT current_setting('role'), set_config('role', owner::text, false) FROM "
+      "pg_catalog.pg_prepared_xacts "
+      "WHERE gid = '" +
+      gid + "'");
+  if (switched.failed()) {
+    switched.message += "; recover as the role that prepared the transaction, or as a member of it";
+    return switched;
+  }
+  Response response = connection_.exchange(command);
+  if (switched.rows() > 0) {
+    connection_.exchange("SELECT set_config('role', " + connection_.literal(switched.value()) + ", false)");
+  }
+  return response;
+}
+
+std::vector<xa::Xid> PostgresSession::scan() {
+  const Response listed =
+      connection_.query("SELECT gid FROM pg_catalog.pg_prepared_xacts WHERE database = current_database()");
+  std::vector<xa::Xid> xids;
+  for (int row = 0; row < listed.rows(); ++row) {
+    if (const auto xid = parse_gid(listed.value(0, row))) xids.push_back(*xid);
+  }
+  return xids;
+}
+
+xa::Fate PostgresSession::fate(const xa::Xid& /*xid*/, std::string_view receipt) {
+  base::Decoder fields(receipt);
+  const std::string_view cluster = fields.counted();
+  if (!cluster.empty() && !cluster_.empty() && cluster != cluster_) {
+    throw Failure(
+        Code::rm_error,
+        "the branch was prepared in another PostgreSQL cluster; point the resource's URL at that one");
+  }
+  const Response status =
+      connection_.exchange("SELECT pg_catalog.txid_status(" + connection_.literal(fields.counted()) + ")");
+  // An id from the future means that the server has gone back to before the prepare.
+  if (status.sqlstate == "22023" || status.value() == "aborted") return xa::Fate::rolled_back;
+  if (status.failed()) throw Failure(Code::rm_error, status.message);
+  if (status.value() == "in progress")
+    throw Failure(Code::retry, "the branch is still prepared, perhaps in another database");
+  return status.value() == "committed" ? xa::Fate::committed : xa::Fate::gone;
+}
+
+}  // namespace
+
+std::unique_ptr<Session> make_session(const std::string& url, const xa::Limits& limits) {
+  return std::make_unique<PostgresSession>(url, limits);
+}
+
+}  // namespace flextx::rm::postgres

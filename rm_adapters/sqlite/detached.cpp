@@ -1,0 +1,73 @@
+#include "rm_adapters/sqlite/detached.hpp"
+
+#include "rm_adapters/sqlite/marker.hpp"
+#include "rm_adapters/sqlite/replay.hpp"
+
+namespace flextx::rm::sqlite {
+namespace {
+
+using xa::Code;
+using xa::Failure;
+
+// Those who wait at the gate take it for an instant each, to see whether the record is still there.
+constexpr base::Duration time_to_seize = std::chrono::milliseconds(200);
+
+}  // namespace
+
+std::vector<xa::Xid> DetachedBranch::scan() {
+  const std::optional<Redo> record = redo_.read();
+  return record ? std::vector{record->xid} : std::vector<xa::Xid>{};
+}
+
+Redo DetachedBranch::record_of(const xa::Xid& xid) {
+  std::optional<Redo> record = redo_.read();
+  if (!record || record->xid != xid)
+    throw Failure(Code::unknown_xid, "the database has no such prepared branch");
+  return *std::move(record);
+}
+
+template <class Work>
+void DetachedBranch::behind_gate(const xa::Xid& xid, Work work) {
+  record_of(xid);
+  const bool seized = redo_.seize(base::deadline_in(time_to_seize));
+  const std::unique_ptr<RedoFile, void (*)(RedoFile*)> gate(&redo_, [](RedoFile* file) { file->leave(); });
+  const Redo record = record_of(xid);
+  if (!seized) throw Failure(Code::rm_failed, "another connection holds the branch");
+  work(record);
+}
+
+void DetachedBranch::finish(const xa::Xid& xid, Ending ending) {
+  try {
+    behind_gate(xid, [&](const Redo& record) { resolve(record, ending); });
+  } catch (const SqlError& error) {
+    throw Failure(Code::rm_failed, error.what());  // the record stays, so the branch is still prepared
+  }
+}
+
+void DetachedBranch::resolve(const Redo& record, Ending ending) {
+  const Database database(path_, lock_wait_);
+  sqlite3_db_config(database.handle(), SQLITE_DBCONFIG_ENABLE_TRIGGER, 0, nullptr);
+  database.execute("PRAGMA foreign_keys = OFF; PRAGMA ignore_check_constraints = ON; BEGIN IMMEDIATE");
+  const Marker marker = Marker::read(database);
+  const bool committed = marker.names(record.xid) && marker.serial >= record.serial;
+  // The process may have died before it synced that commit. One more commit makes it durable.
+  if (committed) Marker::write(database, marker.serial + 1, record.xid);
+  if (!committed && ending == Ending::commit) replay(database, record);
+  database.execute("COMMIT");
+  redo_.clear_durably();
+  if (committed && ending == Ending::rollback)
+    throw Failure(Code::unknown_xid, "the branch was finished before");
+}
+
+void DetachedBranch::forget(const xa::Xid& xid) {
+  if (scan() == std::vector{xid}) behind_gate(xid, [&](const Redo& record) { redo_.set_aside(record); });
+}
+
+xa::Fate DetachedBranch::fate(const xa::Xid& xid, std::int64_t serial) {
+  if (scan() == std::vector{xid}) throw Failure(Code::retry, "the branch is still prepared");
+  const Marker marker = Marker::read(Database(path_, lock_wait_));
+  if (marker.names(xid)) return xa::Fate::committed;
+  return marker.serial > serial ? xa::Fate::gone : xa::Fate::rolled_back;
+}
+
+}  // namespace flextx::rm::sqlite

@@ -1,0 +1,80 @@
+#pragma once
+
+#include <atomic>
+#include <optional>
+
+#include "rm_adapters/sqlite/database.hpp"
+#include "rm_adapters/sqlite/recorder.hpp"
+#include "rm_adapters/sqlite/redo_file.hpp"
+
+namespace flextx::rm::sqlite {
+
+// Owns the hooks of the connection that the application uses. In a branch they take the gate at the first
+// statement, feed the recorder, and keep the application from committing. Outside one they keep it from
+// writing past a branch in doubt.
+class Guard {
+ public:
+  // While one exists, statements are the adapter's own and the hooks let them through.
+  class Own {
+   public:
+    explicit Own(Guard& guard);
+    ~Own();
+    Own(const Own&) = delete;
+    Own& operator=(const Own&) = delete;
+
+   private:
+    Guard& guard_;
+    bool was_own_;
+  };
+
+  Guard(const Database& database, RedoFile& redo, Recorder& recorder, base::Duration lock_wait);
+  ~Guard();
+  Guard(const Guard&) = delete;
+  Guard& operator=(const Guard&) = delete;
+
+  void begin_branch();
+  void end_branch() { in_branch_ = false; }
+  // The branch is prepared. Any further change dooms the open transaction, and leaves the record to be
+  // replayed.
+  void seal() { sealed_ = true; }
+
+  // Takes the gate, or dooms the branch.
+  void enter();
+  // Why the open transaction must not commit.
+  const std::optional<xa::Failure>& doom() const { return doom_; }
+  void set_doom(xa::Code code, const std::string& reason);
+  // Dooms the branch if the application has taken over a hook that it depends on.
+  void check_hooks();
+  // Stops the running statement and any wait. Any thread may call it.
+  void cancel() { cancelled_ = true; }
+  // Whether the application has set a pragma that durability depends on since this was last asked.
+  bool take_pragma_change() { return std::exchange(pragma_changed_, false); }
+
+ private:
+  bool install_hooks();
+  bool watching() const { return in_branch_ && !own_; }
+
+  int on_authorize(int action, const char* first, const char* second, const char* schema);
+  void on_pragma(std::string_view name);
+  void on_statement();
+  void on_change(const Recorder::Change& change);
+  bool on_busy(int attempts);
+  bool allows_commit();
+
+  const Database& database_;
+  RedoFile& redo_;
+  Recorder& recorder_;
+  const base::Duration lock_wait_;
+
+  // Guarded by the connection's mutex, which SQLite holds in each hook.
+  bool own_ = false;
+  bool in_branch_ = false;
+  bool sealed_ = false;
+  bool pragma_changed_ = false;
+  std::optional<xa::Failure> doom_;
+  base::Instant busy_until_{};
+
+  std::atomic<bool> cancelled_ = false;
+};
+
+}  // namespace flextx::rm::sqlite

@@ -1,0 +1,34 @@
+#include "rm_adapters/sqlite/marker.hpp"
+
+#include <span>
+
+#include "rm_adapters/sqlite/redo.hpp"
+
+namespace flextx::rm::sqlite {
+namespace {
+
+Blob to_blob(const xa::Xid& xid) {
+  const std::string encoded = encode(xid);
+  const auto bytes = std::as_bytes(std::span(encoded));
+  return {bytes.begin(), bytes.end()};
+}
+
+}  // namespace
+
+Marker Marker::read(const Database& database) {
+  if (!database.has_table(marker_table)) return {};
+  const auto row = database.first_row("SELECT serial, xid FROM main.flextx_marker WHERE version = 1");
+  return row ? Marker{row->at(0).integer(), row->at(1).blob()} : Marker{};
+}
+
+void Marker::write(const Database& database, std::int64_t serial, const xa::Xid& xid) {
+  database.execute(marker_ddl);
+  // The application may still want the rowid of its own last insert.
+  const sqlite3_int64 last_insert = sqlite3_last_insert_rowid(database.handle());
+  database.first_row("INSERT OR REPLACE INTO main.flextx_marker VALUES (1, ?, ?)", {serial, to_blob(xid)});
+  sqlite3_set_last_insert_rowid(database.handle(), last_insert);
+}
+
+bool Marker::names(const xa::Xid& branch) const { return xid == to_blob(branch); }
+
+}  // namespace flextx::rm::sqlite

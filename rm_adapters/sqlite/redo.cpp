@@ -1,0 +1,152 @@
+#include "rm_adapters/sqlite/redo.hpp"
+
+#include <openssl/sha.h>
+
+#include <array>
+#include <bit>
+
+#include "base/bytes.hpp"
+#include "xa/code.hpp"
+
+namespace flextx::rm::sqlite {
+namespace {
+
+using base::Decoder;
+using base::Encoder;
+
+constexpr std::string_view magic = "flextxRD";
+constexpr std::uint32_t version = 1;
+constexpr std::size_t largest_record = std::size_t{1} << 30;
+constexpr std::size_t digest_size = 16;
+
+enum class Type : std::uint8_t { null, integer, real, text, blob };
+
+struct ValueWriter {
+  Encoder& out;
+
+  Encoder& tag(Type type) const { return out.u8(static_cast<std::uint8_t>(type)); }
+  void operator()(std::nullptr_t) const { tag(Type::null); }
+  void operator()(std::int64_t integer) const { tag(Type::integer).u64(static_cast<std::uint64_t>(integer)); }
+  void operator()(double real) const { tag(Type::real).u64(std::bit_cast<std::uint64_t>(real)); }
+  void operator()(const std::string& text) const { tag(Type::text).counted(text); }
+  void operator()(const Blob& blob) const {
+    tag(Type::blob).counted({reinterpret_cast<const char*>(blob.data()), blob.size()});
+  }
+};
+
+template <class T, class Write>
+void write_list(Encoder& out, const std::vector<T>& items, Write write) {
+  out.u32(static_cast<std::uint32_t>(items.size()));
+  for (const T& item : items) write(out, item);
+}
+
+template <class Read>
+auto read_list(Decoder& in, Read read) {
+  std::vector<decltype(read(in))> items;
+  for (std::uint32_t count = in.u32(); count > 0; --count) items.push_back(read(in));
+  return items;
+}
+
+void write_row(Encoder& out, const Row& row) {
+  write_list(out, row, [](Encoder& to, const Value& value) { std::visit(ValueWriter{to}, value.variant()); });
+}
+
+Value read_value(Decoder& in) {
+  switch (Type{in.u8()}) {
+    case Type::null: return nullptr;
+    case Type::integer: return static_cast<std::int64_t>(in.u64());
+    case Type::real: return std::bit_cast<double>(in.u64());
+    case Type::text: return in.counted();
+    case Type::blob: {
+      const std::string_view bytes = in.counted();
+      const auto* const begin = reinterpret_cast<const std::byte*>(bytes.data());
+      return Blob(begin, begin + bytes.size());
+    }
+  }
+  throw base::Malformed("it holds a value of an unknown type");
+}
+
+Row read_row(Decoder& in) { return read_list(in, read_value); }
+
+void write_change(Encoder& out, const RowChange& change) {
+  write_row(out, change.key);
+  out.u8(change.before ? 1 : 0);
+  if (change.before) out.counted(*change.before);
+  out.u8(change.after ? 1 : 0);
+  if (change.after) write_row(out, *change.after);
+}
+
+RowChange read_change(Decoder& in) {
+  RowChange change{read_row(in)};
+  if (in.u8() != 0) change.before = in.counted();
+  if (in.u8() != 0) change.after = read_row(in);
+  return change;
+}
+
+void write_table(Encoder& out, const TableChanges& table) {
+  out.counted(table.name).counted(table.definition);
+  write_list(out, table.rows, write_change);
+}
+
+TableChanges read_table(Decoder& in) {
+  return {std::string(in.counted()), std::string(in.counted()), read_list(in, read_change)};
+}
+
+xa::Xid read_xid(Decoder& in) { return xa::Xid{static_cast<long>(in.u64()), in.counted(), in.counted()}; }
+
+}  // namespace
+
+std::string encode(const Row& row) {
+  Encoder out;
+  write_row(out, row);
+  return out.take();
+}
+
+std::string encode(const xa::Xid& xid) {
+  return Encoder()
+      .u64(static_cast<std::uint64_t>(xid.format()))
+      .counted(xid.gtrid())
+      .counted(xid.bqual())
+      .take();
+}
+
+std::string digest(const Row& row) {
+  const std::string bytes = encode(row);
+  std::array<unsigned char, SHA256_DIGEST_LENGTH> hash{};
+  SHA256(reinterpret_cast<const unsigned char*>(bytes.data()), bytes.size(), hash.data());
+  return {hash.begin(), hash.begin() + digest_size};
+}
+
+std::string encode(const Redo& redo) {
+  Encoder body;
+  body.raw(encode(redo.xid)).u64(static_cast<std::uint64_t>(redo.serial));
+  write_list(body, redo.tables, write_table);
+  write_list(body, redo.sequences, write_row);
+  if (body.bytes().size() > largest_record) {
+    throw xa::Failure(xa::Code::rb_other, "the changed rows exceed 1 GiB; split the transaction");
+  }
+  // The version is under the checksum, so that a torn header is not taken for a newer one.
+  const std::string checked = Encoder().u32(version).counted(body.bytes()).take();
+  return Encoder().raw(magic).u32(base::crc32c(checked)).raw(checked).take();
+}
+
+std::optional<std::size_t> redo_size(std::string_view header) {
+  if (header.size() < redo_header_size || !header.starts_with(magic)) return std::nullopt;
+  const std::size_t size = Decoder(header.substr(redo_header_size - 4)).u32();
+  return size <= largest_record ? std::optional(redo_header_size + size) : std::nullopt;
+}
+
+std::optional<Redo> decode_redo(std::string_view bytes) {
+  const auto size = redo_size(bytes);
+  if (!size || *size > bytes.size()) return std::nullopt;
+  Decoder in(bytes.substr(magic.size(), *size - magic.size()));
+  if (in.u32() != base::crc32c(bytes.substr(magic.size() + 4, *size - magic.size() - 4))) return std::nullopt;
+  if (const std::uint32_t found = in.u32(); found != version) {
+    throw base::Malformed("it has format version " + std::to_string(found) + ", from a newer flextx");
+  }
+  Decoder body(in.counted());
+  return Redo{read_xid(body), static_cast<std::int64_t>(body.u64()), read_list(body, read_table),
+              read_list(body, read_row)};
+}
+
+}  // namespace flextx::rm::sqlite

@@ -1,0 +1,54 @@
+// The redo record: all that it takes to commit a prepared branch after its transaction has been lost.
+// docs/log-format.md describes the bytes.
+#pragma once
+
+#include <cstdint>
+#include <flextx/value.hpp>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "xa/xid.hpp"
+
+namespace flextx::rm::sqlite {
+
+// The net change to one row, whatever statements, triggers and savepoints led to it.
+struct RowChange {
+  Row key;
+  std::optional<std::string> before;  // the digest of the row; empty if there was none
+  std::optional<Row> after;
+
+  bool operator==(const RowChange&) const = default;
+};
+
+struct TableChanges {
+  std::string name;
+  std::string definition;  // its CREATE TABLE statement, which a replay must find unchanged
+  std::vector<RowChange> rows;
+
+  bool operator==(const TableChanges&) const = default;
+};
+
+struct Redo {
+  xa::Xid xid;
+  std::int64_t serial = 0;  // for the marker
+  std::vector<TableChanges> tables;
+  std::vector<Row> sequences;  // the rows of sqlite_sequence
+
+  bool operator==(const Redo&) const = default;
+};
+
+std::string encode(const Row& row);
+std::string encode(const xa::Xid& xid);
+std::string digest(const Row& row);
+
+constexpr std::size_t redo_header_size = 20;
+
+// Throws XA_RBOTHER if the record would exceed 1 GiB.
+std::string encode(const Redo& redo);
+// The size of the record that starts with this header; empty if none does.
+std::optional<std::size_t> redo_size(std::string_view header);
+// Empty if the record is torn. Throws base::Malformed if it is whole and cannot be read.
+std::optional<Redo> decode_redo(std::string_view bytes);
+
+}  // namespace flextx::rm::sqlite

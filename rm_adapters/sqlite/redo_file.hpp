@@ -1,0 +1,49 @@
+#pragma once
+
+#include <atomic>
+#include <memory>
+#include <optional>
+
+#include "base/clock.hpp"
+#include "base/file_system.hpp"
+#include "rm_adapters/sqlite/redo.hpp"
+
+namespace flextx::rm::sqlite {
+
+// The file <database>-flextx. It holds the record of the one branch that can be prepared at a time.
+//
+// Its lock is the gate to the database: a branch holds it from its first statement to its end. So a record
+// behind a gate that is free belongs to a branch in doubt, and nobody may pass until that one is resolved.
+class RedoFile {
+ public:
+  enum class Entry { entered, busy, in_doubt };
+
+  RedoFile(base::FileSystem& files, const base::Path& database);
+
+  // Takes the gate once there is no record. Gives up at the deadline, or when `cancelled` is set.
+  Entry enter(base::Instant deadline, const std::atomic<bool>& cancelled);
+  // Takes the gate whatever the file holds, in order to resolve it.
+  bool seize(base::Instant deadline);
+  void leave();
+  bool is_held() const { return held_; }
+
+  // Needs no gate.
+  std::optional<Redo> read();
+  bool wait_until_empty(base::Instant deadline);
+
+  void write(const Redo& redo);
+  // If a crash undoes this, the marker shows that the record has been applied.
+  void clear();
+  void clear_durably();
+  // Keeps a copy of the record under another name, and clears it.
+  void set_aside(const Redo& redo);
+
+ private:
+  base::FileSystem& files_;
+  const base::Path path_;
+  std::unique_ptr<base::File> file_;
+  bool held_ = false;
+  bool large_ = false;
+};
+
+}  // namespace flextx::rm::sqlite

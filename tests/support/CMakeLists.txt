@@ -1,0 +1,13 @@
+add_library(flextx_test_main STATIC main.cpp)
+target_link_libraries(flextx_test_main PUBLIC Catch2::Catch2 flextx_base)
+
+file(GLOB sources CONFIGURE_DEPENDS *.cpp)
+list(FILTER sources EXCLUDE REGEX "/main.cpp$")
+add_library(flextx_test_support STATIC ${sources})
+target_include_directories(flextx_test_support PUBLIC ${PROJECT_SOURCE_DIR}/tx_api/include)
+target_link_libraries(flextx_test_support PUBLIC flextx_adapters flextx_tm)
+target_compile_definitions(flextx_test_support PUBLIC
+  FLEXTX_CLI="$<TARGET_FILE:flextx_cli>" FLEXTX_SOURCE_DIR="${PROJECT_SOURCE_DIR}")
+
+target_compile_options(flextx_test_main PRIVATE ${test_optimisation})
+target_compile_options(flextx_test_support PRIVATE ${test_optimisation})

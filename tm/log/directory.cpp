@@ -1,0 +1,65 @@
+#include "tm/log/directory.hpp"
+
+#include <system_error>
+
+namespace flextx::tm {
+namespace {
+
+constexpr std::string_view draft_kind = "tmp";
+constexpr int draft_attempts = 8;
+
+}  // namespace
+
+Directory::Directory(base::FileSystem& files, base::Path path, const std::string& manager, const Uuid& run)
+    : files_(files), path_(std::move(path)), prefix_(manager + "."), run_(to_text(run)) {
+  files_.create_directory(path_);
+}
+
+base::Path Directory::path_of(std::string_view stem, std::string_view kind) const {
+  return path_ / std::string(prefix_).append(stem).append(".").append(kind);
+}
+
+std::vector<std::string> Directory::stems(std::string_view kind) const {
+  const std::string suffix = std::string(".").append(kind);
+  std::vector<std::string> stems;
+  for (const std::string& name : files_.list(path_)) {
+    if (name.size() > prefix_.size() + suffix.size() && name.starts_with(prefix_) && name.ends_with(suffix)) {
+      stems.push_back(name.substr(prefix_.size(), name.size() - prefix_.size() - suffix.size()));
+    }
+  }
+  return stems;
+}
+
+Directory::Draft Directory::draft(std::string_view bytes) {
+  for (int attempt = 0; attempt < draft_attempts; ++attempt) {
+    const base::Path path = path_of(run_ + "." + std::to_string(++drafts_), draft_kind);
+    auto file = files_.open_or_create(path, path_);
+    // Until it is locked, another process's sweep may take it.
+    if (!file->try_lock(base::Lock::exclusive) || !file->has_name()) continue;
+    try {
+      file->write(0, bytes);
+      file->sync();
+    } catch (const std::system_error&) {
+      files_.remove(path);
+      throw;
+    }
+    return {std::move(file), path};
+  }
+  throw std::runtime_error("cannot lock a new file in " + path_.string());
+}
+
+void Directory::publish(const base::Path& path, std::string_view bytes) {
+  const Draft written = draft(bytes);
+  files_.rename(written.path, path);
+  sync();
+}
+
+void Directory::sweep() {
+  for (const std::string& stem : stems(draft_kind)) {
+    const base::Path path = path_of(stem, draft_kind);
+    const auto file = files_.open(path);
+    if (file && file->try_lock(base::Lock::shared)) files_.remove(path);
+  }
+}
+
+}  // namespace flextx::tm

@@ -1,0 +1,45 @@
+#pragma once
+
+#include <atomic>
+#include <memory>
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "base/file_system.hpp"
+#include "tm/protocol/identity.hpp"
+
+namespace flextx::tm {
+
+// One manager's files in a log directory, each named "<manager>.<stem>.<kind>". A file is written under a
+// temporary name first, so one that has its name is whole. Thread-safe.
+class Directory {
+ public:
+  // Whole, durable and locked, but not yet under its final name.
+  struct Draft {
+    std::unique_ptr<base::File> file;
+    base::Path path;
+  };
+
+  Directory(base::FileSystem& files, base::Path path, const std::string& manager, const Uuid& run);
+
+  base::FileSystem& files() const { return files_; }
+  base::Path path_of(std::string_view stem, std::string_view kind) const;
+  std::vector<std::string> stems(std::string_view kind) const;
+  void sync() const { files_.sync_directory(path_); }
+
+  Draft draft(std::string_view bytes);
+  // Creates or replaces a file, atomically and durably.
+  void publish(const base::Path& path, std::string_view bytes);
+  // Removes the drafts of processes that died.
+  void sweep();
+
+ private:
+  base::FileSystem& files_;
+  base::Path path_;
+  std::string prefix_;
+  std::string run_;
+  std::atomic<unsigned> drafts_ = 0;
+};
+
+}  // namespace flextx::tm

@@ -1,0 +1,137 @@
+#include "tm/log/directory_log.hpp"
+
+#include "tm/log/format.hpp"
+
+namespace flextx::tm {
+namespace {
+
+constexpr std::string_view run_kind = "log";
+constexpr std::string_view heuristic_kind = "heuristic";
+
+template <class Decode>
+auto decode(base::File& file, const base::Path& path, Decode decode_bytes) {
+  try {
+    return decode_bytes(file.read_all());
+  } catch (const base::Malformed& error) {
+    throw std::runtime_error("cannot use the log file " + path.string() + ": " + error.what() +
+                             "; restore it, or see \"A damaged log\" in docs/recovery.md");
+  }
+}
+
+}  // namespace
+
+DirectoryLog::DirectoryLog(base::FileSystem& files, base::Clock& clock, const Options& options)
+    : clock_(clock),
+      options_(options),
+      directory_(files, options.directory, options.manager, options.run),
+      id_(establish_identity()) {}
+
+base::Path DirectoryLog::identity_path() const { return directory_.path_of("log", "id"); }
+
+base::Path DirectoryLog::run_path(const Uuid& run) const {
+  return directory_.path_of(to_text(run), run_kind);
+}
+
+base::Path DirectoryLog::heuristic_path(const Heuristic& heuristic) const {
+  return directory_.path_of(to_text(heuristic.transaction) + "." + heuristic.resource, heuristic_kind);
+}
+
+std::optional<Uuid> DirectoryLog::read_identity() const {
+  const auto file = directory_.files().open(identity_path());
+  if (!file) return std::nullopt;
+  return decode(*file, identity_path(), format::read_identity_file);
+}
+
+Uuid DirectoryLog::establish_identity() {
+  if (const auto id = read_identity()) return *id;
+  // Of processes that start together one wins, and all read what it wrote. begin_run() makes the name
+  // durable.
+  const Directory::Draft draft = directory_.draft(format::identity_file(options_.id_if_new));
+  if (!directory_.files().rename_unless_taken(draft.path, identity_path()))
+    directory_.files().remove(draft.path);
+  return read_identity().value_or(options_.id_if_new);
+}
+
+void DirectoryLog::begin_run() {
+  writer_ =
+      std::make_unique<RunWriter>(directory_, clock_, run_path(run()), id_, run(), options_.file_capacity);
+}
+
+void DirectoryLog::flush() {
+  if (writer_) writer_->flush();
+}
+
+std::vector<Uuid> DirectoryLog::dead_runs() {
+  directory_.sweep();
+  std::vector<Uuid> dead;
+  for (const std::string& stem : directory_.stems(run_kind)) {
+    const auto other = parse_uuid(stem);
+    if (!other || *other == run()) continue;
+    const auto file = directory_.files().open(run_path(*other));
+    // A live run unlocks the file that it has just replaced, so the lock counts only on the named one.
+    if (file && file->try_lock(base::Lock::shared) && file->has_name()) dead.push_back(*other);
+  }
+  return dead;
+}
+
+std::unique_ptr<base::File> DirectoryLog::open_run(const Uuid& run) {
+  auto file = directory_.files().open(run_path(run));
+  // A missing file means "all delivered" only in the log that this run opened.
+  if (!file && read_identity() != id_) {
+    throw std::runtime_error("the log in " + options_.directory.string() +
+                             " was removed or replaced while in use; put it back, or restart the program");
+  }
+  return file;
+}
+
+std::vector<Decision> DirectoryLog::read(const Uuid& run) {
+  std::vector<Decision> decisions;
+  if (const auto file = open_run(run)) {
+    const auto read_run = [&](std::string_view bytes) { return format::read_run_file(bytes, id_, run); };
+    for (auto& [sequence, decision] : decode(*file, run_path(run), read_run))
+      decisions.push_back(std::move(decision));
+  }
+  return decisions;
+}
+
+void DirectoryLog::make_durable(const Uuid& run) {
+  if (const auto file = open_run(run)) {
+    // Written again, because after a failed sync the kernel calls unwritten pages clean. This needs no space.
+    file->write(0, file->read_all());
+    file->sync();
+  }
+  directory_.sync();
+}
+
+void DirectoryLog::retain(const Uuid& run, const std::vector<Decision>& decisions) {
+  // A crash may bring back what is dropped here. Recovery then finds it finished, and drops it again.
+  if (decisions.empty()) return directory_.files().remove(run_path(run));
+  base::Encoder records;
+  for (const Decision& decision : decisions) format::add_decision(records, decision);
+  const std::string bytes = format::run_file(id_, run, records.bytes());
+  const auto file = open_run(run);
+  if (file && file->size() > bytes.size()) directory_.publish(run_path(run), bytes);
+}
+
+bool DirectoryLog::is_retired(const Uuid& run) { return open_run(run) == nullptr; }
+
+void DirectoryLog::record(const Heuristic& heuristic) {
+  directory_.publish(heuristic_path(heuristic), format::heuristic_file(id_, heuristic));
+}
+
+std::vector<Heuristic> DirectoryLog::heuristics() {
+  std::vector<Heuristic> found;
+  for (const std::string& stem : directory_.stems(heuristic_kind)) {
+    const base::Path path = directory_.path_of(stem, heuristic_kind);
+    if (const auto file = directory_.files().open(path))
+      found.push_back(decode(*file, path, format::read_heuristic_file));
+  }
+  return found;
+}
+
+void DirectoryLog::forget(const Heuristic& heuristic) {
+  directory_.files().remove(heuristic_path(heuristic));
+  directory_.sync();
+}
+
+}  // namespace flextx::tm

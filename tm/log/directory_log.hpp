@@ -1,0 +1,62 @@
+#pragma once
+
+#include <memory>
+#include <string>
+
+#include "base/clock.hpp"
+#include "tm/log/decision_log.hpp"
+#include "tm/log/directory.hpp"
+#include "tm/log/run_writer.hpp"
+
+namespace flextx::tm {
+
+// The decision log of the processes on one host: a file for each run, locked for as long as the run lives.
+// A decision never moves to another run's file, so a run without a file has no decision left.
+class DirectoryLog final : public DecisionLog {
+ public:
+  struct Options {
+    base::Path directory;
+    std::string manager;
+    Uuid run = random_uuid();
+    Uuid id_if_new = random_uuid();
+    std::size_t file_capacity = std::size_t{256} * 1024;
+  };
+
+  // Creates the directory and the log's identity if they are missing.
+  DirectoryLog(base::FileSystem& files, base::Clock& clock, const Options& options);
+
+  Uuid id() const override { return id_; }
+  Uuid run() const override { return options_.run; }
+
+  void begin_run() override;
+  Forced force(const Decision& decision) override { return writer_->force(decision); }
+  void drop(std::uint64_t sequence) override { writer_->drop(sequence); }
+  void flush() override;
+
+  std::vector<Uuid> dead_runs() override;
+  std::vector<Decision> read(const Uuid& run) override;
+  void make_durable(const Uuid& run) override;
+  void retain(const Uuid& run, const std::vector<Decision>& decisions) override;
+  bool is_retired(const Uuid& run) override;
+
+  void record(const Heuristic& heuristic) override;
+  std::vector<Heuristic> heuristics() override;
+  void forget(const Heuristic& heuristic) override;
+
+ private:
+  base::Path identity_path() const;
+  base::Path run_path(const Uuid& run) const;
+  base::Path heuristic_path(const Heuristic& heuristic) const;
+
+  std::optional<Uuid> read_identity() const;
+  Uuid establish_identity();
+  std::unique_ptr<base::File> open_run(const Uuid& run);
+
+  base::Clock& clock_;
+  const Options options_;
+  Directory directory_;
+  const Uuid id_;
+  std::unique_ptr<RunWriter> writer_;
+};
+
+}  // namespace flextx::tm

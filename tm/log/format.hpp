@@ -1,0 +1,30 @@
+// The bytes of the directory log, as docs/log-format.md describes them. Decoders throw base::Malformed.
+#pragma once
+
+#include <map>
+#include <string>
+#include <string_view>
+
+#include "base/bytes.hpp"
+#include "tm/log/decision_log.hpp"
+
+namespace flextx::tm::format {
+
+using Decisions = std::map<std::uint64_t, Decision>;
+
+std::string identity_file(const Uuid& log);
+Uuid read_identity_file(std::string_view bytes);
+
+// A run's file is a header, then frames of records, then zeros.
+void add_decision(base::Encoder& records, const Decision& decision);
+void add_drop(base::Encoder& records, std::uint64_t sequence);
+std::string frame(std::uint64_t offset, std::string_view records);
+// The header and a first frame.
+std::string run_file(const Uuid& log, const Uuid& run, std::string_view records);
+// The decisions that have not been dropped. Only the last frame may be torn.
+Decisions read_run_file(std::string_view bytes, const Uuid& log, const Uuid& run);
+
+std::string heuristic_file(const Uuid& log, const Heuristic& heuristic);
+Heuristic read_heuristic_file(std::string_view bytes);
+
+}  // namespace flextx::tm::format

@@ -1,0 +1,121 @@
+#include "tm/log/run_writer.hpp"
+
+#include <algorithm>
+
+namespace flextx::tm {
+
+RunWriter::RunWriter(Directory& directory, base::Clock& clock, base::Path path, const Uuid& log,
+                     const Uuid& run, std::size_t capacity)
+    : directory_(directory),
+      clock_(clock),
+      path_(std::move(path)),
+      log_(log),
+      run_(run),
+      least_capacity_(capacity) {
+  const Forced created = replace_file({});
+  if (created.durability != Durability::durable) throw std::runtime_error(created.error);
+}
+
+RunWriter::~RunWriter() {
+  try {
+    if (live_.empty() && !failure_) {
+      directory_.files().remove(path_);
+    } else {
+      flush();
+    }
+  } catch (const std::exception&) {  // Ignored: recovery retires a file that was left behind.
+  }
+}
+
+Forced RunWriter::force(const Decision& decision) {
+  std::unique_lock lock(mutex_);
+  const std::shared_ptr<Batch> batch = next_;
+  format::add_decision(batch->records, decision);
+  batch->decisions.push_back(decision);
+  while (!batch->result) {
+    if (writing_) {
+      clock_.wait(written_, lock);
+    } else {
+      write_next_batch(lock);
+    }
+  }
+  return *batch->result;
+}
+
+void RunWriter::drop(std::uint64_t sequence) {
+  const std::lock_guard lock(mutex_);
+  if (live_.erase(sequence) > 0) format::add_drop(next_->records, sequence);
+}
+
+void RunWriter::flush() {
+  std::unique_lock lock(mutex_);
+  if (!writing_ && !next_->records.bytes().empty()) write_next_batch(lock);
+}
+
+void RunWriter::write_next_batch(std::unique_lock<std::mutex>& lock) {
+  const std::shared_ptr<Batch> batch = std::exchange(next_, std::make_shared<Batch>());
+  if (failure_) {
+    batch->result = {Durability::not_written,
+                     "the log takes no more writes until the program restarts: " + *failure_};
+    written_.notify_all();
+    return;
+  }
+
+  const std::string frame = format::frame(end_, batch->records.bytes());
+  const bool fits = end_ + frame.size() <= capacity_;
+  base::Encoder compacted;
+  if (!fits) {
+    for (const auto& [sequence, decision] : live_) format::add_decision(compacted, decision);
+    for (const Decision& decision : batch->decisions) format::add_decision(compacted, decision);
+  }
+
+  writing_ = true;
+  lock.unlock();
+  Forced result = fits ? append(frame) : replace_file(compacted.bytes());
+  lock.lock();
+  writing_ = false;
+
+  if (result.durability == Durability::durable) {
+    for (Decision& decision : batch->decisions) live_.emplace(decision.sequence, std::move(decision));
+  }
+  // After a failed sync the kernel may call the pages clean, so a later sync would prove nothing.
+  if (result.durability == Durability::unknown) failure_ = result.error;
+  batch->result = std::move(result);
+  written_.notify_all();
+}
+
+Forced RunWriter::append(std::string_view frame) {
+  try {
+    file_->write(end_, frame);
+    file_->sync();
+  } catch (const std::exception& error) {
+    return {Durability::unknown, error.what()};
+  }
+  end_ += frame.size();
+  return {Durability::durable};
+}
+
+Forced RunWriter::replace_file(std::string_view records) {
+  Durability on_failure = Durability::not_written;
+  try {
+    std::string bytes = format::run_file(log_, run_, records);
+    const std::size_t end = bytes.size();
+    bytes.resize(std::max(least_capacity_, 2 * end));
+    Directory::Draft draft = directory_.draft(bytes);
+
+    // From here a crash leaves either file under the name. Both hold every acknowledged decision, and both
+    // are locked, so the run never looks dead.
+    on_failure = Durability::unknown;
+    replaced_ = std::exchange(file_, std::move(draft.file));
+    directory_.files().rename(draft.path, path_);
+    directory_.sync();
+    replaced_.reset();
+    end_ = end;
+    capacity_ = bytes.size();
+    return {Durability::durable};
+  } catch (const std::exception& error) {
+    return {on_failure, error.what()};
+  }
+}
+
+}  // namespace flextx::tm

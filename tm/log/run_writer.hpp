@@ -1,0 +1,62 @@
+#pragma once
+
+#include <condition_variable>
+#include <memory>
+#include <mutex>
+#include <optional>
+
+#include "base/clock.hpp"
+#include "tm/log/directory.hpp"
+#include "tm/log/format.hpp"
+
+namespace flextx::tm {
+
+// A live run's file in the directory log. Its lock on the file is the run's sign of life. Thread-safe.
+//
+// Threads add to a batch, and whichever finds the disk idle writes that batch as one frame. The file is
+// filled with zeros ahead of time: a sync then has no metadata to write, and a full disk shows when the file
+// is replaced, which harms no decision.
+class RunWriter {
+ public:
+  RunWriter(Directory& directory, base::Clock& clock, base::Path path, const Uuid& log, const Uuid& run,
+            std::size_t capacity);
+  // Retires the run if it leaves no decision behind.
+  ~RunWriter();
+
+  Forced force(const Decision& decision);
+  void drop(std::uint64_t sequence);
+  void flush();
+
+ private:
+  struct Batch {
+    base::Encoder records;
+    std::vector<Decision> decisions;
+    std::optional<Forced> result;
+  };
+
+  void write_next_batch(std::unique_lock<std::mutex>& lock);
+  Forced append(std::string_view frame);
+  Forced replace_file(std::string_view records);
+
+  Directory& directory_;
+  base::Clock& clock_;
+  const base::Path path_;
+  const Uuid log_;
+  const Uuid run_;
+  const std::size_t least_capacity_;
+
+  // Only for the thread that set writing_.
+  std::unique_ptr<base::File> file_;
+  std::unique_ptr<base::File> replaced_;  // kept locked if the rename failed
+  std::uint64_t end_ = 0;
+  std::uint64_t capacity_ = 0;
+
+  std::mutex mutex_;
+  std::condition_variable written_;
+  std::shared_ptr<Batch> next_ = std::make_shared<Batch>();
+  bool writing_ = false;
+  format::Decisions live_;
+  std::optional<std::string> failure_;
+};
+
+}  // namespace flextx::tm

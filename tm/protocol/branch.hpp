@@ -1,0 +1,103 @@
+// The words of the commit protocol: a branch's state, what the machines ask for, and what they are told.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+#include <optional>
+#include <span>
+#include <string>
+
+#include <vector>
+
+#include "xa/code.hpp"
+#include "xa/extension.hpp"
+
+namespace flextx::tm {
+
+// What phase one decided. It is unknown when the deciding write or commit went unanswered.
+enum class Verdict { commit, abort, unknown };
+
+// What became of a branch, or of a whole transaction. The values are stored.
+enum class Outcome { committed = 1, rolled_back = 2, mixed = 3, hazard = 4 };
+
+const char* to_string(Outcome outcome);
+Outcome intended_outcome(Verdict verdict);
+
+struct Branch {
+  enum class State {
+    active,       // associated with the application's thread
+    idle,         // ended and not prepared: it cannot outlive its connection
+    prepared,     // has not been told the decision
+    in_doubt,     // may have been told, or may not even be prepared
+    missing,      // was gone before it had been told
+    told,         // is listed no longer, which has yet to be explained
+    damaged,      // ended against the decision, and the log does not say so yet
+    forgettable,  // completed heuristically, and waits for xa_forget
+    unproven,     // acknowledged the commit, and may still come back as prepared
+    finished,
+  };
+
+  State state = State::active;
+  xa::Role role = xa::Role::writer;
+  std::optional<Outcome> outcome;  // empty until known, and for a branch that changed nothing
+  bool remembered = false;         // whether the resource keeps a heuristic outcome until xa_forget
+
+  // Takes in one of the XA_HEUR* results.
+  void complete_heuristically(xa::Code code, Verdict verdict);
+};
+
+// A branch that has not heard the verdict yet counts as following it.
+Outcome combined_outcome(Verdict verdict, std::span<const Branch> branches);
+
+enum class Verb {
+  end,
+  end_failed,
+  prepare,
+  commit_one_phase,
+  commit,
+  recommit,  // fence the connection that prepared the branch, then commit
+  rollback,
+  inquire,  // ask for the branch's fate
+  record,   // write the branch's heuristic outcome to the log
+  forget,
+};
+
+struct Call {
+  std::size_t branch;
+  Verb verb;
+
+  bool operator==(const Call&) const = default;
+};
+
+// Calls that go out together.
+using Calls = std::vector<Call>;
+
+struct Reply {
+  Call call;
+  xa::Code code;
+  xa::Fate fate = xa::Fate::gone;  // the answer to Verb::inquire
+};
+
+// The result of forcing a commit decision to the log.
+enum class Durability {
+  durable,
+  not_written,
+  unknown,  // the write or the sync failed, and the record may be there or not
+};
+
+// A commit decision, as logged. Under presumed abort there is no other kind.
+struct Decision {
+  struct Participant {
+    std::string resource;
+    std::string receipt;
+
+    bool operator==(const Participant&) const = default;
+  };
+
+  std::uint64_t sequence = 0;
+  std::vector<Participant> participants;
+
+  bool operator==(const Decision&) const = default;
+};
+
+}  // namespace flextx::tm

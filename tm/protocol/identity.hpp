@@ -1,0 +1,55 @@
+// How transactions are named, and how an XID says whose it is.
+#pragma once
+
+#include <boost/uuid/uuid.hpp>
+#include <compare>
+#include <cstdint>
+#include <optional>
+#include <string>
+#include <string_view>
+
+#include "xa/xid.hpp"
+
+namespace flextx::tm {
+
+using Uuid = boost::uuids::uuid;
+
+Uuid random_uuid();
+// The same for the same name, on every host.
+Uuid manager_uuid(std::string_view name);
+std::string to_text(const Uuid& uuid);
+std::optional<Uuid> parse_uuid(std::string_view text);
+std::string_view to_bytes(const Uuid& uuid);
+// Takes exactly 16 bytes.
+Uuid uuid_from_bytes(std::string_view bytes);
+
+// A run is one lifetime of a manager in one process. Its id is random, so no transaction's is ever reused.
+struct TransactionId {
+  Uuid run{};
+  std::uint64_t sequence = 0;
+
+  bool operator==(const TransactionId&) const = default;
+  bool operator<(const TransactionId& other) const {
+    return run != other.run ? run < other.run : sequence < other.sequence;
+  }
+};
+
+// "<run>.<sequence>"
+std::string to_text(const TransactionId& id);
+std::optional<TransactionId> parse_transaction_id(std::string_view text);
+
+struct BranchId {
+  Uuid manager{};
+  Uuid log{};
+  TransactionId transaction;
+  std::string resource;
+
+  bool operator==(const BranchId&) const = default;
+};
+
+xa::Xid to_xid(const BranchId& id);
+// Empty for an XID that flextx did not make. Reads the data bytes only: MariaDB ignores the format when it
+// matches XIDs, and Berkeley DB forgets the format and both lengths.
+std::optional<BranchId> parse_xid(const xa::Xid& xid);
+
+}  // namespace flextx::tm

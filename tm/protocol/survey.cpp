@@ -1,0 +1,66 @@
+#include "tm/protocol/survey.hpp"
+
+#include <set>
+
+namespace flextx::tm {
+namespace {
+
+using Obstacle = RecoveryPlan::Obstacle;
+using BranchKey = std::pair<TransactionId, std::string>;
+
+class Planner {
+ public:
+  explicit Planner(const Survey& survey) : survey_(survey) {}
+
+  RecoveryPlan plan() && {
+    for (const auto& [resource, scan] : survey_.scans) {
+      if (!scan) continue;
+      for (const xa::Xid& xid : *scan) consider_listed(resource, xid);
+    }
+    for (const auto& [transaction, decision] : survey_.decisions) {
+      for (const auto& participant : decision.participants) consider_decided(transaction, participant);
+    }
+    return std::move(plan_);
+  }
+
+ private:
+  void consider_listed(const std::string& scanned, const xa::Xid& xid) {
+    const std::optional<BranchId> id = parse_xid(xid);
+    if (!id || id->manager != survey_.manager) return;
+    const bool configured = survey_.scans.contains(id->resource);
+    // Resources on one MariaDB server list each other's branches.
+    if (configured && id->resource != scanned) return;
+    if (!listed_.emplace(id->transaction, id->resource).second) return;
+
+    if (id->log != survey_.log) {
+      plan_.strays.push_back({id->transaction, id->resource, Obstacle::unknown_log});
+    } else if (survey_.decisions.contains(id->transaction) || !survey_.is_aborted(id->transaction)) {
+      return;
+    } else if (configured) {
+      plan_.tasks.push_back({id->transaction, Verdict::abort, {id->resource, ""}, Branch::State::in_doubt});
+    } else {
+      plan_.strays.push_back({id->transaction, id->resource, Obstacle::unknown_resource});
+    }
+  }
+
+  void consider_decided(const TransactionId& transaction, const Decision::Participant& participant) {
+    const auto scan = survey_.scans.find(participant.resource);
+    if (scan == survey_.scans.end()) {
+      plan_.strays.push_back({transaction, participant.resource, Obstacle::unknown_resource});
+    } else if (scan->second) {
+      const bool listed = listed_.contains({transaction, participant.resource});
+      plan_.tasks.push_back({transaction, Verdict::commit, participant,
+                             listed ? Branch::State::in_doubt : Branch::State::told});
+    }
+  }
+
+  const Survey& survey_;
+  std::set<BranchKey> listed_;
+  RecoveryPlan plan_;
+};
+
+}  // namespace
+
+RecoveryPlan plan_recovery(const Survey& survey) { return Planner(survey).plan(); }
+
+}  // namespace flextx::tm

@@ -1,0 +1,56 @@
+// Recovery's judgement: given what the log and the resources hold, what is to be done. Pure.
+#pragma once
+
+#include <functional>
+#include <map>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "tm/protocol/branch.hpp"
+#include "tm/protocol/identity.hpp"
+
+namespace flextx::tm {
+
+// What a recovery pass has seen. The order in which it looked is what makes the plan safe.
+struct Survey {
+  Uuid manager{};
+  Uuid log{};
+
+  // First: the commit decisions that no thread is delivering. Their branches were prepared before the scans,
+  // so one that a scan does not list has been finished.
+  std::map<TransactionId, Decision> decisions;
+
+  // Second: for each configured resource what it lists, or nothing if the scan failed.
+  std::map<std::string, std::optional<std::vector<xa::Xid>>> scans;
+
+  // Third: whether a transaction has no commit decision and can never get one.
+  std::function<bool(const TransactionId&)> is_aborted;
+};
+
+struct RecoveryPlan {
+  struct Task {
+    TransactionId transaction;
+    Verdict verdict;
+    Decision::Participant participant;
+    Branch::State state;  // in_doubt if the branch is listed, else told
+  };
+
+  enum class Obstacle { unknown_log, unknown_resource };
+
+  // Never guessed at.
+  struct Stray {
+    TransactionId transaction;
+    std::string resource;
+    Obstacle obstacle;
+
+    bool operator==(const Stray&) const = default;
+  };
+
+  std::vector<Task> tasks;
+  std::vector<Stray> strays;
+};
+
+RecoveryPlan plan_recovery(const Survey& survey);
+
+}  // namespace flextx::tm

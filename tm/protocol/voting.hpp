@@ -1,0 +1,56 @@
+#pragma once
+
+#include <optional>
+#include <span>
+
+#include "tm/protocol/branch.hpp"
+
+namespace flextx::tm {
+
+enum class Protocol {
+  none,       // nobody wrote
+  one_phase,  // a lone writer decides
+  two_phase,  // the writers vote and the log decides
+};
+
+// The cheapest protocol that is safe for these branches.
+Protocol choose_protocol(std::span<const Branch> branches);
+
+// Phase one: takes active branches to a verdict. Pure: it is told events and returns the calls to make.
+// When no call is left, either there is a verdict or awaits_log() holds.
+class Voting {
+ public:
+  explicit Voting(std::span<Branch> branches) : branches_(branches) {}
+
+  Calls start();
+  Calls on(const Reply& reply);
+
+  // Every vote was yes. A crash before the decision is durable aborts the transaction; a crash after commits
+  // it.
+  bool awaits_log() const { return stage_ == Stage::logging; }
+  void on(Durability durability);
+
+  Verdict verdict() const { return verdict_.value(); }
+  // The first reply that stood in the way of a commit.
+  const std::optional<Reply>& objection() const { return objection_; }
+
+ private:
+  enum class Stage { ending, deciding, logging, over };
+
+  void on_ended(Branch& branch, const Reply& reply);
+  void on_vote(Branch& branch, const Reply& reply);
+  void on_one_phase(Branch& branch, const Reply& reply);
+  void object(const Reply& reply);
+
+  Calls ask_writers(Verb verb);
+  Calls next_stage();
+  Calls conclude(Verdict verdict);
+
+  std::span<Branch> branches_;
+  Stage stage_ = Stage::ending;
+  std::size_t unanswered_ = 0;
+  std::optional<Reply> objection_;
+  std::optional<Verdict> verdict_;
+};
+
+}  // namespace flextx::tm

@@ -1,0 +1,59 @@
+#pragma once
+
+#include <atomic>
+#include <deque>
+#include <functional>
+#include <string_view>
+
+#include "base/clock.hpp"
+#include "tm/log/decision_log.hpp"
+#include "tm/runtime/ledger.hpp"
+#include "tm/runtime/resource.hpp"
+#include "tm/runtime/settings.hpp"
+
+namespace flextx::tm {
+
+// The work that a transaction leaves to other threads.
+class Background {
+ public:
+  using Task = std::function<void()>;
+  using Timer = std::pair<base::Instant, std::uint64_t>;
+
+  virtual ~Background() = default;
+
+  // The task must be quick.
+  virtual Timer set_timer(base::Instant when, Task task) = 0;
+  // On return the task is not running and never will.
+  virtual void cancel_timer(const Timer& timer) = 0;
+  // For a task that may wait on a server.
+  virtual void run_later(Task task) = 0;
+  // For phase two. False if too many are waiting, as each holds locks and prepared-transaction slots.
+  virtual bool deliver_later(Task task) = 0;
+  virtual void wake_recovery() = 0;
+};
+
+// What the transactions and the recovery of one run share. It has no thread and does no I/O of its own, so
+// the same code runs over real and simulated surroundings.
+struct Coordinator {
+  Coordinator(const Settings& settings, DecisionLog& decision_log, base::Clock& time, Background& threads,
+              Diagnostics diagnostics);
+
+  // Null if there is none of that name.
+  Resource* find(std::string_view resource);
+  xa::Xid xid(const TransactionId& transaction, const std::string& resource) const;
+  // A branch of one of this run's commit decisions is known to be finished.
+  void finish(std::uint64_t sequence, const std::string& resource);
+
+  const Uuid manager;
+  const base::Duration delivery_wait;
+  DecisionLog& log;
+  base::Clock& clock;
+  Background& background;
+  const Diagnostics report;
+
+  std::atomic<std::uint64_t> last_sequence = 0;
+  Ledger ledger;
+  std::deque<Resource> resources;
+};
+
+}  // namespace flextx::tm

@@ -1,0 +1,42 @@
+#pragma once
+
+#include "base/file_system.hpp"
+#include "tm/log/directory_log.hpp"
+#include "tm/runtime/coordinator.hpp"
+#include "tm/runtime/recoverer.hpp"
+#include "tm/runtime/worker.hpp"
+
+namespace flextx::tm {
+
+// A run of a manager in a real process: the coordinator with its log and its threads. Thread-safe.
+// Transactions and links must not outlive it.
+class Engine final : private Background {
+ public:
+  // Opens the log, which is enough for recovery.
+  Engine(const Settings& settings, const Diagnostics& report, base::FileSystem& files = base::system_files());
+  // Finishes the deliveries under way. What remains is for the next run's recovery.
+  ~Engine() override;
+
+  // Makes the engine ready for transactions: recovers, and goes on doing so in the background.
+  void start();
+
+  Coordinator& coordinator() { return coordinator_; }
+  base::Duration default_timeout() const { return default_timeout_; }
+
+ private:
+  Timer set_timer(base::Instant when, Task task) override { return watchdog_.post(std::move(task), when); }
+  void cancel_timer(const Timer& timer) override { watchdog_.cancel(timer); }
+  void run_later(Task task) override { errands_.post(std::move(task)); }
+  bool deliver_later(Task task) override;
+  void wake_recovery() override { recoverer_.wake(); }
+
+  const base::Duration default_timeout_;
+  DirectoryLog log_;
+  Coordinator coordinator_;
+  Worker watchdog_;
+  Worker errands_;
+  Worker courier_;
+  Recoverer recoverer_;
+};
+
+}  // namespace flextx::tm

@@ -1,0 +1,53 @@
+#pragma once
+
+#include <memory>
+#include <string>
+#include <vector>
+
+#include "tm/protocol/branch.hpp"
+#include "tm/protocol/voting.hpp"
+#include "tm/runtime/coordinator.hpp"
+
+namespace flextx::tm {
+
+// Holds some branches of one transaction, and makes the calls that the protocol's machines ask for.
+class Executor {
+ public:
+  struct Participant {
+    std::shared_ptr<Link> link;
+    xa::Xid xid;
+    std::string receipt;
+    std::string error;  // of the last call that failed
+    bool handed_over = false;
+  };
+
+  Executor(Coordinator& coordinator, const TransactionId& id) : coordinator_(coordinator), id_(id) {}
+
+  void add(std::shared_ptr<Link> link, Branch branch, std::string receipt = {});
+
+  std::size_t size() const { return branches_.size(); }
+  std::span<Branch> branches() { return branches_; }
+  Participant& participant(std::size_t index) { return participants_[index]; }
+
+  // Runs phase one until it needs the log or has a verdict.
+  void run(Voting& voting);
+  // Runs phase two, and tries again for as long as `patience`.
+  void deliver(Verdict verdict, base::Duration patience);
+
+ private:
+  template <class Machine>
+  void drive(Machine& machine, Calls calls);
+  void send(const Call& call);
+  Reply receive(const Call& call);
+  Reply make_now(const Call& call);
+  void record(const Participant& participant, Outcome outcome);
+
+  Coordinator& coordinator_;
+  TransactionId id_;
+  std::vector<Participant> participants_;
+  std::vector<Branch> branches_;
+};
+
+std::string describe(const Heuristic& heuristic);
+
+}  // namespace flextx::tm

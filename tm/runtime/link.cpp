@@ -1,0 +1,120 @@
+#include "tm/runtime/link.hpp"
+
+#include <utility>
+
+namespace flextx::tm {
+
+using xa::Code;
+
+Link::Link(ResourceSettings settings, xa::Connection connection)
+    : settings_(std::move(settings)),
+      extension_(std::move(connection.extension)),
+      switch_(*settings_.driver.entries, connection.rmid) {}
+
+Link::~Link() { hang_up(); }
+
+std::string Link::explain(const char* call, Code code) const {
+  const std::string detail = extension_ ? extension_->error() : "";
+  return name() + ": " + (detail.empty() ? call + (" returned " + xa::to_string(code)) : detail);
+}
+
+void Link::read_pending_reply() {
+  if (on_reply_) std::exchange(on_reply_, nullptr)(switch_.complete());
+}
+
+void Link::open() {
+  read_pending_reply();
+  if (is_open()) return;
+  const Code code = switch_.open(settings_.open_info);
+  if (code != Code::ok) throw xa::Failure(code, explain("xa_open", code));
+  ever_opened_ = true;
+}
+
+void Link::close() {
+  read_pending_reply();
+  if (!std::exchange(ever_opened_, false)) return;
+  const Code code = switch_.close(settings_.close_info);
+  if (code != Code::ok) throw xa::Failure(code, explain("xa_close", code));
+}
+
+void Link::hang_up() noexcept {
+  try {
+    close();
+  } catch (const std::exception&) {  // Ignored: nothing more is wanted of this connection.
+  }
+}
+
+void Link::refresh() {
+  if (!extension_) return;
+  read_pending_reply();
+  ever_opened_ |= switch_.open(settings_.open_info) == Code::ok;
+}
+
+std::vector<xa::Xid> Link::scan() {
+  // A connection that sat idle may have died unnoticed, so a failure on one earns a second try.
+  for (bool was_open = is_open();; was_open = false) {
+    open();
+    try {
+      return switch_.recover();
+    } catch (const xa::Failure& failure) {
+      if (was_open && !is_open()) continue;
+      throw xa::Failure(failure.code(),
+                        extension_ ? explain("xa_recover", failure.code()) : name() + ": " + failure.what());
+    }
+  }
+}
+
+void Link::submit(xa::Call call, const xa::Xid& xid) {
+  read_pending_reply();
+  call_ = call;
+  error_.clear();
+  const bool outlives_connection =
+      call == xa::Call::commit || call == xa::Call::rollback || call == xa::Call::forget;
+  if (call == xa::Call::start || outlives_connection) {
+    try {
+      open();
+    } catch (const xa::Failure& failure) {
+      error_ = failure.what();  // the closed switch answers XAER_RMFAIL
+    }
+  }
+  switch_.submit(call, xid);
+}
+
+Code Link::complete() {
+  const Code code = switch_.complete();
+  if (code != Code::ok && error_.empty()) error_ = explain(xa::to_string(call_), code);
+  return code;
+}
+
+void Link::offer(const xa::Xid& xid) {
+  if (registration_ == Registration::local) {
+    throw xa::Failure(Code::outside,
+                      name() + ": local work is open; finish it before the transaction begins");
+  }
+  if (offer_) throw xa::Failure(Code::protocol, name() + ": this thread has it in another transaction");
+  open();
+  offer_ = xid;
+}
+
+bool Link::withdraw_offer() {
+  offer_.reset();
+  return std::exchange(registration_, Registration::none) == Registration::global;
+}
+
+int Link::on_ax_reg(XID& xid) {
+  if (!registers_dynamically()) return TMER_TMERR;
+  if (registration_ != Registration::none) return TMER_PROTO;
+  registration_ = offer_ ? Registration::global : Registration::local;
+  if (offer_) switch_.associate();
+  xid = offer_.value_or(xa::Xid()).raw();
+  return TM_OK;
+}
+
+int Link::on_ax_unreg() {
+  if (!registers_dynamically()) return TMER_TMERR;
+  if (registration_ != Registration::local) return TMER_PROTO;
+  registration_ = Registration::none;
+  return TM_OK;
+}
+
+}  // namespace flextx::tm

@@ -1,0 +1,72 @@
+#pragma once
+
+#include <functional>
+#include <memory>
+#include <optional>
+#include <string>
+
+#include "tm/runtime/settings.hpp"
+#include "xa/switch.hpp"
+
+namespace flextx::tm {
+
+// A connection to a resource: its switch and, for a built-in adapter, its extension. It serves one thread at
+// a time. After a failure it reconnects for the calls that can make use of a new connection.
+class Link {
+ public:
+  Link(ResourceSettings settings, xa::Connection connection);
+  ~Link();
+  Link(const Link&) = delete;
+  Link& operator=(const Link&) = delete;
+
+  const std::string& name() const { return settings_.name; }
+  // Null for a foreign switch.
+  xa::Extension* extension() const { return extension_.get(); }
+  bool is_open() const { return switch_.is_open(); }
+  bool answers_later() const { return switch_.is_open() && switch_.is_asynchronous(); }
+  xa::Affinity affinity() const { return extension_ ? extension_->affinity() : xa::Affinity::none; }
+
+  // These throw xa::Failure, whose message starts with the resource's name.
+  void open();
+  void close();
+  std::vector<xa::Xid> scan();
+  // Gives up the connection, so that another can finish the branch that it prepared.
+  void hang_up() noexcept;
+  // Outside a transaction: reconnects a built-in adapter if its connection has been lost, and if it can.
+  void refresh();
+
+  void submit(xa::Call call, const xa::Xid& xid);
+  xa::Code complete();
+  // Instead of complete(): leaves the reply unread until the link is next used.
+  void complete_later(std::function<void(xa::Code)> on_reply) { on_reply_ = std::move(on_reply); }
+  // Why the last call did not give XA_OK, starting with the resource's name.
+  const std::string& error() const { return error_; }
+
+  // A resource with TMREGISTER gets no xa_start. It is offered a branch, and takes it by calling ax_reg.
+  bool registers_dynamically() const { return switch_.registers_dynamically(); }
+  void offer(const xa::Xid& xid);
+  // Returns whether the offer was taken.
+  bool withdraw_offer();
+  int on_ax_reg(XID& xid);
+  int on_ax_unreg();
+
+ private:
+  enum class Registration { none, local, global };
+
+  void read_pending_reply();
+  std::string explain(const char* call, xa::Code code) const;
+
+  const ResourceSettings settings_;
+  const std::shared_ptr<xa::Extension> extension_;
+  xa::Switch switch_;
+  bool ever_opened_ = false;
+
+  xa::Call call_ = xa::Call::start;
+  std::string error_;
+  std::function<void(xa::Code)> on_reply_;
+
+  std::optional<xa::Xid> offer_;
+  Registration registration_ = Registration::none;
+};
+
+}  // namespace flextx::tm

@@ -1,0 +1,88 @@
+#include "tm/runtime/phase_two.hpp"
+
+#include <algorithm>
+
+namespace flextx::tm {
+namespace {
+
+using State = Branch::State;
+
+void mark_handed_over(Executor& executor, std::size_t index) {
+  executor.participant(index).handed_over = true;
+  executor.branches()[index].state = State::finished;
+}
+
+// The server commits while the application goes on, and the reply is read when the connection is next used.
+void commit_unwatched(Coordinator& coordinator, const TransactionId& id, Executor::Participant& participant) {
+  coordinator.ledger.shelter(id.sequence, coordinator.clock.now() + coordinator.delivery_wait);
+  Link& link = *participant.link;
+  link.submit(xa::Call::commit, participant.xid);
+  link.complete_later([&coordinator, &link, sequence = id.sequence](xa::Code code) {
+    if (code == xa::Code::ok) return coordinator.finish(sequence, link.name());
+    link.hang_up();
+  });
+}
+
+void commit_elsewhere(Coordinator& coordinator, const TransactionId& id,
+                      const std::vector<Decision::Participant>& all) {
+  Executor executor(coordinator, id);
+  for (const auto& [resource, receipt] : all) {
+    executor.add(coordinator.find(resource)->borrow(Resource::Pool::coordinator), {State::prepared}, receipt);
+  }
+  const bool left_work = run_phase_two(coordinator, id, Verdict::commit, executor);
+  coordinator.ledger.leave(id.sequence);
+  if (left_work) coordinator.background.wake_recovery();
+}
+
+}  // namespace
+
+bool run_phase_two(Coordinator& coordinator, const TransactionId& id, Verdict verdict, Executor& executor) {
+  // A prepare that went unanswered may still arrive after its rollback, and only a later scan will show it.
+  bool left_work = std::ranges::count(executor.branches(), State::in_doubt, &Branch::state) > 0;
+  executor.deliver(verdict, coordinator.delivery_wait);
+
+  for (std::size_t i = 0; i < executor.size(); ++i) {
+    const Executor::Participant& participant = executor.participant(i);
+    const State state = executor.branches()[i].state;
+    if (participant.handed_over) continue;
+    if (state == State::finished) {
+      if (verdict == Verdict::commit) coordinator.finish(id.sequence, participant.link->name());
+      continue;
+    }
+    left_work = true;
+    if (state == State::unproven) continue;
+    if (participant.link->affinity() != xa::Affinity::none) participant.link->hang_up();
+    if (verdict == Verdict::unknown) continue;
+    coordinator.report(Severity::warning,
+                       participant.error + "; recovery will finish transaction " + to_text(id));
+  }
+  return left_work;
+}
+
+void hand_over_phase_two(Coordinator& coordinator, const TransactionId& id, Executor& executor) {
+  std::vector<std::size_t> movable;
+  std::vector<Decision::Participant> parcel;
+  for (std::size_t i = 0; i < executor.size(); ++i) {
+    if (executor.branches()[i].state != State::prepared) continue;
+    Executor::Participant& participant = executor.participant(i);
+    const xa::Affinity affinity = participant.link->affinity();
+    if (affinity == xa::Affinity::connection) {
+      commit_unwatched(coordinator, id, participant);
+      mark_handed_over(executor, i);
+    } else if (affinity == xa::Affinity::none) {
+      movable.push_back(i);
+      parcel.push_back({participant.link->name(), participant.receipt});
+    }
+  }
+  if (parcel.empty()) return;
+
+  coordinator.ledger.attend(id.sequence);
+  if (coordinator.background.deliver_later(
+          [&coordinator, id, parcel] { commit_elsewhere(coordinator, id, parcel); })) {
+    for (const std::size_t i : movable) mark_handed_over(executor, i);
+  } else {
+    coordinator.ledger.leave(id.sequence);
+  }
+}
+
+}  // namespace flextx::tm

@@ -1,0 +1,16 @@
+// Who carries out phase two of this run's transactions, and who is left with what they cannot finish.
+#pragma once
+
+#include "tm/runtime/coordinator.hpp"
+#include "tm/runtime/executor.hpp"
+
+namespace flextx::tm {
+
+// Delivers the verdict on the calling thread, for a bounded time. True if recovery has to do the rest.
+bool run_phase_two(Coordinator& coordinator, const TransactionId& id, Verdict verdict, Executor& executor);
+
+// Arranges for the prepared branches of a logged decision to commit without the caller, as far as their
+// affinity allows. run_phase_two() passes over those.
+void hand_over_phase_two(Coordinator& coordinator, const TransactionId& id, Executor& executor);
+
+}  // namespace flextx::tm

@@ -1,0 +1,86 @@
+#include "tm/runtime/recoverer.hpp"
+
+#include <algorithm>
+
+namespace flextx::tm {
+namespace {
+
+using namespace std::chrono_literals;
+using Kind = RecoveryReport::Kind;
+
+constexpr base::Duration tick_interval = 500ms;
+constexpr base::Duration shortest_interval = 50ms;
+constexpr base::Duration longest_interval_with_work = 1s;
+constexpr base::Duration longest_interval = 10s;
+
+}  // namespace
+
+void Recoverer::start() {
+  interval_ = has_new_work() ? shortest_interval : longest_interval;
+  take_in(recover(coordinator_));
+  worker_.post([this] { tick(); });
+}
+
+void Recoverer::wake() {
+  if (!woken_.exchange(true)) worker_.post([this] { tick(); });
+}
+
+void Recoverer::tick() {
+  coordinator_.log.flush();
+  const bool woken = woken_.exchange(false);
+  if (has_new_work() || woken) {
+    interval_ = shortest_interval;
+    next_pass_ = {};
+  }
+  if (base::has_passed(next_pass_)) take_in(recovery_pass(coordinator_));
+
+  // Whether this tick was the scheduled one or a wake-up, exactly one is scheduled afterwards.
+  const std::uint64_t generation = ++generation_;
+  worker_.post(
+      [this, generation] {
+        if (generation == generation_) tick();
+      },
+      std::min(next_pass_, base::deadline_in(tick_interval)));
+}
+
+bool Recoverer::has_new_work() {
+  std::set<TransactionId> work;
+  for (const Decision& decision : coordinator_.ledger.unattended(coordinator_.clock.now())) {
+    work.insert({coordinator_.log.run(), decision.sequence});
+  }
+  try {
+    for (const Uuid& run : coordinator_.log.dead_runs()) work.insert({run});
+  } catch (const std::runtime_error&) {  // Ignored: the next pass reports it.
+  }
+  const bool any_new = !std::ranges::includes(known_work_, work, std::less<>());
+  known_work_ = std::move(work);
+  return any_new;
+}
+
+void Recoverer::take_in(const RecoveryReport& report) {
+  const bool has_work = report.has(Kind::undelivered) || report.has(Kind::unreachable);
+  if (report.made_progress) interval_ = shortest_interval;
+  interval_ = std::min(interval_, has_work ? longest_interval_with_work : longest_interval);
+  next_pass_ = base::deadline_in(interval_);
+  if (interval_ == longest_interval) {
+    for (Resource& resource : coordinator_.resources) resource.close_idle(Resource::Pool::coordinator);
+  }
+  interval_ *= 2;
+
+  if (report.committed + report.rolled_back > 0) {
+    coordinator_.report(Severity::info, "recovery committed " + std::to_string(report.committed) +
+                                            " branches and rolled back " +
+                                            std::to_string(report.rolled_back));
+  }
+  // Each problem is told once for as long as it lasts.
+  std::set<std::string> current;
+  for (const RecoveryReport::Item& item : report.left) {
+    const std::string key =
+        to_string(item.kind) + item.transaction + (item.resource.empty() ? item.message : item.resource);
+    if (!current.insert(key).second || announced_.contains(key)) continue;
+    coordinator_.report(item.kind == Kind::unproven ? Severity::info : Severity::warning, item.message);
+  }
+  announced_ = std::move(current);
+}
+
+}  // namespace flextx::tm

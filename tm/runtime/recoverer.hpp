@@ -1,0 +1,42 @@
+#pragma once
+
+#include <atomic>
+#include <set>
+#include <string>
+
+#include "tm/runtime/recovery.hpp"
+#include "tm/runtime/worker.hpp"
+
+namespace flextx::tm {
+
+// Recovery in the background. It looks at the log twice a second, which costs no database anything. It scans
+// the resources at once when there is new work, and then ever more rarely, because a branch can appear after
+// a scan.
+class Recoverer {
+ public:
+  explicit Recoverer(Coordinator& coordinator) : coordinator_(coordinator), worker_(coordinator.report) {}
+
+  // Recovers on the calling thread first.
+  void start();
+  void wake();
+  void stop() { worker_.stop(); }
+
+ private:
+  void tick();
+  bool has_new_work();
+  void take_in(const RecoveryReport& report);
+
+  Coordinator& coordinator_;
+  std::atomic<bool> woken_ = false;
+
+  // For the worker's thread.
+  base::Duration interval_{};
+  base::Instant next_pass_{};
+  std::uint64_t generation_ = 0;
+  std::set<TransactionId> known_work_;
+  std::set<std::string> announced_;
+
+  Worker worker_;
+};
+
+}  // namespace flextx::tm

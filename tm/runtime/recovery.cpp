@@ -1,0 +1,209 @@
+#include "tm/runtime/recovery.hpp"
+
+#include <algorithm>
+#include <map>
+#include <set>
+
+#include "tm/protocol/survey.hpp"
+#include "tm/runtime/executor.hpp"
+
+namespace flextx::tm {
+namespace {
+
+using namespace std::chrono_literals;
+using Kind = RecoveryReport::Kind;
+using State = Branch::State;
+
+// Long enough for a prepare that a dying process had sent to arrive. Slower ones are found in the background.
+constexpr base::Duration pause_between_passes = 50ms;
+
+class Pass {
+ public:
+  explicit Pass(Coordinator& coordinator)
+      : coordinator_(coordinator), log_(coordinator.log), survey_{coordinator.manager, log_.id()} {
+    survey_.is_aborted = [this](const TransactionId& id) { return is_aborted(id); };
+  }
+
+  RecoveryReport run() && {
+    using_log([&] {
+      read_decisions();
+      scan_resources();
+      const RecoveryPlan plan = plan_recovery(survey_);
+      for (const auto& stray : plan.strays) note(stray);
+      for (const auto& task : plan.tasks) using_log([&] { carry_out(task); });
+      for (const Uuid& run : dead_) using_log([&] { reduce(run); });
+      for (const Heuristic& found : log_.heuristics()) {
+        note(Kind::heuristic, to_text(found.transaction), found.resource, describe(found));
+      }
+    });
+    return std::move(report_);
+  }
+
+ private:
+  template <class Step>
+  void using_log(Step step) {
+    try {
+      step();
+    } catch (const std::runtime_error& error) {
+      note(Kind::log_failure, "", "", error.what());
+    }
+  }
+
+  void read_decisions() {
+    const auto take = [&](const Uuid& run, std::vector<Decision> decisions) {
+      for (Decision& decision : decisions)
+        survey_.decisions.emplace(TransactionId{run, decision.sequence}, std::move(decision));
+    };
+    take(log_.run(), coordinator_.ledger.unattended(coordinator_.clock.now()));
+    for (const Uuid& run : log_.dead_runs()) {
+      // A run that cannot be read is neither dead_ nor retired, so its branches are left alone.
+      using_log([&] {
+        take(run, log_.read(run));
+        dead_.insert(run);
+      });
+    }
+  }
+
+  void scan_resources() {
+    for (Resource& resource : coordinator_.resources) {
+      auto& scan = survey_.scans[resource.name()];
+      try {
+        auto link = resource.borrow(Resource::Pool::coordinator);
+        scan = link->scan();
+        links_[resource.name()] = std::move(link);
+      } catch (const xa::Failure& failure) {
+        note(Kind::unreachable, "", resource.name(), failure.what());
+      }
+    }
+  }
+
+  bool is_aborted(const TransactionId& id) {
+    if (id.run == log_.run()) return coordinator_.ledger.is_over(id.sequence);
+    return dead_.contains(id.run) || log_.is_retired(id.run);
+  }
+
+  // A resource that has failed gets one reconnection, and not one for each of its branches.
+  std::shared_ptr<Link> usable_link(const std::string& resource) {
+    std::shared_ptr<Link>& link = links_[resource];
+    try {
+      if (link) link->open();
+    } catch (const xa::Failure& failure) {
+      note(Kind::unreachable, "", resource, failure.what());
+      link.reset();
+    }
+    return link;
+  }
+
+  void carry_out(const RecoveryPlan::Task& task) {
+    const TransactionId& id = task.transaction;
+    const std::string& resource = task.participant.resource;
+    const auto link = usable_link(resource);
+    if (!link) return;
+    const bool commits = task.verdict == Verdict::commit;
+    const bool listed = task.state == State::in_doubt;
+    if (commits && id.run != log_.run() && !durable_.contains(id.run)) {
+      log_.make_durable(id.run);
+      durable_.insert(id.run);
+    }
+
+    Executor executor(coordinator_, id);
+    executor.add(link, {task.state}, task.participant.receipt);
+    executor.deliver(task.verdict, base::Duration::zero());
+    const Branch& branch = executor.branches().front();
+
+    const bool acknowledged = listed && branch.state == State::told && executor.participant(0).error.empty();
+    if (acknowledged || branch.state == State::finished) {
+      report_.made_progress = true;
+      if (listed && !branch.outcome) ++(commits ? report_.committed : report_.rolled_back);
+      if (commits && !acknowledged) finish(id, resource);
+    } else if (branch.state == State::unproven) {
+      note(Kind::unproven, to_text(id), resource,
+           resource + ": transaction " + to_text(id) +
+               " is committed; its decision stays in the log until the server proves that");
+    } else {
+      note(Kind::undelivered, to_text(id), resource,
+           executor.participant(0).error + "; transaction " + to_text(id) + " has yet to " +
+               (commits ? "commit" : "roll back") + " there");
+    }
+  }
+
+  void finish(const TransactionId& id, const std::string& resource) {
+    if (id.run == log_.run()) return coordinator_.finish(id.sequence, resource);
+    std::erase_if(survey_.decisions.at(id).participants,
+                  [&](const auto& one) { return one.resource == resource; });
+  }
+
+  void reduce(const Uuid& run) {
+    std::vector<Decision> unfinished;
+    const auto& all = survey_.decisions;
+    for (auto at = all.lower_bound({run, 0}); at != all.end() && at->first.run == run; ++at) {
+      if (!at->second.participants.empty()) unfinished.push_back(at->second);
+    }
+    log_.retain(run, unfinished);
+    if (unfinished.empty()) report_.made_progress = true;
+  }
+
+  void note(const RecoveryPlan::Stray& stray) {
+    const std::string id = to_text(stray.transaction);
+    const std::string subject = stray.resource + ": transaction " + id;
+    if (stray.obstacle == RecoveryPlan::Obstacle::unknown_log) {
+      note(
+          Kind::unknown_log, id, stray.resource,
+          subject + " is prepared, but its decision is in another log directory; run recovery with that one");
+    } else {
+      note(Kind::unknown_resource, id, stray.resource,
+           subject + " is unfinished, but no such resource is configured; put it back and run recovery");
+    }
+  }
+
+  void note(Kind kind, std::string transaction, std::string resource, std::string message) {
+    report_.left.push_back({kind, std::move(transaction), std::move(resource), std::move(message)});
+  }
+
+  Coordinator& coordinator_;
+  DecisionLog& log_;
+  Survey survey_;
+  std::set<Uuid> dead_;
+  std::set<Uuid> durable_;
+  std::map<std::string, std::shared_ptr<Link>> links_;
+  RecoveryReport report_;
+};
+
+}  // namespace
+
+bool RecoveryReport::has(Kind kind) const { return std::ranges::count(left, kind, &Item::kind) > 0; }
+
+bool RecoveryReport::needs_attention() const {
+  return std::ranges::any_of(left, [](const Item& item) { return item.kind != Kind::unproven; });
+}
+
+const char* to_string(Kind kind) {
+  switch (kind) {
+    case Kind::unproven: return "unproven";
+    case Kind::undelivered: return "undelivered";
+    case Kind::unreachable: return "unreachable";
+    case Kind::unknown_log: return "unknown_log";
+    case Kind::unknown_resource: return "unknown_resource";
+    case Kind::log_failure: return "log_failure";
+    case Kind::heuristic: break;
+  }
+  return "heuristic";
+}
+
+RecoveryReport recovery_pass(Coordinator& coordinator) { return Pass(coordinator).run(); }
+
+RecoveryReport recover(Coordinator& coordinator) {
+  RecoveryReport report = recovery_pass(coordinator);
+  const base::Instant deadline = coordinator.clock.now() + coordinator.delivery_wait;
+  const auto worth_another = [&] { return report.made_progress || report.has(Kind::undelivered); };
+  while (worth_another()) {
+    coordinator.clock.sleep(pause_between_passes);
+    const RecoveryReport earlier = std::exchange(report, recovery_pass(coordinator));
+    report.committed += earlier.committed;
+    report.rolled_back += earlier.rolled_back;
+    if (coordinator.clock.now() >= deadline) break;
+  }
+  return report;
+}
+
+}  // namespace flextx::tm

@@ -1,0 +1,47 @@
+// Finishes what dead runs, and this run's own failures, have left in doubt.
+#pragma once
+
+#include <string>
+#include <vector>
+
+#include "tm/runtime/coordinator.hpp"
+
+namespace flextx::tm {
+
+struct RecoveryReport {
+  enum class Kind {
+    unproven,     // committed, and the decision is kept until the database proves it; needs no attention
+    undelivered,  // a branch did not take its verdict
+    unreachable,  // a resource could not be scanned
+    unknown_log,
+    unknown_resource,
+    log_failure,
+    heuristic,
+  };
+
+  struct Item {
+    Kind kind;
+    std::string transaction;  // empty if the item is about no single one
+    std::string resource;     // likewise
+    std::string message;
+  };
+
+  std::size_t committed = 0;  // branches
+  std::size_t rolled_back = 0;
+  std::vector<Item> left;
+  // Something changed, so a pass right after this one may find more to do.
+  bool made_progress = false;
+
+  bool has(Kind kind) const;
+  bool needs_attention() const;
+};
+
+const char* to_string(RecoveryReport::Kind kind);
+
+// Looks at the log and at every resource, and tries each unfinished branch once. One at a time for a run.
+RecoveryReport recovery_pass(Coordinator& coordinator);
+
+// Repeats passes while that helps, for up to the coordinator's delivery wait.
+RecoveryReport recover(Coordinator& coordinator);
+
+}  // namespace flextx::tm

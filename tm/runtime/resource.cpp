@@ -1,0 +1,88 @@
+#include "tm/runtime/resource.hpp"
+
+#include <exception>
+#include <map>
+#include <tuple>
+
+#include "base/process.hpp"
+
+namespace flextx::tm {
+namespace {
+
+constexpr std::size_t most_idle_links = 64;
+
+struct ThreadLinks : std::map<int, std::shared_ptr<Link>> {};
+
+// A foreign switch knows a resource by its rmid for the life of the process, whichever manager calls.
+int foreign_rmid(const ResourceSettings& settings) {
+  struct Known {
+    std::mutex mutex;
+    std::map<std::tuple<const xa_switch_t*, std::string, std::string>, int> rmids;
+  };
+  auto& known = base::per_process<Known>();
+  const std::lock_guard lock(known.mutex);
+  const int next = static_cast<int>(known.rmids.size());
+  return known.rmids.try_emplace({settings.driver.entries, settings.name, settings.open_info}, next)
+      .first->second;
+}
+
+}  // namespace
+
+Resource::Resource(ResourceSettings settings, const xa::Limits& limits)
+    : settings_(std::move(settings)),
+      limits_(limits),
+      foreign_rmid_(settings_.driver.reserve ? 0 : foreign_rmid(settings_)) {}
+
+std::shared_ptr<Link> Resource::new_link() const {
+  if (const auto& reserve = settings_.driver.reserve) {
+    return std::make_shared<Link>(settings_, reserve(settings_.open_info, limits_));
+  }
+  std::shared_ptr<Link>& link = base::per_thread<ThreadLinks>()[foreign_rmid_];
+  if (!link) link = std::make_shared<Link>(settings_, xa::Connection{foreign_rmid_});
+  return link;
+}
+
+std::shared_ptr<Link> Resource::borrow(Pool pool) {
+  if (!settings_.driver.reserve) return new_link();
+  std::shared_ptr<Link> link;
+  if (const std::lock_guard lock(mutex_); !idle(pool).empty()) {
+    link = std::move(idle(pool).back());
+    idle(pool).pop_back();
+  }
+  if (!link) link = new_link();
+  return {link.get(), [this, pool, link](Link*) mutable { give_back(pool, std::move(link)); }};
+}
+
+void Resource::give_back(Pool pool, std::shared_ptr<Link> link) {
+  const std::lock_guard lock(mutex_);
+  if (link->is_open() && idle(pool).size() < most_idle_links) idle(pool).push_back(std::move(link));
+}
+
+void Resource::close_idle(Pool pool) {
+  Links closing;  // outlives the lock
+  const std::lock_guard lock(mutex_);
+  closing.swap(idle(pool));
+}
+
+Link* thread_link(int rmid) {
+  const auto& links = base::per_thread<ThreadLinks>();
+  const auto found = links.find(rmid);
+  return found == links.end() ? nullptr : found->second.get();
+}
+
+void close_thread_links() {
+  auto& links = base::per_thread<ThreadLinks>();
+  const auto unused = [](const auto& entry) { return entry.second.use_count() == 1; };
+  std::exception_ptr first_failure;
+  for (const auto& entry : links) {
+    try {
+      if (unused(entry)) entry.second->close();
+    } catch (const xa::Failure&) {
+      if (!first_failure) first_failure = std::current_exception();
+    }
+  }
+  std::erase_if(links, unused);
+  if (first_failure) std::rethrow_exception(first_failure);
+}
+
+}  // namespace flextx::tm

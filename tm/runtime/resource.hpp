@@ -1,0 +1,52 @@
+#pragma once
+
+#include <memory>
+#include <mutex>
+#include <vector>
+
+#include "tm/runtime/link.hpp"
+#include "tm/runtime/settings.hpp"
+
+namespace flextx::tm {
+
+// A configured resource, and the source of links to it. Thread-safe.
+//
+// A built-in adapter's links can move between threads. A foreign switch keeps its state by thread, so each
+// thread has one link to it, which lasts until close_thread_links() or the end of the thread.
+class Resource {
+ public:
+  // flextx does not work on connections whose settings the application may have changed.
+  enum class Pool { application, coordinator };
+
+  Resource(ResourceSettings settings, const xa::Limits& limits);
+
+  const std::string& name() const { return settings_.name; }
+  const xa_switch_t& entries() const { return *settings_.driver.entries; }
+
+  // The link may not be open yet.
+  std::shared_ptr<Link> new_link() const;
+  // Goes back to the pool with its last owner, who must not outlive this object.
+  std::shared_ptr<Link> borrow(Pool pool);
+  void close_idle(Pool pool);
+
+ private:
+  using Links = std::vector<std::shared_ptr<Link>>;
+
+  Links& idle(Pool pool) { return pool == Pool::application ? idle_for_application_ : idle_for_coordinator_; }
+  void give_back(Pool pool, std::shared_ptr<Link> link);
+
+  const ResourceSettings settings_;
+  const xa::Limits limits_;
+  const int foreign_rmid_;
+
+  std::mutex mutex_;
+  Links idle_for_application_;
+  Links idle_for_coordinator_;
+};
+
+// The calling thread's link to a foreign switch, or null.
+Link* thread_link(int rmid);
+// Closes the calling thread's links to foreign switches, except those in use. Throws the first xa::Failure.
+void close_thread_links();
+
+}  // namespace flextx::tm

@@ -1,0 +1,34 @@
+#pragma once
+
+#include <functional>
+#include <string>
+#include <vector>
+
+#include "base/clock.hpp"
+#include "base/file_system.hpp"
+#include "xa/extension.hpp"
+
+namespace flextx::tm {
+
+struct ResourceSettings {
+  std::string name;
+  xa::Driver driver;
+  std::string open_info;  // may hold a password
+  std::string close_info;
+};
+
+struct Settings {
+  std::string name;
+  base::Path log_directory;
+  std::vector<ResourceSettings> resources;
+  xa::Limits limits;
+  base::Duration transaction_timeout{};                    // zero for none
+  base::Duration delivery_wait = std::chrono::seconds(5);  // before the background takes over phase two
+};
+
+enum class Severity { info, warning, error };
+
+// Called from any thread.
+using Diagnostics = std::function<void(Severity, const std::string&)>;
+
+}  // namespace flextx::tm

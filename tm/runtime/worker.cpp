@@ -1,0 +1,95 @@
+#include "tm/runtime/worker.hpp"
+
+#include <csignal>
+
+#include "base/process.hpp"
+
+namespace flextx::tm {
+namespace {
+
+// A new thread inherits the signal mask of its creator.
+class SignalsBlocked {
+ public:
+  SignalsBlocked() {
+    sigset_t all;
+    sigfillset(&all);
+    pthread_sigmask(SIG_SETMASK, &all, &before_);
+  }
+  ~SignalsBlocked() { pthread_sigmask(SIG_SETMASK, &before_, nullptr); }
+
+ private:
+  sigset_t before_{};
+};
+
+}  // namespace
+
+Worker::Ticket Worker::post(Task task, base::Instant when) {
+  const std::lock_guard lock(mutex_);
+  const Ticket ticket{when, ++serial_};
+  if (stopping_) return ticket;
+  if (!thread_.joinable()) start_thread();
+  tasks_.emplace(ticket, std::move(task));
+  // Most timers are cancelled long before they are due, and need not wake the thread at all.
+  if (when < asleep_until_) {
+    asleep_until_ = when;
+    posted_.notify_one();
+  }
+  return ticket;
+}
+
+void Worker::start_thread() {
+  const SignalsBlocked blocked;
+  thread_ = std::thread([this] { loop(); });
+}
+
+void Worker::cancel(const Ticket& ticket) {
+  std::unique_lock lock(mutex_);
+  tasks_.erase(ticket);
+  task_ended_.wait(lock, [&] { return running_ != ticket; });
+}
+
+std::size_t Worker::backlog() const {
+  const std::lock_guard lock(mutex_);
+  return tasks_.size();
+}
+
+void Worker::stop() {
+  std::unique_lock lock(mutex_);
+  stopping_ = true;
+  lock.unlock();
+  posted_.notify_one();
+  if (thread_.joinable()) thread_.join();
+}
+
+void Worker::loop() {
+  std::unique_lock lock(mutex_);
+  for (;;) {
+    const base::Instant next =
+        tasks_.empty() ? base::deadline_in(std::chrono::hours(24)) : tasks_.begin()->first.first;
+    if (!base::has_passed(next)) {
+      if (stopping_) return;
+      asleep_until_ = next;
+      posted_.wait_until(lock, next);
+      asleep_until_ = base::Instant::min();
+      continue;
+    }
+    auto due = tasks_.extract(tasks_.begin());
+    running_ = due.key();
+    lock.unlock();
+    run(std::exchange(due.mapped(), nullptr));
+    lock.lock();
+    running_.reset();
+    task_ended_.notify_all();
+  }
+}
+
+void Worker::run(const Task& task) const {
+  const base::ForkDelay no_fork;
+  try {
+    task();
+  } catch (const std::exception& error) {
+    report_(Severity::warning, error.what());
+  }
+}
+
+}  // namespace flextx::tm

@@ -1,0 +1,132 @@
+#include "tx_api/config/resources.hpp"
+
+#include <dlfcn.h>
+#include <flextx/flextx.h>
+
+#include <algorithm>
+#include <map>
+
+#include "rm_adapters/adapters.hpp"
+#include "rm_adapters/common/url.hpp"
+
+namespace flextx::api {
+namespace {
+
+constexpr std::string_view url_example = "url = \"postgresql://app@127.0.0.1/orders\"";
+
+xa::Driver driver_of(const rm::Adapter& adapter, const xa_switch_t& entries) {
+  return {&entries, [&adapter](const std::string& url, const xa::Limits& limits) {
+            return rm::reserve(adapter, url, limits);
+          }};
+}
+
+std::optional<xa::Driver> driver_for(std::string_view url) {
+  const std::string_view scheme = url.substr(0, url.find(':'));
+  const bool libpq_keywords = scheme.find('=') != std::string_view::npos;
+  if (url.starts_with("postgresql://") || url.starts_with("postgres://") || libpq_keywords) {
+    return driver_of(rm::postgres_adapter, flextx_postgres_switch);
+  }
+  if (scheme == "mysql" || scheme == "mariadb") return driver_of(rm::mysql_adapter, flextx_mysql_switch);
+  if (scheme == "sqlite") return driver_of(rm::sqlite_adapter, flextx_sqlite_switch);
+  return std::nullopt;
+}
+
+// Makes the relative paths in a URL relative to the configuration, whatever the working directory is or
+// becomes.
+std::string anchor_paths(std::string url, const base::Path& directory) {
+  const std::string prefix = rm::percent_encode((directory / "").string());
+  const auto anchor = [&](std::size_t at) {
+    const std::string_view path = std::string_view(url).substr(at);
+    const bool absolute = path.starts_with('/') || path.starts_with("%2F") || path.starts_with("%2f");
+    if (!absolute && !path.empty() && !path.starts_with('&') && !path.starts_with("system"))
+      url.insert(at, prefix);
+  };
+  if (url.starts_with("sqlite:")) {
+    const rm::Url parts = rm::Url::parse_file(url);
+    const std::size_t options = std::min(url.find('?'), url.size());
+    return "sqlite:" + rm::percent_encode((directory / parts.path).string()) + url.substr(options);
+  }
+  for (const std::string option : {"sslcert=", "sslkey=", "sslrootcert=", "sslcrl=", "passfile=", "socket=",
+                                   "ssl-ca=", "ssl-cert=", "ssl-key="}) {
+    const std::size_t at = std::min(url.find("?" + option), url.find("&" + option));
+    if (at != std::string::npos) anchor(at + 1 + option.size());
+  }
+  return url;
+}
+
+tm::ResourceSettings read_built_in(const Section& section, const std::string& name) {
+  section.allow({"url"});
+  const std::string url = section.text("url", url_example);
+  const auto driver = driver_for(url);
+  if (!driver)
+    section.fail("url", name + ": the URL is of no known kind",
+                 "start it with postgresql://, mysql://, mariadb:// or sqlite:");
+  try {
+    driver->reserve(url, {});
+    return {name, *driver, anchor_paths(url, section.directory())};
+  } catch (const xa::Failure& failure) {
+    section.fail("url", name + ": " + failure.what(), "");
+  }
+}
+
+std::string read_info(const Section& section, std::string_view key) {
+  if (!section.has(key)) return "";
+  std::string info = section.text(key, std::string(key) + " = \"...\"");
+  if (info.size() >= MAXINFOSIZE)
+    section.fail(key, "'" + std::string(key) + "' is too long for XA", "keep it under 256 bytes");
+  return info;
+}
+
+tm::ResourceSettings read_foreign(const Section& section, const std::string& name) {
+  section.allow({"library", "switch", "open", "close"});
+  constexpr std::string_view library_example = "library = \"libdb-5.3.so\"";
+  const std::string written = section.text("library", library_example);
+  const base::Path beside = section.path("library", library_example);
+  const std::string symbol = section.text("switch", "switch = \"db_xa_switch\"");
+
+  // A bare name that is not beside the configuration is left to the dynamic linker. The library is never
+  // unloaded, since threads may keep it open after this manager has gone.
+  std::error_code ignored;
+  const bool is_path = written.find('/') != std::string::npos || std::filesystem::exists(beside, ignored);
+  void* const library = dlopen(is_path ? beside.c_str() : written.c_str(), RTLD_NOW | RTLD_LOCAL);
+  if (library == nullptr)
+    section.fail("library", name + ": " + dlerror(), "install the library, or give its path");
+  const auto* const entries = static_cast<const xa_switch_t*>(dlsym(library, symbol.c_str()));
+  if (entries == nullptr)
+    section.fail("switch", name + ": " + written + " exports no '" + symbol + "'",
+                 "give the name of its xa_switch_t");
+  if ((entries->flags & ~0xFFFFL) != 0 || entries->version < 0 || entries->version > 0xFF ||
+      entries->xa_open_entry == nullptr) {
+    section.fail("switch", name + ": '" + symbol + "' is not an XA switch",
+                 "give the name of the library's xa_switch_t");
+  }
+  return {name, {entries}, read_info(section, "open"), read_info(section, "close")};
+}
+
+}  // namespace
+
+std::vector<tm::ResourceSettings> read_resources(const Section& resources) {
+  std::vector<tm::ResourceSettings> all;
+  std::map<base::Path, std::string> sqlite_files;
+  for (const std::string& name : resources.keys()) {
+    resources.require_name(name, name);
+    const Section section = resources.section(name, "[resources.NAME] with " + std::string(url_example));
+    const bool foreign = !section.has("url") && (section.has("library") || section.has("switch"));
+    const auto& resource =
+        all.emplace_back(foreign ? read_foreign(section, name) : read_built_in(section, name));
+    if (foreign || resource.driver.entries != &flextx_sqlite_switch) continue;
+
+    // Two branches on one file would wait for each other.
+    std::error_code unresolved;
+    const base::Path file =
+        std::filesystem::weakly_canonical(rm::Url::parse_file(resource.open_info).path, unresolved);
+    if (const auto [other, is_new] = sqlite_files.emplace(file, name); !is_new && !unresolved) {
+      section.fail("url", name + ": " + other->second + " has the same SQLite file", "keep one of the two");
+    }
+  }
+  if (all.empty())
+    resources.fail("", "there is no resource", "add [resources.orders] with " + std::string(url_example));
+  return all;
+}
+
+}  // namespace flextx::api

@@ -1,0 +1,13 @@
+#pragma once
+
+#include <vector>
+
+#include "tm/runtime/settings.hpp"
+#include "tx_api/config/section.hpp"
+
+namespace flextx::api {
+
+// Joins each [resources.NAME] to its adapter, or loads its switch.
+std::vector<tm::ResourceSettings> read_resources(const Section& resources);
+
+}  // namespace flextx::api

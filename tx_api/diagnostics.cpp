@@ -1,0 +1,40 @@
+#include "tx_api/diagnostics.hpp"
+
+#include <flextx/flextx.h>
+
+#include <cstdio>
+
+#include "base/process.hpp"
+
+namespace flextx::api {
+namespace {
+
+static_assert(static_cast<int>(tm::Severity::info) == FLEXTX_INFO &&
+              static_cast<int>(tm::Severity::warning) == FLEXTX_WARNING &&
+              static_cast<int>(tm::Severity::error) == FLEXTX_ERROR);
+
+// A child keeps its parent's hook, and gets a mutex of its own.
+struct HookMutex : std::mutex {};
+flextx_diagnostics_hook hook = nullptr;
+void* hook_context = nullptr;
+
+}  // namespace
+
+void report(tm::Severity severity, const std::string& message) {
+  const std::lock_guard lock(base::per_process<HookMutex>());
+  if (hook != nullptr) {
+    hook(static_cast<int>(severity), message.c_str(), hook_context);
+  } else if (severity != tm::Severity::info) {
+    std::fprintf(stderr, "flextx: %s\n", message.c_str());
+  }
+}
+
+}  // namespace flextx::api
+
+void flextx_set_diagnostics(flextx_diagnostics_hook hook, void* context) {
+  const std::lock_guard lock(flextx::base::per_process<flextx::api::HookMutex>());
+  flextx::api::hook = hook;
+  flextx::api::hook_context = context;
+}
+
+const char* flextx_last_error() { return flextx::base::last_error().c_str(); }

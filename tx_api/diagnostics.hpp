@@ -1,0 +1,12 @@
+#pragma once
+
+#include <string>
+
+#include "tm/runtime/settings.hpp"
+
+namespace flextx::api {
+
+// Passes a message to the application's hook, or to stderr.
+void report(tm::Severity severity, const std::string& message);
+
+}  // namespace flextx::api

@@ -1,0 +1,93 @@
+// The C++ API: a manager with pooled connections, and scoped transactions.
+#pragma once
+
+#include <flextx/flextx.h>
+
+#include <chrono>
+#include <filesystem>
+#include <flextx/value.hpp>
+#include <memory>
+#include <string>
+#include <string_view>
+
+namespace flextx {
+
+// The message gives the file, the line and the cure.
+class FLEXTX_API ConfigError : public Error {
+ public:
+  using Error::Error;
+};
+
+// A statement failed, or its resource could not be reached. The transaction can only roll back.
+class FLEXTX_API StatementError : public Error {
+ public:
+  using Error::Error;
+};
+
+// Nothing was committed, so the work can safely be tried again.
+class FLEXTX_API RolledBack : public Error {
+ public:
+  using Error::Error;
+};
+
+// Some or all of the work may have been committed. Never try it again without looking.
+class FLEXTX_API OutcomeUnknown : public Error {
+ public:
+  using Error::Error;
+};
+
+// Rolls back unless it is committed. A resource joins on first use. For one thread at a time.
+class FLEXTX_API Transaction {
+ public:
+  Transaction(Transaction&& other) noexcept;
+  Transaction& operator=(Transaction&& other) noexcept;
+  ~Transaction();
+
+  // Runs one statement, with each :name bound to its value. Throws StatementError, or a plain Error if the
+  // statement was refused before it ran.
+  Result execute(std::string_view resource, std::string_view sql, const Parameters& parameters = {});
+
+  // Valid until the transaction ends.
+  PGconn* postgres(std::string_view resource);
+  MYSQL* mysql(std::string_view resource);
+  sqlite3* sqlite(std::string_view resource);
+  // Joins a resource with a foreign switch. That ties the transaction to the calling thread.
+  void enlist(std::string_view resource);
+
+  // Throws RolledBack or OutcomeUnknown.
+  void commit();
+  // Does nothing if the transaction has ended. Throws OutcomeUnknown.
+  void rollback();
+
+ private:
+  friend class Manager;
+  class State;
+
+  explicit Transaction(std::unique_ptr<State> state);
+  State& state();
+
+  std::unique_ptr<State> state_;
+};
+
+// Thread-safe, and usable in the child of a fork. Make one and keep it.
+class FLEXTX_API Manager {
+ public:
+  // Reads the file named by FLEXTX_CONFIG, else ./flextx.toml.
+  Manager();
+  // Recovers what earlier runs left. Throws ConfigError, or Error if the log cannot be used.
+  explicit Manager(const std::filesystem::path& configuration);
+  Manager(Manager&& other) noexcept;
+  Manager& operator=(Manager&& other) noexcept;
+  ~Manager();
+
+  Transaction begin();
+  // Instead of the configured timeout. Zero is none.
+  Transaction begin(std::chrono::milliseconds timeout);
+
+ private:
+  class State;
+
+  std::unique_ptr<State> state_;
+};
+
+}  // namespace flextx

@@ -1,0 +1,62 @@
+#pragma once
+
+#include <xa.h>
+
+#include <stdexcept>
+#include <string>
+
+namespace flextx::xa {
+
+// The result of an xa_ call. A foreign switch may return values that are not listed.
+enum class Code : int {
+  ok = XA_OK,
+  read_only = XA_RDONLY,
+  retry = XA_RETRY,
+  heuristic_mixed = XA_HEURMIX,
+  heuristic_rollback = XA_HEURRB,
+  heuristic_commit = XA_HEURCOM,
+  heuristic_hazard = XA_HEURHAZ,
+  no_migrate = XA_NOMIGRATE,
+  rb_rollback = XA_RBROLLBACK,
+  rb_communication = XA_RBCOMMFAIL,
+  rb_deadlock = XA_RBDEADLOCK,
+  rb_integrity = XA_RBINTEGRITY,
+  rb_other = XA_RBOTHER,
+  rb_protocol = XA_RBPROTO,
+  rb_timeout = XA_RBTIMEOUT,
+  rb_transient = XA_RBTRANSIENT,
+  async = XAER_ASYNC,
+  rm_error = XAER_RMERR,
+  unknown_xid = XAER_NOTA,
+  invalid = XAER_INVAL,
+  protocol = XAER_PROTO,
+  rm_failed = XAER_RMFAIL,
+  duplicate_xid = XAER_DUPID,
+  outside = XAER_OUTSIDE,
+};
+
+constexpr bool is_rollback(Code code) { return code >= Code::rb_rollback && code <= Code::rb_transient; }
+constexpr bool is_heuristic(Code code) {
+  return code >= Code::heuristic_mixed && code <= Code::heuristic_hazard;
+}
+
+// The standard's name, such as "XAER_RMFAIL".
+std::string to_string(Code code);
+
+// An operating error on its way to the C boundary, where it becomes a result code and a message.
+class Failure : public std::runtime_error {
+ public:
+  Failure(Code code, const std::string& message) : std::runtime_error(message), code_(code) {}
+  Code code() const { return code_; }
+
+ private:
+  Code code_;
+};
+
+// Any other exception leaves the branch's state unknown, which is what XAER_RMFAIL says.
+inline Code code_of(const std::exception& error) {
+  const auto* failure = dynamic_cast<const Failure*>(&error);
+  return failure != nullptr ? failure->code() : Code::rm_failed;
+}
+
+}  // namespace flextx::xa

@@ -1,0 +1,103 @@
+// What XA lacks, as a second table beside the switch. The built-in adapters have one; a foreign switch works
+// without.
+#pragma once
+
+#include <xa.h>
+
+#include <flextx/value.hpp>
+#include <functional>
+#include <memory>
+#include <string>
+#include <string_view>
+#include <vector>
+
+#include "base/clock.hpp"
+#include "xa/xid.hpp"
+
+namespace flextx::xa {
+
+struct Limits {
+  base::Duration lock_wait = std::chrono::seconds(10);    // for a lock that another transaction holds
+  base::Duration server_wait = std::chrono::seconds(20);  // for a connection, or the reply to an XA call
+};
+
+enum class Role {
+  writer,  // may have changed durable state, so it must vote
+  reader,  // has not, and can stay open and unprepared until the decision
+};
+
+// What became of a branch that was prepared and is listed no longer.
+enum class Fate {
+  committed,
+  rolled_back,
+  gone,      // finished for good; the database cannot say how
+  unproven,  // may yet come back as prepared
+};
+
+// Where phase two of a prepared branch can run.
+enum class Affinity {
+  none,        // on any connection
+  connection,  // on its own, but the reply may be left unread while the application goes on
+  caller,      // on its own, before the application goes on
+};
+
+// One line of `flextx doctor`.
+struct Finding {
+  enum class Level {
+    ok,
+    advice,
+    fault,  // a guarantee is weakened
+    fatal,  // xa_open refuses
+  };
+
+  Level level;
+  std::string check;
+  std::string detail;
+  std::string cure;
+};
+
+// Belongs to one connection. Methods throw Failure. Only interrupt() may overlap with another call.
+class Extension {
+ public:
+  virtual ~Extension() = default;
+
+  // Why the last XA call on this connection failed; empty if there is nothing to add to its code.
+  virtual std::string error() const = 0;
+  // The client library's handle. It stays the same across reconnects.
+  virtual void* native() = 0;
+  // Throws with XAER_INVAL if the statement was refused before it ran.
+  virtual Result execute(std::string_view sql, const Parameters& parameters) = 0;
+
+  // Of the active branch.
+  virtual Role role() = 0;
+  // Ends the active branch from another thread, so that nothing sent afterwards can commit. What is returned,
+  // if anything, does the part that has to wait for the server, and may outlive this object.
+  virtual std::function<void()> interrupt() = 0;
+
+  virtual Affinity affinity() const = 0;
+  // Identifies the branch that was prepared last. It is logged with the decision, for fence() and fate().
+  virtual std::string receipt() const = 0;
+  // Makes the connection that prepared a branch let go of it. False if that takes longer.
+  virtual bool fence(std::string_view receipt) = 0;
+  // Throws with XA_RETRY if the branch turns out to be prepared still.
+  virtual Fate fate(const Xid& xid, std::string_view receipt) = 0;
+
+  // Needs no xa_open.
+  virtual std::vector<Finding> diagnose() = 0;
+  // The statements that create flextx's tables; none if the adapter needs no table.
+  virtual std::vector<std::string> schema() const = 0;
+};
+
+// A connection that any thread may use, one at a time, by passing `rmid` to the switch.
+struct Connection {
+  int rmid;
+  std::shared_ptr<Extension> extension;
+};
+
+struct Driver {
+  const xa_switch_t* entries = nullptr;
+  // Checks the URL and does no I/O; xa_open connects. Empty for a foreign switch.
+  std::function<Connection(const std::string& url, const Limits& limits)> reserve;
+};
+
+}  // namespace flextx::xa
