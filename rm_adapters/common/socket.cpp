@@ -1,5 +1,7 @@
 #include "rm_adapters/common/socket.hpp"
 
+#include <netinet/in.h>
+#include <netinet/tcp.h>
 #include <sys/socket.h>
 
 #include <algorithm>
@@ -29,6 +31,11 @@ bool Socket::wait(short events, base::Instant deadline) const {
     if (ready > 0) return true;
     if ((ready == 0 || errno != EINTR) && base::has_passed(deadline)) return false;
   }
+}
+
+void Socket::cork(bool on) const {
+  const int value = on ? 1 : 0;
+  setsockopt(descriptor_.get(), IPPROTO_TCP, TCP_CORK, &value, sizeof value);
 }
 
 void Socket::sever() {

@@ -22,6 +22,9 @@ class Socket {
   // True as well if nothing is attached.
   bool is_closed() const { return !descriptor_ || wait(POLLRDHUP, {}); }
 
+  // While a TCP socket is corked, what is sent on it waits to leave in one packet.
+  void cork(bool on) const;
+
   // Fails whatever is blocked on the socket, and whatever comes later. Any thread may call it.
   void sever();
 

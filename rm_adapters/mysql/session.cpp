@@ -139,8 +139,10 @@ void MysqlSession::end() {
 }
 
 void MysqlSession::end_and_send(const char* verb, const char* suffix) {
+  connection_.socket().cork(true);
   connection_.send("XA END " + xid_sql_);
   connection_.send(verb + xid_sql_ + suffix);
+  connection_.socket().cork(false);
 }
 
 // Reads the replies to XA END and to the prepare or commit after it.

@@ -9,8 +9,8 @@ int main(int argc, char** argv) try {
   double seconds = 0;
   options::options_description known("./dev bench");
   known.add_options()("help", "show this");
-  known.add_options()("rounds", options::value(&rounds)->default_value(7), "rounds for each row");
-  known.add_options()("seconds", options::value(&seconds)->default_value(2), "the length of a round");
+  known.add_options()("rounds", options::value(&rounds)->default_value(41), "rounds for each row");
+  known.add_options()("seconds", options::value(&seconds)->default_value(0.25), "the length of a round");
   options::variables_map values;
   options::store(options::parse_command_line(argc, argv, known), values);
   options::notify(values);

@@ -1,9 +1,9 @@
 #include "tests/bench/throughput.hpp"
 
 #include <algorithm>
+#include <barrier>
 #include <cstdio>
 #include <future>
-#include <latch>
 
 #include "tests/bench/contenders.hpp"
 
@@ -16,47 +16,68 @@ using test::Engine;
 
 constexpr int warm_up_transfers = 20;
 
+using Samples = std::vector<double>;
+
 struct Tally {
   std::int64_t transfers = 0;  // with those of the warm-up
-  double per_second = 0;
+  std::vector<Samples> rates;  // by contender, then by round
 };
 
-Tally run_client(const Contender& contender, Bank& bank, int account, std::latch& ready,
-                 const Effort& effort) {
-  Transfer transfer;
-  try {
-    transfer = contender.connect(bank, account);
-    for (int i = 0; i < warm_up_transfers; ++i) transfer();
-  } catch (...) {
-    ready.count_down();
-    throw;
+// The contenders take turns in short rounds, so that a slow spell of the machine falls on all alike.
+Tally run_client(const std::vector<Contender>& all, Bank& bank, int account, std::barrier<>& turn,
+                 const Effort& effort) try {
+  Tally tally{0, std::vector<Samples>(all.size())};
+  std::vector<Transfer> transfers;
+  for (const Contender& contender : all) {
+    transfers.push_back(contender.connect(bank, account));
+    for (int i = 0; i < warm_up_transfers; ++i, ++tally.transfers) transfers.back()();
   }
-  ready.arrive_and_wait();
-  const Clock::time_point start = Clock::now();
-  std::int64_t count = 0;
-  for (; Clock::now() - start < effort.round_time; ++count) transfer();
-  return {count + warm_up_transfers,
-          static_cast<double>(count) / std::chrono::duration<double>(Clock::now() - start).count()};
+  for (int round = 0; round < effort.rounds; ++round) {
+    for (std::size_t i = 0; i < all.size(); ++i) {
+      turn.arrive_and_wait();
+      const Clock::time_point start = Clock::now();
+      std::int64_t count = 0;
+      for (; Clock::now() - start < effort.round_time; ++count) transfers[i]();
+      tally.rates[i].push_back(static_cast<double>(count) /
+                               std::chrono::duration<double>(Clock::now() - start).count());
+      tally.transfers += count;
+    }
+  }
+  return tally;
+} catch (...) {
+  turn.arrive_and_drop();
+  throw;
 }
 
-Tally run_round(const Contender& contender, Bank& bank, int clients, const Effort& effort) {
-  std::latch ready(clients);
+Tally run_clients(const std::vector<Contender>& all, Bank& bank, int clients, const Effort& effort) {
+  std::barrier turn(clients);
   std::vector<std::future<Tally>> results;
   for (int account = 1; account <= clients; ++account) {
-    results.push_back(std::async(
-        std::launch::async, [&, account] { return run_client(contender, bank, account, ready, effort); }));
+    results.push_back(std::async(std::launch::async,
+                                 [&, account] { return run_client(all, bank, account, turn, effort); }));
   }
-  Tally total;
+  Tally total{0, std::vector(all.size(), Samples(static_cast<std::size_t>(effort.rounds)))};
   for (auto& result : results) {
     const Tally one = result.get();
-    total = {total.transfers + one.transfers, total.per_second + one.per_second};
+    total.transfers += one.transfers;
+    for (std::size_t i = 0; i < all.size(); ++i)
+      std::ranges::transform(total.rates[i], one.rates[i], total.rates[i].begin(), std::plus());
   }
   return total;
 }
 
-double median(std::vector<double> values) {
+double quartile(Samples values, std::size_t which) {
   std::ranges::sort(values);
-  return (values[values.size() / 2] + values[(values.size() - 1) / 2]) / 2;
+  return values[(values.size() - 1) * which / 4];
+}
+
+// Returns the median ratio.
+double print_row(const std::string& name, int clients, const Samples& rates, const Samples& baseline) {
+  Samples ratios;
+  std::ranges::transform(rates, baseline, std::back_inserter(ratios), std::divides());
+  std::printf("%-32s %7d %10.0f %6.2f %5.2f to %.2f\n", name.c_str(), clients, quartile(rates, 2),
+              quartile(ratios, 2), quartile(ratios, 1), quartile(ratios, 3));
+  return quartile(ratios, 2);
 }
 
 void check_balances(Bank& bank, std::int64_t transfers) {
@@ -76,23 +97,15 @@ bool measure_throughput(const Effort& effort) {
   const std::vector<Contender> all = contenders();
   std::int64_t transfers = 0;
   bool fast_enough = true;
-  std::printf("%-32s %7s %10s %17s %6s\n", "median of rounds", "threads", "commits/s", "range", "ratio");
+  std::printf("%-32s %7s %10s %6s %13s\n", "median of rounds", "threads", "commits/s", "ratio",
+              "middle half");
   for (const int clients : {1, 16}) {
-    // Interleaved, so that a slow spell of the machine falls on all alike.
-    std::vector<std::vector<double>> rates(all.size());
-    for (int round = 0; round < effort.rounds; ++round) {
-      for (std::size_t i = 0; i < all.size(); ++i) {
-        const Tally tally = run_round(all[i], bank, clients, effort);
-        transfers += tally.transfers;
-        rates[i].push_back(tally.per_second);
-      }
-    }
+    const Tally tally = run_clients(all, bank, clients, effort);
+    transfers += tally.transfers;
     for (std::size_t i = 0; i < all.size(); ++i) {
-      const auto [least, most] = std::ranges::minmax(rates[i]);
-      std::printf("%-32s %7d %10.0f %8.0f to %5.0f %6.2f\n", all[i].name.c_str(), clients, median(rates[i]),
-                  least, most, median(rates[i]) / median(rates[1]));
+      const double ratio = print_row(all[i].name, clients, tally.rates[i], tally.rates[1]);
+      fast_enough &= i > 0 || ratio >= 1;
     }
-    fast_enough &= median(rates[0]) >= median(rates[1]);
   }
   check_balances(bank, transfers);
   std::printf("The balances match all %lld transfers. flextx is %s hand-written two-phase commit.\n",

@@ -11,3 +11,10 @@ target_compile_definitions(flextx_test_support PUBLIC
 
 target_compile_options(flextx_test_main PRIVATE ${test_optimisation})
 target_compile_options(flextx_test_support PRIVATE ${test_optimisation})
+
+# A shared library, so that the configuration can name it, for a test and for the flextx program alike.
+add_library(flextx_hooked SHARED hooked/resource.cpp)
+target_link_libraries(flextx_hooked PRIVATE flextx_xa)
+target_compile_definitions(flextx_hooked PRIVATE FLEXTX_HOOKED_LIBRARY="$<TARGET_FILE:flextx_hooked>")
+set_target_properties(flextx_hooked PROPERTIES CXX_VISIBILITY_PRESET default)
+target_link_libraries(flextx_test_support PUBLIC flextx_hooked)
