@@ -19,7 +19,7 @@ namespace {
 using Ids = std::set<std::int64_t>;
 
 // Moves money between accounts, the same on every engine, and notes each commit that was acknowledged.
-[[noreturn]] void transfer_for_ever(const Bank& bank, std::int64_t first_id, int acknowledgements) {
+[[noreturn]] void transfer_for_ever(std::int64_t first_id, int acknowledgements) {
   std::mt19937 random(static_cast<unsigned>(first_id));
   if (tx_open() != TX_OK) _exit(1);
   if (first_id % 3 == 0) tx_set_commit_return(TX_COMMIT_DECISION_LOGGED);
@@ -48,8 +48,8 @@ class Tellers {
     return std::make_unique<Process>([&]() -> int {
       const int file = open(acknowledgements().c_str(), O_WRONLY | O_CREAT | O_APPEND, 0600);
       for (std::int64_t i = 1; i < 4; ++i)
-        std::thread(transfer_for_ever, std::ref(bank_), first_id + (i * 1'000'000), file).detach();
-      transfer_for_ever(bank_, first_id, file);
+        std::thread(transfer_for_ever, first_id + (i * 1'000'000), file).detach();
+      transfer_for_ever(first_id, file);
     });
   }
 
