@@ -39,6 +39,8 @@ class Session : public xa::Extension {
   virtual Answer begin(const xa::Xid& xid) = 0;
   // Throws XA_RB* if the work can only be rolled back.
   virtual void end() = 0;
+  // The application goes on working in a branch that end() has passed, and end() will be called again.
+  virtual void rejoin() {}
   virtual Answer prepare() = 0;
   virtual Answer commit_one_phase() = 0;
   virtual Answer rollback_unprepared() = 0;
