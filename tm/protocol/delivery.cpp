@@ -70,7 +70,8 @@ bool Delivery::advance(Branch& branch, const Reply& reply) {
     case Verb::recommit: return on_commit(branch, code);
     case Verb::rollback: return on_rollback(branch, code);
     case Verb::inquire:
-      if (code == Code::retry) return retry_as(branch, State::in_doubt);
+      if (code == Code::retry)
+        return retry_as(branch, verdict_ == Verdict::abort ? State::prepared : State::in_doubt);
       return code == Code::ok && on_fate(branch, reply.fate);
     // The resource may forget a heuristic outcome only when the log has it.
     case Verb::record:
@@ -94,14 +95,19 @@ bool Delivery::on_commit(Branch& branch, Code code) {
 }
 
 bool Delivery::on_rollback(Branch& branch, Code code) {
+  // A branch that voted yes does not vanish by itself. Somebody may have committed it.
+  if (code == Code::unknown_xid && branch.state == State::prepared) return move_to(branch, State::missing);
   const bool undone =
       code == Code::ok || xa::is_rollback(code) || code == Code::unknown_xid || code == Code::rm_error;
-  // Whatever the answer, work that was never prepared cannot commit.
-  if (undone || branch.state == State::idle) return move_to(branch, State::finished);
-  return retry_as(branch, State::in_doubt);
+  // Whatever the answer, work that was never prepared cannot commit. Other work keeps its state for
+  // the next try, since a rollback is the same on any connection.
+  return (undone || branch.state == State::idle) && move_to(branch, State::finished);
 }
 
 bool Delivery::on_fate(Branch& branch, xa::Fate fate) {
+  if (verdict_ == Verdict::abort)
+    return fate == xa::Fate::committed ? damage(branch, Outcome::committed)
+                                       : move_to(branch, State::finished);
   if (fate == xa::Fate::rolled_back) return damage(branch, Outcome::rolled_back);
   if (fate == xa::Fate::unproven) return move_to(branch, State::unproven);
   if (fate == xa::Fate::gone && branch.state == State::missing) return damage(branch, Outcome::hazard);
