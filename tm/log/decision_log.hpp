@@ -49,7 +49,7 @@ class DecisionLog {
   virtual std::vector<Uuid> dead_runs() = 0;
   // What a dead run left undelivered. Throws if its records are damaged.
   virtual std::vector<Decision> read(const Uuid& run) = 0;
-  // A run can die between writing a decision and syncing it. This must come before a branch hears of one.
+  // A run can die between writing a decision and syncing it. Recovery must call this before it reads.
   virtual void make_durable(const Uuid& run) = 0;
   // Reduces a dead run to these decisions. With none, the run is retired.
   virtual void retain(const Uuid& run, const std::vector<Decision>& decisions) = 0;

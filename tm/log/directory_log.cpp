@@ -5,8 +5,16 @@
 namespace flextx::tm {
 namespace {
 
+using namespace std::chrono_literals;
+
+constexpr base::Duration longest_wait_for_turn = 5s;
 constexpr std::string_view run_kind = "log";
 constexpr std::string_view heuristic_kind = "heuristic";
+
+std::runtime_error removed_log(const base::Path& directory) {
+  return std::runtime_error("the log in " + directory.string() +
+                            " was removed or replaced while in use; put it back, or restart the program");
+}
 
 template <class Decode>
 auto decode(base::File& file, const base::Path& path, Decode decode_bytes) {
@@ -53,6 +61,8 @@ Uuid DirectoryLog::establish_identity() {
 }
 
 void DirectoryLog::begin_run() {
+  // A power loss could otherwise keep the run's file and lose the identity that it names.
+  directory_.sync();
   writer_ =
       std::make_unique<RunWriter>(directory_, clock_, run_path(run()), id_, run(), options_.file_capacity);
 }
@@ -77,10 +87,7 @@ std::vector<Uuid> DirectoryLog::dead_runs() {
 std::unique_ptr<base::File> DirectoryLog::open_run(const Uuid& run) {
   auto file = directory_.files().open(run_path(run));
   // A missing file means "all delivered" only in the log that this run opened.
-  if (!file && read_identity() != id_) {
-    throw std::runtime_error("the log in " + options_.directory.string() +
-                             " was removed or replaced while in use; put it back, or restart the program");
-  }
+  if (!file && read_identity() != id_) throw removed_log(options_.directory);
   return file;
 }
 
@@ -96,11 +103,30 @@ std::vector<Decision> DirectoryLog::read(const Uuid& run) {
 
 void DirectoryLog::make_durable(const Uuid& run) {
   if (const auto file = open_run(run)) {
-    // Written again, because after a failed sync the kernel calls unwritten pages clean. This needs no space.
+    // After a failed sync the kernel calls unwritten pages clean, and may evict them at any time. So what is
+    // there now is written again, which needs no space. Recoverers take turns, or one could put back a
+    // decision that another has found absent.
+    const auto turn = take_turn();
     file->write(0, file->read_all());
     file->sync();
   }
   directory_.sync();
+}
+
+// The lock is on the identity, because one on a run's file would make the run look alive.
+std::unique_ptr<base::File> DirectoryLog::take_turn() {
+  auto file = directory_.files().open(identity_path());
+  if (!file) throw removed_log(options_.directory);
+  const base::Instant deadline = clock_.now() + longest_wait_for_turn;
+  for (base::Duration pause = 1ms; !file->try_lock(base::Lock::exclusive);
+       pause = std::min(2 * pause, 50ms)) {
+    if (clock_.now() >= deadline) {
+      throw std::runtime_error("another process keeps " + identity_path().string() +
+                               " locked; if it is stopped or hangs, continue it or end it");
+    }
+    clock_.sleep(pause);
+  }
+  return file;
 }
 
 void DirectoryLog::retain(const Uuid& run, const std::vector<Decision>& decisions) {

@@ -51,6 +51,7 @@ class DirectoryLog final : public DecisionLog {
   std::optional<Uuid> read_identity() const;
   Uuid establish_identity();
   std::unique_ptr<base::File> open_run(const Uuid& run);
+  std::unique_ptr<base::File> take_turn();
 
   base::Clock& clock_;
   const Options options_;

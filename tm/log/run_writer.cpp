@@ -3,6 +3,17 @@
 #include <algorithm>
 
 namespace flextx::tm {
+namespace {
+
+template <class Work>
+auto unlocked(std::unique_lock<std::mutex>& lock, Work work) {
+  const auto relock = [](std::unique_lock<std::mutex>* released) { released->lock(); };
+  lock.unlock();
+  const std::unique_ptr<std::unique_lock<std::mutex>, decltype(relock)> guard(&lock, relock);
+  return work();
+}
+
+}  // namespace
 
 RunWriter::RunWriter(Directory& directory, base::Clock& clock, base::Path path, const Uuid& log,
                      const Uuid& run, std::size_t capacity)
@@ -49,30 +60,19 @@ void RunWriter::drop(std::uint64_t sequence) {
 
 void RunWriter::flush() {
   std::unique_lock lock(mutex_);
-  if (!writing_ && !next_->records.bytes().empty()) write_next_batch(lock);
+  if (!writing_) write_next_batch(lock);
 }
 
 void RunWriter::write_next_batch(std::unique_lock<std::mutex>& lock) {
   const std::shared_ptr<Batch> batch = std::exchange(next_, std::make_shared<Batch>());
   if (failure_) {
-    batch->result = {Durability::not_written,
-                     "the log takes no more writes until the program restarts: " + *failure_};
+    batch->result = refusal();
     written_.notify_all();
     return;
   }
 
-  const std::string frame = format::frame(end_, batch->records.bytes());
-  const bool fits = end_ + frame.size() <= capacity_;
-  base::Encoder compacted;
-  if (!fits) {
-    for (const auto& [sequence, decision] : live_) format::add_decision(compacted, decision);
-    for (const Decision& decision : batch->decisions) format::add_decision(compacted, decision);
-  }
-
   writing_ = true;
-  lock.unlock();
-  Forced result = fits ? append(frame) : replace_file(compacted.bytes());
-  lock.lock();
+  Forced result = write(*batch, lock);
   writing_ = false;
 
   if (result.durability == Durability::durable) {
@@ -82,6 +82,42 @@ void RunWriter::write_next_batch(std::unique_lock<std::mutex>& lock) {
   if (result.durability == Durability::unknown) failure_ = result.error;
   batch->result = std::move(result);
   written_.notify_all();
+}
+
+// Lets go of the lock for as long as it uses the disk.
+Forced RunWriter::write(const Batch& batch, std::unique_lock<std::mutex>& lock) {
+  try {
+    if (!unlocked(lock, [&] { return named_ && named_->has_name(); })) return abandon(lock);
+  } catch (const std::exception& error) {
+    return {Durability::not_written, error.what()};
+  }
+  if (batch.records.bytes().empty()) return {Durability::durable};
+  const std::string frame = format::frame(end_, batch.records.bytes());
+  if (end_ + frame.size() <= capacity_) return unlocked(lock, [&] { return append(frame); });
+  const std::string records = live_records(batch.decisions);
+  return unlocked(lock, [&] { return replace_file(records); });
+}
+
+// A run without a file looks retired, so others may have rolled back any branch that it has prepared. It must
+// decide no more commits, but those that it has yet to deliver are worth writing again.
+Forced RunWriter::abandon(std::unique_lock<std::mutex>& lock) {
+  failure_ =
+      path_.string() + " was removed or replaced while in use; keep clean-up jobs out of its directory";
+  const std::string records = live_records({});
+  if (!records.empty()) unlocked(lock, [&] { return replace_file(records); });
+  return refusal();
+}
+
+Forced RunWriter::refusal() const {
+  return {Durability::not_written,
+          "the log takes no more writes until the program restarts: " + failure_.value()};
+}
+
+std::string RunWriter::live_records(const std::vector<Decision>& more) const {
+  base::Encoder records;
+  for (const auto& [sequence, decision] : live_) format::add_decision(records, decision);
+  for (const Decision& decision : more) format::add_decision(records, decision);
+  return records.take();
 }
 
 Forced RunWriter::append(std::string_view frame) {
@@ -110,6 +146,7 @@ Forced RunWriter::replace_file(std::string_view records) {
     directory_.files().rename(draft.path, path_);
     directory_.sync();
     replaced_.reset();
+    named_ = directory_.files().open(path_);
     end_ = end;
     capacity_ = bytes.size();
     return {Durability::durable};

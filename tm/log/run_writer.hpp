@@ -35,6 +35,10 @@ class RunWriter {
   };
 
   void write_next_batch(std::unique_lock<std::mutex>& lock);
+  Forced write(const Batch& batch, std::unique_lock<std::mutex>& lock);
+  Forced abandon(std::unique_lock<std::mutex>& lock);
+  Forced refusal() const;
+  std::string live_records(const std::vector<Decision>& more) const;
   Forced append(std::string_view frame);
   Forced replace_file(std::string_view records);
 
@@ -47,6 +51,7 @@ class RunWriter {
 
   // Only for the thread that set writing_.
   std::unique_ptr<base::File> file_;
+  std::unique_ptr<base::File> named_;     // the same file, opened under its final name
   std::unique_ptr<base::File> replaced_;  // kept locked if the rename failed
   std::uint64_t end_ = 0;
   std::uint64_t capacity_ = 0;

@@ -19,6 +19,7 @@ class Executor {
     std::string receipt;
     std::string error;  // of the last call that failed
     bool handed_over = false;
+    bool was_absent = false;  // the resource answered XAER_NOTA
   };
 
   Executor(Coordinator& coordinator, const TransactionId& id) : coordinator_(coordinator), id_(id) {}

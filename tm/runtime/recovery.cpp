@@ -58,6 +58,7 @@ class Pass {
     for (const Uuid& run : log_.dead_runs()) {
       // A run that cannot be read is neither dead_ nor retired, so its branches are left alone.
       using_log([&] {
+        log_.make_durable(run);
         take(run, log_.read(run));
         dead_.insert(run);
       });
@@ -101,10 +102,6 @@ class Pass {
     if (!link) return;
     const bool commits = task.verdict == Verdict::commit;
     const bool listed = task.state == State::in_doubt;
-    if (commits && id.run != log_.run() && !durable_.contains(id.run)) {
-      log_.make_durable(id.run);
-      durable_.insert(id.run);
-    }
 
     Executor executor(coordinator_, id);
     executor.add(link, {task.state}, task.participant.receipt);
@@ -114,7 +111,9 @@ class Pass {
     const bool acknowledged = listed && branch.state == State::told && executor.participant(0).error.empty();
     if (acknowledged || branch.state == State::finished) {
       report_.made_progress = true;
-      if (listed && !branch.outcome) ++(commits ? report_.committed : report_.rolled_back);
+      // A branch that has gone since the scan was finished by someone else, perhaps by its owner's commit.
+      const bool own_doing = listed && !branch.outcome && !executor.participant(0).was_absent;
+      if (own_doing) ++(commits ? report_.committed : report_.rolled_back);
       if (commits && !acknowledged) finish(id, resource);
     } else if (branch.state == State::unproven) {
       note(Kind::unproven, to_text(id), resource,
@@ -164,7 +163,6 @@ class Pass {
   DecisionLog& log_;
   Survey survey_;
   std::set<Uuid> dead_;
-  std::set<Uuid> durable_;
   std::map<std::string, std::shared_ptr<Link>> links_;
   RecoveryReport report_;
 };
