@@ -1,0 +1,29 @@
+# The simulation runs on one thread, so ThreadSanitizer would have nothing to check.
+if(FLEXTX_SANITIZE STREQUAL "thread")
+  return()
+endif()
+
+find_package(Boost 1.81 CONFIG REQUIRED COMPONENTS context)
+
+add_executable(flextx_simulate
+  world/disk.cpp world/drivers.cpp world/scheduler.cpp world/server.cpp invariants.cpp main.cpp workload.cpp)
+target_link_libraries(flextx_simulate PRIVATE flextx_tm Boost::context)
+if(NOT FLEXTX_SANITIZE)
+  target_compile_options(flextx_simulate PRIVATE -O2)
+  set(seeds 10000)
+else()
+  set(seeds 2000)
+endif()
+
+function(simulation_test name)
+  add_test(NAME "simulation: ${name}" COMMAND ${ARGN})
+  set_tests_properties("simulation: ${name}" PROPERTIES TIMEOUT 300)
+endfunction()
+
+simulation_test("every invariant holds while every fault and every path occurs"
+  flextx_simulate --seeds ${seeds} --require-all)
+simulation_test("a seed gives the same run whatever ran before it and whether or not it is traced"
+  flextx_simulate --seeds 200 --check-replay)
+simulation_test("a seed gives the same trace in another process"
+  sh -c [[a=$("$0" --seeds 20 --trace) && b=$("$0" --seeds 20 --trace) && test -n "$a" && test "$a" = "$b"]]
+  $<TARGET_FILE:flextx_simulate>)

@@ -1,0 +1,134 @@
+#include "tests/simulation/invariants.hpp"
+
+#include <algorithm>
+
+namespace flextx::test {
+namespace {
+
+using tm::Outcome;
+using State = ServerBranch::State;
+
+constexpr const char* agreement = "all branches agree or a heuristic is reported";
+constexpr const char* durability = "an acknowledged commit stays";
+constexpr const char* finality = "no decision is reversed";
+constexpr const char* honesty = "the caller is told the truth";
+constexpr const char* no_false_alarm = "only real heuristics are reported";
+constexpr const char* isolation = "the branches of others are left alone";
+constexpr const char* progress = "nothing stays in doubt";
+constexpr const char* drainage = "the log drains";
+
+// Whether anything is left from which flextx could learn that an administrator went against the decision.
+// PostgreSQL tells the fate only for a receipt, and presumed abort logs none.
+bool leaves_evidence(const ServerBranch& branch, bool commits) {
+  return branch.dialect == Dialect::generic || (branch.dialect == Dialect::postgres && commits);
+}
+
+}  // namespace
+
+bool Invariants::Work::is_tampered() const { return std::ranges::any_of(writers, &ServerBranch::by_hand); }
+
+std::size_t Invariants::begun(const tm::TransactionId& id) {
+  works_.push_back({id});
+  return works_.size() - 1;
+}
+
+void Invariants::wrote(std::size_t work, ServerBranch& branch) {
+  branch.work = work;
+  works_[work].writers.push_back(&branch);
+}
+
+void Invariants::doomed(std::size_t work) { works_[work].doomed = true; }
+
+void Invariants::heard(const ServerBranch& branch, bool commit) {
+  if (std::ranges::count(strangers_, &branch) > 0) violate(isolation, branch, " was finished");
+  if (!commit) ++unclaimed_rollbacks_;
+  if (!branch.work) return;
+  Work& work = works_[*branch.work];
+  if (!work.commits) work.commits = commit;
+  if (commit && work.doomed) violate(finality, branch, " was told to commit after a rollback or a timeout");
+  if (!commit && work.answer == Outcome::committed && !work.is_tampered())
+    violate(durability, branch, " was told to roll back");
+  if (commit != *work.commits)
+    violate(finality, branch, " was told to ", commit ? "commit" : "roll back", " after the opposite");
+}
+
+void Invariants::answered(std::size_t work, Outcome outcome) {
+  works_[work].answer = outcome;
+  check_answer(work, outcome);
+}
+
+void Invariants::check_answer(std::size_t number, Outcome outcome) {
+  const Work& work = works_[number];
+  const auto lost_connection = [](const ServerBranch& branch) { return !branch.owner->client_open; };
+  for (const ServerBranch* branch : work.writers) {
+    // The caller's own connection found it gone, and could have asked how.
+    const bool could_ask =
+        branch->dialect == Dialect::postgres && branch->denied_to_owner && !lost_connection(*branch);
+    const State opposite = outcome == Outcome::committed ? State::rolled_back : State::committed;
+    if (could_ask && outcome <= Outcome::rolled_back && branch->state == opposite)
+      violate(honesty, "the answer was ", tm::to_string(outcome), " in spite of ", *branch);
+  }
+  if (work.is_tampered()) return;
+  // Only a failing log, or the lost reply to a one-phase commit, leaves the outcome unknown.
+  const bool may_be_unknown = world_.env.process().saw_disk_fault || work.writers.empty() ||
+                              (work.writers.size() == 1 && lost_connection(*work.writers[0]));
+  if (outcome == Outcome::mixed || (outcome == Outcome::hazard && !may_be_unknown))
+    violate(honesty, 'T', number, ' ', tm::to_string(outcome), ", with no cause");
+  if (outcome == Outcome::committed && work.doomed)
+    violate(finality, 'T', number, " committed after a rollback or a timeout");
+}
+
+void Invariants::recovered(const tm::RecoveryReport& report) {
+  if (report.rolled_back > unclaimed_rollbacks_)
+    return violate(honesty, "recovery counts a rollback that no branch heard");
+  unclaimed_rollbacks_ -= report.rolled_back;
+}
+
+void Invariants::reported(const tm::Heuristic& heuristic) {
+  const auto work = std::ranges::find(works_, heuristic.transaction, &Work::id);
+  const auto is_cause = [&](const ServerBranch* branch) {
+    return branch->by_hand && branch->xid.bqual() == heuristic.resource;
+  };
+  if (work == works_.end() || std::ranges::none_of(work->writers, is_cause))
+    return violate(no_false_alarm, heuristic.resource, " in ", tm::to_text(heuristic.transaction));
+  work->reported.push_back(heuristic.resource);
+}
+
+void Invariants::check_nothing_in_doubt() {
+  for (const Server& server : world_.servers) {
+    for (const ServerBranch& branch : server.branches()) {
+      if (branch.is_over() && !branch.remembered) continue;
+      if (std::ranges::count(strangers_, &branch) == 0) violate(progress, branch, " is left");
+    }
+  }
+}
+
+void Invariants::check_no_file_has(std::string_view part_of_name) {
+  for (const std::string& name : world_.disk.names()) {
+    if (name.find(part_of_name) != std::string::npos) violate(drainage, name, " is left");
+  }
+}
+
+void Invariants::check_outcomes() {
+  for (const Work& work : works_) {
+    for (const ServerBranch* branch : work.writers) check_outcome(work, *branch);
+  }
+}
+
+void Invariants::check_outcome(const Work& work, const ServerBranch& branch) {
+  if (!branch.by_hand) {
+    if (work.answer == Outcome::committed && branch.state != State::committed) violate(durability, branch);
+    if (work.answer == Outcome::rolled_back && branch.state != State::rolled_back)
+      violate(honesty, "the answer was rolled back in spite of ", branch);
+    if (branch.state != (work.commits.value_or(false) ? State::committed : State::rolled_back))
+      violate(agreement, branch, " differs from the rest");
+    return;
+  }
+  const bool commits = work.commits.value_or(work.answer == Outcome::committed);
+  if (branch.state == (commits ? State::committed : State::rolled_back) || !leaves_evidence(branch, commits))
+    return;
+  if (std::ranges::count(work.reported, branch.xid.bqual()) == 0)
+    violate(agreement, branch, " is not reported");
+}
+
+}  // namespace flextx::test

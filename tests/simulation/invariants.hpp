@@ -1,0 +1,72 @@
+#pragma once
+
+#include <optional>
+#include <sstream>
+#include <string>
+#include <vector>
+
+#include "tests/simulation/world/world.hpp"
+#include "tm/log/decision_log.hpp"
+#include "tm/runtime/recovery.hpp"
+
+namespace flextx::test {
+
+// Judges a run by what applications, servers and the operator can see. It never reads a decision from the
+// log, so it holds for any protocol and any kind of log.
+class Invariants {
+ public:
+  explicit Invariants(World& world) : world_(world) {}
+
+  // The first one.
+  const std::optional<std::string>& violation() const { return violation_; }
+
+  // Returns the number by which the other methods, and the trace, know the transaction.
+  std::size_t begun(const tm::TransactionId& id);
+  void wrote(std::size_t work, ServerBranch& branch);
+  // The application asked for a rollback, or the timeout came before it asked for a commit.
+  void doomed(std::size_t work);
+  void answered(std::size_t work, tm::Outcome outcome);
+  void heard(const ServerBranch& branch, bool commit);
+  void recovered(const tm::RecoveryReport& report);
+  void reported(const tm::Heuristic& heuristic);
+  void belongs_to_another(const ServerBranch& branch) { strangers_.push_back(&branch); }
+  void escaped(const std::exception& error) { violate("no exception escapes", error.what()); }
+
+  // Once faults have stopped and recovery has run.
+  void check_nothing_in_doubt();
+  void check_no_file_has(std::string_view part_of_name);
+  // Once the operator has read the heuristic outcomes, too.
+  void check_outcomes();
+
+ private:
+  struct Work {
+    tm::TransactionId id;
+    std::vector<const ServerBranch*> writers;
+    std::optional<bool> commits;  // as the first branch to hear anything heard it
+    std::optional<tm::Outcome> answer;
+    std::vector<std::string> reported;  // resources
+    bool doomed = false;
+
+    bool is_tampered() const;
+  };
+
+  void check_answer(std::size_t number, tm::Outcome outcome);
+  void check_outcome(const Work& work, const ServerBranch& branch);
+
+  template <class... Words>
+  void violate(const char* invariant, const Words&... words) {
+    if (violation_) return;
+    std::ostringstream text;
+    ((text << '"' << invariant << "\" is broken: ") << ... << words);
+    violation_ = text.str();
+    world_.env.trace("VIOLATION", *violation_);
+  }
+
+  World& world_;
+  std::vector<Work> works_;
+  std::vector<const ServerBranch*> strangers_;
+  std::size_t unclaimed_rollbacks_ = 0;
+  std::optional<std::string> violation_;
+};
+
+}  // namespace flextx::test

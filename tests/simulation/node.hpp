@@ -1,0 +1,120 @@
+#pragma once
+
+#include <algorithm>
+#include <map>
+#include <memory>
+
+#include "tests/simulation/invariants.hpp"
+#include "tm/log/directory_log.hpp"
+#include "tm/runtime/recovery.hpp"
+
+namespace flextx::test {
+
+// The real coordinator, log and recovery in a simulated process. It stands in for tm::Engine, which adds only
+// threads to them.
+class Node final : private tm::Background {
+ public:
+  using Spawn = std::function<void(Task)>;
+
+  // Throws std::runtime_error if the log cannot be opened.
+  Node(World& world, Invariants& invariants, const tm::Settings& settings,
+       const tm::DirectoryLog::Options& options, Spawn spawn)
+      : world_(world),
+        env_(world.env),
+        invariants_(invariants),
+        process_(env_.process()),
+        spawn_(std::move(spawn)),
+        log_(world.disk, world.clock, options),
+        coordinator_(settings, log_, world.clock, *this,
+                     [this](tm::Severity, const std::string& message) { env_.trace("reports", message); }) {}
+
+  tm::Coordinator& coordinator() { return coordinator_; }
+
+  void start_thread(Task body) {
+    ++threads_;
+    spawn_([this, body = std::move(body)] {
+      const std::shared_ptr<void> counted(nullptr, [this](void*) { --threads_; });
+      body();
+    });
+  }
+
+  // Recovers now and then, until the node's threads have ended.
+  void recover_in_background() {
+    for (Time interval = env_.up_to(20ms); threads_ > 0; interval *= 2) {
+      env_.await([this] { return threads_ == 0 || woken_; }, interval);
+      if (std::exchange(woken_, false)) interval = env_.up_to(20ms);
+      if (process_.dead) continue;
+      log_.flush();
+      if (threads_ > 0 || env_.one_in(4)) recover(tm::recovery_pass);
+    }
+  }
+
+  // Without faults, a few passes must be enough: one each to fence, to deliver and to prove.
+  void recover_fully() {
+    constexpr int most_passes = 5;
+    for (int pass = 0; pass < most_passes; ++pass) {
+      const tm::RecoveryReport report = recover(tm::recovery_pass);
+      if (!report.made_progress && !report.has(tm::RecoveryReport::Kind::undelivered)) return;
+      env_.sleep(longest_fault);
+    }
+  }
+
+  tm::RecoveryReport recover(tm::RecoveryReport (*how)(tm::Coordinator&)) {
+    for (const Process& other : world_.processes) {
+      if (other.dead || process_.dead) continue;
+      if (other.recovering) env_.count(Event::two_recoverers, "with", other.name);
+      if (other.paused_until > env_.now()) env_.count(Event::recovery_beside_pause, other.name);
+    }
+    env_.trace("recovers");
+    process_.recovering = true;
+    tm::RecoveryReport report = how(coordinator_);
+    process_.recovering = false;
+    if (!process_.dead) count(report);
+    return report;
+  }
+
+ private:
+  void count(const tm::RecoveryReport& report) {
+    using Kind = tm::RecoveryReport::Kind;
+    invariants_.recovered(report);
+    if (report.committed > 0) env_.count(Event::recovery_committed, report.committed);
+    if (report.rolled_back > 0) env_.count(Event::recovery_rolled_back, report.rolled_back);
+    if (report.has(Kind::unproven)) env_.count(Event::unproven_commit);
+    if (report.has(Kind::unreachable)) env_.count(Event::failed_scan);
+    for (const auto& item : report.left) env_.trace("leaves", item.message);
+  }
+
+  Timer set_timer(base::Instant when, Task task) override {
+    const Timer timer{when, ++last_timer_};
+    timers_->emplace(timer, std::move(task));
+    env_.at(std::chrono::ceil<Time>(when.time_since_epoch()), [timers = timers_, timer] {
+      if (const auto due = timers->extract(timer)) due.mapped()();
+    });
+    return timer;
+  }
+
+  void cancel_timer(const Timer& timer) override { timers_->erase(timer); }
+  void run_later(Task task) override { start_thread(std::move(task)); }
+  void wake_recovery() override { woken_ = true; }
+
+  bool deliver_later(Task task) override {
+    if (env_.one_in(8)) return false;
+    env_.count(Event::early_return);
+    start_thread(std::move(task));
+    return true;
+  }
+
+  World& world_;
+  Environment& env_;
+  Invariants& invariants_;
+  Process& process_;
+  const Spawn spawn_;
+  int threads_ = 0;
+  bool woken_ = false;
+  std::uint64_t last_timer_ = 0;
+  const std::shared_ptr<std::map<Timer, Task>> timers_ = std::make_shared<std::map<Timer, Task>>();
+  tm::DirectoryLog log_;
+  tm::Coordinator coordinator_;
+};
+
+}  // namespace flextx::test

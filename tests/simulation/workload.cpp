@@ -1,0 +1,255 @@
+#include "tests/simulation/workload.hpp"
+
+#include "tests/simulation/node.hpp"
+
+namespace flextx::test {
+namespace {
+
+using Return = tm::Transaction::Return;
+
+// Long enough for every outage to end, every command to arrive and every closed connection to be noticed.
+constexpr Time quiet_time = 3 * longest_fault;
+
+std::string file_of(const tm::Uuid& run) { return tm::to_text(run) + ".log"; }
+
+Event event_for(tm::Outcome outcome) {
+  switch (outcome) {
+    case tm::Outcome::committed: return Event::told_committed;
+    case tm::Outcome::rolled_back: return Event::told_rolled_back;
+    case tm::Outcome::mixed: return Event::told_mixed;
+    case tm::Outcome::hazard: break;
+  }
+  return Event::told_hazard;
+}
+
+}  // namespace
+
+Workload::Workload(World& world, Invariants& invariants)
+    : world_(world),
+      env_(world.env),
+      invariants_(invariants),
+      settings_{"sim", "log"},
+      transactions_left_(1 + env_.below(env_.one_in(16) ? 30 : 8)) {
+  settings_.limits.server_wait = 10ms;
+  settings_.delivery_wait = base::Duration(4 << env_.below(5));
+  for (std::uint64_t count = 2 + env_.below(2); count > 0; --count) add_resource();
+  if (env_.one_in(8)) add_stranger();
+  env_.spawn(world_.outside, [this] { direct(); });
+}
+
+void Workload::add_resource() {
+  constexpr std::array names{"postgres", "mariadb", "generic"};
+  const std::size_t choice = env_.below(names.size());
+  const auto dialect = static_cast<Dialect>(choice);
+  // Resources on one MariaDB server list each other's branches.
+  const bool shares = dialect == Dialect::mariadb && !server_of_.empty() &&
+                      server_of_.back()->dialect() == dialect && env_.one_in(2);
+  if (!shares) {
+    world_.servers.emplace_back(env_, dialect, [this](const ServerBranch& branch, bool commit) {
+      invariants_.heard(branch, commit);
+    });
+  }
+  const std::string name = names.at(choice) + std::to_string(server_of_.size());
+  server_of_.push_back(&world_.servers.back());
+  settings_.resources.push_back({name, world_.drivers.driver_for(world_.servers.back())});
+}
+
+// A branch of another manager, or of this one with a log that is elsewhere.
+void Workload::add_stranger() {
+  const tm::Uuid manager = tm::manager_uuid(env_.one_in(2) ? settings_.name : "other");
+  const tm::BranchId id{manager, new_uuid(), {new_uuid(), 1}, settings_.resources.front().name};
+  invariants_.belongs_to_another(server_of_.front()->adopt(tm::to_xid(id)));
+}
+
+// Unique, easy to tell apart in a trace, and not sorted by age.
+tm::Uuid Workload::new_uuid() {
+  tm::Uuid uuid{};
+  uuid.begin()[0] = static_cast<std::uint8_t>(env_.below(256));
+  uuid.begin()[1] = ++uuids_;
+  return uuid;
+}
+
+void Workload::direct() {
+  for (std::uint64_t count = 1 + env_.below(3); count > 0; --count)
+    launch("app", &Workload::application, env_.up_to(5ms));
+  if (env_.one_in(3)) launch("recover", &Workload::recovery_tool, env_.up_to(40ms));
+  await_rest();
+
+  env_.trace("faults stop");
+  env_.stop_faults();
+  env_.sleep(quiet_time);
+  restart_servers(false);
+  // The applications that are still running must finish everything by themselves.
+  phase_ = Phase::recovery;
+  resting_ = 0;
+  await_rest();
+  if (survivors_ > 0) invariants_.check_nothing_in_doubt();
+  phase_ = Phase::exit;
+  resting_ = 0;
+  await_rest();
+
+  // What has been finished must stay so, or be finished the same way again.
+  if (env_.one_in(4)) {
+    env_.trace("everything restarts");
+    world_.cut_power();
+    restart_servers(true);
+  }
+  launch("operator", &Workload::operator_tool);
+  await_rest();
+  invariants_.check_outcomes();
+  invariants_.check_nothing_in_doubt();
+  // Each file but the log's identity is named after a run.
+  invariants_.check_no_file_has("-");
+}
+
+void Workload::await_rest() {
+  env_.await([this] { return resting_ == threads_; });
+}
+
+void Workload::rest_until(Phase phase) {
+  ++resting_;
+  env_.await([this, phase] { return phase_ == phase; });
+}
+
+void Workload::restart_servers(bool all) {
+  for (Server& server : world_.servers) {
+    if (all || server.needs_restart()) server.crash();
+  }
+  env_.sleep(quiet_time);
+}
+
+void Workload::spawn(Process& process, Scheduler::Task body) {
+  ++threads_;
+  env_.spawn(process, [this, body = std::move(body)] {
+    try {
+      body();
+    } catch (const std::exception& error) {
+      invariants_.escaped(error);
+    }
+    --threads_;
+  });
+}
+
+void Workload::launch(const char* name, Program program, Time delay) {
+  // Only a process that has started can be hit by a power loss.
+  spawn(world_.outside, [this, name, program, delay] {
+    env_.sleep(delay);
+    Process& process = world_.start_process(name);
+    spawn(process, [this, &process, program] { run(process, program); });
+  });
+}
+
+void Workload::run(Process& process, Program program) {
+  // Files so small that they are compacted every few decisions.
+  const tm::DirectoryLog::Options options{settings_.log_directory, settings_.name, new_uuid(), new_uuid(),
+                                          std::size_t{128} << env_.below(4)};
+  std::optional<Node> node;
+  try {
+    node.emplace(world_, invariants_, settings_, options,
+                 [this, &process](auto body) { spawn(process, std::move(body)); });
+    if (program == &Workload::application) node->coordinator().log.begin_run();
+  } catch (const std::runtime_error& error) {
+    if (!process.saw_disk_fault) throw;
+    env_.trace("cannot start:", error.what());
+    node.reset();
+  }
+  if (node) (this->*program)(*node);
+  node.reset();
+  if (phase_ == Phase::exit && !process.dead) invariants_.check_no_file_has(file_of(options.run));
+  if (phase_ == Phase::faults) follow(process);
+  env_.trace("exits");
+  world_.kill(process);
+}
+
+// Starts what a supervisor or an administrator would after a process has ended.
+void Workload::follow(const Process& ended) {
+  const bool failed = ended.dead || ended.saw_disk_fault;
+  if ((!failed && transactions_left_ == 0) || restarts_left_-- <= 0) return;
+  const bool restarts = transactions_left_ > 0 || env_.one_in(2);
+  if (restarts) launch("app", &Workload::application, env_.up_to(5ms));
+  if (!restarts || (failed && env_.one_in(3))) launch("recover", &Workload::recovery_tool, env_.up_to(5ms));
+}
+
+void Workload::application(Node& node) {
+  node.recover(env_.one_in(4) ? tm::recover : tm::recovery_pass);
+  // As a job that clears away old files might. Only an idle run's: no log survives the loss of a decision.
+  if (env_.strikes(Event::deleted_file)) world_.disk.delete_unasked(file_of(node.coordinator().log.run()));
+  for (std::uint64_t count = 1 + env_.below(3); count > 0; --count)
+    node.start_thread([this, &node] { application_thread(node); });
+  node.recover_in_background();
+
+  // A program whose log has failed has to end before its transactions can be recovered.
+  const Process& process = env_.process();
+  if (process.dead || process.saw_disk_fault || transactions_left_ > 0 || env_.one_in(2)) return;
+  rest_until(Phase::recovery);
+  if (!process.dead) {
+    ++survivors_;
+    node.recover_fully();
+  }
+  rest_until(Phase::exit);
+}
+
+void Workload::recovery_tool(Node& node) { node.recover(tm::recover); }
+
+void Workload::operator_tool(Node& node) {
+  node.recover_fully();
+  tm::DecisionLog& log = node.coordinator().log;
+  for (const tm::Heuristic& heuristic : log.heuristics()) {
+    env_.count(Event::heuristic_reported, heuristic.resource);
+    invariants_.reported(heuristic);
+    log.forget(heuristic);
+  }
+}
+
+// A TX thread keeps its links. One that uses the C++ API borrows them for each transaction.
+void Workload::application_thread(Node& node) {
+  Links kept;
+  if (env_.one_in(2)) {
+    for (const tm::Resource& resource : node.coordinator().resources) kept.push_back(resource.new_link());
+  }
+  while (env_.step() && transactions_left_ > 0) {
+    --transactions_left_;
+    transact(node, kept);
+    if (env_.one_in(6)) return;
+  }
+}
+
+void Workload::transact(Node& node, const Links& kept) {
+  const base::Duration timeout(env_.one_in(4) ? 1 + env_.below(10) : 0);
+  tm::Transaction transaction(node.coordinator(), timeout);
+  const std::size_t work = invariants_.begun(transaction.id());
+  env_.trace("begins transaction", transaction.id().sequence, "as T" + std::to_string(work));
+  try {
+    write(node.coordinator(), transaction, work, kept);
+  } catch (const xa::Failure& failure) {
+    env_.trace("cannot enlist:", failure.what());
+    return invariants_.doomed(work);
+  }
+  conclude(transaction, work);
+}
+
+// The application is careless: it goes on to commit even if a connection was lost under its statement.
+void Workload::write(tm::Coordinator& coordinator, tm::Transaction& transaction, std::size_t work,
+                     const Links& kept) {
+  transaction.enlist(kept);
+  for (std::size_t i = 0; i < server_of_.size(); ++i) {
+    if (env_.one_in(10)) continue;
+    tm::Resource& resource = coordinator.resources[i];
+    if (kept.empty()) transaction.enlist(std::array{resource.borrow(tm::Resource::Pool::application)});
+    if (!env_.step() || env_.one_in(8)) continue;
+    invariants_.wrote(work, *server_of_[i]->find(coordinator.xid(transaction.id(), resource.name())));
+  }
+}
+
+void Workload::conclude(tm::Transaction& transaction, std::size_t work) {
+  const bool commits = !env_.one_in(12);
+  const Return when = env_.one_in(3) ? Return::when_logged : Return::when_completed;
+  if (transaction.has_timed_out()) env_.count(Event::timeout);
+  if (transaction.has_timed_out() || !commits) invariants_.doomed(work);
+  const tm::Transaction::Result result = commits ? transaction.commit(when) : transaction.rollback();
+  if (env_.process().dead) return;
+  env_.count(event_for(result.outcome), "T" + std::to_string(work), result.reason);
+  invariants_.answered(work, result.outcome);
+}
+
+}  // namespace flextx::test

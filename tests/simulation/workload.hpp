@@ -1,0 +1,64 @@
+#pragma once
+
+#include <memory>
+#include <vector>
+
+#include "tests/simulation/invariants.hpp"
+#include "tm/runtime/settings.hpp"
+#include "tm/runtime/transaction.hpp"
+
+namespace flextx::test {
+
+class Node;
+
+// What the programs of a run do. Applications commit transactions while faults strike, and are restarted when
+// they end. Then the faults stop, and recovery has to leave everything finished.
+class Workload {
+ public:
+  // The work is done when the world's scheduler runs.
+  Workload(World& world, Invariants& invariants);
+
+ private:
+  enum class Phase { faults, recovery, exit };
+  using Program = void (Workload::*)(Node&);
+  using Links = std::vector<std::shared_ptr<tm::Link>>;
+
+  void add_resource();
+  void add_stranger();
+  tm::Uuid new_uuid();
+
+  void direct();
+  void await_rest();
+  void rest_until(Phase phase);
+  void restart_servers(bool all);
+
+  void spawn(Process& process, Scheduler::Task body);
+  void launch(const char* name, Program program, Time delay = {});
+  void run(Process& process, Program program);
+  void follow(const Process& ended);
+
+  void application(Node& node);
+  void recovery_tool(Node& node);
+  void operator_tool(Node& node);
+
+  void application_thread(Node& node);
+  void transact(Node& node, const Links& kept);
+  void write(tm::Coordinator& coordinator, tm::Transaction& transaction, std::size_t work, const Links& kept);
+  void conclude(tm::Transaction& transaction, std::size_t work);
+
+  World& world_;
+  Environment& env_;
+  Invariants& invariants_;
+  tm::Settings settings_;
+  std::vector<Server*> server_of_;  // each resource
+
+  Phase phase_ = Phase::faults;
+  std::uint64_t transactions_left_;
+  int restarts_left_ = 6;
+  int threads_ = 0;
+  int resting_ = 0;  // the threads that wait for the next phase
+  int survivors_ = 0;
+  std::uint8_t uuids_ = 0;
+};
+
+}  // namespace flextx::test

@@ -1,0 +1,196 @@
+#include "tests/simulation/world/drivers.hpp"
+
+#include <algorithm>
+#include <span>
+
+namespace flextx::test {
+
+using xa::Call;
+using xa::Code;
+
+// The client's side of one connection, across reconnects.
+class Client final : public xa::Extension {
+ public:
+  Client(Environment& env, Server& server, Time patience) : env_(env), server_(server), patience_(patience) {}
+
+  Code open() {
+    if (!env_.step()) return Code::rm_error;
+    if (!is_connected()) session_ = server_.connect();
+    return is_connected() ? Code::ok : Code::rm_error;
+  }
+
+  Code close() {
+    if (session_ != nullptr) server_.hang_up(*session_);
+    return Code::ok;
+  }
+
+  // Once sent, a command arrives whatever becomes of its sender.
+  void send(Call call, const xa::Xid& xid) {
+    exchange_ = std::make_shared<Exchange>(Exchange{call, xid, session_});
+    if (!env_.step() || !is_connected()) return;
+    if (call == Call::end || call == Call::end_failed) {
+      exchange_->reply = Code::ok;
+      return;
+    }
+    if (env_.strikes(Event::lost_request, xa::to_string(call))) return;
+    const Time delay =
+        env_.strikes(Event::late_command, xa::to_string(call)) ? env_.outage() : env_.latency();
+    session_->busy_until = env_.now() + delay;
+    exchange_->wait_until = env_.now() + std::min(delay, patience_);
+    env_.at(session_->busy_until, [this, sent = exchange_] {
+      if (sent->session->server_open) sent->reply = server_.execute(*sent->session, sent->call, sent->xid);
+    });
+  }
+
+  Code receive() {
+    const std::shared_ptr<Exchange> sent = std::exchange(exchange_, nullptr);
+    if (sent->wait_until >= env_.now()) env_.sleep(sent->wait_until - env_.now());
+    const bool local = sent->call == Call::end || sent->call == Call::end_failed;
+    const bool answered = local || (env_.step() && is_connected());
+    if (!answered || !sent->reply || (!local && env_.strikes(Event::lost_reply, xa::to_string(sent->call)))) {
+      close();
+      return local && server_.dialect() != Dialect::generic ? Code::rb_communication : Code::rm_failed;
+    }
+    if (sent->call == Call::start) active_ = server_.find(sent->xid);
+    if (sent->call == Call::prepare) receipt_ = std::to_string(active_->number);
+    return *sent->reply;
+  }
+
+  int recover(std::span<XID> page, long flags) {
+    if ((flags & TMSTARTRSCAN) != 0 && !ask([&] { listed_ = server_.scan(); })) return XAER_RMFAIL;
+    std::size_t count = 0;
+    for (; count < page.size() && !listed_.empty(); listed_.pop_back()) page[count++] = listed_.back().raw();
+    return static_cast<int>(count);
+  }
+
+  xa::Role role() override {
+    const bool only_read = server_.dialect() == Dialect::postgres && !active_->work && ask([] {});
+    return only_read ? xa::Role::reader : xa::Role::writer;
+  }
+
+  std::function<void()> interrupt() override {
+    close();
+    return {};
+  }
+
+  xa::Affinity affinity() const override {
+    return server_.dialect() == Dialect::mariadb ? xa::Affinity::connection : xa::Affinity::none;
+  }
+
+  std::string receipt() const override { return receipt_; }
+
+  bool fence(std::string_view receipt) override {
+    bool free = false;
+    if (server_.dialect() != Dialect::mariadb) return true;
+    require(ask([&] { free = server_.fence(*session_, branch_in(receipt)); }));
+    return free;
+  }
+
+  xa::Fate fate(const xa::Xid& /*xid*/, std::string_view receipt) override {
+    std::optional<xa::Fate> found;
+    require(ask([&] { found = server_.fate(branch_in(receipt)); }));
+    if (!found) throw xa::Failure(Code::retry, "the branch is still prepared");
+    return *found;
+  }
+
+  std::string error() const override { return {}; }
+  void* native() override { return nullptr; }
+  Result execute(std::string_view /*sql*/, const Parameters& /*parameters*/) override {
+    throw xa::Failure(Code::invalid, "a simulated server takes no SQL");
+  }
+  std::vector<xa::Finding> diagnose() override { return {}; }
+  std::vector<std::string> schema() const override { return {}; }
+
+ private:
+  struct Exchange {
+    Call call;
+    xa::Xid xid;
+    Session* session;
+    Time wait_until = Time::min();
+    std::optional<Code> reply;
+  };
+
+  bool is_connected() const { return session_ != nullptr && session_->client_open; }
+  static std::size_t branch_in(std::string_view receipt) { return std::stoul(std::string(receipt)); }
+
+  static void require(bool answered) {
+    if (!answered) throw xa::Failure(Code::rm_failed, "the connection was lost");
+  }
+
+  // A round trip, whose answer may be stale by the time it is back. False if the connection is lost.
+  template <class Query>
+  bool ask(Query query) {
+    if (env_.step() && is_connected() && session_->server_open) {
+      query();
+      if (env_.step() && !env_.strikes(Event::lost_reply, "to a query")) return true;
+    }
+    close();
+    return false;
+  }
+
+  Environment& env_;
+  Server& server_;
+  const Time patience_;
+  Session* session_ = nullptr;
+  std::shared_ptr<Exchange> exchange_;
+  const ServerBranch* active_ = nullptr;
+  std::string receipt_;
+  std::vector<xa::Xid> listed_;
+};
+
+namespace {
+
+Drivers* current = nullptr;
+
+int submit(Call call, const XID* xid, int rmid, long flags) {
+  constexpr int handle = 1;
+  Client& client = current->client(rmid);
+  client.send(call, xa::Xid(*xid));
+  return (flags & TMASYNC) != 0 ? handle : static_cast<int>(client.receive());
+}
+
+template <Call Plain, long Flag = 0, Call Flagged = Plain>
+int entry(XID* xid, int rmid, long flags) {
+  return submit((flags & Flag) != 0 ? Flagged : Plain, xid, rmid, flags);
+}
+
+constexpr xa_switch_t make_switch(long switch_flags) {
+  return {"simulated",
+          switch_flags,
+          0,
+          [](char*, int rmid, long) { return static_cast<int>(current->client(rmid).open()); },
+          [](char*, int rmid, long) { return static_cast<int>(current->client(rmid).close()); },
+          entry<Call::start>,
+          entry<Call::end, TMFAIL, Call::end_failed>,
+          entry<Call::rollback>,
+          entry<Call::prepare>,
+          entry<Call::commit, TMONEPHASE, Call::commit_one_phase>,
+          [](XID* page, long count, int rmid, long flags) {
+            return current->client(rmid).recover({page, static_cast<std::size_t>(count)}, flags);
+          },
+          entry<Call::forget>,
+          [](int*, int* result, int rmid, long) {
+            *result = static_cast<int>(current->client(rmid).receive());
+            return XA_OK;
+          }};
+}
+
+constexpr xa_switch_t blocking_switch = make_switch(TMNOFLAGS);
+constexpr xa_switch_t asynchronous_switch = make_switch(TMUSEASYNC);
+
+}  // namespace
+
+Drivers::Drivers(Environment& env) : env_(env) { current = this; }
+Drivers::~Drivers() { current = nullptr; }
+
+xa::Driver Drivers::driver_for(Server& server) {
+  const bool generic = server.dialect() == Dialect::generic;
+  const auto reserve = [this, &server, generic](const std::string& /*url*/, const xa::Limits& limits) {
+    const auto rmid = static_cast<int>(clients_.size());
+    clients_.push_back(std::make_shared<Client>(env_, server, limits.server_wait));
+    return xa::Connection{rmid, generic ? nullptr : clients_.back()};
+  };
+  return {generic ? &blocking_switch : &asynchronous_switch, reserve};
+}
+
+}  // namespace flextx::test

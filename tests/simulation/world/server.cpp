@@ -1,0 +1,194 @@
+#include "tests/simulation/world/server.hpp"
+
+#include <algorithm>
+#include <utility>
+
+namespace flextx::test {
+
+using xa::Call;
+using xa::Code;
+
+std::ostream& operator<<(std::ostream& out, const ServerBranch& branch) {
+  constexpr std::array states{"active", "prepared", "hidden", "committed", "rolled back", "mixed"};
+  out << branch.xid.bqual() << '#' << branch.number << " (";
+  if (branch.work) out << 'T' << *branch.work << ", ";
+  return out << states.at(static_cast<std::size_t>(branch.state)) << (branch.by_hand ? " by hand)" : ")");
+}
+
+Server::Server(Environment& env, Dialect dialect, Witness witness)
+    : env_(env), dialect_(dialect), witness_(std::move(witness)), shows_hidden_(!env.one_in(4)) {}
+
+ServerBranch* Server::find(const xa::Xid& xid) {
+  const auto same = [&](const ServerBranch& branch) { return branch.xid.data() == xid.data(); };
+  const auto found = std::find_if(branches_.rbegin(), branches_.rend(), same);
+  return found == branches_.rend() ? nullptr : &*found;
+}
+
+ServerBranch& Server::add(const xa::Xid& xid, Session& owner) {
+  return branches_.emplace_back(ServerBranch{xid, dialect_, &owner, branches_.size(), epoch_});
+}
+
+const ServerBranch& Server::adopt(const xa::Xid& xid) {
+  ServerBranch& branch = add(xid, sessions_.emplace_back(Session{nullptr, false, false}));
+  branch.state = State::prepared;
+  return branch;
+}
+
+Session* Server::connect() { return is_up() ? &sessions_.emplace_back(Session{&env_.process()}) : nullptr; }
+
+void Server::hang_up(Session& session) {
+  if (!std::exchange(session.client_open, false) || !session.server_open) return;
+  const Time unnoticed = env_.one_in(8) ? env_.outage() : env_.latency();
+  env_.at(std::max(env_.now(), session.busy_until) + unnoticed, [this, &session] { close(session); });
+}
+
+void Server::hang_up(const Process& client) {
+  for (Session& session : sessions_) {
+    if (session.client == &client) hang_up(session);
+  }
+}
+
+void Server::close(Session& session) {
+  if (!std::exchange(session.server_open, false)) return;
+  for (ServerBranch& branch : branches_) {
+    if (branch.owner == &session && branch.state == State::active) branch.state = State::rolled_back;
+  }
+}
+
+bool Server::is_pinned(const ServerBranch& branch) const {
+  return dialect_ == Dialect::mariadb && branch.owner->server_open;
+}
+
+void Server::sync() {
+  if (dialect_ != Dialect::mariadb) return;
+  for (ServerBranch& branch : branches_) branch.rollback_unsynced = false;
+}
+
+Code Server::execute(Session& session, Call call, const xa::Xid& xid) {
+  ServerBranch* branch = find(xid);
+  Code code = Code::unknown_xid;
+  if (call == Call::start) {
+    const bool free = branch == nullptr || (branch->state == State::rolled_back && !branch->work);
+    if (free) branch = &add(xid, session);
+    code = free ? Code::ok : Code::duplicate_xid;
+  } else if (branch != nullptr) {
+    code = dispatch(session, call, *branch);
+  }
+  if (branch != nullptr) env_.trace(xa::to_string(call), "from", session.client->name, "leaves", *branch);
+  return code;
+}
+
+Code Server::dispatch(Session& session, Call call, ServerBranch& branch) {
+  const bool own = branch.owner == &session;
+  if (branch.state == State::active) return own ? end_active(branch, call) : Code::unknown_xid;
+  if (call == Call::forget) return std::exchange(branch.remembered, {}) ? Code::ok : Code::unknown_xid;
+  if (call != Call::commit && call != Call::rollback) return Code::protocol;
+  if (branch.state == State::prepared || branch.remembered)
+    return end_prepared(session, branch, call == Call::commit);
+  branch.denied_to_owner |= own;
+  return Code::unknown_xid;
+}
+
+Code Server::end_active(ServerBranch& branch, Call call) {
+  if (call == Call::commit || call == Call::forget) return Code::protocol;
+  if (call == Call::rollback || env_.strikes(Event::no_vote)) {
+    branch.state = State::rolled_back;
+    witness_(branch, false);
+    return call == Call::rollback ? Code::ok : Code::rb_integrity;
+  }
+  sync();
+  if (call == Call::commit_one_phase) {
+    if (branch.work) env_.count(Event::one_phase_commit);
+    branch.state = State::committed;
+    witness_(branch, true);
+    return Code::ok;
+  }
+  if (dialect_ == Dialect::generic && !branch.work) {
+    env_.count(Event::read_only_vote);
+    branch.state = State::committed;
+    return Code::read_only;
+  }
+  if (!branch.owner->client_open) env_.count(Event::late_prepare);
+  branch.state = State::prepared;
+  return Code::ok;
+}
+
+Code Server::end_prepared(const Session& session, ServerBranch& branch, bool commit) {
+  const bool own = branch.owner == &session;
+  if (!own && is_pinned(branch)) return Code::retry;
+  // XA has no XA_RETRY for a rollback, but flextx's adapters use it.
+  if ((commit || dialect_ != Dialect::generic) && env_.strikes(Event::busy_server)) return Code::retry;
+  witness_(branch, commit);
+  if (branch.remembered) return *branch.remembered;
+
+  const bool mariadb = dialect_ == Dialect::mariadb;
+  if (mariadb && !own && branch.epoch == epoch_ && env_.strikes(Event::false_acknowledgement)) {
+    branch.state = State::hidden;
+    return Code::ok;
+  }
+  if (commit) sync();
+  branch.state = commit ? State::committed : State::rolled_back;
+  branch.rollback_unsynced = mariadb && !commit;
+  return Code::ok;
+}
+
+std::vector<xa::Xid> Server::scan() const {
+  std::vector<xa::Xid> listed;
+  for (const ServerBranch& branch : branches_) {
+    if (branch.state != State::prepared && !branch.remembered) continue;
+    env_.trace("xa_recover lists", branch);
+    listed.push_back(branch.xid);
+  }
+  return listed;
+}
+
+bool Server::fence(const Session& asking, std::size_t branch) {
+  const ServerBranch& held = branches_.at(branch);
+  if (held.owner == &asking || !is_pinned(held)) return true;
+  env_.count(Event::fenced_connection, held);
+  env_.at(env_.now() + env_.latency(), [this, &held] { close(*held.owner); });
+  return false;
+}
+
+std::optional<xa::Fate> Server::fate(std::size_t branch) const {
+  const ServerBranch& asked = branches_.at(branch);
+  env_.trace("asks for the fate of", asked);
+  if (asked.state == State::prepared) return std::nullopt;
+  if (dialect_ == Dialect::postgres)
+    return asked.state == State::committed ? xa::Fate::committed : xa::Fate::rolled_back;
+  return asked.epoch == epoch_ && needs_restart() ? xa::Fate::unproven : xa::Fate::gone;
+}
+
+bool Server::needs_restart() const {
+  return dialect_ == Dialect::mariadb &&
+         (!shows_hidden_ || std::ranges::count(branches_, State::hidden, &ServerBranch::state) > 0);
+}
+
+void Server::crash() {
+  ++epoch_;
+  down_until_ = env_.now() + env_.outage();
+  for (Session& session : sessions_) close(session);
+  for (ServerBranch& branch : branches_) {
+    if (!std::exchange(branch.rollback_unsynced, false) && branch.state != State::hidden) continue;
+    branch.state = State::prepared;
+    env_.count(Event::revived_branch, branch);
+  }
+}
+
+void Server::tempt_administrator() {
+  for (ServerBranch& branch : branches_) {
+    if (branch.state != State::prepared || !branch.work || is_pinned(branch) || !is_up()) continue;
+    if (!env_.strikes(Event::finished_by_hand, branch)) continue;
+    constexpr std::array<std::pair<State, Code>, 4> endings{{{State::committed, Code::heuristic_commit},
+                                                             {State::rolled_back, Code::heuristic_rollback},
+                                                             {State::mixed, Code::heuristic_mixed},
+                                                             {State::mixed, Code::heuristic_hazard}}};
+    const bool remembers = dialect_ == Dialect::generic;
+    const auto [state, code] = endings.at(env_.below(remembers ? 4 : 2));
+    branch.state = state;
+    branch.by_hand = true;
+    if (remembers) branch.remembered = code;
+  }
+}
+
+}  // namespace flextx::test

@@ -1,0 +1,101 @@
+#pragma once
+
+#include <deque>
+#include <optional>
+
+#include "tests/simulation/world/environment.hpp"
+#include "xa/extension.hpp"
+#include "xa/switch.hpp"
+
+namespace flextx::test {
+
+enum class Dialect {
+  postgres,  // knows the fate of a finished branch
+  mariadb,   // pins a branch to its connection, acknowledges falsely, and does not sync a rollback
+  generic,   // XA and no more: it cannot tell a fate, but remembers a heuristic outcome
+};
+
+// The two ends of a connection. Each learns late that the other has gone.
+struct Session {
+  const Process* client = nullptr;
+  bool client_open = true;
+  bool server_open = true;
+  Time busy_until{};  // when the last command that was sent arrives
+};
+
+struct ServerBranch {
+  // A hidden branch is prepared, but cannot be listed or finished until the server restarts.
+  enum class State { active, prepared, hidden, committed, rolled_back, mixed };
+
+  xa::Xid xid;
+  Dialect dialect;
+  Session* owner;
+  std::size_t number;
+  unsigned epoch;  // how often the server had restarted when the branch began
+  State state = State::active;
+  std::optional<std::size_t> work;     // what the application wrote in it
+  std::optional<xa::Code> remembered;  // until xa_forget
+  bool by_hand = false;                // an administrator finished it
+  bool rollback_unsynced = false;
+  bool denied_to_owner = false;  // its own connection was answered XAER_NOTA
+
+  bool is_over() const { return state >= State::committed; }
+};
+
+std::ostream& operator<<(std::ostream& out, const ServerBranch& branch);
+
+// A database server, as flextx's adapter for it makes it appear. Its methods take no time.
+class Server {
+ public:
+  // Hears of each commit or rollback that reaches a branch that is not yet finished and forgotten.
+  using Witness = std::function<void(const ServerBranch&, bool commit)>;
+
+  Server(Environment& env, Dialect dialect, Witness witness);
+
+  Dialect dialect() const { return dialect_; }
+  const std::deque<ServerBranch>& branches() const { return branches_; }
+  ServerBranch* find(const xa::Xid& xid);
+
+  // Null while the server is down.
+  Session* connect();
+  void hang_up(Session& session);
+  void hang_up(const Process& client);
+
+  xa::Code execute(Session& session, xa::Call call, const xa::Xid& xid);
+  std::vector<xa::Xid> scan() const;
+  bool fence(const Session& asking, std::size_t branch);
+  // Empty if the branch is still prepared.
+  std::optional<xa::Fate> fate(std::size_t branch) const;
+
+  bool is_up() const { return env_.now() >= down_until_; }
+  void crash();
+  // Whether some commit can be proven, or some branch finished, only after a restart.
+  bool needs_restart() const;
+  // An administrator may commit or roll back a prepared branch, with no regard for its decision.
+  void tempt_administrator();
+  // Leaves a prepared branch of some other program.
+  const ServerBranch& adopt(const xa::Xid& xid);
+
+ private:
+  using State = ServerBranch::State;
+
+  ServerBranch& add(const xa::Xid& xid, Session& owner);
+  bool is_pinned(const ServerBranch& branch) const;
+  void close(Session& session);
+  void sync();
+
+  xa::Code dispatch(Session& session, xa::Call call, ServerBranch& branch);
+  xa::Code end_active(ServerBranch& branch, xa::Call call);
+  xa::Code end_prepared(const Session& session, ServerBranch& branch, bool commit);
+
+  Environment& env_;
+  const Dialect dialect_;
+  const Witness witness_;
+  const bool shows_hidden_;  // whether the account may see that there are hidden branches
+  Time down_until_{};
+  unsigned epoch_ = 0;
+  std::deque<Session> sessions_;
+  std::deque<ServerBranch> branches_;
+};
+
+}  // namespace flextx::test

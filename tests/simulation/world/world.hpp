@@ -1,0 +1,56 @@
+#pragma once
+
+#include <deque>
+
+#include "tests/simulation/world/disk.hpp"
+#include "tests/simulation/world/drivers.hpp"
+
+namespace flextx::test {
+
+// One host with its disk and its processes, and the servers that they use. It knows nothing of any protocol.
+class World {
+ public:
+  World(std::uint64_t seed, Tally& tally, std::ostream* trace) : env(seed, tally, trace) {
+    env.on_step = [this] { disturb(); };
+  }
+
+  Process& start_process(const char* program) {
+    return processes.emplace_back(Process{program + std::to_string(processes.size() + 1)});
+  }
+
+  void kill(Process& process) {
+    if (process.dead) return;
+    if (process.recovering) env.count(Event::crash_in_recovery, "of", process.name);
+    process.dead = true;
+    for (Server& server : servers) server.hang_up(process);
+  }
+
+  void cut_power() {
+    disk.lose_power();
+    for (Process& process : processes) kill(process);
+  }
+
+  Environment env;
+  Process& outside = env.process();  // for threads that no fault touches
+  SimulatedClock clock{env};
+  Disk disk{env};
+  Drivers drivers{env};
+  std::deque<Server> servers;
+  std::deque<Process> processes;
+
+ private:
+  // These faults come between steps and not at random times, most of which would find everything asleep.
+  void disturb() {
+    if (env.strikes(Event::process_pause)) env.process().paused_until = env.now() + env.outage();
+    const std::size_t chosen = env.below(servers.size());
+    servers[chosen].tempt_administrator();
+    if (env.strikes(Event::server_crash, chosen)) servers[chosen].crash();
+    if (env.strikes(Event::process_crash)) {
+      kill(env.process());
+    } else if (env.strikes(Event::power_loss)) {
+      cut_power();
+    }
+  }
+};
+
+}  // namespace flextx::test
