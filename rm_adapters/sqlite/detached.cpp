@@ -1,6 +1,5 @@
 #include "rm_adapters/sqlite/detached.hpp"
 
-#include "rm_adapters/sqlite/marker.hpp"
 #include "rm_adapters/sqlite/replay.hpp"
 
 namespace flextx::rm::sqlite {
@@ -30,7 +29,7 @@ template <class Work>
 void DetachedBranch::behind_gate(const xa::Xid& xid, Work work) {
   record_of(xid);
   const bool seized = redo_.seize(base::deadline_in(time_to_seize));
-  const std::unique_ptr<RedoFile, void (*)(RedoFile*)> gate(&redo_, [](RedoFile* file) { file->leave(); });
+  const RedoFile::Passage passage(redo_);
   const Redo record = record_of(xid);
   if (!seized) throw Failure(Code::rm_failed, "another connection holds the branch");
   work(record);
@@ -51,7 +50,7 @@ void DetachedBranch::resolve(const Redo& record, Ending ending) {
   const Marker marker = Marker::read(database);
   const bool committed = marker.names(record.xid) && marker.serial >= record.serial;
   // The process may have died before it synced that commit. One more commit makes it durable.
-  if (committed) Marker::write(database, marker.serial + 1, record.xid);
+  if (committed) marker.after(marker.serial + 1, record.xid).write(database);
   if (!committed && ending == Ending::commit) replay(database, record);
   database.execute("COMMIT");
   redo_.clear_durably();
@@ -63,11 +62,19 @@ void DetachedBranch::forget(const xa::Xid& xid) {
   if (scan() == std::vector{xid}) behind_gate(xid, [&](const Redo& record) { redo_.set_aside(record); });
 }
 
-xa::Fate DetachedBranch::fate(const xa::Xid& xid, std::int64_t serial) {
+xa::Fate DetachedBranch::fate(const xa::Xid& xid, const Marker& written) {
   if (scan() == std::vector{xid}) throw Failure(Code::retry, "the branch is still prepared");
-  const Marker marker = Marker::read(Database(path_, lock_wait_));
+  const Database database(path_, lock_wait_);
+  const Marker marker = Marker::read(database);
   if (marker.names(xid)) return xa::Fate::committed;
-  return marker.serial > serial ? xa::Fate::gone : xa::Fate::rolled_back;
+  if (marker.serial > 0 && marker.origin == written.origin)
+    return marker.serial > written.serial ? xa::Fate::gone : xa::Fate::rolled_back;
+  // A file's first branch takes its origin with it when it is lost.
+  if (written.serial == 1 && database.first_row("SELECT 1 FROM main.sqlite_schema"))
+    return xa::Fate::rolled_back;
+  // The right file may come back, such as when its volume is mounted, and must find the decision then.
+  throw Failure(Code::rm_failed,
+                path_ + " is not the file in which the branch was prepared; put that one back");
 }
 
 }  // namespace flextx::rm::sqlite

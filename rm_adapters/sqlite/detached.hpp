@@ -4,6 +4,7 @@
 #include <vector>
 
 #include "rm_adapters/common/session.hpp"
+#include "rm_adapters/sqlite/marker.hpp"
 #include "rm_adapters/sqlite/redo_file.hpp"
 
 namespace flextx::rm::sqlite {
@@ -18,7 +19,8 @@ class DetachedBranch {
   std::vector<xa::Xid> scan();
   void finish(const xa::Xid& xid, Ending ending);
   void forget(const xa::Xid& xid);
-  xa::Fate fate(const xa::Xid& xid, std::int64_t serial);
+  // `written` has the serial and the origin of the marker that the branch wrote.
+  xa::Fate fate(const xa::Xid& xid, const Marker& written);
 
  private:
   Redo record_of(const xa::Xid& xid);

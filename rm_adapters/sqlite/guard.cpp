@@ -10,8 +10,6 @@ using namespace std::chrono_literals;
 using xa::Code;
 
 constexpr int steps_between_checks = 1000;
-// A live branch clears its record right after it lets go of SQLite's lock.
-constexpr base::Duration time_to_clear = 1s;
 
 Guard& self(void* pointer) { return *static_cast<Guard*>(pointer); }
 
@@ -67,16 +65,12 @@ void Guard::begin_branch() {
   in_branch_ = true;
   sealed_ = false;
   cancelled_ = false;
+  may_have_committed_ = false;
   doom_.reset();
   install_hooks();
+  install_authorizer();
 
   sqlite3* const handle = database_.handle();
-  // Setting the authorizer makes SQLite compile old statements again, so that it sees those too.
-  sqlite3_set_authorizer(
-      handle,
-      [](void* guard, int action, const char* first, const char* second, const char* schema,
-         const char*) noexcept { return self(guard).on_authorize(action, first, second, schema); },
-      this);
   sqlite3_trace_v2(
       handle, SQLITE_TRACE_STMT,
       [](unsigned, void* guard, void*, void*) noexcept {
@@ -91,8 +85,28 @@ void Guard::begin_branch() {
       [](void* guard) noexcept { return self(guard).watching() && self(guard).cancelled_ ? 1 : 0; }, this);
 }
 
-// Returns whether all three were ours already.
-bool Guard::install_hooks() {
+// This makes SQLite compile old statements again, so that the authorizer sees those too.
+void Guard::install_authorizer() {
+  sqlite3_set_authorizer(
+      database_.handle(),
+      [](void* guard, int action, const char* first, const char* second, const char* schema,
+         const char*) noexcept { return self(guard).on_authorize(action, first, second, schema); },
+      this);
+}
+
+// SQLite does not tell whose authorizer is set, so this compiles a statement and sees who is asked.
+bool Guard::has_authorizer() {
+  const Own own(*this);
+  authorizer_called_ = false;
+  sqlite3_stmt* probe = nullptr;
+  sqlite3_prepare_v2(database_.handle(), "BEGIN", -1, &probe, nullptr);
+  sqlite3_finalize(probe);
+  return authorizer_called_;
+}
+
+bool Guard::take_pragma_change() { return std::exchange(pragma_changed_, false) || !has_authorizer(); }
+
+Guard::Kept Guard::install_hooks() {
   sqlite3* const handle = database_.handle();
   const void* const on_update = sqlite3_preupdate_hook(
       handle,
@@ -111,13 +125,31 @@ bool Guard::install_hooks() {
                                "a statement failed in a way that made SQLite roll the transaction back");
       },
       this);
-  return on_update == this && on_commit == this && on_rollback == this;
+  return {on_update == this, on_commit == this, on_rollback == this};
 }
 
 void Guard::check_hooks() {
-  if (!install_hooks())
+  notice_cancellation();
+  const Kept kept = install_hooks();
+  if (!kept.update || !kept.commit || !kept.rollback)
     set_doom(Code::rb_protocol,
              "the application replaced SQLite's pre-update, commit or rollback hook; flextx needs them");
+  const bool kept_authorizer = has_authorizer();
+  may_have_committed_ |= !kept.commit && (!kept_authorizer || !database_.in_transaction());
+  if (kept_authorizer) return;
+  install_authorizer();
+  pragma_changed_ = true;
+  recorder_.give_up("the application replaced SQLite's authorizer, which flextx needs to see all of it");
+}
+
+void Guard::notice_cancellation() {
+  if (cancelled_) set_doom(Code::rb_timeout, "the transaction timed out");
+}
+
+bool Guard::refuse_if_sealed() {
+  if (sealed_)
+    set_doom(Code::rb_protocol, "the application used the connection after the branch was prepared");
+  return sealed_;
 }
 
 void Guard::set_doom(Code code, const std::string& reason) {
@@ -125,9 +157,11 @@ void Guard::set_doom(Code code, const std::string& reason) {
 }
 
 void Guard::enter() {
+  notice_cancellation();
   if (doom_ || redo_.is_held()) return;
   try {
     const RedoFile::Entry entry = redo_.enter(base::deadline_in(lock_wait_), cancelled_);
+    notice_cancellation();
     if (entry == RedoFile::Entry::busy)
       set_doom(Code::rb_timeout, "another transaction held the database for too long");
     if (entry == RedoFile::Entry::in_doubt)
@@ -139,9 +173,15 @@ void Guard::enter() {
 }
 
 int Guard::on_authorize(int action, const char* first, const char* second, const char* schema) {
+  authorizer_called_ = true;
   if (own_) return SQLITE_OK;
-  if (action == SQLITE_PRAGMA && second != nullptr) on_pragma(first);
-  if (!in_branch_) return SQLITE_OK;
+  if (action == SQLITE_PRAGMA && second != nullptr && !allows_pragma(first)) return SQLITE_DENY;
+  if (!in_branch_) return action != SQLITE_INSERT || allows_vacuum(schema) ? SQLITE_OK : SQLITE_DENY;
+  // sqlite3_exec keeps the timer from the connection until its script ends.
+  if (cancelled_ && database_.in_transaction()) {
+    notice_cancellation();
+    return SQLITE_DENY;
+  }
   if (action == SQLITE_TRANSACTION) return SQLITE_DENY;
   if (action == SQLITE_INSERT || action == SQLITE_UPDATE || action == SQLITE_DELETE) {
     recorder_.on_write_planned(schema != nullptr ? schema : "main", first);
@@ -151,17 +191,25 @@ int Guard::on_authorize(int action, const char* first, const char* second, const
   return SQLITE_OK;
 }
 
-void Guard::on_pragma(std::string_view name) {
+bool Guard::allows_pragma(std::string_view name) {
   const auto is = [&](const char* other) { return boost::iequals(name, other); };
   pragma_changed_ |= is("synchronous") || is("journal_mode");
-  if (in_branch_ && (is("user_version") || is("application_id") || is("schema_version") ||
-                     is("writable_schema") || is("journal_mode"))) {
+  if (!in_branch_) return true;
+  if (is("user_version") || is("application_id") || is("schema_version") || is("writable_schema"))
     recorder_.give_up("it sets PRAGMA " + std::string(name));
-  }
+  // SQLite takes a new mode until the first write, and without a journal it cannot even roll back.
+  return !is("journal_mode");
+}
+
+// VACUUM renumbers rows and calls no commit hook. It shows itself by copying them under the write lock.
+bool Guard::allows_vacuum(std::string_view schema) {
+  return !schema.starts_with("vacuum_") ||
+         sqlite3_txn_state(database_.handle(), "main") != SQLITE_TXN_WRITE || no_branch_in_doubt();
 }
 
 void Guard::on_statement() {
   if (!watching()) return;
+  refuse_if_sealed();
   enter();
   // An interrupt lasts while any statement is open, and would stop the ROLLBACK that frees the write lock.
   if (doom_ && sqlite3_txn_state(database_.handle(), nullptr) != SQLITE_TXN_WRITE)
@@ -169,9 +217,7 @@ void Guard::on_statement() {
 }
 
 void Guard::on_change(const Recorder::Change& change) {
-  if (!watching()) return;
-  if (sealed_)
-    return set_doom(Code::rb_protocol, "the application used the connection after the branch was prepared");
+  if (!watching() || refuse_if_sealed()) return;
   const Own own(*this);
   recorder_.on_change(change);
 }
@@ -191,9 +237,14 @@ bool Guard::on_busy(int attempts) {
 bool Guard::allows_commit() {
   if (own_) return true;
   // After SQLite has rolled a branch back by itself, each further statement would commit on its own.
-  if (in_branch_) return false;
+  return !in_branch_ && no_branch_in_doubt();
+}
+
+bool Guard::no_branch_in_doubt() {
   try {
-    return redo_.wait_until_empty(base::deadline_in(time_to_clear));
+    // A live branch clears its record after it lets go of SQLite's lock. But the owner may also be recovery,
+    // waiting for the lock that this connection holds, and then this wait must be the one to run out.
+    return redo_.wait_until_empty(base::deadline_in(lock_wait_ / 2));
   } catch (const std::exception&) {
     return false;
   }

@@ -34,8 +34,7 @@ class Guard {
 
   void begin_branch();
   void end_branch() { in_branch_ = false; }
-  // The branch is prepared. Any further change dooms the open transaction, and leaves the record to be
-  // replayed.
+  // The branch is prepared. Any further use dooms the open transaction, and leaves the record to be replayed.
   void seal() { sealed_ = true; }
 
   // Takes the gate, or dooms the branch.
@@ -45,17 +44,33 @@ class Guard {
   void set_doom(xa::Code code, const std::string& reason);
   // Dooms the branch if the application has taken over a hook that it depends on.
   void check_hooks();
+  // Whether check_hooks() has found that nothing kept the application from committing.
+  bool may_have_committed() const { return may_have_committed_; }
   // Stops the running statement and any wait. Any thread may call it.
   void cancel() { cancelled_ = true; }
-  // Whether the application has set a pragma that durability depends on since this was last asked.
-  bool take_pragma_change() { return std::exchange(pragma_changed_, false); }
+  // Turns cancel() into doom(), on a thread that holds the connection.
+  void notice_cancellation();
+  // Whether the application may have set a pragma that durability depends on since this was last asked.
+  bool take_pragma_change();
 
  private:
-  bool install_hooks();
+  // Which hooks were ours already.
+  struct Kept {
+    bool update;
+    bool commit;
+    bool rollback;
+  };
+
+  Kept install_hooks();
+  void install_authorizer();
+  bool has_authorizer();
   bool watching() const { return in_branch_ && !own_; }
+  bool refuse_if_sealed();
+  bool no_branch_in_doubt();
 
   int on_authorize(int action, const char* first, const char* second, const char* schema);
-  void on_pragma(std::string_view name);
+  bool allows_pragma(std::string_view name);
+  bool allows_vacuum(std::string_view schema);
   void on_statement();
   void on_change(const Recorder::Change& change);
   bool on_busy(int attempts);
@@ -71,6 +86,8 @@ class Guard {
   bool in_branch_ = false;
   bool sealed_ = false;
   bool pragma_changed_ = false;
+  bool authorizer_called_ = false;
+  bool may_have_committed_ = false;
   std::optional<xa::Failure> doom_;
   base::Instant busy_until_{};
 

@@ -2,6 +2,7 @@
 
 #include <span>
 
+#include "base/bytes.hpp"
 #include "rm_adapters/sqlite/redo.hpp"
 
 namespace flextx::rm::sqlite {
@@ -17,15 +18,20 @@ Blob to_blob(const xa::Xid& xid) {
 
 Marker Marker::read(const Database& database) {
   if (!database.has_table(marker_table)) return {};
-  const auto row = database.first_row("SELECT serial, xid FROM main.flextx_marker WHERE version = 1");
-  return row ? Marker{row->at(0).integer(), row->at(1).blob()} : Marker{};
+  const auto row = database.first_row("SELECT serial, xid, origin FROM main.flextx_marker WHERE version = 1");
+  if (!row) return {};
+  return {row->at(0).integer(), row->at(1).blob(), static_cast<std::uint32_t>(row->at(2).integer())};
 }
 
-void Marker::write(const Database& database, std::int64_t serial, const xa::Xid& xid) {
+Marker Marker::after(std::int64_t next_serial, const xa::Xid& branch) const {
+  return {next_serial, to_blob(branch), serial == 0 ? base::crc32c(encode(branch)) : origin};
+}
+
+void Marker::write(const Database& database) const {
   database.execute(marker_ddl);
   // The application may still want the rowid of its own last insert.
   const sqlite3_int64 last_insert = sqlite3_last_insert_rowid(database.handle());
-  database.first_row("INSERT OR REPLACE INTO main.flextx_marker VALUES (1, ?, ?)", {serial, to_blob(xid)});
+  database.first_row("INSERT OR REPLACE INTO main.flextx_marker VALUES (1, ?, ?, ?)", {serial, xid, origin});
   sqlite3_set_last_insert_rowid(database.handle(), last_insert);
 }
 

@@ -13,14 +13,18 @@ namespace flextx::rm::sqlite {
 inline constexpr const char* marker_table = "flextx_marker";
 inline constexpr const char* marker_ddl =
     "CREATE TABLE IF NOT EXISTS main.flextx_marker "
-    "(version INTEGER PRIMARY KEY, serial INTEGER NOT NULL, xid BLOB NOT NULL)";
+    "(version INTEGER PRIMARY KEY, serial INTEGER NOT NULL, xid BLOB NOT NULL, origin INTEGER NOT NULL)";
 
 struct Marker {
   std::int64_t serial = 0;  // grows with each prepared branch that commits
   Blob xid;                 // of the last of them
 
+  std::uint32_t origin = 0;  // a checksum of the first one's XID, which tells this file from others
+
   static Marker read(const Database& database);
-  static void write(const Database& database, std::int64_t serial, const xa::Xid& xid);
+  // As a branch leaves it.
+  Marker after(std::int64_t next_serial, const xa::Xid& branch) const;
+  void write(const Database& database) const;
 
   bool names(const xa::Xid& branch) const;
 };

@@ -7,27 +7,14 @@
 namespace flextx::rm::sqlite {
 namespace {
 
-// The hook may give an integer of a key as a double. Each key must have one spelling, and must be exact.
-Value key_value(sqlite3_value* value) {
-  constexpr double exact_limit = 9007199254740992.0;  // 2^53
-  const auto size = [&] { return static_cast<std::size_t>(sqlite3_value_bytes(value)); };
-  switch (sqlite3_value_type(value)) {
-    case SQLITE_INTEGER: return sqlite3_value_int64(value);
-    case SQLITE_FLOAT: {
-      const double real = sqlite3_value_double(value);
-      if (std::abs(real) >= exact_limit)
-        throw Unreplayable("a WITHOUT ROWID table has a real key beyond 2^53");
-      return real == std::trunc(real) ? Value(static_cast<std::int64_t>(real)) : Value(real);
-    }
-    case SQLITE_TEXT: {
-      const auto* const text = reinterpret_cast<const char*>(sqlite3_value_text(value));
-      return std::string(text, size());
-    }
-    default: {
-      const auto* const bytes = static_cast<const std::byte*>(sqlite3_value_blob(value));
-      return Blob(bytes, bytes + size());
-    }
-  }
+// Each key must have one spelling, and must be exact. Some releases of SQLite give the hook an integer of a
+// key as a double, when they take the column for another one that is REAL.
+Value exact_key(Value value, const Table::KeyColumn& column) {
+  const double* const real = std::get_if<double>(&value.variant());
+  if (real == nullptr || *real != std::trunc(*real) || std::abs(*real) > 0x1p63) return value;
+  if (std::abs(*real) >= 0x1p53 && !column.real)
+    throw Unreplayable("a WITHOUT ROWID table has a key beyond 2^53 that may have been rounded");
+  return *real == 0x1p63 ? value : Value(static_cast<std::int64_t>(*real));
 }
 
 }  // namespace
@@ -53,7 +40,8 @@ void Recorder::on_write_planned(std::string_view schema, std::string_view table)
   if (table == "sqlite_sequence" || table.starts_with("sqlite_stat") || table == marker_table) {
     return give_up("it writes to " + std::string(table));
   }
-  planned_.emplace(table);
+  // SQLite also names this one when it only connects a virtual table. The hook sees true writes to it.
+  if (table != "sqlite_master") planned_.emplace(table);
 }
 
 void Recorder::check_schema_version() {
@@ -75,19 +63,18 @@ Recorder::Touched& Recorder::touched(const char* name) {
     known = tables_.emplace(name, std::move(table)).first;
   }
   const Table& table = known->second;
-  return touched_.emplace(name, Touched{&table, Statement(database_.handle(), table.select_sql())})
-      .first->second;
+  return touched_.emplace(name, Touched{&table, table.select(database_)}).first->second;
 }
 
 Row Recorder::key(const Table& table, std::int64_t rowid,
                   int (*value_at)(sqlite3*, int, sqlite3_value**)) const {
-  if (table.key_positions().empty()) return {rowid};
+  if (table.key_columns().empty()) return {rowid};
   Row values;
-  for (const int position : table.key_positions()) {
+  for (const Table::KeyColumn& column : table.key_columns()) {
     sqlite3_value* value = nullptr;
-    if (value_at(database_.handle(), position, &value) != SQLITE_OK)
+    if (value_at(database_.handle(), column.position, &value) != SQLITE_OK)
       throw Unreplayable("a key of " + table.name() + " cannot be read");
-    values.push_back(key_value(value));
+    values.push_back(exact_key(stored_value(value), column));
   }
   return values;
 }
@@ -118,13 +105,13 @@ void Recorder::on_change(const Change& change) noexcept {
 TableChanges Recorder::net_changes(Touched& touched) const {
   TableChanges changes{touched.table->name(), touched.table->definition(), std::move(touched.rows)};
   // Under a collation such as NOCASE, two spellings of a key lead to one row.
-  const bool may_alias = !touched.table->key_positions().empty();
+  const bool may_alias = !touched.table->key_columns().empty();
   std::unordered_set<std::string> kept;
   for (RowChange& change : changes.rows) {
     change.after = touched.select.run(change.key);
     if (change.after && may_alias && !kept.insert(digest(*change.after)).second) change.after.reset();
   }
-  std::erase_if(changes.rows, [](const RowChange& change) { return !change.before && !change.after; });
+  std::erase_if(changes.rows, [](const RowChange& change) { return change.before == digest(change.after); });
   return changes;
 }
 
@@ -135,7 +122,10 @@ void Recorder::fill(Redo& redo) {
     if (!known_storage_.contains(name)) require_known_storage(database_, name);
     known_storage_.insert(name);
   }
-  for (auto& [name, table] : touched_) redo.tables.push_back(net_changes(table));
+  for (auto& [name, table] : touched_) {
+    if (TableChanges changes = net_changes(table); !changes.rows.empty())
+      redo.tables.push_back(std::move(changes));
+  }
   if (has_sequences_) redo.sequences = database_.rows("SELECT name, seq FROM main.sqlite_sequence");
 }
 

@@ -40,7 +40,7 @@ class Recorder {
  private:
   struct Touched {
     const Table* table;
-    Statement select;
+    RowStatement select;
     std::unordered_set<std::string> keys;
     std::vector<RowChange> rows;  // in the order of first touch
   };

@@ -41,6 +41,9 @@ struct Redo {
 std::string encode(const Row& row);
 std::string encode(const xa::Xid& xid);
 std::string digest(const Row& row);
+inline std::optional<std::string> digest(const std::optional<Row>& row) {
+  return row ? std::optional(digest(*row)) : std::nullopt;
+}
 
 constexpr std::size_t redo_header_size = 20;
 

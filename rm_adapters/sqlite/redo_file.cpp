@@ -25,16 +25,31 @@ bool poll_until(base::Instant deadline, Attempt attempt) {
 }  // namespace
 
 RedoFile::RedoFile(base::FileSystem& files, const base::Path& database)
-    : files_(files), path_(database.string() + "-flextx"), file_(files.open_or_create(path_, database)) {
+    : files_(files), database_(database), path_(database.string() + "-flextx") {
+  open();
+}
+
+void RedoFile::open() {
+  auto file = files_.open_or_create(path_, database_);
   files_.sync_directory(path_.parent_path());
+  file_ = std::move(file);
+}
+
+// A file that has been removed would be a gate that nobody else sees, and would keep no record.
+void RedoFile::follow_name() {
+  if (!held_ && !file_->has_name()) open();
+}
+
+bool RedoFile::try_lock() {
+  follow_name();
+  return held_ = file_->try_lock(base::Lock::exclusive);
 }
 
 RedoFile::Entry RedoFile::enter(base::Instant deadline, const std::atomic<bool>& cancelled) {
   Entry entry = held_ ? Entry::entered : Entry::busy;
   poll_until(deadline, [&] {
     if (held_ || cancelled) return true;
-    if (!file_->try_lock(base::Lock::exclusive)) return false;
-    held_ = true;
+    if (!try_lock()) return false;
     entry = read() ? Entry::in_doubt : Entry::entered;
     if (entry == Entry::in_doubt) leave();
     return held_;
@@ -43,7 +58,7 @@ RedoFile::Entry RedoFile::enter(base::Instant deadline, const std::atomic<bool>&
 }
 
 bool RedoFile::seize(base::Instant deadline) {
-  return held_ = poll_until(deadline, [&] { return file_->try_lock(base::Lock::exclusive); });
+  return poll_until(deadline, [&] { return try_lock(); });
 }
 
 void RedoFile::leave() {
@@ -51,6 +66,7 @@ void RedoFile::leave() {
 }
 
 std::optional<Redo> RedoFile::read() {
+  follow_name();
   const auto size = redo_size(file_->read(0, redo_header_size));
   if (!size || *size > file_->size()) return std::nullopt;
   try {
@@ -61,19 +77,21 @@ std::optional<Redo> RedoFile::read() {
 }
 
 bool RedoFile::wait_until_empty(base::Instant deadline) {
-  return poll_until(deadline, [&] { return !read(); });
+  if (!poll_until(deadline, [&] { return !read() || try_lock(); })) return false;
+  if (!held_) return true;
+  const Passage passage(*this);
+  return !read();
 }
 
 void RedoFile::write(const Redo& redo) {
-  const std::string bytes = encode(redo);
-  large_ = bytes.size() > most_bytes_kept;
-  file_->write(0, bytes);
+  file_->write(0, encode(redo));
   file_->sync();
+  if (!file_->has_name()) throw xa::Failure(xa::Code::rb_other, path_.string() + " has been removed");
 }
 
 void RedoFile::clear() {
   file_->write(0, std::string(redo_header_size, '\0'));
-  if (std::exchange(large_, false)) file_->truncate(redo_header_size);
+  if (file_->size() > most_bytes_kept) file_->truncate(redo_header_size);
 }
 
 void RedoFile::clear_durably() {

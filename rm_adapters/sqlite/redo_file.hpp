@@ -18,6 +18,18 @@ class RedoFile {
  public:
   enum class Entry { entered, busy, in_doubt };
 
+  // Leaves the gate at the end of a scope.
+  class Passage {
+   public:
+    explicit Passage(RedoFile& file) : file_(file) {}
+    ~Passage() { file_.leave(); }
+    Passage(const Passage&) = delete;
+    Passage& operator=(const Passage&) = delete;
+
+   private:
+    RedoFile& file_;
+  };
+
   RedoFile(base::FileSystem& files, const base::Path& database);
 
   // Takes the gate once there is no record. Gives up at the deadline, or when `cancelled` is set.
@@ -29,6 +41,7 @@ class RedoFile {
 
   // Needs no gate.
   std::optional<Redo> read();
+  // Waits only while the record has an owner, who may be about to clear it.
   bool wait_until_empty(base::Instant deadline);
 
   void write(const Redo& redo);
@@ -39,11 +52,15 @@ class RedoFile {
   void set_aside(const Redo& redo);
 
  private:
+  void open();
+  void follow_name();
+  bool try_lock();
+
   base::FileSystem& files_;
+  const base::Path database_;
   const base::Path path_;
   std::unique_ptr<base::File> file_;
   bool held_ = false;
-  bool large_ = false;
 };
 
 }  // namespace flextx::rm::sqlite

@@ -15,13 +15,12 @@ namespace {
 void apply(const Database& database, const TableChanges& changes) {
   const Table table(database, changes.name);
   if (table.definition() != changes.definition) conflict("the table " + changes.name + " was altered");
-  Statement select(database.handle(), table.select_sql());
-  Statement remove(database.handle(), table.delete_sql());
-  Statement insert(database.handle(), table.insert_sql());
+  RowStatement select = table.select(database);
+  RowStatement remove = table.remove(database);
+  RowStatement insert = table.insert(database);
   for (const RowChange& change : changes.rows) {
     const std::optional<Row> found = select.run(change.key);
-    if ((found ? std::optional(digest(*found)) : std::nullopt) != change.before)
-      conflict("a row of " + changes.name + " differs");
+    if (digest(found) != change.before) conflict("a row of " + changes.name + " differs");
     if (found) remove.run(change.key);
   }
   for (const RowChange& change : changes.rows) {
@@ -60,7 +59,7 @@ void replay(const Database& database, const Redo& redo) {
     conflict(error.what());
   }
   if (has_sequences) restore_sequences(database, sequences, redo.sequences);
-  Marker::write(database, redo.serial, redo.xid);
+  Marker::read(database).after(redo.serial, redo.xid).write(database);
 }
 
 }  // namespace flextx::rm::sqlite

@@ -1,6 +1,8 @@
 // XA over SQLite, which cannot prepare. It has one writer at a time, so once a transaction holds the lock and
 // has flushed its pages it has no reason left to refuse a commit. Prepare keeps that transaction open, and
 // syncs a redo record in case the process dies.
+#include <thread>
+
 #include "base/bytes.hpp"
 #include "rm_adapters/adapters.hpp"
 #include "rm_adapters/sqlite/address.hpp"
@@ -14,6 +16,7 @@ namespace {
 
 using xa::Code;
 using xa::Failure;
+using HeldMutex = std::unique_ptr<sqlite3_mutex, decltype(&sqlite3_mutex_leave)>;
 
 // The application's connection, with all that hangs on it.
 struct Connection {
@@ -27,6 +30,17 @@ struct Connection {
   Recorder recorder{database};
   Guard guard;
 };
+
+template <class Visit>
+void for_each_open_statement(const Database& database, Visit visit) {
+  for (auto* statement = sqlite3_next_stmt(database.handle(), nullptr); statement != nullptr;
+       statement = sqlite3_next_stmt(database.handle(), statement)) {
+    if (sqlite3_stmt_busy(statement) != 0) visit(statement);
+  }
+}
+
+// SQLite lists an open blob as a statement. To reset that would free memory that the blob still uses.
+bool is_blob(sqlite3_stmt* statement) { return sqlite3_sql(statement) == nullptr; }
 
 class SqliteSession final : public Session {
  public:
@@ -54,11 +68,12 @@ class SqliteSession final : public Session {
   std::function<void()> interrupt() override;
   xa::Affinity affinity() const override { return xa::Affinity::caller; }
   std::string receipt() const override {
-    return base::Encoder().u64(static_cast<std::uint64_t>(serial_)).take();
+    return base::Encoder().u64(static_cast<std::uint64_t>(marker_.serial)).u32(marker_.origin).take();
   }
   bool fence(std::string_view /*receipt*/) override { return true; }
   xa::Fate fate(const xa::Xid& xid, std::string_view receipt) override {
-    return detached().fate(xid, static_cast<std::int64_t>(base::Decoder(receipt).u64()));
+    base::Decoder in(receipt);
+    return detached().fate(xid, {.serial = static_cast<std::int64_t>(in.u64()), .origin = in.u32()});
   }
   Findings diagnose() override {
     return std::filesystem::exists(address_.path) ? inspect(open()->database)
@@ -74,8 +89,10 @@ class SqliteSession final : public Session {
 
   std::unique_ptr<Connection> open() const;
   bool has_written() const { return sqlite3_txn_state(database().handle(), nullptr) == SQLITE_TXN_WRITE; }
-  void reset_statements(bool writers_only) const;
+  void finish_writes() const;
+  bool try_to_sever() const;
   void let_go() noexcept;
+  void roll_back();
   template <class Work>
   Answer or_roll_back(Work work);
   void write_record();
@@ -85,9 +102,10 @@ class SqliteSession final : public Session {
   const xa::Limits limits_;
   std::unique_ptr<Connection> connection_;
   xa::Xid xid_;
-  std::int64_t serial_ = 0;
+  Marker marker_;  // of the branch that was prepared last
   bool in_branch_ = false;
   bool pragma_changed_ = false;
+  std::jthread severer_;  // ends a branch that timed out while the application was inside SQLite
 };
 
 std::unique_ptr<Connection> SqliteSession::open() const {
@@ -128,34 +146,35 @@ Answer SqliteSession::begin(const xa::Xid& xid) {
 
 Result SqliteSession::execute(std::string_view sql, const Parameters& parameters) {
   // The timer's ROLLBACK must not come between a failure and the reading of its message.
-  const std::unique_ptr<sqlite3_mutex, decltype(&sqlite3_mutex_leave)> lock(
-      sqlite3_db_mutex(database().handle()), sqlite3_mutex_leave);
+  const HeldMutex lock(sqlite3_db_mutex(database().handle()), sqlite3_mutex_leave);
   sqlite3_mutex_enter(lock.get());
   try {
     return sqlite::execute(database().handle(), sql, parameters);
   } catch (const SqlError& error) {
-    const bool stopped_by_guard =
-        error.primary_code() == SQLITE_INTERRUPT || error.primary_code() == SQLITE_BUSY;
+    const bool stopped_by_guard = error.primary_code() == SQLITE_INTERRUPT ||
+                                  error.primary_code() == SQLITE_BUSY || error.primary_code() == SQLITE_AUTH;
     if (stopped_by_guard && guard().doom()) throw Failure(Code::rm_error, guard().doom()->what());
     if (error.primary_code() == SQLITE_AUTH)
-      throw Failure(Code::rm_error, "only flextx may begin or end the transaction");
+      throw Failure(Code::rm_error, "only flextx may begin or end the transaction, or change its journal");
     throw;
   }
 }
 
-void SqliteSession::reset_statements(bool writers_only) const {
-  sqlite3* const handle = database().handle();
-  for (auto* statement = sqlite3_next_stmt(handle, nullptr); statement != nullptr;
-       statement = sqlite3_next_stmt(handle, statement)) {
-    if (sqlite3_stmt_busy(statement) != 0 && (!writers_only || sqlite3_stmt_readonly(statement) == 0))
-      sqlite3_reset(statement);
-  }
+// A write with RETURNING that was not stepped to its end has made its changes, and would block the COMMIT.
+void SqliteSession::finish_writes() const {
+  for_each_open_statement(database(), [&](sqlite3_stmt* statement) {
+    if (sqlite3_stmt_readonly(statement) != 0) return;
+    if (is_blob(statement))
+      return guard().set_doom(Code::rb_protocol, "a blob is still open for writing; close it first");
+    if (sqlite3_reset(statement) != SQLITE_OK)
+      guard().set_doom(Code::rb_other, sqlite3_errmsg(database().handle()));
+  });
 }
 
 void SqliteSession::end() {
+  severer_ = {};
   guard().check_hooks();
-  // A write with RETURNING that was not stepped to its end has made its changes, and would block the COMMIT.
-  reset_statements(true);
+  finish_writes();
   if (!database().in_transaction())
     guard().set_doom(Code::rb_protocol, "the transaction was ended on the SQLite connection");
   // Incremental blob I/O runs no statement, so the gate may not have been taken yet.
@@ -169,14 +188,31 @@ void SqliteSession::end() {
 
 // Ends the open transaction and frees the gate. A record that was written stays.
 void SqliteSession::let_go() noexcept {
+  severer_ = {};
   const Guard::Own own(guard());
   connection_->recorder.reset();
   // An open statement would keep an interrupt in force, and a lock on the file.
-  if (database().in_transaction() || guard().doom()) reset_statements(false);
+  if (database().in_transaction() || guard().doom()) {
+    for_each_open_statement(database(), [](sqlite3_stmt* statement) {
+      if (!is_blob(statement)) sqlite3_reset(statement);
+    });
+  }
   if (database().in_transaction()) succeeds([&] { database().execute("ROLLBACK"); });
   redo().leave();
   guard().end_branch();
   in_branch_ = false;
+}
+
+// For a branch that is not prepared.
+void SqliteSession::roll_back() {
+  severer_ = {};
+  guard().check_hooks();
+  let_go();
+  if (guard().may_have_committed()) {
+    throw Failure(
+        Code::heuristic_hazard,
+        "the application replaced SQLite's commit hook, and may have committed some of the work itself");
+  }
 }
 
 template <class Work>
@@ -184,25 +220,26 @@ Answer SqliteSession::or_roll_back(Work work) {
   try {
     return answered(work());
   } catch (const Unreplayable& error) {
-    let_go();
+    roll_back();
     throw Failure(Code::rb_other,
                   std::string("SQLite could not redo this work after a crash: ") + error.what());
   } catch (const std::exception& error) {
-    let_go();
+    roll_back();
     const Code code = xa::code_of(error);
     throw Failure(xa::is_rollback(code) ? code : Code::rb_other, error.what());
   }
 }
 
 void SqliteSession::write_record() {
-  // A savepoint makes full-text tables write out what they hold in memory. It fails if a blob is open for
-  // writing.
+  // A savepoint makes full-text tables write out what they hold in memory.
   database().execute("SAVEPOINT flextx; RELEASE flextx");
   const Guard::Own own(guard());
   Redo record{xid_};
   connection_->recorder.fill(record);
-  record.serial = serial_ = Marker::read(database()).serial + 1;
-  Marker::write(database(), record.serial, xid_);
+  const Marker last = Marker::read(database());
+  record.serial = last.serial + 1;
+  marker_ = last.after(record.serial, xid_);
+  marker_.write(database());
   // With a rollback journal this takes the exclusive lock, and in any mode it finds a full disk now.
   if (const int status = sqlite3_db_cacheflush(database().handle()); status != SQLITE_OK) {
     throw Failure(status == SQLITE_BUSY ? Code::rb_timeout : Code::rb_other, sqlite3_errstr(status));
@@ -239,7 +276,7 @@ Answer SqliteSession::commit_one_phase() {
     const auto* const error = dynamic_cast<const SqlError*>(&failure);
     // After an I/O error the commit record may have reached the disk all the same.
     const bool unknown = error != nullptr && error->primary_code() == SQLITE_IOERR;
-    let_go();
+    roll_back();
     throw Failure(unknown ? Code::rm_failed : (error != nullptr ? Code::rb_other : failure.code()),
                   failure.what());
   }
@@ -248,7 +285,7 @@ Answer SqliteSession::commit_one_phase() {
 }
 
 Answer SqliteSession::rollback_unprepared() {
-  let_go();
+  roll_back();
   return answered();
 }
 
@@ -271,12 +308,29 @@ Answer SqliteSession::finish_prepared(const xa::Xid& xid, Ending ending) {
   return answered();
 }
 
+// False if the application is inside SQLite.
+bool SqliteSession::try_to_sever() const {
+  sqlite3_mutex* const mutex = sqlite3_db_mutex(database().handle());
+  if (sqlite3_mutex_try(mutex) != SQLITE_OK) return false;
+  const HeldMutex lock(mutex, sqlite3_mutex_leave);
+  const Guard::Own own(guard());
+  guard().notice_cancellation();
+  if (database().in_transaction()) succeeds([&] { database().execute("ROLLBACK"); });
+  // An open SELECT cannot be reset from here, since the application may be reading its row. Its next step
+  // fails.
+  sqlite3_interrupt(database().handle());
+  redo().leave();
+  return true;
+}
+
 std::function<void()> SqliteSession::interrupt() {
   guard().cancel();
-  const Guard::Own own(guard());
-  guard().set_doom(Code::rb_timeout, "the transaction timed out");
-  if (database().in_transaction()) succeeds([&] { database().execute("ROLLBACK"); });
-  redo().leave();
+  if (try_to_sever()) return nullptr;
+  // The application's callbacks can keep it there for any time, and other timeouts must not wait for that.
+  severer_ = std::jthread([this](const std::stop_token& token) {
+    while (!token.stop_requested() && !try_to_sever())
+      std::this_thread::sleep_for(std::chrono::milliseconds(1));
+  });
   return nullptr;
 }
 
