@@ -1,0 +1,86 @@
+// The decoders of the directory log. An input is tried as a whole file, and as the contents of a sound frame.
+#include "tests/fuzz/target.hpp"
+#include "tm/log/format.hpp"
+
+namespace flextx::test::fuzz {
+namespace {
+
+namespace format = tm::format;
+
+const tm::Uuid log_id = tm::uuid_from_bytes("0123456789abcdef");
+const tm::Uuid run_id = tm::uuid_from_bytes("fedcba9876543210");
+const tm::Heuristic sample{{run_id, 7}, "orders", tm::Outcome::mixed, "by hand"};
+
+std::optional<format::Decisions> read_run(std::string_view file) {
+  return unless_malformed([&] { return format::read_run_file(file, log_id, run_id); });
+}
+
+std::string records_of(const format::Decisions& decisions) {
+  base::Encoder records;
+  for (const auto& [sequence, decision] : decisions) format::add_decision(records, decision);
+  return records.take();
+}
+
+std::string run_file(std::string_view records) { return format::run_file(log_id, run_id, records); }
+
+std::size_t header_size() { return run_file("").size() - format::frame(0, "").size(); }
+
+void check_run_file(std::string_view file) {
+  const auto decisions = read_run(file);
+  if (decisions)
+    require(read_run(run_file(records_of(*decisions))) == decisions, "decisions survive a rewrite");
+}
+
+void check_heuristic_file(std::string_view file) {
+  const auto heuristic = unless_malformed([&] { return format::read_heuristic_file(file); });
+  if (!heuristic) return;
+  require(format::read_heuristic_file(format::heuristic_file(log_id, *heuristic)) == *heuristic,
+          "a heuristic outcome survives a rewrite");
+}
+
+void check_identity_file(std::string_view file) {
+  const auto id = unless_malformed([&] { return format::read_identity_file(file); });
+  if (id)
+    require(format::read_identity_file(format::identity_file(*id)) == *id, "an identity survives a rewrite");
+}
+
+// The input, as a receipt, goes in a second frame that is then torn or damaged.
+void check_second_frame(std::string_view input) {
+  const format::Decisions first{{1, {1, {{"orders", "receipt"}}}}};
+  const format::Decisions second{{2, {2, {{"stock", std::string(input)}}}}};
+  const std::string start = run_file(records_of(first));
+  std::string frame = format::frame(start.size(), records_of(second));
+  const std::size_t at = base::crc32c(input) % frame.size();
+  require(read_run(start + frame) == format::Decisions{*first.begin(), *second.begin()}, "frames add up");
+  require(read_run(start + frame.substr(0, at)) == first, "a torn last frame is ignored");
+
+  frame[at] ^= 1;
+  require(!read_run(start + frame + format::frame(start.size() + frame.size(), records_of(first))),
+          "damage before a sound frame is refused");
+}
+
+}  // namespace
+
+std::vector<std::string> seeds() {
+  base::Encoder records;
+  format::add_decision(records, {1, {{"orders", "receipt"}, {"stock", ""}}});
+  format::add_decision(records, {2, {{"cache", "x"}}});
+  format::add_drop(records, 1);
+  const std::string run = run_file(records.bytes());
+  const std::string heuristic = format::heuristic_file(log_id, sample);
+  return {records.bytes(), run + format::frame(run.size(), records.bytes()) + std::string(16, '\0'),
+          heuristic, heuristic.substr(run_file("").size()), format::identity_file(log_id)};
+}
+
+void check(std::string_view input) {
+  check_identity_file(input);
+  check_run_file(input);
+  check_run_file(run_file(input));
+  check_run_file(run_file("") += input);
+  check_heuristic_file(input);
+  check_heuristic_file(format::heuristic_file(log_id, sample).substr(0, header_size()) +
+                       format::frame(header_size(), input));
+  check_second_frame(input);
+}
+
+}  // namespace flextx::test::fuzz
