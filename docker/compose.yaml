@@ -9,6 +9,10 @@ services:
       PASSWORD: ${PASSWORD:?}
     ports:
       - "127.0.0.1:${POSTGRES_PORT:-5432}:5432"
+    # Keepalives do not cover a reply that a vanished client never acknowledges. This gives up on it
+    # after 13 seconds instead of 15 minutes.
+    sysctls: &impatient
+      net.ipv4.tcp_retries2: 5
     volumes:
       - postgres:/srv/postgres
 
@@ -19,6 +23,7 @@ services:
       PASSWORD: ${PASSWORD:?}
     ports:
       - "127.0.0.1:${MYSQL_PORT:-3306}:3306"
+    sysctls: *impatient
     volumes:
       - mysql:/srv/mysql
 

@@ -24,9 +24,13 @@ create_servers() {
 
 remove_servers() {
   [[ ${image_tag-} ]] || return 0
-  # A container that a test left on the network would keep it from being removed.
-  shielded docker ps --all --quiet --filter "network=$project" |
-    shielded xargs --no-run-if-empty docker rm --force &>/dev/null || true
+  # A container that a test left on the network would keep it from being removed. One that a test
+  # cut off is known by its name.
+  local filter
+  for filter in "network=$project" "name=^$project-"; do
+    shielded docker ps --all --quiet --filter "$filter" |
+      shielded xargs --no-run-if-empty docker rm --force &>/dev/null || true
+  done
   compose down --volumes --timeout 0
 }
 

@@ -1,0 +1,8 @@
+add_executable(flextx_soak main.cpp site.cpp)
+target_link_libraries(flextx_soak PRIVATE flextx_api flextx_test_support Boost::program_options)
+target_compile_options(flextx_soak PRIVATE ${test_optimisation})
+add_dependencies(flextx_soak flextx_cli)
+
+set(name "soak: a bank keeps its books under random kills and network cuts")
+add_test(NAME ${name} COMMAND flextx_soak --faults 12 --seed 1)
+set_tests_properties(${name} PROPERTIES TIMEOUT 600 RUN_SERIAL ON)
