@@ -1,0 +1,224 @@
+#include "tests/crash/trial.hpp"
+
+#include <netinet/in.h>
+#include <sys/socket.h>
+
+#include <algorithm>
+#include <array>
+
+#include "rm_adapters/common/url.hpp"
+#include "tests/crash/application.hpp"
+#include "tests/support/process.hpp"
+#include "tx_api/config/config.hpp"
+
+namespace flextx::test {
+namespace {
+
+constexpr const char* answer_file = "answer";
+
+void require(bool condition, const std::string& failure) {
+  if (!condition) throw std::runtime_error(failure);
+}
+
+// Breaks this process's connections to the server, and takes away the replies that have arrived on them.
+void sever(const Database& database) {
+  const auto port = rm::Url::parse(database.url()).port;
+  for (const auto& entry : std::filesystem::directory_iterator("/proc/self/fd")) {
+    const int socket = std::stoi(entry.path().filename());
+    sockaddr_in peer{};
+    socklen_t size = sizeof peer;
+    if (getpeername(socket, reinterpret_cast<sockaddr*>(&peer), &size) != 0) continue;
+    if (peer.sin_family != AF_INET || ntohs(peer.sin_port) != port) continue;
+    shutdown(socket, SHUT_RDWR);
+    for (std::array<char, 4096> lost{}; recv(socket, lost.data(), lost.size(), MSG_DONTWAIT) > 0;) continue;
+  }
+}
+
+Rows other_backends(const Client& client, Engine engine) {
+  return client.query(engine == Engine::postgres
+                          ? "SELECT pid FROM pg_stat_activity WHERE datname = current_database() AND "
+                            "backend_type = 'client backend' AND pid <> pg_backend_pid()"
+                          : "SELECT id FROM information_schema.processlist WHERE db = DATABASE() AND "
+                            "id <> CONNECTION_ID()");
+}
+
+void end_backends(const Database& database) {
+  const Client client = database.connect();
+  for (const auto& row : other_backends(client, database.engine())) {
+    client.succeeds(database.engine() == Engine::postgres ? "SELECT pg_terminate_backend(" + row[0] + ")"
+                                                          : "KILL " + row[0]);
+  }
+}
+
+void start_servers() {
+  for (const Engine engine : {Engine::postgres, Engine::mysql}) start_server(engine);
+}
+
+bool is_recovery(const Scenario& scenario) { return !scenario.recovers_from.empty(); }
+
+}  // namespace
+
+// The application's life, in this process or in a child.
+class Trials::Run {
+ public:
+  Run(Trials& trials, const Scenario& scenario, const Step& target = {}, std::function<void()> strike = {})
+      : bank_(trials.bank_),
+        transfer_(trials.transfer_),
+        scenario_(scenario),
+        probe_(target, std::move(strike)),
+        application_(std::in_place, settings(), probe_) {}
+
+  // Goes through the steps under test.
+  void play() {
+    if (is_recovery(scenario_)) return recover(true);
+    recover(false);
+    probe_.watch();
+    const auto [outcome, reason] = application_->transact(scenario_.ending, scenario_.writers, transfer_);
+    probe_.look_away();
+    bank_.scratch().write(answer_file, static_cast<char>(outcome) + reason);
+    probe_.reach("after the answer");
+    if (scenario_.ending == Ending::early_commit) application_->read_replies();
+  }
+
+  void recover(bool watched) {
+    if (watched) probe_.watch();
+    application_->start();
+  }
+
+  void settle() {
+    for (const Engine engine : scenario_.engines) {
+      const auto is_clear = [&] {
+        if (bank_[engine].prepared().empty()) return true;
+        std::this_thread::sleep_for(40ms);  // each look costs the server a connection
+        return false;
+      };
+      require(eventually(is_clear), to_string(engine) + " has a branch that stays prepared");
+    }
+    // This needs the same rows, so it also waits for a command that was still on its way.
+    const auto next = application_->transact(Ending::commit, scenario_.engines, -transfer_);
+    require(next.outcome == tm::Outcome::committed, "the next transaction failed: " + next.reason);
+    require(eventually([&] { return !application_->has_decisions() && bank_.run_files() == 1; }),
+            "the log does not drain");
+    end();
+    for (const auto& file : std::filesystem::directory_iterator(bank_.log_directory()))
+      require(file.path().extension() == ".id", "the log keeps " + file.path().filename().string());
+  }
+
+  // Lets the deliveries under way finish.
+  void end() { application_.reset(); }
+  const Probe& probe() const { return probe_; }
+
+ private:
+  tm::Settings settings() const {
+    tm::Settings settings = api::load_config(bank_.config());
+    std::erase_if(settings.resources, [&](const tm::ResourceSettings& resource) {
+      return std::ranges::count(scenario_.engines, resource.name, [](Engine e) { return to_string(e); }) == 0;
+    });
+    // Otherwise a slow machine would leave some of recovery's steps to the background.
+    if (is_recovery(scenario_)) settings.delivery_wait = 60s;
+    return settings;
+  }
+
+  Bank& bank_;
+  const std::int64_t transfer_;
+  const Scenario scenario_;
+  Probe probe_;
+  std::optional<Application> application_;
+};
+
+// Starting a server that is up does nothing, and is refused unless it is a throw-away one.
+Trials::Trials() : bank_(all_engines, "[timeouts]\ndelivery = \"50ms\"\nlock = \"60s\"\n") {
+  start_servers();
+}
+
+// A trial that failed may have left one dead.
+Trials::~Trials() {
+  try {
+    start_servers();
+  } catch (const std::runtime_error&) {  // Ignored: the next test reports it.
+  }
+}
+
+std::vector<Step> Trials::discover(const Scenario& scenario) {
+  ++transfer_;
+  if (is_recovery(scenario)) leave_work_for_recovery(scenario);
+  std::vector<Step> steps;
+  {
+    Run clean(*this, scenario);
+    clean.play();
+    clean.end();
+    steps = clean.probe().steps();
+  }
+  Run next(*this, scenario);
+  next.recover(false);
+  next.settle();
+  return steps;
+}
+
+Aftermath Trials::run(const Scenario& scenario, const Victim& victim, const Step& step) {
+  ++transfer_;
+  bank_.scratch().write(answer_file, "");
+  if (is_recovery(scenario)) leave_work_for_recovery(scenario);
+
+  if (victim.kind == Victim::Kind::application) {
+    kill_application(scenario, step);
+    Run next(*this, scenario);
+    next.recover(false);
+    next.settle();
+  } else {
+    const bool restarts = victim.kind == Victim::Kind::server;
+    Run survivor(*this, scenario, step, [&] {
+      strike(victim);
+      // A transaction has to answer while the server is down. Recovery would only wait for it.
+      if (restarts && is_recovery(scenario)) start_server(victim.engine);
+    });
+    survivor.play();
+    require(eventually([&] { return survivor.probe().has_struck(); }), "the step was not reached");
+    if (restarts && !is_recovery(scenario)) start_server(victim.engine);
+    survivor.settle();
+  }
+
+  const std::string answer = read_file(bank_.scratch() / answer_file);
+  if (answer.empty()) return {std::nullopt, "", holders(scenario)};
+  return {static_cast<tm::Outcome>(answer.front()), answer.substr(1), holders(scenario)};
+}
+
+void Trials::kill_application(const Scenario& scenario, const Step& step) {
+  Process application([&] {
+    Run(*this, scenario, step, [] { raise(SIGKILL); }).play();
+    return 0;
+  });
+  require(application.wait() == killed, "the application did not reach the step " + step);
+}
+
+void Trials::leave_work_for_recovery(const Scenario& scenario) {
+  kill_application({scenario.engines, scenario.ending, scenario.writers}, scenario.recovers_from);
+  // Until MariaDB has noticed the death, recovery takes other steps. The trials without recovery cover those.
+  const Client client = bank_[Engine::mysql].connect();
+  require(eventually([&] { return other_backends(client, Engine::mysql).empty(); }), "a connection lingers");
+}
+
+void Trials::strike(const Victim& victim) {
+  if (victim.kind == Victim::Kind::backend) return end_backends(bank_[victim.engine]);
+  if (victim.kind == Victim::Kind::server) crash_server(victim.engine);
+  sever(bank_[victim.engine]);
+}
+
+std::vector<Engine> Trials::holders(const Scenario& scenario) {
+  std::vector<Engine> found;
+  for (const Engine engine : scenario.engines) {
+    const Database& database = bank_[engine];
+    require(database.prepared().empty(), to_string(engine) + " has a branch that came back as prepared");
+    const auto row =
+        database
+            .query("SELECT (SELECT COUNT(*) FROM transfers WHERE id = " + std::to_string(transfer_) +
+                   "), balance - (SELECT COUNT(*) FROM transfers) FROM accounts WHERE id = 1")
+            .at(0);
+    require(std::stoll(row.at(1)) == Bank::opening_balance,
+            to_string(engine) + " has a balance that its transfers do not explain");
+    if (row.at(0) == "1") found.push_back(engine);
+  }
+  return found;
+}
+
+}  // namespace flextx::test
