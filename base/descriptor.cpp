@@ -9,6 +9,9 @@
 namespace flextx::base {
 namespace {
 
+// A daemon may have closed its standard descriptors. What it prints must not land in a log.
+constexpr int lowest_number = STDERR_FILENO + 1;
+
 struct Entry {
   int original;
   bool disowned = false;
@@ -50,13 +53,17 @@ void Descriptor::swap(Descriptor& other) noexcept {
 
 Descriptor Descriptor::open(const std::string& path, int flags, mode_t mode) {
   const std::lock_guard lock(fork_mutex());
-  return {::open(path.c_str(), flags | O_CLOEXEC, mode), -1};
+  const int opened = ::open(path.c_str(), flags | O_CLOEXEC, mode);
+  if (opened < 0 || opened >= lowest_number) return {opened, -1};
+  const int moved = fcntl(opened, F_DUPFD_CLOEXEC, lowest_number);
+  ::close(opened);
+  return {moved, -1};
 }
 
 Descriptor Descriptor::duplicate(int original) {
   const std::lock_guard lock(fork_mutex());
   fcntl(original, F_SETFD, FD_CLOEXEC);
-  return {fcntl(original, F_DUPFD_CLOEXEC, 0), original};
+  return {fcntl(original, F_DUPFD_CLOEXEC, lowest_number), original};
 }
 
 void Descriptor::disown_all() {

@@ -1,24 +1,39 @@
 #include <boost/program_options.hpp>
 #include <iostream>
 
+#include "tests/bench/growth.hpp"
 #include "tests/bench/throughput.hpp"
 
 int main(int argc, char** argv) try {
+  namespace bench = flextx::bench;
   namespace options = boost::program_options;
+  std::string what;
   int rounds = 0;
   double seconds = 0;
-  options::options_description known("./dev bench");
-  known.add_options()("help", "show this");
-  known.add_options()("rounds", options::value(&rounds)->default_value(41), "rounds for each row");
-  known.add_options()("seconds", options::value(&seconds)->default_value(0.25), "the length of a round");
+  std::int64_t commits = 0;
+  options::options_description known("./dev bench [throughput | recovery | endurance]");
+  auto add = known.add_options();
+  add("help", "show this");
+  add("measure", options::value(&what)->default_value("throughput"), "the same as the first argument");
+  add("rounds", options::value(&rounds)->default_value(41), "throughput: the rounds for each row");
+  add("seconds", options::value(&seconds)->default_value(0.25), "throughput: the length of a round");
+  add("commits", options::value(&commits)->default_value(500'000), "endurance: how many to make");
+  options::positional_options_description positional;
+  positional.add("measure", 1);
   options::variables_map values;
-  options::store(options::parse_command_line(argc, argv, known), values);
+  options::store(options::command_line_parser(argc, argv).options(known).positional(positional).run(),
+                 values);
   options::notify(values);
-  if (values.count("help") > 0 || rounds < 1 || seconds <= 0) {
-    std::cout << known;
-    return values.count("help") > 0 ? 0 : 2;
+
+  const bool help = values.count("help") > 0;
+  if (!help && rounds > 0 && seconds > 0 && commits > 0) {
+    if (what == "throughput")
+      return bench::measure_throughput({rounds, std::chrono::duration<double>(seconds)}) ? 0 : 1;
+    if (what == "recovery") return bench::measure_recovery() ? 0 : 1;
+    if (what == "endurance") return bench::measure_endurance(commits) ? 0 : 1;
   }
-  return flextx::bench::measure_throughput({rounds, std::chrono::duration<double>(seconds)}) ? 0 : 1;
+  std::cout << known;
+  return help ? 0 : 2;
 } catch (const std::exception& error) {
   std::cerr << "bench: " << error.what() << '\n';
   return 2;

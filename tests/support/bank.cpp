@@ -4,6 +4,8 @@
 
 #include <algorithm>
 
+#include "tm/protocol/identity.hpp"
+
 namespace flextx::test {
 
 Bank::Bank(const std::vector<Engine>& engines, const std::string& more) {
@@ -69,12 +71,14 @@ std::size_t Bank::prepared_count() const {
   return count;
 }
 
-std::size_t Bank::run_files() const {
-  const auto is_run = [](const std::filesystem::directory_entry& entry) {
-    return entry.path().extension() == ".log";
-  };
-  return static_cast<std::size_t>(
-      std::ranges::count_if(std::filesystem::directory_iterator(log_directory()), is_run));
+std::vector<std::filesystem::path> Bank::run_paths() const {
+  std::vector<std::filesystem::path> paths;
+  for (const auto& entry : std::filesystem::directory_iterator(log_directory())) {
+    // <manager>.<run>.<kind>
+    const std::string run = entry.path().stem().extension();
+    if (!run.empty() && tm::parse_uuid(run.substr(1))) paths.push_back(entry.path());
+  }
+  return paths;
 }
 
 }  // namespace flextx::test

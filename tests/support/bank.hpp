@@ -44,7 +44,8 @@ class Bank {
   std::vector<std::int64_t> everywhere(std::int64_t balance) const;
   std::size_t prepared_count() const;
   // The files of runs that are alive, or have left decisions.
-  std::size_t run_files() const;
+  std::vector<std::filesystem::path> run_paths() const;
+  std::size_t run_files() const { return run_paths().size(); }
 
  private:
   std::string manager_ = unique_name();

@@ -26,6 +26,8 @@ void Recoverer::wake() {
 }
 
 void Recoverer::tick() {
+  // First, so that no failure below ends the ticks.
+  schedule_tick(base::deadline_in(tick_interval));
   coordinator_.log.flush();
   const bool woken = woken_.exchange(false);
   if (has_new_work() || woken) {
@@ -33,14 +35,17 @@ void Recoverer::tick() {
     next_pass_ = {};
   }
   if (base::has_passed(next_pass_)) take_in(recovery_pass(coordinator_));
+  schedule_tick(std::min(next_pass_, base::deadline_in(tick_interval)));
+}
 
-  // Whether this tick was the scheduled one or a wake-up, exactly one is scheduled afterwards.
-  const std::uint64_t generation = ++generation_;
-  worker_.post(
-      [this, generation] {
-        if (generation == generation_) tick();
+void Recoverer::schedule_tick(base::Instant when) {
+  if (next_tick_) worker_.cancel(*next_tick_);
+  next_tick_ = worker_.post(
+      [this] {
+        next_tick_.reset();
+        tick();
       },
-      std::min(next_pass_, base::deadline_in(tick_interval)));
+      when);
 }
 
 bool Recoverer::has_new_work() {

@@ -23,6 +23,7 @@ class Recoverer {
 
  private:
   void tick();
+  void schedule_tick(base::Instant when);
   bool has_new_work();
   void take_in(const RecoveryReport& report);
 
@@ -32,7 +33,7 @@ class Recoverer {
   // For the worker's thread.
   base::Duration interval_{};
   base::Instant next_pass_{};
-  std::uint64_t generation_ = 0;
+  std::optional<Worker::Ticket> next_tick_;
   std::set<TransactionId> known_work_;
   std::set<std::string> announced_;
 

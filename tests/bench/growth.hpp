@@ -1,0 +1,14 @@
+#pragma once
+
+#include <cstdint>
+
+namespace flextx::bench {
+
+// Times the recovery of 1,000 and of 10,000 unfinished transactions. False if the cost of each more than
+// doubles.
+bool measure_recovery();
+
+// Prints memory, descriptors and log size over many commits. False if one of them grows.
+bool measure_endurance(std::int64_t commits);
+
+}  // namespace flextx::bench

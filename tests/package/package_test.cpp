@@ -1,0 +1,102 @@
+// Programs outside the checkout, built in the three ways that the README gives.
+#include <sstream>
+
+#include "tests/support/bank.hpp"
+#include "tests/support/catch.hpp"
+#include "tests/support/process.hpp"
+
+namespace flextx::test {
+namespace {
+
+struct PackageFixture {
+  PackageFixture() {
+    bank.configure(Bank::resource("checking", bank[Engine::postgres].url()) +
+                   Bank::resource("savings", bank[Engine::mysql].url()) +
+                   Bank::resource("fees", bank[Engine::sqlite].url()));
+    shell(R"(cp "$SOURCE"/examples/transfer.c* .)");
+  }
+
+  std::string shell(const std::string& script) const {
+    const Ran ran = run({"env", "SOURCE=" FLEXTX_SOURCE_DIR, "BUILD=" FLEXTX_BUILD_DIR, "CMAKE=" FLEXTX_CMAKE,
+                         "LIBDIR=" FLEXTX_LIBDIR, "sh", "-ec", "cd \"$0\"\n" + script, outside.path()});
+    INFO(ran.output << ran.errors);
+    REQUIRE(ran.status == 0);
+    return ran.output;
+  }
+
+  void install() const { shell(R"("$CMAKE" --install "$BUILD" --prefix "$PWD/first"; mv first prefix)"); }
+
+  void check_transfer(const std::string& program) const {
+    const std::vector<std::int64_t> before = bank.balances();
+    CHECK(shell(program) == "committed\n");
+    CHECK(bank.balances() == std::vector{before[0] - 10, before[1] + 9, before[2] + 1});
+  }
+
+  Bank bank;
+  Scratch outside;
+};
+
+TEST_CASE_METHOD(PackageFixture,
+                 "a program builds and commits through pkg-config from a prefix that was moved") {
+  install();
+  shell(R"(flags=$(PKG_CONFIG_PATH="$PWD/prefix/$LIBDIR/pkgconfig" pkg-config --cflags --libs flextx)
+           cc -std=c99 -Wall -Wextra -Werror transfer.c $flags -o in_c
+           c++ -std=c++20 -Wall -Wextra -Werror transfer.cpp $flags -o in_cpp
+           prefix/bin/flextx recover)");
+  check_transfer("./in_c");
+  check_transfer("./in_cpp");
+}
+
+TEST_CASE_METHOD(PackageFixture, "a program builds and commits through find_package") {
+  const auto [language, source] =
+      GENERATE(table<std::string, std::string>({{"C", "transfer.c"}, {"CXX", "transfer.cpp"}}));
+  install();
+  outside.write("CMakeLists.txt", "cmake_minimum_required(VERSION 3.25)\nproject(app " + language +
+                                      ")\nfind_package(flextx REQUIRED)\n" + "add_executable(app " + source +
+                                      ")\ntarget_link_libraries(app flextx::flextx)\n");
+  shell(R"("$CMAKE" -B out -G Ninja -DCMAKE_PREFIX_PATH="$PWD/prefix"; "$CMAKE" --build out)");
+  check_transfer("out/app");
+}
+
+TEST_CASE_METHOD(PackageFixture, "a program builds and commits through FetchContent from a git URL") {
+  // A repository of the files as they are now, committed or not.
+  shell(R"(git init -q -b main origin
+           (cd "$SOURCE" && cp -r CMakeLists.txt cmake base xa rm_adapters tm tx_api cli "$OLDPWD/origin")
+           git -C origin add .
+           git -C origin -c user.name=test -c user.email=test@example.invalid -c commit.gpgsign=false commit -qm flextx)");
+  outside.write("CMakeLists.txt", R"(cmake_minimum_required(VERSION 3.25)
+project(app C)
+include(FetchContent)
+FetchContent_Declare(flextx GIT_REPOSITORY file://${CMAKE_SOURCE_DIR}/origin GIT_TAG main)
+FetchContent_MakeAvailable(flextx)
+add_executable(app transfer.c)
+target_link_libraries(app flextx::flextx)
+)");
+  shell(R"(export CCACHE_BASEDIR="$PWD"
+           "$CMAKE" -B out -G Ninja -DCMAKE_CXX_COMPILER_LAUNCHER=$(command -v ccache)
+        "$CMAKE" --build out-- target app) ");
+      check_transfer("out/app");
+}
+
+TEST_CASE_METHOD(PackageFixture, "the library exports the public API and nothing else") {
+  install();
+  std::istringstream symbols(
+      shell(R"(nm -DC --defined-only "prefix/$LIBDIR/libflextx.so" | cut -c20- | sed 's/(.*//' | sort -u)"));
+  std::size_t count = 0;
+  for (std::string symbol; std::getline(symbols, symbol); ++count) {
+    CHECK_THAT(symbol,
+               Catch::Matchers::Matches(
+                   R"((tx|ax|flextx)_\w+|flextx::(Manager|Transaction)::(~?\w+|operator=)|)"
+                   R"((typeinfo|typeinfo name|vtable) for flextx::(\w*Error|RolledBack|OutcomeUnknown))"));
+  }
+  CHECK(count > 30);
+}
+
+TEST_CASE("the demo commits and rolls back and recovers") {
+  const Ran ran = run({FLEXTX_SOURCE_DIR "/examples/demo.sh", FLEXTX_BUILD_DIR});
+  CHECK(ran.status == 0);
+  CHECK_THAT(ran.output, has("checking:   50   savings:  130") && has("checking:   50   savings:  150"));
+}
+
+}  // namespace
+}  // namespace flextx::test

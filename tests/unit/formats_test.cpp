@@ -1,0 +1,63 @@
+// What flextx has stored must open in every later version. The samples in tests/fixtures never change.
+#include "rm_adapters/postgres/gid.hpp"
+#include "rm_adapters/sqlite/marker.hpp"
+#include "rm_adapters/sqlite/redo.hpp"
+#include "tests/support/catch.hpp"
+#include "tests/support/scratch.hpp"
+#include "tm/log/format.hpp"
+
+namespace flextx::test {
+namespace {
+
+const tm::Uuid log_id = *tm::parse_uuid("11111111-1111-4111-8111-111111111111");
+const tm::Uuid run_id = *tm::parse_uuid("22222222-2222-4222-8222-222222222222");
+const tm::BranchId branch{tm::manager_uuid("shop"), log_id, {run_id, 258}, "orders"};
+
+std::string sample(const std::string& name) {
+  return read_file(std::filesystem::path(FLEXTX_SOURCE_DIR) / "tests/fixtures/v1" / name);
+}
+
+TEST_CASE("version 1 of the XID opens") {
+  const auto xid = rm::postgres::parse_gid(sample("postgres.gid"));
+  REQUIRE(xid);
+  CHECK(tm::parse_xid(*xid) == branch);
+  CHECK(tm::to_xid(branch) == *xid);
+
+  XID without_lengths = xid->raw();
+  without_lengths.formatID = without_lengths.gtrid_length = without_lengths.bqual_length = 0;
+  CHECK(tm::parse_xid(xa::Xid(without_lengths)) == branch);
+}
+
+TEST_CASE("version 1 of the directory log opens") {
+  CHECK(tm::format::read_identity_file(sample("identity")) == log_id);
+  CHECK(tm::format::read_run_file(sample("run"), log_id, run_id) ==
+        tm::format::Decisions{{258, {258, {{"orders", "receipt"}, {"stock", ""}}}}});
+  CHECK(tm::format::read_heuristic_file(sample("heuristic")) ==
+        tm::Heuristic{{run_id, 258}, "orders", tm::Outcome::rolled_back, "why"});
+}
+
+TEST_CASE("version 1 of the SQLite redo record and marker opens") {
+  const Row before{1, 100};
+  const Row after{1, nullptr, -2.5, "text", Blob{std::byte{0xFF}}};
+  const rm::sqlite::Redo expected{
+      tm::to_xid(branch),
+      9,
+      {{"t", "CREATE TABLE t (a)", {{{1}, rm::sqlite::digest(before), after}, {{2}}}}},
+      {{"t", 5}}};
+  CHECK((rm::sqlite::decode_redo(sample("redo")) == expected));
+
+  const rm::sqlite::Database database(":memory:", {});
+  database.execute(sample("marker.sql"));
+  CHECK(rm::sqlite::Marker::read(database).serial == 9);
+  CHECK(rm::sqlite::Marker::read(database).names(expected.xid));
+}
+
+TEST_CASE("a file from a later version is refused as such") {
+  std::string header = sample("identity");
+  header[8] = 2;
+  header = base::Encoder().raw(header.substr(0, 44)).u32(base::crc32c(header.substr(0, 44))).take();
+  CHECK_THROWS_WITH(tm::format::read_identity_file(header), has("version 2, from a newer flextx"));
+}
+
+}  // namespace
+}  // namespace flextx::test

@@ -1,0 +1,121 @@
+#include <future>
+
+#include "tests/support/catch.hpp"
+#include "tests/support/scratch.hpp"
+#include "tm/log/directory_log.hpp"
+
+namespace flextx::tm {
+namespace {
+
+using test::has;
+using Decisions = std::vector<Decision>;
+
+Decision decision(std::uint64_t sequence) { return {sequence, {{"orders", "receipt"}, {"stock", ""}}}; }
+
+struct LogFixture {
+  std::unique_ptr<DirectoryLog> open(const std::string& manager = "shop") const {
+    DirectoryLog::Options options{scratch / "log", manager};
+    options.file_capacity = 4096;
+    auto log = std::make_unique<DirectoryLog>(base::system_files(), base::system_clock(), options);
+    log->begin_run();
+    return log;
+  }
+
+  // Returns the run.
+  Uuid leave_decisions(std::uint64_t count) const {
+    const auto log = open();
+    for (std::uint64_t sequence = 1; sequence <= count; ++sequence) log->force(decision(sequence));
+    return log->run();
+  }
+
+  static std::string file_of(const Uuid& run) { return "log/shop." + to_text(run) + ".log"; }
+
+  test::Scratch scratch;
+};
+
+TEST_CASE_METHOD(LogFixture, "a run is dead only when it has ended and retired only when it leaves nothing") {
+  const auto observer = open();
+  auto log = open();
+  const Uuid run = log->run();
+  CHECK(log->id() == observer->id());
+  REQUIRE(log->force(decision(1)).durability == Durability::durable);
+  log->force(decision(2));
+  log->drop(1);
+  CHECK(observer->dead_runs().empty());
+
+  log.reset();
+  CHECK(observer->dead_runs() == std::vector{run});
+  CHECK(open("another")->dead_runs().empty());
+  CHECK(observer->read(run) == Decisions{decision(2)});
+  CHECK_FALSE(observer->is_retired(run));
+  observer->retain(run, {});
+  CHECK(observer->is_retired(run));
+}
+
+TEST_CASE_METHOD(LogFixture, "the log keeps its size and its unfinished decisions through compactions") {
+  const auto observer = open();
+  auto log = open();
+  const Uuid run = log->run();
+  Decisions unfinished;
+  std::vector<std::future<void>> threads;
+  for (std::uint64_t first = 1000; first <= 4000; first += 1000) {
+    unfinished.push_back(decision(first));
+    threads.push_back(std::async(std::launch::async, [&log, first] {
+      for (std::uint64_t sequence = first; sequence < first + 300; ++sequence) {
+        if (log->force(decision(sequence)).durability == Durability::durable && sequence != first)
+          log->drop(sequence);
+      }
+    }));
+  }
+  for (auto& thread : threads) {
+    while (thread.wait_for(std::chrono::milliseconds(1)) != std::future_status::ready)
+      REQUIRE(observer->dead_runs().empty());
+  }
+  log.reset();
+  CHECK(std::filesystem::file_size(scratch / file_of(run)) == 4096);
+  CHECK(observer->read(run) == unfinished);
+}
+
+TEST_CASE_METHOD(LogFixture, "a changed byte in the last frame is a torn tail and one before it is damage") {
+  const Uuid run = leave_decisions(3);
+  const std::string whole = test::read_file(scratch / file_of(run));
+  const std::size_t last_frame = whole.rfind("\xF7TXF");
+  const auto log = open();
+  for (std::size_t at = 0; at < last_frame + 30; ++at) {
+    CAPTURE(at);
+    std::string changed = whole;
+    changed[at] ^= 0x10;
+    scratch.write(file_of(run), changed);
+    if (at < last_frame) {
+      REQUIRE_THROWS_WITH(log->read(run), has(file_of(run)) && has("restore it"));
+    } else {
+      REQUIRE(log->read(run) == Decisions{decision(1), decision(2)});
+    }
+  }
+}
+
+TEST_CASE_METHOD(LogFixture, "a log that is replaced under a running program is not taken for an empty one") {
+  const Uuid run = leave_decisions(1);
+  const auto log = open();
+  std::filesystem::rename(scratch / "log", scratch / "moved");
+  CHECK(open()->id() != log->id());
+  CHECK_THROWS_WITH(log->is_retired(run), has("removed or replaced"));
+}
+
+TEST_CASE_METHOD(LogFixture, "programs that start together agree on the log's identity") {
+  std::vector<std::future<Uuid>> starts(8);
+  for (auto& start : starts) start = std::async(std::launch::async, [&] { return open()->id(); });
+  const Uuid id = open()->id();
+  for (auto& start : starts) CHECK(start.get() == id);
+}
+
+TEST_CASE_METHOD(LogFixture, "a heuristic outcome outlives its run until it is forgotten") {
+  const Heuristic heuristic{{random_uuid(), 3}, "orders", Outcome::mixed, "why"};
+  open()->record(heuristic);
+  CHECK(open()->heuristics() == std::vector{heuristic});
+  open()->forget(heuristic);
+  CHECK(open()->heuristics().empty());
+}
+
+}  // namespace
+}  // namespace flextx::tm

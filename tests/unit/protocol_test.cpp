@@ -1,0 +1,143 @@
+// The pure machines, as transcripts of what they are told and what they ask for.
+#include "tests/support/catch.hpp"
+#include "tm/protocol/delivery.hpp"
+#include "tm/protocol/survey.hpp"
+#include "tm/protocol/voting.hpp"
+
+namespace flextx::tm {
+namespace {
+
+using xa::Code;
+using State = Branch::State;
+using Branches = std::vector<Branch>;
+
+constexpr Branch writer{State::active, xa::Role::writer};
+constexpr Branch reader{State::active, xa::Role::reader};
+
+template <class Machine>
+Calls answer(Machine& machine, const Calls& calls, const std::vector<Code>& codes = {}) {
+  Calls next;
+  for (std::size_t i = 0; i < calls.size(); ++i) {
+    std::ranges::copy(machine.on(Reply{calls[i], codes.empty() ? Code::ok : codes[i]}),
+                      std::back_inserter(next));
+  }
+  return next;
+}
+
+TEST_CASE("two writers vote together and the verdict waits for the log") {
+  Branches branches{writer, reader, writer};
+  Voting voting(branches);
+  const Calls prepares = answer(voting, voting.start());
+  CHECK(prepares == Calls{{0, Verb::prepare}, {2, Verb::prepare}});
+  CHECK(answer(voting, prepares).empty());
+  REQUIRE(voting.awaits_log());
+
+  const auto [durability, verdict, phase_two] = GENERATE(table<Durability, Verdict, Calls>({
+      {Durability::durable,
+       Verdict::commit,
+       {{0, Verb::commit}, {1, Verb::commit_one_phase}, {2, Verb::commit}}},
+      {Durability::not_written,
+       Verdict::abort,
+       {{0, Verb::rollback}, {1, Verb::rollback}, {2, Verb::rollback}}},
+      {Durability::unknown, Verdict::unknown, {{1, Verb::rollback}}},
+  }));
+  voting.on(durability);
+  CHECK(voting.verdict() == verdict);
+  CHECK(Delivery(verdict, branches).round() == phase_two);
+}
+
+TEST_CASE("a lone writer decides and the readers wait for it") {
+  Branches branches{reader, writer};
+  Voting voting(branches);
+  const Calls commits = answer(voting, voting.start());
+  CHECK(commits == Calls{{1, Verb::commit_one_phase}});
+  answer(voting, commits, {Code::rb_integrity});
+  CHECK_FALSE(voting.awaits_log());
+  CHECK(Delivery(voting.verdict(), branches).round() == Calls{{0, Verb::rollback}});
+}
+
+TEST_CASE("votes that are all read-only need no log") {
+  Branches branches{writer, writer};
+  Voting voting(branches);
+  answer(voting, answer(voting, voting.start()), {Code::read_only, Code::read_only});
+  CHECK_FALSE(voting.awaits_log());
+  CHECK(voting.verdict() == Verdict::commit);
+  CHECK(Delivery(Verdict::commit, branches).round().empty());
+}
+
+TEST_CASE("a branch that voted no hears nothing more and one that did not answer is rolled back") {
+  Branches branches{writer, writer, writer};
+  Voting voting(branches);
+  answer(voting, answer(voting, voting.start()), {Code::ok, Code::rb_deadlock, Code::rm_failed});
+  CHECK(voting.objection()->call.branch == 1);
+  CHECK(Delivery(voting.verdict(), branches).round() == Calls{{0, Verb::rollback}, {2, Verb::rollback}});
+}
+
+TEST_CASE("a commit from a second connection is not believed until its fate is known") {
+  Branches branches{{State::prepared}};
+  Delivery delivery(Verdict::commit, branches);
+  CHECK(answer(delivery, delivery.round(), {Code::rm_failed}).empty());
+  CHECK(delivery.round() == Calls{{0, Verb::recommit}});
+  CHECK(answer(delivery, delivery.round()).empty());
+  CHECK(delivery.round() == Calls{{0, Verb::inquire}});
+
+  const auto [fate, state] = GENERATE(table<xa::Fate, State>({{xa::Fate::committed, State::finished},
+                                                              {xa::Fate::unproven, State::unproven},
+                                                              {xa::Fate::rolled_back, State::damaged}}));
+  delivery.on({{0, Verb::inquire}, Code::ok, fate});
+  CHECK(branches[0].state == state);
+}
+
+TEST_CASE("a heuristic outcome is forgotten only once it is in the log") {
+  Branches branches{{State::prepared}, {State::prepared}};
+  Delivery delivery(Verdict::commit, branches);
+  const Calls records = answer(delivery, delivery.round(), {Code::ok, Code::heuristic_rollback});
+  CHECK(records == Calls{{1, Verb::record}});
+  CHECK(answer(delivery, records, {Code::rm_failed}).empty());
+  CHECK(answer(delivery, delivery.round()) == Calls{{1, Verb::forget}});
+  CHECK(combined_outcome(Verdict::commit, branches) == Outcome::mixed);
+}
+
+struct Surveyed {
+  xa::Xid xid(const std::string& resource) const {
+    return to_xid({survey.manager, survey.log, id, resource});
+  }
+
+  TransactionId id{random_uuid(), 7};
+  bool aborted = true;
+  Survey survey{manager_uuid("shop"),
+                random_uuid(),
+                {},
+                {{"a", std::vector<xa::Xid>()}, {"b", std::vector<xa::Xid>()}},
+                [this](const TransactionId&) { return aborted; }};
+};
+
+TEST_CASE_METHOD(Surveyed, "recovery rolls back an undecided branch only when its owner is gone") {
+  survey.scans["a"] = survey.scans["b"] = {xid("a")};
+  const RecoveryPlan plan = plan_recovery(survey);
+  REQUIRE(plan.tasks.size() == 1);
+  CHECK(plan.tasks[0].verdict == Verdict::abort);
+  CHECK(plan.tasks[0].participant.resource == "a");
+  aborted = false;
+  CHECK(plan_recovery(survey).tasks.empty());
+}
+
+TEST_CASE_METHOD(Surveyed, "recovery does not take a failed scan for an empty one") {
+  survey.decisions[id] = {7, {{"a", ""}, {"b", ""}}};
+  survey.scans["b"].reset();
+  const RecoveryPlan plan = plan_recovery(survey);
+  REQUIRE(plan.tasks.size() == 1);
+  CHECK(plan.tasks[0].participant.resource == "a");
+  CHECK(plan.tasks[0].state == State::told);
+}
+
+TEST_CASE_METHOD(Surveyed, "recovery reports a branch of another log and leaves other managers' alone") {
+  survey.scans["a"] = {to_xid({survey.manager, random_uuid(), id, "a"}),
+                       to_xid({manager_uuid("other"), survey.log, id, "a"}), xa::Xid(1, "someone", "else")};
+  const RecoveryPlan plan = plan_recovery(survey);
+  CHECK(plan.tasks.empty());
+  CHECK(plan.strays == std::vector<RecoveryPlan::Stray>{{id, "a", RecoveryPlan::Obstacle::unknown_log}});
+}
+
+}  // namespace
+}  // namespace flextx::tm
