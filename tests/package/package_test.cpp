@@ -81,15 +81,15 @@ target_link_libraries(app flextx::flextx)
 TEST_CASE_METHOD(PackageFixture, "the library exports the public API and nothing else") {
   install();
   std::istringstream symbols(
-      shell(R"(nm -DC --defined-only "prefix/$LIBDIR/libflextx.so" | cut -c20- | sed 's/(.*//' | sort -u)"));
+      shell("nm -DC --defined-only prefix/$LIBDIR/libflextx.so | cut -c20- | sed 's/(.*//' | sort -u"));
   std::size_t count = 0;
   for (std::string symbol; std::getline(symbols, symbol); ++count) {
     CHECK_THAT(symbol,
                Catch::Matchers::Matches(
                    R"((tx|ax|flextx)_\w+|flextx::(Manager|Transaction)::(~?\w+|operator=)|)"
                    R"((typeinfo|typeinfo name|vtable) for flextx::(\w*Error|RolledBack|OutcomeUnknown))"));
-  }
-  CHECK(count > 30);
+}
+CHECK(count > 30);
 }
 
 TEST_CASE("the demo commits and rolls back and recovers") {

@@ -107,6 +107,11 @@ TEST_CASE_METHOD(ConfigFixture,
              has("flextx.toml:" + std::to_string(line) + ": ") && has(words) && !has("hunter2"));
 }
 
+TEST_CASE_METHOD(ConfigFixture, "a switch that lacks an entry point is refused") {
+  const HookedResource without_xa_complete({}, TMUSEASYNC);
+  CHECK_THAT(complaint(head + HookedResource::config()), has("lacks an entry point"));
+}
+
 TEST_CASE_METHOD(ConfigFixture, "a file that is missing or too large is refused by name") {
   CHECK_THROWS_WITH(api::load_config(scratch / "none.toml"), has("none.toml") && has("FLEXTX_CONFIG"));
   CHECK_THROWS_WITH(api::load_config(scratch.path()), has("Is a directory"));

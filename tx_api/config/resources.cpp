@@ -77,6 +77,16 @@ std::string read_info(const Section& section, std::string_view key) {
   return info;
 }
 
+bool looks_like_switch(const xa_switch_t& found) {
+  const bool plausible = (found.flags & ~0xFFFFL) == 0 && (found.version & ~0xFFL) == 0;
+  return plausible && found.xa_open_entry != nullptr && found.xa_close_entry != nullptr &&
+         (found.xa_start_entry != nullptr || (found.flags & TMREGISTER) != 0) &&
+         found.xa_end_entry != nullptr && found.xa_rollback_entry != nullptr &&
+         found.xa_prepare_entry != nullptr && found.xa_commit_entry != nullptr &&
+         found.xa_recover_entry != nullptr && found.xa_forget_entry != nullptr &&
+         (found.xa_complete_entry != nullptr || (found.flags & TMUSEASYNC) == 0);
+}
+
 tm::ResourceSettings read_foreign(const Section& section, const std::string& name) {
   section.allow({"library", "switch", "open", "close"});
   constexpr std::string_view library_example = "library = \"libdb-5.3.so\"";
@@ -95,9 +105,8 @@ tm::ResourceSettings read_foreign(const Section& section, const std::string& nam
   if (entries == nullptr)
     section.fail("switch", name + ": " + written + " exports no '" + symbol + "'",
                  "give the name of its xa_switch_t");
-  if ((entries->flags & ~0xFFFFL) != 0 || entries->version < 0 || entries->version > 0xFF ||
-      entries->xa_open_entry == nullptr) {
-    section.fail("switch", name + ": '" + symbol + "' is not an XA switch",
+  if (!looks_like_switch(*entries)) {
+    section.fail("switch", name + ": '" + symbol + "' is not an XA switch, or lacks an entry point",
                  "give the name of the library's xa_switch_t");
   }
   return {name, {entries}, read_info(section, "open"), read_info(section, "close")};
