@@ -2,6 +2,7 @@
 
 #include <cstdlib>
 #include <flextx/flextx.hpp>
+#include <sstream>
 
 #include "tx_api/config/resources.hpp"
 #include "tx_api/config/section.hpp"
@@ -10,16 +11,28 @@
 namespace flextx::api {
 namespace {
 
+// Text that was pasted from a web page or a word processor has faults that are hard to see.
+std::string cure_for_line(const std::string& text, std::size_t number) {
+  std::istringstream lines(text);
+  std::string line;
+  while (number > 0 && std::getline(lines, line)) --number;
+  if (line.find("\u00A0") != std::string::npos) return "replace the line's no-break space with a plain one";
+  if (line.starts_with("```")) return "remove the Markdown fence";
+  return "correct the TOML, with text in straight double quotes";
+}
+
 toml::table parse(const base::Path& file) {
+  const std::string text = read_text(file);
   try {
-    return toml::parse(read_text(file));
+    return toml::parse(text);
   } catch (const toml::parse_error& error) {
     // The parser's own words quote the text at which it stopped, and that may be a password.
     const std::string_view description = error.description();
     const std::string_view problem =
         description.substr(0, std::min(description.find(", saw"), description.find(" but saw")));
-    throw ConfigError(file.string() + ":" + std::to_string(error.source().begin.line) + ": " +
-                      std::string(problem) + "; correct the TOML, with text in straight double quotes");
+    const std::size_t line = error.source().begin.line;
+    throw ConfigError(file.string() + ":" + std::to_string(line) + ": " + std::string(problem) + "; " +
+                      cure_for_line(text, line));
   }
 }
 
