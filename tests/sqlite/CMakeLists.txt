@@ -1,0 +1,2 @@
+flextx_suite(sqlite)
+target_compile_definitions(flextx_sqlite_tests PRIVATE SQLITE_ENABLE_PREUPDATE_HOOK)
