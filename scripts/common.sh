@@ -34,7 +34,7 @@ wait_until() {
   local deadline=$((SECONDS + $1))
   until "${@:2}"; do
     ((SECONDS < deadline)) || return 1
-    sleep 0.02
+    sleep 0.08
   done
 }
 

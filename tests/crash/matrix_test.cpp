@@ -157,7 +157,7 @@ void check_matrix(Kind kind, const Scenarios& scenarios) {
     REQUIRE_FALSE(steps.empty());
     for (const Victim& victim : victims(kind, scenario)) cases += Row(scenario, victim, steps).check(trials);
   }
-  std::cout << cases << " cases: " << Catch::getResultCapture().getCurrentTestName() << std::endl;
+  std::cout << cases << " cases: " << Catch::getResultCapture().getCurrentTestName() << '\n' << std::flush;
 }
 
 TEST_CASE("a clean commit passes every step that the matrix is to cover") {

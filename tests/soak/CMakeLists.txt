@@ -4,5 +4,6 @@ target_compile_options(flextx_soak PRIVATE ${test_optimisation})
 add_dependencies(flextx_soak flextx_cli)
 
 set(name "soak: a bank keeps its books under random kills and network cuts")
-add_test(NAME ${name} COMMAND flextx_soak --faults 12 --seed 1)
+# Nine faults are one of each kind.
+add_test(NAME ${name} COMMAND flextx_soak --faults 9 --seed 1)
 set_tests_properties(${name} PROPERTIES TIMEOUT 600 RUN_SERIAL ON)

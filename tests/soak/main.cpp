@@ -81,7 +81,7 @@ class Soak {
         site_(make_site(bank_, {"--seed", std::to_string(seed), "--pause", std::to_string(pause)})) {}
 
   void run(int faults) try {
-    std::cout << site_->description() << std::endl;
+    std::cout << site_->description() << '\n' << std::flush;
     for (const std::string& teller : tellers) site_->start(teller);
     await_work();
     while (done_ < faults) {
@@ -191,7 +191,8 @@ class Soak {
               << " s and the books agree: " << auditor_.count(Answer::committed) << " commits, "
               << auditor_.count(Answer::rolled_back) << " rollbacks, " << auditor_.count(Answer::unknown)
               << " one-phase commits unanswered; recovery committed " << committed
-              << " branches and rolled back " << rolled_back << std::endl;
+              << " branches and rolled back " << rolled_back << '\n'
+              << std::flush;
   }
 
   void show_evidence() const {

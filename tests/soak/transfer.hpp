@@ -21,7 +21,8 @@ struct Transfer {
     std::mt19937_64 random(static_cast<std::uint64_t>(id) ^ (std::uint64_t{seed} << 32U));
     from = std::uniform_int_distribution(1, Bank::accounts - 1)(random);
     to = std::uniform_int_distribution(from + 1, Bank::accounts)(random);
-    amount = std::uniform_int_distribution(1, 9)(random) * (random() % 2 == 0 ? 1 : -1);
+    amount = std::uniform_int_distribution(1, 9)(random);
+    if (random() % 2 != 0) amount = -amount;
     abandoned = random() % 10 == 0;
     // Over half span every engine. The rest are pairs, and lone writers that commit in one phase.
     const std::uint64_t chosen = random() % 2 == 0 ? 7 : 1 + (random() % 7);
