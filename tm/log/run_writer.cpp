@@ -29,7 +29,7 @@ RunWriter::RunWriter(Directory& directory, base::Clock& clock, base::Path path, 
 
 RunWriter::~RunWriter() {
   try {
-    if (live_.empty() && !failure_) {
+    if (live_.empty() && !may_hold_more_) {
       directory_.files().remove(path_);
     } else {
       flush();
@@ -79,7 +79,10 @@ void RunWriter::write_next_batch(std::unique_lock<std::mutex>& lock) {
     for (Decision& decision : batch->decisions) live_.emplace(decision.sequence, std::move(decision));
   }
   // After a failed sync the kernel may call the pages clean, so a later sync would prove nothing.
-  if (result.durability == Durability::unknown) failure_ = result.error;
+  if (result.durability == Durability::unknown) {
+    failure_ = result.error;
+    may_hold_more_ = true;
+  }
   batch->result = std::move(result);
   written_.notify_all();
 }

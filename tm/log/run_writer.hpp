@@ -61,6 +61,7 @@ class RunWriter {
   std::shared_ptr<Batch> next_ = std::make_shared<Batch>();
   bool writing_ = false;
   format::Decisions live_;
+  bool may_hold_more_ = false;  // than live_, because a write failed
   std::optional<std::string> failure_;
 };
 

@@ -31,7 +31,11 @@ class Disk::OpenFile final : public base::File {
     std::string bytes = inode_.cached.substr(std::min(offset, inode_.cached.size()), size);
     const bool clean_but_unwritten = inode_.dirty.empty() && inode_.cached != inode_.stored;
     env_.trace("read", name_);
-    if (clean_but_unwritten && env_.strikes(Event::page_eviction, name_)) inode_.cached = inode_.stored;
+    if (clean_but_unwritten && env_.strikes(Event::page_eviction, name_)) {
+      inode_.cached = inode_.stored;
+      // Memory is short, so the reader may well be slow too, and others then see the older bytes first.
+      if (env_.one_in(2)) env_.sleep(env_.outage());
+    }
     return bytes;
   }
 
