@@ -28,6 +28,9 @@ void Address::set_tls_options(MYSQL* handle) const {
 #else
   const unsigned mode = verify_ ? SSL_MODE_VERIFY_IDENTITY : (tls_ ? SSL_MODE_REQUIRED : SSL_MODE_DISABLED);
   mysql_options(handle, MYSQL_OPT_SSL_MODE, &mode);
+  // Without TLS, MySQL's default authentication needs the server's RSA key. Connector/C asks for it unbidden.
+  const bool ask_for_key = !tls_;
+  mysql_options(handle, MYSQL_OPT_GET_SERVER_PUBLIC_KEY, &ask_for_key);
 #endif
   if (!tls_) return;
   for (const auto& [option, name] : {std::pair{MYSQL_OPT_SSL_CA, "ssl-ca"},

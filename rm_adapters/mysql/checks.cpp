@@ -52,6 +52,8 @@ Findings inspect_further(Connection& connection) {
   const Response others = connection.query(
       "SELECT COUNT(*), MIN(CONCAT(table_name, ' (', engine, ')')) FROM information_schema.tables "
       "WHERE table_schema = DATABASE() AND table_type = 'BASE TABLE' AND engine <> 'InnoDB'");
+  // MySQL has no such setting, and always goes by the kernel's.
+  const bool slow_to_notice = connection.exchange("SELECT @@tcp_keepalive_time").value() == "0";
   return {
       check("binary log", settings.value(0) == "0", "off, or synced at each commit", Level::fault,
             "the binary log is on and not synced, so after a power cut it can disagree with the data",
@@ -61,6 +63,8 @@ Findings inspect_further(Connection& connection) {
       check("tables", others.value(0) == "0", "all use InnoDB", Level::advice,
             others.value(0) + " cannot be rolled back, such as " + others.value(1),
             "ALTER TABLE ... ENGINE = InnoDB for those that transactions write"),
+      check("keepalive", !slow_to_notice, "nothing to set", Level::advice,
+            "a client whose host vanishes can keep its locks for hours", "set tcp_keepalive_time, to 30 say"),
       check("privileges", sees_transactions, "the user has PROCESS", Level::advice,
             "without PROCESS, decisions delivered by recovery stay in the log until the server restarts",
             "GRANT PROCESS ON *.* to the user"),

@@ -17,12 +17,16 @@ using xa::Failure;
 
 constexpr unsigned more_results = 8;          // a status flag whose name differs between the libraries
 constexpr unsigned connection_killed = 1927;  // MariaDB only
+constexpr unsigned session_killed = 3169;     // MySQL only
+constexpr unsigned idle_too_long = 4031;      // MySQL only; MariaDB gives the number another meaning
 
 // After these nothing is known of what the server did.
-bool is_loss(unsigned error) {
+bool is_loss(unsigned error, bool mariadb) {
   const bool from_client =
       (error >= CR_MIN_ERROR && error <= CR_MAX_ERROR) || (error >= 5000 && error < 6000);
-  return from_client || error == connection_killed || error == ER_SERVER_SHUTDOWN;
+  const bool farewell =
+      mariadb ? error == connection_killed : error == session_killed || error == idle_too_long;
+  return from_client || farewell || error == ER_SERVER_SHUTDOWN;
 }
 
 void initialise(MYSQL* handle) {
@@ -86,7 +90,10 @@ Connection::~Connection() {
   mysql_close(handle());
 }
 
-bool Connection::was_replaced() { return open_ && mysql_thread_id(handle()) != thread_id_; }
+// The number alone would not do, since a server that has restarted can give out the same one.
+bool Connection::was_replaced() {
+  return open_ && (mysql_thread_id(handle()) != thread_id_ || is_tapped() != had_tap_);
+}
 
 bool Connection::is_busy() const {
   const MYSQL& mysql = handle_.mysql;
@@ -97,9 +104,19 @@ bool Connection::is_busy() const {
 void Connection::open() {
   const ConnectionId previous = id_;
   dial();
-  const auto seconds = std::to_string(std::chrono::ceil<std::chrono::seconds>(limits_.lock_wait).count());
-  query("SET autocommit = 1, innodb_lock_wait_timeout = " + seconds + ", lock_wait_timeout = " + seconds);
+  query("SET autocommit = 1, " + lock_limits());
   if (previous.number != 0) evict(previous);
+}
+
+std::string Connection::lock_limits() const {
+  const auto seconds = std::to_string(std::chrono::ceil<std::chrono::seconds>(limits_.lock_wait).count());
+  return "innodb_lock_wait_timeout = " + seconds + ", lock_wait_timeout = " + seconds;
+}
+
+// Turning autocommit on here would commit a local transaction.
+void Connection::restore_settings() {
+  if (lost_settings_) query("SET " + lock_limits());
+  lost_settings_ = false;
 }
 
 void Connection::dial() {
@@ -109,6 +126,7 @@ void Connection::dial() {
   handle_.install_tap();
   socket_.attach(descriptor_of(handle()));
   thread_id_ = mysql_thread_id(handle());
+  had_tap_ = is_tapped();
   open_ = true;
 
   const Response self = query("SELECT CONNECTION_ID(), VERSION()");
@@ -117,13 +135,16 @@ void Connection::dial() {
   const Response start = exchange("SELECT UNIX_TIMESTAMP() - VARIABLE_VALUE FROM " +
                                   std::string(is_mariadb() ? "information_schema" : "performance_schema") +
                                   ".global_status WHERE VARIABLE_NAME = 'Uptime'");
-  id_ = {parse_number<std::uint64_t>(start.value()), parse_number<std::uint64_t>(self.value(0))};
+  const Response server = query(is_mariadb() ? "SELECT CRC32(CONCAT(@@GLOBAL.server_id, @@datadir))"
+                                             : "SELECT CRC32(@@server_uuid)");
+  const auto number = [](const Response& response) { return parse_number<std::uint64_t>(response.value()); };
+  id_ = {number(start), number(self), number(server)};
 }
 
 void Connection::close() noexcept {
   // mysql_close would read an unfinished result to its end, however long that takes.
   if (open_ && (is_busy() || unread_ > 0)) socket_.sever();
-  open_ = false;
+  open_ = guarded_ = lost_settings_ = false;
   own_command_ = true;
   mysql_close(handle());
   own_command_ = false;
@@ -145,34 +166,46 @@ std::function<void()> Connection::interrupt() {
 }
 
 bool Connection::evict(const ConnectionId& other) {
-  const bool same_server = other.server_start != 0 && other.server_start == id_.server_start;
+  const bool same_server =
+      other.server == id_.server && other.server_start != 0 && other.server_start == id_.server_start;
   return same_server && other != id_ && !exchange("KILL CONNECTION " + std::to_string(other.number)).failed();
 }
 
 void Connection::watch() {
   seen_ = {};
-  // After reconnecting by itself, the library would let the rest of a branch autocommit.
+  guarded_ = true;
+  forbid_reconnect();
+}
+
+void Connection::forbid_reconnect() {
   const bool off = false;
   mysql_options(handle(), MYSQL_OPT_RECONNECT, &off);
 }
 
 const Connection::Observations& Connection::observations() {
-  note_lock_failure();
+  after_read();
   seen_.used |= !is_tapped();
   return seen_;
 }
 
-void Connection::note_lock_failure() {
+// The next command is too late to look: a prepared statement clears the error before it sends anything.
+void Connection::after_read() {
   const unsigned error = mysql_errno(handle());
   if ((error == ER_LOCK_DEADLOCK || error == ER_LOCK_WAIT_TIMEOUT) && !seen_.lock_failure) {
     seen_.lock_failure = describe_last_reply();
   }
 }
 
-void Connection::before_command() {
+void Connection::before_command(bool resets_session) {
+  // An adapter's command on a new connection would be no better than the application's.
+  if (guarded_ || own_command_) forbid_reconnect();
   if (own_command_) return;
   seen_.used = true;
-  note_lock_failure();
+  lost_settings_ |= resets_session;
+  if (guarded_ && resets_session) {
+    seen_.tried_reset = true;
+    socket_.sever();
+  }
   // The application's command must not get the reply to one of ours.
   for (; unread_ > 0; --unread_) {
     mysql_read_query_result(handle());
@@ -230,7 +263,7 @@ Response Connection::receive() {
   } else {
     lose("the connection to the server was lost");
   }
-  if (!is_loss(response.error)) return response;
+  if (!is_loss(response.error, is_mariadb())) return response;
   lose(base::has_passed(deadline)
            ? "the server did not answer within " + std::to_string(limits_.server_wait.count()) + " ms"
            : response.message);

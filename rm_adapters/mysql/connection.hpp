@@ -28,16 +28,18 @@ struct Response {
 struct ConnectionId {
   std::uint64_t server_start = 0;  // zero if the server does not tell
   std::uint64_t number = 0;
+  std::uint64_t server = 0;  // a checksum that lasts across restarts, and differs on a replica
 
   bool operator==(const ConnectionId&) const = default;
 };
 
 // A MySQL connection whose every wait is bounded. A lost one is closed, and thrown as XAER_RMFAIL.
-class Connection {
+class Connection final : private TapListener {
  public:
   // What the application has done with the handle since watch().
   struct Observations {
     bool used = false;
+    bool tried_reset = false;
     std::optional<Response> lock_failure;  // a deadlock, or a lock wait that timed out
   };
 
@@ -60,13 +62,19 @@ class Connection {
   bool is_busy() const;
   // Also ends the previous connection on the server, which may hold locks or a prepared branch.
   void open();
+  // Sets anew what open() set, if the application has reset it.
+  void restore_settings();
   void close() noexcept;
   // Severs the connection. What is returned ends it on the server, which may be too busy to notice.
   std::function<void()> interrupt();
   // Ends another connection. False if it was gone already, or is not ours to end.
   bool evict(const ConnectionId& other);
 
+  // Starts the observations, and the guard.
   void watch();
+  // While it is guarded, the application cannot reset the connection, nor the library replace it. Either
+  // would drop the branch, and let what follows autocommit.
+  void guard(bool on) { guarded_ = on; }
   const Observations& observations();
 
   // Several commands may be sent before the first is answered.
@@ -79,8 +87,10 @@ class Connection {
 
  private:
   void dial();
-  void before_command();
-  void note_lock_failure();
+  std::string lock_limits() const;
+  void before_command(bool resets_session) override;
+  void after_read() override;
+  void forbid_reconnect();
   Response read(base::Instant deadline);
   Response describe_last_reply();
   [[noreturn]] void lose(const std::string& reason);
@@ -88,15 +98,17 @@ class Connection {
   const std::string url_;
   const Address address_;
   const xa::Limits limits_;
-  std::function<void()> before_command_ = [this] { before_command(); };
-  TappedHandle handle_{{}, &before_command_, false};
+  TappedHandle handle_{{}, this, false};
   Socket socket_;
   bool open_ = false;
   unsigned long thread_id_ = 0;
+  bool had_tap_ = false;
   ConnectionId id_;
   std::string version_;
 
   bool own_command_ = false;
+  bool guarded_ = false;
+  bool lost_settings_ = false;
   std::size_t unread_ = 0;
   std::deque<Response> read_early_;
   Observations seen_;

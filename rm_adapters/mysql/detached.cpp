@@ -20,6 +20,7 @@ constexpr base::Duration settling_time = 100ms;
 // InnoDB refreshes its list of transactions only when nobody has read it for 100 ms.
 constexpr base::Duration refresh_time = 110ms;
 constexpr int refresh_attempts = 3;
+constexpr const char* still_held = "the connection that prepared the branch still holds it";
 
 std::string hex_literal(std::string_view bytes) {
   return "X'" + boost::algorithm::hex(std::string(bytes)) + "'";
@@ -32,6 +33,11 @@ std::string to_sql(const xa::Xid& xid) {
     throw Failure(Code::invalid, "the server takes formatIDs from 0 to 2147483647 only");
   }
   return hex_literal(xid.gtrid()) + "," + hex_literal(xid.bqual()) + "," + std::to_string(xid.format());
+}
+
+std::string owner_lock(const xa::Xid& xid) {
+  const std::string bytes = std::string(xid.gtrid()).append(xid.bqual());
+  return "CONCAT('flextx ', SHA2(" + hex_literal(bytes) + ", 224))";  // MySQL takes 64 characters
 }
 
 void DetachedBranches::invalidate() {
@@ -69,11 +75,26 @@ bool DetachedBranches::fence(const ConnectionId& owner) {
   return false;
 }
 
+// The branch's connection can outlast its client by hours, when the client's host vanishes. False if it
+// stays.
+bool DetachedBranches::await_release(const xa::Xid& xid) {
+  for (bool evicted = false;; evicted = true) {
+    std::this_thread::sleep_until(std::max(listed_since_.at(xid), last_eviction_) + settling_time);
+    const std::string holder = connection_.exchange("SELECT IS_USED_LOCK(" + owner_lock(xid) + ")").value();
+    ConnectionId owner = connection_.id();
+    if (!holder.empty()) owner.number = parse_number<std::uint64_t>(holder);
+    if (owner == connection_.id()) return true;
+    if (evicted) return false;
+    connection_.evict(owner);
+    last_eviction_ = std::chrono::steady_clock::now();
+  }
+}
+
 void DetachedBranches::finish(const xa::Xid& xid, Ending ending) {
   const std::string command = (ending == Ending::commit ? "XA COMMIT " : "XA ROLLBACK ") + to_sql(xid);
   const Failure absent(Code::unknown_xid, "the server has no such prepared branch");
   if (!listed_since_.contains(xid) && !is_listed(xid)) throw Failure(absent);
-  std::this_thread::sleep_until(std::max(listed_since_.at(xid), last_eviction_) + settling_time);
+  if (!await_release(xid)) throw try_later(ending, still_held);
 
   const Response response = connection_.exchange(command);
   // A branch that changed no row answers either command with "rolled back", and either is true of it.
@@ -84,12 +105,18 @@ void DetachedBranches::finish(const xa::Xid& xid, Ending ending) {
   if (response.error != ER_XAER_NOTA) throw try_later(ending, response.message);
   listed_since_.erase(xid);
   if (!is_listed(xid)) throw Failure(absent);
-  throw try_later(ending, "the connection that prepared the branch still holds it");
+  throw try_later(ending, still_held);
 }
 
 xa::Fate DetachedBranches::fate(const xa::Xid& xid, const ConnectionId& owner) {
   if ((!scanned_ || listed_since_.contains(xid)) && is_listed(xid))
     throw Failure(Code::retry, "the branch is still prepared");
+  // That another server does not list the branch proves nothing.
+  if (owner.server != connection_.id().server) {
+    throw Failure(Code::rm_error,
+                  "the branch was prepared on another server, or under another server_id or "
+                  "datadir; point the resource's URL at that one");
+  }
   // After a restart every prepared branch is listed, and no earlier connection is left to confuse a commit.
   const std::uint64_t start = connection_.id().server_start;
   if (owner.server_start != 0 && start != 0 && owner.server_start != start) return xa::Fate::gone;
@@ -108,8 +135,10 @@ std::optional<DetachedBranches::Holders> DetachedBranches::transaction_holders()
     const std::string mark =
         "flextx " + std::to_string(std::chrono::steady_clock::now().time_since_epoch().count());
     connection_.query("START TRANSACTION WITH CONSISTENT SNAPSHOT");
+    // The LIMIT overrides sql_select_limit.
     const Response list = connection_.exchange(
-        "SELECT '" + mark + "', trx_mysql_thread_id, trx_query FROM information_schema.innodb_trx");
+        "SELECT '" + mark +
+        "', trx_mysql_thread_id, trx_query FROM information_schema.innodb_trx LIMIT 4294967295");
     connection_.query("COMMIT AND NO CHAIN NO RELEASE");
     if (list.failed()) break;  // it takes the PROCESS privilege
 

@@ -24,7 +24,7 @@ Code rollback_code(unsigned error) {
 
 ConnectionId owner_in(std::string_view receipt) {
   base::Decoder fields(receipt);
-  return {fields.u64(), fields.u64()};
+  return {fields.u64(), fields.u64(), fields.u64()};
 }
 
 class MysqlSession final : public Session {
@@ -57,7 +57,8 @@ class MysqlSession final : public Session {
     return connection_.is_tapped() ? xa::Affinity::connection : xa::Affinity::caller;
   }
   std::string receipt() const override {
-    return base::Encoder().u64(connection_.id().server_start).u64(connection_.id().number).take();
+    const ConnectionId& id = connection_.id();
+    return base::Encoder().u64(id.server_start).u64(id.number).u64(id.server).take();
   }
   bool fence(std::string_view receipt) override {
     return holds_prepared_ || detached_.fence(owner_in(receipt));
@@ -77,6 +78,7 @@ class MysqlSession final : public Session {
   DetachedBranches detached_{connection_};
   xa::Xid xid_;
   std::string xid_sql_;
+  std::string held_lock_;
   bool holds_prepared_ = false;
   bool committed_here_ = false;
 };
@@ -106,6 +108,7 @@ Answer MysqlSession::begin(const xa::Xid& xid) {
   if (connection_.is_busy())
     throw Failure(Code::outside, "a result is unread on the connection; fetch or free it first");
   xid_sql_ = to_sql(xid);
+  connection_.restore_settings();
   xid_ = xid;
   committed_here_ = false;
   detached_.invalidate();
@@ -124,6 +127,8 @@ Answer MysqlSession::begin(const xa::Xid& xid) {
 }
 
 void MysqlSession::end() {
+  if (connection_.observations().tried_reset)
+    throw Failure(Code::rb_protocol, "the application reset the connection in mid-transaction");
   if (!connection_.is_open() || connection_.was_replaced() || connection_.socket().is_closed()) {
     throw Failure(Code::rb_communication, "the connection to the server was lost");
   }
@@ -154,7 +159,10 @@ void MysqlSession::conclude() {
   const bool says_rolled_back = rollback_code(response.error) != Code::rb_other ||
                                 response.error == ER_XA_RBROLLBACK ||
                                 response.error == ER_OPTION_PREVENTS_STATEMENT;
-  if (ended.failed() && !says_rolled_back) check_rollback(rollback);
+  // A read-only server refuses the rollback as well, and the branch would stay with its locks.
+  if (rollback.failed() && rollback.error != ER_XAER_NOTA) disconnect();
+  connection_.guard(false);
+  if (!rollback.failed() || (ended.failed() && !says_rolled_back)) check_rollback(rollback);
   // The branch is gone, and nothing says which way.
   if (rollback.failed() && !says_rolled_back) throw Failure(Code::rm_failed, response.message);
   throw Failure(rollback_code(response.error), ended.failed() ? ended.message : response.message);
@@ -176,8 +184,14 @@ void MysqlSession::check_rollback(const Response& rollback) {
 }
 
 Answer MysqlSession::prepare() {
+  // The lock of the branch before has done no harm meanwhile, and giving it up now saves a statement.
+  const std::string before = std::exchange(held_lock_, owner_lock(xid_));
+  connection_.socket().cork(true);
+  connection_.send("DO " + (before.empty() ? "" : "RELEASE_LOCK(" + before + "), ") + "GET_LOCK(" +
+                   held_lock_ + ", 0)");
   end_and_send("XA PREPARE ");
   return [this] {
+    connection_.receive();
     conclude();
     holds_prepared_ = true;
     return Code::ok;
@@ -185,6 +199,7 @@ Answer MysqlSession::prepare() {
 }
 
 Answer MysqlSession::commit_one_phase() {
+  connection_.guard(false);
   end_and_send("XA COMMIT ", " ONE PHASE");
   return [this] {
     conclude();
@@ -199,6 +214,7 @@ Answer MysqlSession::rollback_unprepared() {
                   "the connection was replaced in mid-transaction, so statements may have autocommitted");
   }
   if (connection_.is_busy()) disconnect();
+  connection_.guard(false);
   // XA END fails on a branch that a deadlock has doomed, and XA ROLLBACK is due all the same.
   const bool sent = succeeds([this] { end_and_send("XA ROLLBACK "); });
   return [this, sent] {
@@ -224,11 +240,14 @@ Answer MysqlSession::finish_prepared(const xa::Xid& xid, Ending ending) {
     }
     return answered();
   }
+  // The application may have its handle back before the reply is read.
+  connection_.guard(false);
   connection_.send((ending == Ending::commit ? "XA COMMIT " : "XA ROLLBACK ") + xid_sql_);
   return [this, ending] {
     const Response response = connection_.receive();
     // MySQL 8 detaches a branch as it prepares it, so there another connection can have finished it.
     if (response.error == ER_XAER_NOTA) throw Failure(Code::rm_failed, response.message);
+    connection_.guard(response.failed());
     if (response.failed()) throw try_later(ending, response.message);
     holds_prepared_ = false;
     committed_here_ = ending == Ending::commit;

@@ -11,14 +11,32 @@ namespace {
 
 static_assert(std::is_standard_layout_v<TappedHandle>);
 
-const st_mariadb_methods* library_methods = nullptr;
-st_mariadb_methods tapped_methods;
+using Methods = st_mariadb_methods;
+
+const Methods* library_methods = nullptr;
+Methods tapped_methods;
 
 TappedHandle& owner_of(MYSQL* mysql) { return *reinterpret_cast<TappedHandle*>(mysql); }
+TappedHandle& owner_of(MYSQL_STMT* statement) { return owner_of(statement->mysql); }
+
+// Stands in for one of the methods that read from the server.
+template <auto Method, class Value, class Subject, class... Arguments>
+Value on_read(Subject* subject, Arguments... arguments) noexcept {
+  struct Afterwards {
+    ~Afterwards() { listener.after_read(); }
+    TapListener& listener;
+  } const afterwards{*owner_of(subject).listener};
+  return (library_methods->*Method)(subject, arguments...);
+}
+
+template <auto... Method>
+void tap_reads() {
+  ((tapped_methods.*Method = on_read<Method>), ...);
+}
 
 int on_command(MYSQL* mysql, enum_server_command command, const char* argument, std::size_t length,
                my_bool skip_check, void* context) noexcept {
-  (*owner_of(mysql).before_command)();
+  owner_of(mysql).listener->before_command(command == COM_RESET_CONNECTION || command == COM_CHANGE_USER);
   const int result = library_methods->db_command(mysql, command, argument, length, skip_check, context);
   if (command == COM_QUERY && result == 0) owner_of(mysql).query_unanswered = true;
   return result;
@@ -26,7 +44,7 @@ int on_command(MYSQL* mysql, enum_server_command command, const char* argument, 
 
 int on_read_query_result(MYSQL* mysql) noexcept {
   owner_of(mysql).query_unanswered = false;
-  return library_methods->db_read_query_result(mysql);
+  return on_read<&Methods::db_read_query_result, int>(mysql);
 }
 
 // The table has grown between series of the library, which share one soname.
@@ -46,6 +64,9 @@ void TappedHandle::install_tap() {
     tapped_methods = *library_methods;
     tapped_methods.db_command = on_command;
     tapped_methods.db_read_query_result = on_read_query_result;
+    tap_reads<&Methods::db_skip_result, &Methods::db_read_rows, &Methods::db_read_one_row,
+              &Methods::db_read_prepare_response, &Methods::db_read_stmt_result,
+              &Methods::db_stmt_read_all_rows, &Methods::db_stmt_fetch, &Methods::db_stmt_flush_unbuffered>();
   });
   query_unanswered = false;
   if (mysql.methods == library_methods) mysql.methods = &tapped_methods;

@@ -2,16 +2,24 @@
 
 #include <mysql.h>
 
-#include <functional>
-
 namespace flextx::rm::mysql {
 
-// A MYSQL that tells when a command is about to be sent on it, by way of Connector/C's table of methods.
-// That shows whether the application has used a branch, and lets a reply wait until the handle is next used.
-// With another client library there is no tap, and the adapter does without both.
+class TapListener {
+ public:
+  virtual void before_command(bool resets_session) = 0;
+  // The library's error, if any, is that of what was just read.
+  virtual void after_read() = 0;
+
+ protected:
+  ~TapListener() = default;
+};
+
+// A MYSQL that tells what is sent and read on it, by way of Connector/C's table of methods. That shows what
+// the application does in a branch, and lets a reply wait until the handle is next used. With another client
+// library there is no tap, and the adapter does without both.
 struct TappedHandle {
   MYSQL mysql;  // first, so that a MYSQL* leads back here
-  std::function<void()>* before_command;
+  TapListener* listener;
   bool query_unanswered;
 
   // After each connect.

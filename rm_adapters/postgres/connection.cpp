@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <array>
+#include <limits>
 
 #include "rm_adapters/common/url.hpp"
 #include "xa/code.hpp"
@@ -13,6 +14,8 @@ using xa::Code;
 using xa::Failure;
 
 constexpr int first_with_connection_check = 140000;
+constexpr std::chrono::seconds longest_silence = std::chrono::hours(2);
+constexpr base::Duration longest_lock_wait{std::numeric_limits<std::int32_t>::max()};
 constexpr const char* encoding_cure =
     "percent-encode spaces and any of @ : / ? # % in the user name and password";
 
@@ -61,12 +64,14 @@ void Connection::open() {
   close();
   dial();
   const std::string previous = backend_;
+  identify();
   configure();
   if (!previous.empty()) evict(previous);
 }
 
 void Connection::dial() {
   if (handle_ != nullptr) {
+    monitor_.stop();
     PQreset(handle_);
     monitor_.take_reset();
   } else {
@@ -85,18 +90,37 @@ void Connection::dial() {
   open_ = true;
 }
 
-void Connection::configure() {
+void Connection::identify() {
   const Response self = query(
-      "SELECT pid, extract(epoch FROM backend_start), CASE current_setting('lock_timeout') WHEN '0' THEN "
-      "set_config('lock_timeout', '" +
-      std::to_string(limits_.lock_wait.count()) +
-      "', false) END "
-      "FROM pg_catalog.pg_stat_get_activity(pg_backend_pid())");
+      "SELECT pid, extract(epoch FROM backend_start) FROM pg_catalog.pg_stat_get_activity(pg_backend_pid())");
   backend_ = "pid = " + literal(self.value(0)) +
              " AND extract(epoch FROM backend_start)::text = " + literal(self.value(1));
+}
+
+// Whatever the administrator, the URL or the application has chosen stays.
+void Connection::configure() {
+  // The server then notices a client whose host has vanished, which otherwise holds its locks for hours.
+  const auto idle =
+      std::min(std::chrono::ceil<std::chrono::seconds>(limits_.server_wait), longest_silence).count();
+  query(
+      "SELECT pg_catalog.set_config(name, wanted::text, false) FROM pg_catalog.pg_settings JOIN (VALUES "
+      "('lock_timeout', " +
+      std::to_string(std::min(limits_.lock_wait, longest_lock_wait).count()) +
+      "), "
+      "('tcp_keepalives_idle', " +
+      std::to_string(idle) +
+      "), "
+      "('tcp_keepalives_interval', " +
+      std::to_string((idle + 3) / 4) +
+      "), ('tcp_keepalives_count', 4)"
+      ") AS ours (name, wanted) USING (name) WHERE source = 'default' OR setting = '0'");
   // Without it, a statement whose client has died keeps its locks until it ends. Some platforms refuse it.
   if (PQserverVersion(handle_) >= first_with_connection_check)
     exchange("SET client_connection_check_interval = 1000");
+}
+
+void Connection::restore_settings() {
+  if (monitor_.take_lost_settings()) configure();
 }
 
 void Connection::evict(const std::string& backend) {

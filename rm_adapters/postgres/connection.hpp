@@ -47,6 +47,8 @@ class Connection {
   bool is_open();
   // Also ends the server process of the previous connection, which may hold locks or be about to prepare.
   void open();
+  // Sets anew what open() set, if the application has reset it.
+  void restore_settings();
   void close() noexcept;
   // Severs the connection. What is returned ends its server process, which may be too busy to notice.
   std::function<void()> interrupt();
@@ -61,6 +63,7 @@ class Connection {
 
  private:
   void dial();
+  void identify();
   void configure();
   void evict(const std::string& backend);
   [[noreturn]] void lose(const std::string& reason);

@@ -1,6 +1,7 @@
 #include "rm_adapters/postgres/monitor.hpp"
 
 #include <libpq-events.h>
+#include <sys/socket.h>
 
 #include <cctype>
 #include <new>
@@ -12,11 +13,11 @@ void Monitor::attach(PGconn* connection) {
   const PGEventProc procedure = [](PGEventId id, void* info, void* self) {
     auto& monitor = *static_cast<Monitor*>(self);
     if (id == PGEVT_CONNRESET) monitor.on_reset();
-    if (id == PGEVT_RESULTCREATE && monitor.watching_)
-      monitor.on_result(static_cast<PGEventResultCreate*>(info)->result);
+    if (id == PGEVT_RESULTCREATE) monitor.on_result(static_cast<PGEventResultCreate*>(info)->result);
     return 1;
   };
   if (PQregisterEventProc(connection, procedure, "flextx", this) == 0) throw std::bad_alloc();
+  connection_ = connection;
 }
 
 void Monitor::start() {
@@ -24,17 +25,44 @@ void Monitor::start() {
   watching_ = true;
 }
 
+void Monitor::stop() {
+  if (std::exchange(watching_, false) && !seen_.reset && seen_.error.empty()) check_beacon();
+}
+
 bool Monitor::take_reset() { return std::exchange(reset_, false); }
+
+bool Monitor::take_lost_settings() { return std::exchange(lost_settings_, false); }
 
 void Monitor::on_reset() {
   reset_ = true;
-  if (watching_) seen_.disturbed = seen_.restarted = true;
+  if (!watching_) return;
+  // On the new connection the rest of the branch would autocommit.
+  shutdown(PQsocket(connection_), SHUT_RDWR);
+  seen_.reset = true;
 }
 
 void Monitor::on_result(PGresult* result) noexcept {
-  if (PQresultStatus(result) != PGRES_FATAL_ERROR) return on_tag(PQcmdStatus(result));
+  const std::string_view tag = PQcmdStatus(result);
+  lost_settings_ |= tag == "RESET" || tag == "DISCARD ALL";
+  if (!watching_ || seen_.reset) return;
+  if (PQresultStatus(result) == PGRES_FATAL_ERROR) return on_error(result);
+  on_tag(tag);
+}
+
+void Monitor::on_error(const PGresult* result) {
+  // A failed transaction has given up its settings, and yet is still there.
+  if (seen_.error.empty()) check_beacon();
+  // A procedure can commit before it fails, and libpq's own errors say nothing of what the server did.
+  const bool may_have_run = PQresultErrorField(result, PG_DIAG_CONTEXT) != nullptr ||
+                            PQresultErrorField(result, PG_DIAG_SQLSTATE) == nullptr;
+  seen_.ran_on |= seen_.disturbed && may_have_run;
   seen_.disturbed = true;
   if (seen_.error.empty()) seen_.error = message_of(result);
+}
+
+void Monitor::check_beacon() {
+  const char* const beacon = PQparameterStatus(connection_, "default_transaction_read_only");
+  seen_.restarted |= seen_.disturbed && beacon != nullptr && std::string_view(beacon) == "off";
 }
 
 void Monitor::on_tag(std::string_view tag) {
@@ -52,6 +80,7 @@ void Monitor::on_tag(std::string_view tag) {
     seen_.wrote |= changes_rows && !tag.ends_with(" 0");
     seen_.saw_savepoint |= tag == "SAVEPOINT";
     seen_.ran_on |= seen_.disturbed;
+    check_beacon();
   }
 }
 

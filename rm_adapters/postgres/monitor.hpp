@@ -15,30 +15,42 @@ class Monitor {
     bool wrote = false;
     bool saw_savepoint = false;
     bool saw_rollback = false;  // ROLLBACK TO SAVEPOINT has the same tag
-    bool disturbed = false;  // by a rollback, an error or a reset: any of them may have ended the transaction
-    bool ran_on = false;     // a statement succeeded after that
-    bool restarted = false;  // the transaction certainly ended
+    bool disturbed = false;     // by a rollback or an error: either may have ended the transaction
+    bool ran_on = false;        // a statement may have taken effect after that
+    bool restarted = false;     // the transaction certainly ended
     bool committed = false;
-    std::string error;  // the one that put the transaction in its failed state
+    bool reset = false;  // by PQreset, after which nothing could run
+    std::string error;   // the one that put the transaction in its failed state
   };
+
+  // To be run in each branch. It changes nothing there, but the server reports the setting whenever it
+  // changes (from version 14), which tells the end of the transaction from the undoing of a savepoint.
+  static constexpr std::string_view set_beacon = "SET LOCAL default_transaction_read_only = on";
 
   // The monitor must outlive the connection.
   void attach(PGconn* connection);
 
   void start();
-  void stop() { watching_ = false; }
+  void stop();
+  void resume() { watching_ = true; }
   const Observations& seen() const { return seen_; }
 
   // Whether the application has called PQreset since this was last asked.
   bool take_reset();
+  // Likewise for RESET and DISCARD ALL.
+  bool take_lost_settings();
 
  private:
   void on_reset();
   void on_result(PGresult* result) noexcept;
+  void on_error(const PGresult* result);
   void on_tag(std::string_view tag);
+  void check_beacon();
 
+  PGconn* connection_ = nullptr;
   bool watching_ = false;
   bool reset_ = false;
+  bool lost_settings_ = false;
   Observations seen_;
 };
 

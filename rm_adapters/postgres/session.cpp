@@ -1,4 +1,5 @@
 // XA over PREPARE TRANSACTION.
+#include <algorithm>
 #include <optional>
 
 #include "base/bytes.hpp"
@@ -31,6 +32,10 @@ class PostgresSession final : public Session {
 
   Answer begin(const xa::Xid& xid) override;
   void end() override;
+  void rejoin() override {
+    examined_ = false;
+    connection_.monitor().resume();
+  }
   Answer prepare() override;
   Answer commit_one_phase() override;
   Answer rollback_unprepared() override;
@@ -61,7 +66,6 @@ class PostgresSession final : public Session {
 
   Connection connection_;
   std::string cluster_;  // the system identifier; empty if the role may not read it
-  bool lazy_commits_ = false;
 
   std::string gid_;
   std::string prepared_txid_;
@@ -76,7 +80,6 @@ void PostgresSession::connect() {
     connection_.open();
     require_fitness(inspect(connection_));
     cluster_ = connection_.exchange("SELECT system_identifier FROM pg_catalog.pg_control_system()").value();
-    lazy_commits_ = connection_.query("SHOW synchronous_commit").value() == "off";
   } catch (const Failure&) {
     connection_.close();
     throw;
@@ -86,6 +89,7 @@ void PostgresSession::connect() {
 Findings PostgresSession::diagnose() {
   connection_.open();
   Findings findings = inspect(connection_);
+  std::ranges::move(inspect_further(connection_), std::back_inserter(findings));
   connection_.close();
   return findings;
 }
@@ -94,12 +98,13 @@ Answer PostgresSession::begin(const xa::Xid& xid) {
   if (connection_.is_open() && connection_.status() != PQTRANS_IDLE) {
     throw Failure(Code::outside, "a local transaction or command is open on the connection; finish it first");
   }
+  connection_.restore_settings();
   gid_ = to_gid(xid);
   examined_ = leaked_ = false;
   veto_.reset();
   // The setting ends with this very transaction, and so tells it from one that the application put in its
   // place.
-  connection_.send("BEGIN; SET LOCAL flextx.branch = on");
+  connection_.send("BEGIN; SET LOCAL flextx.branch = on; " + std::string(Monitor::set_beacon));
   return [this] {
     if (const Response response = connection_.receive(); response.failed())
       throw Failure(Code::rm_failed, response.message);
@@ -129,7 +134,8 @@ xa::Role PostgresSession::role() {
 
 bool PostgresSession::left_by_application() {
   const Monitor::Observations& seen = connection_.monitor().seen();
-  if (seen.restarted || connection_.status() == PQTRANS_IDLE) return true;
+  if (seen.restarted || seen.reset) return seen.restarted;
+  if (connection_.status() == PQTRANS_IDLE) return true;
   if (!seen.saw_rollback || connection_.status() != PQTRANS_INTRANS) return false;
   return connection_.query("SELECT pg_catalog.current_setting('flextx.branch', true)").value() != "on";
 }
@@ -138,12 +144,13 @@ bool PostgresSession::left_by_application() {
 void PostgresSession::examine() {
   if (std::exchange(examined_, true)) return;
   const Monitor::Observations& seen = connection_.monitor().seen();
-  bool left = seen.restarted;
+  bool left = false;
   try {
     if (connection_.status() == PQTRANS_ACTIVE || PQpipelineStatus(connection_.handle()) != PQ_PIPELINE_OFF) {
       veto_.emplace(Code::rb_protocol,
                     "a command's results were left unread; read them all before the transaction ends");
-      connection_.receive();
+      // One of them may be that of a COMMIT.
+      while (connection_.status() == PQTRANS_ACTIVE) connection_.receive();
     }
     connection_.monitor().stop();
     left = left_by_application();
@@ -159,6 +166,8 @@ void PostgresSession::examine() {
     connection_.close();
     if (!veto_) veto_.emplace(Code::rb_communication, failure.what());
   }
+  if (seen.reset) veto_.emplace(Code::rb_protocol, "the application reset the connection in mid-transaction");
+  left |= seen.restarted;
   leaked_ = seen.committed || (left && seen.ran_on);
   if (left || leaked_) {
     veto_.emplace(Code::rb_protocol,
@@ -192,7 +201,9 @@ Answer PostgresSession::commit_one_phase() {
   if (connection_.status() != PQTRANS_INTRANS)
     throw Failure(Code::rb_communication, "the transaction was lost");
   // PREPARE always waits for the disk. A plain COMMIT does not if synchronous_commit is off.
-  connection_.send(lazy_commits_ ? "SET LOCAL synchronous_commit = on; COMMIT" : "COMMIT");
+  connection_.send(
+      "SELECT pg_catalog.set_config('synchronous_commit', 'on', true) "
+      "WHERE pg_catalog.current_setting('synchronous_commit') = 'off'; COMMIT");
   return [this] {
     conclude("COMMIT");
     return Code::ok;
