@@ -1,0 +1,115 @@
+#include "tests/servers/administration.hpp"
+
+#include <iostream>
+
+namespace flextx::test {
+namespace {
+
+Client administrator(Engine engine) { return {engine, server_url(engine)}; }
+
+void require(bool held, const std::string& what) {
+  if (!held) throw std::runtime_error("waited in vain until " + what);
+}
+
+void clean_up(const std::string& name, const std::function<void()>& step) noexcept {
+  try {
+    step();
+  } catch (const std::exception& error) {
+    std::cerr << "cannot clean up " << name << ": " << error.what() << '\n';
+  }
+}
+
+}  // namespace
+
+Setting::Setting(Engine engine, std::string name, const std::string& value, Needs needs)
+    : engine_(engine), name_(std::move(name)), needs_(needs) {
+  apply(engine == Engine::postgres ? "ALTER SYSTEM SET " + name_ + " = '" + value + "'"
+                                   : "SET GLOBAL " + name_ + " = " + value,
+        value);
+}
+
+Setting::~Setting() {
+  clean_up(name_, [this] {
+    apply(
+        engine_ == Engine::postgres ? "ALTER SYSTEM RESET " + name_ : "SET GLOBAL " + name_ + " = " + before_,
+        before_);
+  });
+}
+
+std::string Setting::current() const {
+  return administrator(engine_).query((engine_ == Engine::postgres ? "SHOW " : "SELECT 0 + @@GLOBAL.") +
+                                      name_)[0][0];
+}
+
+void Setting::apply(const std::string& command, const std::string& value) const {
+  administrator(engine_).query(command);
+  if (engine_ != Engine::postgres) return;
+  if (needs_ == Needs::restart) return restart_server(engine_);
+  administrator(engine_).query("SELECT pg_reload_conf()");
+  require(eventually([&] { return current() == value; }), name_ + " was reloaded");
+}
+
+User::User(const Database& database) : database_(database) {
+  const bool postgres = database.engine() == Engine::postgres;
+  database.query("CREATE USER " + name_ + (postgres ? " PASSWORD '" : " IDENTIFIED BY '") + name_ + "'");
+  database.query("GRANT SELECT, INSERT, UPDATE, DELETE ON " +
+                 (postgres ? "ALL TABLES IN SCHEMA public" : database.name() + ".*") + " TO " + name_);
+}
+
+User::~User() {
+  clean_up(name_, [this] {
+    if (database_.engine() == Engine::postgres) database_.query("DROP OWNED BY " + name_);
+    database_.query("DROP USER " + name_);
+  });
+}
+
+std::string User::url_at(unsigned port) const {
+  const std::string mine = url();
+  const std::string proxied = database_.url_at(port);
+  return mine.substr(0, mine.find('@')) + proxied.substr(proxied.find('@'));
+}
+
+void restart_server(Engine engine) {
+  // MariaDB's runs are told apart by the second in which they start.
+  const std::string uptime = "SHOW GLOBAL STATUS LIKE 'Uptime'";
+  if (engine == Engine::mysql) eventually([&] { return administrator(engine).query(uptime)[0][1] != "0"; });
+  crash_server(engine);
+  start_server(engine);
+}
+
+std::string connection_id(Engine engine, const Client& client) {
+  return client.query(engine == Engine::postgres ? "SELECT pg_backend_pid()"
+                                                 : "SELECT CONNECTION_ID()")[0][0];
+}
+
+void end_connection(const Database& database, const std::string& id) {
+  const bool postgres = database.engine() == Engine::postgres;
+  const Client admin = database.connect();
+  admin.query(postgres ? "SELECT pg_terminate_backend(" + id + ")" : "KILL " + id);
+  const std::string listed = postgres ? "SELECT 1 FROM pg_stat_activity WHERE pid = " + id
+                                      : "SELECT 1 FROM information_schema.processlist WHERE id = " + id;
+  require(eventually([&] { return admin.query(listed).empty(); }), "connection " + id + " was gone");
+}
+
+bool is_locked(const Database& database, int account) {
+  return !database.connect().succeeds("SELECT 1 FROM accounts WHERE id = " + std::to_string(account) +
+                                      " FOR UPDATE NOWAIT");
+}
+
+bool await_lock_waits(const Database& database, int count) {
+  const Client admin = database.connect();
+  if (database.engine() == Engine::postgres) {
+    return eventually([&] {
+      return admin.number(
+                 "SELECT COUNT(*) FROM pg_stat_activity "
+                 "WHERE datname = current_database() AND wait_event_type = 'Lock'") >= count;
+    });
+  }
+  return eventually([&] {
+    return admin.number(
+               "SELECT variable_value FROM information_schema.global_status "
+               "WHERE variable_name = 'Innodb_row_lock_current_waits'") >= count;
+  });
+}
+
+}  // namespace flextx::test

@@ -1,0 +1,332 @@
+#include <flextx/flextx.h>
+#include <sys/wait.h>
+
+#include <future>
+#include <set>
+
+#include "rm_adapters/mysql/connection.hpp"
+#include "tests/servers/administration.hpp"
+#include "tests/servers/proxy.hpp"
+#include "tests/servers/steps.hpp"
+#include "tests/support/catch.hpp"
+#include "tests/support/process.hpp"
+
+namespace flextx::test {
+namespace {
+
+using namespace std::string_literals;
+using Balances = std::vector<std::int64_t>;
+
+constexpr Engine mysql = Engine::mysql;
+
+void run_enlisted(const std::string& sql) { Client::enlisted(mysql).query(sql); }
+
+// InnoDB's list of transactions can be too old to prove anything, and then a later recovery has to.
+bool log_drains(const Bank& bank) {
+  return eventually([&] { return run_cli({"recover"}).status == 0 && bank.run_files() == 0; });
+}
+
+// Does as a connection pool might: resets the connection that holds the prepared branch, and keeps it open
+// out of reach. MariaDB then acknowledges XA COMMIT from any other, every time, and commits nothing.
+Proxy::Rule reset_in_place_of_commit() {
+  return [done = false](std::string& request) mutable {
+    if (const std::size_t at = request.find("KILL"); at != std::string::npos) request.replace(at, 4, "FAIL");
+    if (request.find("XA COMMIT") == std::string::npos || std::exchange(done, true))
+      return Proxy::Action::pass;
+    request = "\1\0\0\0"s + static_cast<char>(COM_RESET_CONNECTION);
+    return Proxy::Action::abandon;
+  };
+}
+
+TEST_CASE("a commit that MariaDB acknowledges without making stays in the log and is made after a restart") {
+  const bool has_process = GENERATE(true, false);
+  CAPTURE(has_process);
+  Bank bank(both_servers);
+  const User user(bank[mysql]);
+  if (has_process) bank[mysql].query("GRANT PROCESS ON *.* TO " + user.name());
+  const auto check_decision_is_kept = [&] {
+    CHECK_THAT(run_cli({"recover"}).output, has("stays in the log"));
+    CHECK(bank.run_files() == 1);
+    CHECK(bank.prepared_count() == 0);
+    CHECK(bank.balances() == Balances{105, 100});
+  };
+  {
+    const Proxy pool(mysql, reset_in_place_of_commit());
+    reroute(bank, mysql, user.url_at(pool.port()));
+    begin_with_deposit(bank);
+    CHECK(tx_commit() == TX_OK);
+    CHECK(tx_close() == TX_OK);
+    check_decision_is_kept();
+  }
+  reroute(bank, mysql, user.url());
+  check_decision_is_kept();
+
+  restart_server(mysql);
+  CHECK(bank.prepared_count() == 1);
+  CHECK(log_drains(bank));
+  CHECK(bank.balances() == bank.everywhere(105));
+}
+
+TEST_CASE("with PROCESS a commit that recovery delivers is proven without a restart") {
+  Bank bank(both_servers);
+  leave_undelivered(bank, mysql);
+  CHECK(log_drains(bank));
+  CHECK(bank.balances() == bank.everywhere(105));
+}
+
+TEST_CASE("without PROCESS a commit that recovery delivers is kept until the server restarts") {
+  Bank bank(both_servers);
+  const User user(bank[mysql]);
+  leave_undelivered(bank, mysql);
+  reroute(bank, mysql, user.url());
+  CHECK(run_cli({"recover"}).status == 0);
+  CHECK(bank.balances() == bank.everywhere(105));
+  CHECK(bank.run_files() == 1);
+  restart_server(mysql);
+  CHECK(log_drains(bank));
+}
+
+// A time that wavered would pass for a restart, and so for proof of a commit.
+TEST_CASE("every connection computes the same start time for the server") {
+  const auto start_time = [] {
+    rm::mysql::Connection connection(server_url(mysql), {});
+    connection.open();
+    return connection.id().server_start;
+  };
+  const auto now = [] { return Client(mysql, server_url(mysql)).number("SELECT UNIX_TIMESTAMP()"); };
+  const std::int64_t last_second = now() + 2;
+  std::set<std::uint64_t> seen;
+  for (int count = 0; count < 300 || now() < last_second; ++count) seen.insert(start_time());
+  REQUIRE(seen.size() == 1);
+  CHECK(*seen.begin() > 0);
+}
+
+TEST_CASE("a branch whose old connection lingers on the server is taken from it and committed") {
+  Bank bank(both_servers);
+  const Proxy proxy(mysql, [done = false](std::string& request) mutable {
+    const std::size_t at = request.find("XA COMMIT");
+    if (at == std::string::npos || std::exchange(done, true)) return Proxy::Action::pass;
+    request.replace(at, 2, "NO");
+    return Proxy::Action::abandon;
+  });
+  reroute(bank, mysql, bank[mysql].url_at(proxy.port()));
+  begin_with_deposit(bank);
+  CHECK(tx_commit() == TX_OK);
+  CHECK(eventually([&] { return bank.balances() == bank.everywhere(105); }));
+  CHECK(tx_close() == TX_OK);
+  CHECK(log_drains(bank));
+}
+
+TEST_CASE("an undecided branch whose connection outlasts its application is taken from it and rolled back") {
+  Bank bank({mysql});
+  const Proxy proxy(mysql, Proxy::at("XA PREPARE", Proxy::Action::abandon));
+  reroute(bank, mysql, bank[mysql].url_at(proxy.port()), HookedResource::config());
+  Process application([&] {
+    const HookedResource fuse(HookedResource::die_at("prepare"));
+    begin_with_deposit(bank);
+    return tx_commit();
+  });
+  REQUIRE(application.wait() == killed);
+  REQUIRE(eventually([&] { return bank.prepared_count() == 1; }));
+  CHECK(run_cli({"recover"}).status == 0);
+  CHECK_FALSE(is_locked(bank[mysql]));
+  CHECK(bank.balances() == bank.everywhere(100));
+}
+
+TEST_CASE("a connection holds the lock of no branch but its last") {
+  const Bank bank(both_servers);
+  for (int count = 0; count < 3; ++count) {
+    begin_with_deposit(bank);
+    REQUIRE(tx_commit() == TX_OK);
+  }
+  CHECK(Client::enlisted(mysql).number("SELECT RELEASE_ALL_LOCKS()") == 1);
+}
+
+TEST_CASE("recovery does not take another server that lacks the branch for proof of its commit") {
+  Bank bank(both_servers);
+  leave_undelivered(bank, mysql);
+  {
+    // It has another server_id and start time, and lists nothing.
+    const Setting id(mysql, "server_id", "4242");
+    const Proxy replica(mysql, [](std::string& request) {
+      for (const auto& [asked, instead] :
+           {std::pair{"XA RECOVER"s, "DO 1234567"}, {"UNIX_TIMESTAMP()"s, "2000000000000000"}}) {
+        if (const std::size_t at = request.find(asked); at != std::string::npos)
+          request.replace(at, asked.size(), instead);
+      }
+      return Proxy::Action::pass;
+    });
+    reroute(bank, mysql, bank[mysql].url_at(replica.port()), "[timeouts]\ndelivery = \"0s\"\n");
+    const Ran misled = run_cli({"recover"});
+    CHECK(misled.status == 3);
+    CHECK_THAT(misled.output, has("prepared on another server"));
+  }
+  reroute(bank, mysql, bank[mysql].url());
+  CHECK(log_drains(bank));
+  CHECK(bank.balances() == bank.everywhere(105));
+}
+
+TEST_CASE("a MariaDB branch that changed no row is not taken for a heuristic rollback") {
+  Bank bank(both_servers);
+  leave_undelivered(bank, mysql, [](const Bank&) {
+    REQUIRE(tx_open() == TX_OK);
+    REQUIRE(tx_begin() == TX_OK);
+    Client::enlisted(Engine::postgres).query(Bank::deposit_sql(5));
+    run_enlisted(Bank::deposit_sql(0));
+  });
+  CHECK(log_drains(bank));
+  CHECK(bank.prepared_count() == 0);
+}
+
+TEST_CASE("an XA PREPARE that completes after its application has died is rolled back by a later recovery") {
+  Bank bank(both_servers, "[timeouts]\nlock = \"5m\"\nserver = \"5m\"\n");
+  const Client backup = bank[mysql].connect();
+  Process application([&] {
+    begin_with_deposit(bank);
+    raise(SIGSTOP);
+    return tx_commit();
+  });
+  siginfo_t stopped{};
+  REQUIRE(waitid(P_PID, static_cast<id_t>(application.id()), &stopped, WSTOPPED) == 0);
+  backup.query("BACKUP STAGE START");
+  backup.query("BACKUP STAGE BLOCK_COMMIT");
+  kill(application.id(), SIGCONT);
+  const std::string preparing = "SELECT 1 FROM information_schema.processlist WHERE info LIKE 'XA PREPARE%'";
+  REQUIRE(eventually([&] { return !bank[mysql].query(preparing).empty(); }));
+  application.kill();
+  CHECK(run_cli({"recover"}).status == 0);
+
+  // The server looks once a second whether a waiting client is still there, so it may give up instead.
+  backup.query("BACKUP STAGE END");
+  REQUIRE(eventually([&] { return bank[mysql].query(preparing).empty(); }));
+  CHECK(eventually([&] { return run_cli({"recover"}).status == 0 && !is_locked(bank[mysql]); }));
+  CHECK(bank.prepared_count() == 0);
+  CHECK(bank.balances() == bank.everywhere(100));
+}
+
+TEST_CASE("a rolled-back branch that a crash brings back is rolled back again") {
+  Bank bank({mysql}, HookedResource::config());
+  HookedResource objector(between_phases(bank, [] {}, XA_RBOTHER));
+  begin_with_deposit(bank);
+  CHECK(tx_commit() == TX_ROLLBACK);
+  objector.set_hook({});
+  restart_server(mysql);
+  REQUIRE(tx_begin() == TX_OK);
+  CHECK(eventually([&] { return bank.prepared_count() == 0; }));
+  bank.deposit(1);
+  CHECK(tx_commit() == TX_OK);
+  CHECK(bank.balances() == bank.everywhere(101));
+}
+
+TEST_CASE("a commit that a read-only server refuses is delivered when it takes writes again") {
+  Bank bank(both_servers);
+  const User user(bank[mysql]);
+  reroute(bank, mysql, user.url(), HookedResource::config() + "[timeouts]\ndelivery = \"100ms\"\n");
+  std::optional<Setting> read_only;
+  const HookedResource other(between_phases(bank, [&] { read_only.emplace(mysql, "read_only", "1"); }));
+  begin_with_deposit(bank);
+  CHECK(tx_commit() == TX_OK);
+  CHECK(bank.balances() == Balances{105, 100});
+  read_only.reset();
+  CHECK(eventually([&] { return bank.balances() == bank.everywhere(105); }));
+}
+
+TEST_CASE("a prepare or a one-phase commit that MariaDB refuses is a plain rollback") {
+  // A read-only server refuses a one-phase commit and the rollback after it, but not a prepare.
+  const auto [engines, for_backup] =
+      GENERATE(std::pair{std::vector{mysql}, false}, std::pair{std::vector{mysql}, true},
+               std::pair{both_servers, true});
+  CAPTURE(engines, for_backup);
+  Bank bank(engines);
+  const User user(bank[mysql]);
+  reroute(bank, mysql, user.url());
+  begin_with_deposit(bank);
+  const Client backup = bank[mysql].connect();
+  std::optional<Setting> read_only;
+  if (for_backup) {
+    run_enlisted("SET lock_wait_timeout = 0");
+    backup.query("BACKUP STAGE START");
+    backup.query("BACKUP STAGE BLOCK_COMMIT");
+  } else {
+    read_only.emplace(mysql, "read_only", "1");
+  }
+  CHECK(tx_commit() == TX_ROLLBACK);
+  CHECK(bank.balances() == bank.everywhere(100));
+  CHECK(bank.prepared_count() == 0);
+  CHECK(eventually([&] { return !is_locked(bank[mysql]); }));
+  CHECK(tx_begin() == TX_OK);
+}
+
+TEST_CASE("the victim of a deadlock within MariaDB rolls back everywhere and its connection works again") {
+  Bank bank(both_servers);
+  begin_with_deposit(bank);
+  // InnoDB gives up the transaction that has changed less.
+  const Client heavier = bank[mysql].connect();
+  heavier.query("BEGIN");
+  heavier.query("UPDATE accounts SET balance = 0 WHERE id > 1");
+  auto waiting = std::async(std::launch::async, [&] { return heavier.succeeds(Bank::deposit_sql(1)); });
+  REQUIRE(await_lock_waits(bank[mysql]));
+  CHECK_THROWS_WITH(run_enlisted(Bank::deposit_sql(1, 2)), has("Deadlock"));
+  CHECK_FALSE(Client::enlisted(mysql).succeeds("INSERT INTO transfers VALUES (1)"));
+  CHECK(tx_commit() == TX_ROLLBACK);
+  CHECK(waiting.get());
+  heavier.query("ROLLBACK");
+  begin_with_deposit(bank);
+  CHECK(tx_commit() == TX_OK);
+  CHECK(bank.balances() == bank.everywhere(105));
+}
+
+TEST_CASE("MariaDB undoes only the statement that breaks a constraint and the rest can commit") {
+  const Bank bank(both_servers);
+  begin_with_deposit(bank);
+  CHECK_THROWS_WITH(run_enlisted("INSERT INTO transfers VALUES (1), (1)"), has("Duplicate"));
+  CHECK(tx_commit() == TX_OK);
+  CHECK(bank.balances() == bank.everywhere(105));
+}
+
+TEST_CASE("a rollback that leaves a write in a table without transactions is reported as mixed") {
+  const HookedResource objector([](const auto& call) { return call.name == "prepare" ? XA_RBOTHER : XA_OK; });
+  Bank bank({mysql}, HookedResource::config());
+  const std::string table_engine = GENERATE("MyISAM", "Aria");
+  const auto end = GENERATE(&tx_rollback, &tx_commit);
+  CAPTURE(table_engine, end == &tx_commit);
+  bank[mysql].query("CREATE TABLE plain (i INT) ENGINE = " + table_engine);
+  begin_with_deposit(bank);
+  run_enlisted("INSERT INTO plain VALUES (1)");
+  CHECK(end() == TX_MIXED);
+  CHECK_THAT(flextx_last_error(), has("do not use InnoDB"));
+  CHECK(bank.balances() == bank.everywhere(100));
+}
+
+TEST_CASE("a temporary table does not make a rollback on MariaDB look mixed") {
+  const Bank bank(both_servers);
+  begin_with_deposit(bank);
+  run_enlisted("CREATE TEMPORARY TABLE t AS SELECT * FROM accounts");
+  CHECK(tx_rollback() == TX_OK);
+}
+
+TEST_CASE("a MariaDB branch that wrote from within a SELECT still votes") {
+  const HookedResource objector([](const auto& call) { return call.name == "prepare" ? XA_RBOTHER : XA_OK; });
+  Bank bank({mysql}, HookedResource::config());
+  bank[mysql].query("CREATE FUNCTION pay() RETURNS INT BEGIN " + Bank::deposit_sql(5) + "; RETURN 1; END");
+  REQUIRE(tx_open() == TX_OK);
+  REQUIRE(tx_begin() == TX_OK);
+  run_enlisted("SELECT pay()");
+  CHECK(tx_commit() == TX_ROLLBACK);
+  CHECK(bank.balances() == bank.everywhere(100));
+}
+
+TEST_CASE("recovery leaves alone the branches of other managers on the same MariaDB server") {
+  Bank theirs(both_servers);
+  leave_undelivered(theirs, mysql);
+  {
+    const Bank ours({mysql});
+    CHECK(run_cli({"recover"}).status == 0);
+  }
+  CHECK(theirs.prepared_count() == 1);
+  CHECK(log_drains(theirs));
+  CHECK(theirs.balances() == theirs.everywhere(105));
+}
+
+}  // namespace
+}  // namespace flextx::test
