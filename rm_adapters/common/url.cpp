@@ -23,6 +23,15 @@ void read_options(boost::urls::params_encoded_view parameters, Url& url) {
   }
 }
 
+// An '@' after "host:port" means that a '/', '?' or '#' in the password has cut the URL in the wrong place.
+bool is_cut_short(std::string_view text) {
+  const std::string_view rest = text.substr(text.find("//") + 2);
+  const std::string_view authority = rest.substr(0, rest.find_first_of("/?#"));
+  const std::size_t at = rest.find('@');
+  return authority.find(':') != std::string_view::npos && at != std::string_view::npos &&
+         at > authority.size();
+}
+
 }  // namespace
 
 void bad_url(const std::string& problem) { throw xa::Failure(xa::Code::invalid, problem); }
@@ -33,14 +42,10 @@ std::string percent_encode(std::string_view text) {
 
 Url Url::parse(std::string_view text) {
   const auto parsed = boost::urls::parse_uri(text);
-  // An '@' after the host means that a '/', '?' or '#' in the password has cut the URL in the wrong place.
-  const bool cut_short =
-      parsed && !parsed->has_userinfo() && parsed->has_port() && text.find('@') != std::string_view::npos;
-  if (!parsed || !parsed->has_authority() || parsed->has_fragment() || cut_short) {
+  if (!parsed || !parsed->has_authority() || parsed->has_fragment() || is_cut_short(text)) {
     bad_url(
         "the URL is malformed; write scheme://user:password@host:port/database, and percent-encode spaces "
-        "and "
-        "any of @ : / ? # % within a part");
+        "and any of @ : / ? # % within a part");
   }
   Url url{parsed->scheme(),       parsed->user(),        std::nullopt,
           parsed->host_address(), parsed->port_number(), parsed->path()};
