@@ -1,4 +1,5 @@
 add_library(flextx_adapters STATIC
+  common/branch_table.cpp
   common/entry_points.cpp common/placeholders.cpp common/resource_manager.cpp common/socket.cpp common/url.cpp
   mysql/address.cpp mysql/checks.cpp mysql/connection.cpp mysql/detached.cpp mysql/session.cpp
   mysql/statement.cpp mysql/tap.cpp

@@ -1,6 +1,8 @@
 #include "rm_adapters/common/entry_points.hpp"
 
 #include <climits>
+#include <future>
+#include <map>
 #include <shared_mutex>
 #include <unordered_map>
 
@@ -18,9 +20,32 @@ constexpr int first_reserved_rmid = INT_MIN;
 constexpr int last_reserved_rmid = INT_MIN / 2;
 
 struct Slot {
+  // A call that was never completed would leave its branch acquired for good.
+  ~Slot() {
+    try {
+      if (pending) pending();
+    } catch (const std::exception&) {  // Ignored: nobody is left to tell.
+    }
+  }
+
   ResourceManager manager;
   bool reserved = false;
   Answer pending;
+  std::shared_future<Code> polled;  // the same, once it is being read on another thread
+
+  // An answer can take several replies and further commands, so no socket can tell whether it is ready. The
+  // slot takes no other call until the answer has been read.
+  bool answer_is_ready() noexcept {
+    try {
+      if (!polled.valid()) {
+        polled = std::async(std::launch::async, pending).share();
+        pending = [answer = polled] { return answer.get(); };
+      }
+      return polled.wait_for(std::chrono::seconds(0)) == std::future_status::ready;
+    } catch (const std::exception&) {
+      return true;  // no thread is to be had, so the caller waits after all
+    }
+  }
 
   // A reserved connection has an extension to ask. Another transaction manager has flextx_last_error().
   void set_error(std::string text) const {
@@ -58,7 +83,7 @@ std::shared_ptr<BranchTable> shared_table(const Adapter& adapter, const std::str
   auto& process = base::per_process<ProcessSlots>();
   const std::lock_guard lock(process.mutex);
   auto& table = process.tables[{&adapter, url}];
-  if (!table) table = std::make_shared<BranchTable>();
+  if (!table) table = std::make_shared<BranchTable>(true);
   return table;
 }
 
@@ -77,6 +102,10 @@ int guarded(Slot* slot, Work work) noexcept {
     }
     return static_cast<int>(code);
   }
+}
+
+int refuse(Code code, const char* reason) noexcept {
+  return guarded(nullptr, [&]() -> Code { throw Failure(code, reason); });
 }
 
 void require_flags(long flags, long allowed) {
@@ -126,10 +155,9 @@ Answer send_call(ResourceManager& manager, Entry entry, const xa::Xid& xid, long
 
 int enter_open(const Adapter& adapter, const char* info, int rmid, long flags) noexcept {
   Slot* slot = find_slot(adapter, rmid);
-  // Until it has once been open, an rmid may be given another URL.
-  if (slot == nullptr || (!slot->reserved && !slot->pending && !slot->manager.has_been_open())) {
+  if (info == nullptr) return refuse(Code::invalid, "the open string is null; pass the database's URL");
+  if (slot == nullptr || (!slot->reserved && !slot->pending && !slot->manager.is_in_use())) {
     const int made = guarded(nullptr, [&] {
-      if (info == nullptr) throw Failure(Code::invalid, "the open string is null; pass the database's URL");
       slot = new Slot{{session_factory(adapter, info, {}), shared_table(adapter, info)}};
       base::per_thread<ThreadSlots>()[{&adapter, rmid}].reset(slot);
       return Code::ok;
@@ -144,7 +172,11 @@ int enter_open(const Adapter& adapter, const char* info, int rmid, long flags) n
 
 int enter_close(const Adapter& adapter, int rmid, long flags) noexcept {
   Slot* const slot = find_slot(adapter, rmid);
-  if (slot == nullptr) return XA_OK;
+  if (slot == nullptr) {
+    if (flags == TMNOFLAGS) return XA_OK;
+    return refuse(flags == TMASYNC ? Code::async : Code::invalid,
+                  "the rmid is closed already; pass TMNOFLAGS");
+  }
   const int result = dispatch(adapter, slot, flags, [](ResourceManager& manager, long rest) {
     require_flags(rest, TMNOFLAGS);
     return manager.close();
@@ -171,13 +203,14 @@ int enter_recover(const Adapter& adapter, XID* xids, long count, int rmid, long 
 
 int enter_complete(const Adapter& adapter, int* handle, int* result, int rmid, long flags) noexcept {
   Slot* const slot = find_slot(adapter, rmid);
-  if (slot == nullptr || !slot->pending) return XAER_PROTO;
+  if (slot == nullptr || !slot->pending) return refuse(Code::protocol, "no asynchronous call is under way");
   const bool any = (flags & TMMULTIPLE) != 0;
   if (handle == nullptr || result == nullptr || (flags & ~(TMMULTIPLE | TMNOWAIT)) != 0 ||
       (!any && *handle != async_handle)) {
-    return XAER_INVAL;
+    return refuse(Code::invalid, "xa_complete was given a null pointer, a wrong handle or a wrong flag");
   }
-  if ((flags & TMNOWAIT) != 0 && !slot->manager.answer_is_ready()) return XA_RETRY;
+  if ((flags & TMNOWAIT) != 0 && !slot->answer_is_ready()) return XA_RETRY;
+  slot->polled = {};
   *handle = async_handle;
   *result = guarded(slot, std::exchange(slot->pending, nullptr));
   return XA_OK;
@@ -206,7 +239,7 @@ xa::Connection reserve(const Adapter& adapter, const std::string& url, const xa:
   };
   // With a table of its own, no other thread can reach into the connection.
   const std::shared_ptr<Reservation> reservation(
-      new Reservation{{{session_factory(adapter, url, limits), std::make_shared<BranchTable>()}, true}});
+      new Reservation{{{session_factory(adapter, url, limits), std::make_shared<BranchTable>(false)}, true}});
 
   auto& process = base::per_process<ProcessSlots>();
   const std::lock_guard lock(process.mutex);

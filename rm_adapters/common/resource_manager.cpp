@@ -1,7 +1,5 @@
 #include "rm_adapters/common/resource_manager.hpp"
 
-#include <algorithm>
-
 namespace flextx::rm {
 namespace {
 
@@ -30,89 +28,59 @@ Answer ResourceManager::open() {
   } catch (const Failure& failure) {
     throw Failure(Code::rm_error, failure.what());
   }
-  open_ = has_been_open_ = true;
+  open_ = in_use_ = true;
   return answered();
 }
 
 Answer ResourceManager::close() {
   if (associated_) throw Failure(Code::protocol, "a branch is active; call xa_end first");
   close_connections();
-  open_ = false;
+  open_ = in_use_ = false;
   scan_.reset();
   return answered();
 }
 
 void ResourceManager::close_connections() noexcept {
-  std::vector<std::shared_ptr<Session>> sessions{session_};
-  {
-    const std::lock_guard lock(table_->mutex);
-    std::erase_if(table_->branches, [&](const auto& entry) {
-      const Branch& branch = entry.second;
-      if (branch.owner != this || !branch.session) return false;
-      // Another thread is finishing a busy one, and will be the last to hold its connection.
-      if (branch.busy) std::erase(sessions, branch.session);
-      if (!branch.busy) sessions.push_back(branch.session);
-      return !branch.busy;
-    });
+  for (const auto& [xid, branch] : table_->acquire_for_close(this)) {
+    branch.session->disconnect();
+    if (branch.state == State::prepared) {
+      table_->detach(xid);
+    } else {
+      table_->release(xid, over);
+    }
   }
-  for (const auto& session : sessions) session->disconnect();
+  if (!session_is_taken()) session_->disconnect();
+  spare_.reset();
 }
 
-bool ResourceManager::session_is_taken() const {
-  const std::lock_guard lock(table_->mutex);
-  return std::ranges::any_of(table_->branches,
-                             [&](const auto& entry) { return entry.second.session == session_; });
-}
-
-Session& ResourceManager::free_session() {
-  if (session_is_taken()) {
-    std::shared_ptr<Session> fresh = new_session_();
-    fresh->connect();
-    session_ = std::move(fresh);
+// A live connection without a branch, which leaves that of an active branch in place.
+std::shared_ptr<Session> ResourceManager::spare_session() {
+  try {
+    std::shared_ptr<Session>& session = associated_ ? spare_ : session_;
+    if (!session || table_->holds(*session)) session = new_session_();
+    session->connect();
+    return session;
+  } catch (const Failure& failure) {
+    throw Failure(Code::rm_failed, failure.what());  // from xa_commit, XAER_RMERR would mean "rolled back"
   }
-  return *session_;
 }
 
 void* ResourceManager::native() {
   require_open();
-  return associated_ ? session_->native() : free_session().native();
+  if (associated_) return associated_->session->native();
+  // A connection that is in use is not reconnected here, as that would cut a local transaction in two.
+  return (session_is_taken() ? spare_session() : session_)->native();
 }
 
-// Reserves a branch for one call. Empty if the table has none by that XID.
 std::optional<BranchTable::Branch> ResourceManager::acquire(const xa::Xid& xid,
                                                             std::initializer_list<State> allowed) {
   require_open();
-  const std::lock_guard lock(table_->mutex);
-  const auto found = table_->branches.find(xid);
-  if (found == table_->branches.end()) return std::nullopt;
-  Branch& branch = found->second;
-  const bool bound_to_thread = branch.state == State::active || branch.state == State::suspended;
-  if (branch.busy || std::ranges::count(allowed, branch.state) == 0 ||
-      (bound_to_thread && branch.owner != this)) {
-    throw Failure(Code::protocol, "the branch is in no state for this call");
-  }
-  branch.busy = true;
-  return branch;
-}
-
-void ResourceManager::release(const xa::Xid& xid, Next next, std::optional<Failure> reason) {
-  std::shared_ptr<Session> last_owner;  // outlives the lock
-  const std::lock_guard lock(table_->mutex);
-  if (reason && xa::is_heuristic(reason->code())) next = State::heuristic;
-  Branch& branch = table_->branches[xid];
-  last_owner = branch.session;
-  if (!next) {
-    table_->branches.erase(xid);
-    return;
-  }
-  branch = {*next, next == State::heuristic ? nullptr : branch.session, branch.owner, false,
-            std::move(reason)};
+  return table_->acquire(xid, allowed, this);
 }
 
 // Sends a command for an acquired branch, and moves the branch on by the result, whenever that comes.
 Answer ResourceManager::perform(const xa::Xid& xid, const std::shared_ptr<Session>& session,
                                 const Command& send, Transition next) {
-  answering_ = session;
   Answer answer;
   try {
     answer = send(*session);
@@ -122,21 +90,21 @@ Answer ResourceManager::perform(const xa::Xid& xid, const std::shared_ptr<Sessio
   return [this, xid, session, next = std::move(next), answer = std::move(answer)] {
     try {
       const Code code = answer();
-      release(xid, next(code));
+      const Next state = next(code);
+      if (state == State::prepared && session->affinity() == xa::Affinity::none) {
+        table_->detach(xid);
+      } else {
+        table_->release(xid, state);
+      }
       return code;
     } catch (const std::exception& error) {
       const Code code = xa::code_of(error);
       // Nothing is known of the branch any more, except that it must not stay on its connection.
       if (code == Code::rm_failed) session->disconnect();
-      release(xid, code == Code::rm_failed ? over : next(code), Failure(code, error.what()));
+      table_->release(xid, code == Code::rm_failed ? over : next(code), Failure(code, error.what()));
       throw;
     }
   };
-}
-
-bool ResourceManager::answer_is_ready() const {
-  const std::shared_ptr<Session> session = answering_.lock();
-  return !session || session->answer_is_ready();
 }
 
 Answer ResourceManager::start(const xa::Xid& xid, long flags) {
@@ -149,18 +117,15 @@ Answer ResourceManager::start(const xa::Xid& xid, long flags) {
 }
 
 Answer ResourceManager::start_new(const xa::Xid& xid) {
-  free_session();
-  {
-    const std::lock_guard lock(table_->mutex);
-    if (!table_->branches.try_emplace(xid, Branch{State::active, session_, this, true}).second) {
-      throw Failure(Code::duplicate_xid, "a branch with this XID exists");
-    }
-  }
+  // Another thread may have closed the connection along with its last branch. flextx's own manager would
+  // rather hear of a lost one, which tells it to scan.
+  if (table_->is_shared() || session_is_taken()) spare_session();
+  table_->add(xid, session_, this);
   return perform(
       xid, session_, [&](Session& session) { return session.begin(xid); },
       [this, xid](Code code) {
         if (code != Code::ok) return over;
-        associated_ = xid;
+        associated_ = {xid, session_};
         return Next(State::active);
       });
 }
@@ -168,14 +133,17 @@ Answer ResourceManager::start_new(const xa::Xid& xid) {
 Answer ResourceManager::reassociate(const xa::Xid& xid, State from) {
   const auto branch = acquire(xid, {from, State::rollback_only});
   if (!branch) no_such_branch();
-  const bool doomed = branch->state == State::rollback_only;
-  const bool own = branch->owner == this;
-  release(xid, doomed || !own ? branch->state : State::active, branch->reason);
-  if (doomed) throw Failure(*branch->reason);
-  if (!own) throw Failure(Code::protocol, "only the thread that started a branch can join it");
-  session_ = branch->session;
-  associated_ = xid;
-  return answered();
+  if (branch->state == State::rollback_only) {
+    table_->release(xid, State::rollback_only, branch->reason);
+    throw Failure(*branch->reason);
+  }
+  const auto rejoin = [&](Session& session) {
+    if (from == State::idle) session.rejoin();
+    associated_ = {xid, branch->session};
+    return answered();
+  };
+  return perform(xid, branch->session, rejoin,
+                 [](Code code) { return code == Code::ok ? State::active : State::rollback_only; });
 }
 
 Answer ResourceManager::end(const xa::Xid& xid, long flags) {
@@ -187,13 +155,14 @@ Answer ResourceManager::end(const xa::Xid& xid, long flags) {
   const auto branch =
       suspend ? acquire(xid, {State::active}) : acquire(xid, {State::active, State::suspended});
   if (!branch) no_such_branch();
-  if (associated_ == xid) associated_.reset();
+  if (associated_ && associated_->xid == xid) associated_.reset();
   if (suspend) {
-    release(xid, State::suspended);
+    table_->release(xid, State::suspended);
     return answered(flags == how ? Code::ok : Code::no_migrate);
   }
   if (how == TMFAIL) {
-    release(xid, State::rollback_only, Failure(Code::rb_rollback, "the branch was ended with TMFAIL"));
+    table_->release(xid, State::rollback_only,
+                    Failure(Code::rb_rollback, "the branch was ended with TMFAIL"));
     return answered();
   }
   const auto check = [](Session& session) {
@@ -219,9 +188,8 @@ Answer ResourceManager::prepare(const xa::Xid& xid) {
 }
 
 Answer ResourceManager::vote(const xa::Xid& xid, const Branch& branch) {
-  const bool stays = branch.session->affinity() != xa::Affinity::none;
   return perform(xid, branch.session, &Session::prepare,
-                 [stays](Code code) { return code == Code::ok && stays ? Next(State::prepared) : over; });
+                 [](Code code) { return code == Code::ok ? Next(State::prepared) : over; });
 }
 
 // Answers a request to prepare or commit a rollback-only branch.
@@ -254,37 +222,32 @@ Answer ResourceManager::rollback(const xa::Xid& xid) {
 Answer ResourceManager::finish_prepared(const xa::Xid& xid, const std::optional<Branch>& branch,
                                         Ending ending) {
   if (branch && branch->state == State::heuristic) {
-    release(xid, State::heuristic, branch->reason);
+    table_->release(xid, State::heuristic, branch->reason);
     throw Failure(*branch->reason);
   }
-  const auto finish = [&](Session& session) { return session.finish_prepared(xid, ending); };
-  return perform(xid, branch ? branch->session : spare_session(), finish,
-                 [held = branch.has_value()](Code code) {
-                   return held && code == Code::retry ? Next(State::prepared) : over;
-                 });
-}
-
-// A connection without a branch, which leaves that of an active branch in place.
-std::shared_ptr<Session> ResourceManager::spare_session() {
+  std::shared_ptr<Session> session = branch ? branch->session : nullptr;
   try {
-    if (associated_ && !spare_) spare_ = new_session_();
-    (associated_ ? *spare_ : free_session()).connect();
-    return associated_ ? spare_ : session_;
-  } catch (const Failure& failure) {
-    throw Failure(Code::rm_failed, failure.what());  // from xa_commit, XAER_RMERR would mean "rolled back"
+    if (!session) session = spare_session();
+  } catch (const std::exception&) {
+    if (branch) table_->release(xid, State::prepared);
+    throw;
   }
+  const auto finish = [&](Session& chosen) { return chosen.finish_prepared(xid, ending); };
+  return perform(xid, session, finish, [known = branch.has_value()](Code code) {
+    return known && code == Code::retry ? Next(State::prepared) : over;
+  });
 }
 
 Answer ResourceManager::forget(const xa::Xid& xid) {
   const auto branch = acquire(xid, {State::heuristic});
   if (!branch) no_such_branch();
   try {
-    session_->forget(xid);
+    (session_is_taken() ? spare_session() : session_)->forget(xid);
   } catch (const std::exception& error) {
-    release(xid, State::heuristic, branch->reason);
+    table_->release(xid, State::heuristic, branch->reason);
     throw Failure(Code::rm_error, error.what());
   }
-  release(xid, over);
+  table_->release(xid, over);
   return answered();
 }
 
@@ -292,12 +255,7 @@ int ResourceManager::recover(std::span<XID> page, long flags) {
   require_open();
   if ((flags & TMSTARTRSCAN) != 0) {
     scan_.reset();
-    std::vector<xa::Xid> found = spare_session()->scan();
-    const std::lock_guard lock(table_->mutex);
-    for (const auto& [xid, branch] : table_->branches) {
-      if (branch.state == State::heuristic && std::ranges::count(found, xid) == 0) found.push_back(xid);
-    }
-    scan_ = std::move(found);
+    scan_ = table_->reconcile(spare_session()->scan());
   }
   if (!scan_) throw Failure(Code::invalid, "no scan is open; pass TMSTARTRSCAN");
   std::size_t count = 0;
