@@ -45,12 +45,8 @@ int fail(int code, std::string reason) {
 }
 
 int fail(const std::exception& error) {
-  switch (xa::code_of(error)) {
-    case xa::Code::outside: return fail(TX_OUTSIDE, error.what());
-    case xa::Code::invalid:
-    case xa::Code::protocol: return fail(TX_FAIL, error.what());
-    default: return fail(TX_ERROR, error.what());
-  }
+  const xa::Code code = xa::code_of(error);
+  return fail(code == xa::Code::invalid || code == xa::Code::protocol ? TX_FAIL : TX_ERROR, error.what());
 }
 
 int not_open() { return fail(TX_PROTOCOL_ERROR, "this thread has not called tx_open"); }
@@ -133,7 +129,7 @@ int Context::start_transaction() try {
   return TX_OK;
 } catch (const std::exception& error) {
   transaction_.reset();
-  return fail(error);
+  return xa::code_of(error) == xa::Code::outside ? fail(TX_OUTSIDE, error.what()) : fail(error);
 }
 
 int Context::commit() {
@@ -205,7 +201,9 @@ void* Context::native(std::string_view resource, const xa_switch_t& kind) {
   tm::Link& link = **std::ranges::find(links_, name, &tm::Link::name);
   if (link.extension() == nullptr)
     throw Error(name + ": it is loaded as a foreign switch; give it a url instead");
-  if (!transaction_) link.refresh();
+  if (transaction_) return link.extension()->native();
+  // To reconnect in the middle of a local transaction would drop its first half and autocommit the rest.
+  if (!link.is_open() || !seems_in_transaction(link.extension()->native(), kind)) link.refresh();
   return link.extension()->native();
 }
 

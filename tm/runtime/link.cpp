@@ -1,8 +1,30 @@
 #include "tm/runtime/link.hpp"
 
+#include <map>
+#include <mutex>
 #include <utility>
 
+#include "base/process.hpp"
+
 namespace flextx::tm {
+namespace {
+
+// A foreign switch may count its users without a lock, as Berkeley DB's does, and flextx's own threads open
+// and close it at moments that the application cannot know.
+std::unique_lock<std::mutex> take_turn(const xa::Driver& driver) {
+  if (driver.reserve) return {};
+  struct Turns {
+    std::mutex mutex;
+    std::map<const xa_switch_t*, std::mutex> by_switch;
+  };
+  auto& turns = base::per_process<Turns>();
+  std::unique_lock lock(turns.mutex);
+  std::mutex& turn = turns.by_switch[driver.entries];
+  lock.unlock();
+  return std::unique_lock(turn);
+}
+
+}  // namespace
 
 using xa::Code;
 
@@ -25,6 +47,7 @@ void Link::read_pending_reply() {
 void Link::open() {
   read_pending_reply();
   if (is_open()) return;
+  const auto turn = take_turn(settings_.driver);
   const Code code = switch_.open(settings_.open_info);
   if (code != Code::ok) throw xa::Failure(code, explain("xa_open", code));
   ever_opened_ = true;
@@ -33,6 +56,7 @@ void Link::open() {
 void Link::close() {
   read_pending_reply();
   if (!std::exchange(ever_opened_, false)) return;
+  const auto turn = take_turn(settings_.driver);
   const Code code = switch_.close(settings_.close_info);
   if (code != Code::ok) throw xa::Failure(code, explain("xa_close", code));
 }

@@ -1,5 +1,6 @@
 #include "tm/runtime/resource.hpp"
 
+#include <atomic>
 #include <exception>
 #include <map>
 #include <tuple>
@@ -19,11 +20,15 @@ int foreign_rmid(const ResourceSettings& settings) {
     std::mutex mutex;
     std::map<std::tuple<const xa_switch_t*, std::string, std::string>, int> rmids;
   };
+  // The child of a fork counts on from here. The switch may still take its parent's rmids for open, and they
+  // may stand for other resources.
+  static std::atomic<int> next = 0;
   auto& known = base::per_process<Known>();
   const std::lock_guard lock(known.mutex);
-  const int next = static_cast<int>(known.rmids.size());
-  return known.rmids.try_emplace({settings.driver.entries, settings.name, settings.open_info}, next)
-      .first->second;
+  const auto [entry, is_new] =
+      known.rmids.try_emplace({settings.driver.entries, settings.name, settings.open_info});
+  if (is_new) entry->second = next++;
+  return entry->second;
 }
 
 }  // namespace
@@ -54,8 +59,11 @@ std::shared_ptr<Link> Resource::borrow(Pool pool) {
 }
 
 void Resource::give_back(Pool pool, std::shared_ptr<Link> link) {
+  // After a failed call the connection may be in any state. With local work open it would fail every
+  // borrower.
+  if (!link->is_open() || !link->error().empty()) return;
   const std::lock_guard lock(mutex_);
-  if (link->is_open() && idle(pool).size() < most_idle_links) idle(pool).push_back(std::move(link));
+  if (idle(pool).size() < most_idle_links) idle(pool).push_back(std::move(link));
 }
 
 void Resource::close_idle(Pool pool) {

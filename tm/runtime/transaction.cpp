@@ -85,7 +85,14 @@ void Transaction::expire() {
 
 void Transaction::interrupt(Link& link) {
   if (link.extension() == nullptr) return;  // XA has no way to end a branch from another thread
-  if (auto rest = link.extension()->interrupt()) coordinator_.background.run_later(std::move(rest));
+  try {
+    if (auto rest = link.extension()->interrupt()) coordinator_.background.run_later(std::move(rest));
+  } catch (const std::exception& error) {
+    // The other branches must still lose their locks.
+    coordinator_.report(
+        Severity::warning,
+        link.name() + ": a transaction that timed out may keep its locks until it ends: " + error.what());
+  }
 }
 
 void Transaction::stop_work() {
@@ -123,7 +130,7 @@ Verdict Transaction::decide(std::string& reason) {
   Voting voting(branches);
   executor_.run(voting);
   if (const auto& objection = voting.objection())
-    reason = executor_.participant(objection->call.branch).error;
+    reason = executor_.participant(objection->call.branch).link->error();
   if (voting.awaits_log()) voting.on(log_decision(reason));
   return voting.verdict();
 }
