@@ -74,7 +74,7 @@ const std::vector<Schema> all_schemas{
     twins("a key after a REAL column",
           "(c REAL, b, a PRIMARY KEY CHECK (a NOT BETWEEN 1e15 AND 1e19)) WITHOUT ROWID"),
     twins("a composite key", "(c, a COLLATE NOCASE, b INTEGER, PRIMARY KEY (b DESC, a)) WITHOUT ROWID"),
-    twins("a unique part of a key", "(a UNIQUE, b, c, PRIMARY KEY (a, b)) WITHOUT ROWID"),
+    twins("a unique part of a key", "(a, b, c, PRIMARY KEY (a, b), UNIQUE (a)) WITHOUT ROWID"),
     twins("generated columns",
           "(v AS (typeof(b)), a INTEGER PRIMARY KEY, s AS (length(c)) STORED, b, w AS (b || 'w') UNIQUE, c)"),
     twins("generated columns around a key",
