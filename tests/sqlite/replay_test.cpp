@@ -84,6 +84,7 @@ TEST_CASE("work that is hard to record is replayed exactly") {
   }));
   CAPTURE(name);
   const Schema& schema = *std::ranges::find(schemas(), name, &Schema::name);
+  // NOLINTNEXTLINE(readability-container-size-empty): a comparison prints the faults
   CHECK(faults_of_replay(schema, "wal", {}, {sql}) == "");
 }
 
