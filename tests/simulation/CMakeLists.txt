@@ -12,6 +12,7 @@ if(NOT FLEXTX_SANITIZE)
   target_compile_options(flextx_simulate PRIVATE -O2)
   set(seeds 10000)
 else()
+  set_source_files_properties(world/scheduler.cpp PROPERTIES COMPILE_DEFINITIONS FLEXTX_ADDRESS_SANITIZER)
   set(seeds 2000)
 endif()
 

@@ -6,7 +6,7 @@
 #include <boost/context/protected_fixedsize_stack.hpp>
 #include <utility>
 
-#if __has_include(<sanitizer/asan_interface.h>)
+#ifdef FLEXTX_ADDRESS_SANITIZER
 #include <sanitizer/asan_interface.h>
 #endif
 
@@ -24,7 +24,7 @@ struct Stack {
 };
 
 // AddressSanitizer has to be told of each change of stack.
-#if defined(__SANITIZE_ADDRESS__)
+#ifdef FLEXTX_ADDRESS_SANITIZER
 void leave_for(const Stack& next, void** frames) {
   __sanitizer_start_switch_fiber(frames, next.bottom, next.size);
 }

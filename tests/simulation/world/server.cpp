@@ -68,7 +68,9 @@ Code Server::execute(Session& session, Call call, const xa::Xid& xid) {
   ServerBranch* branch = find(xid);
   Code code = Code::unknown_xid;
   if (call == Call::start) {
-    const bool free = branch == nullptr || (branch->state == State::rolled_back && !branch->work);
+    // A late xa_start must not mask a branch that a restart can bring back.
+    const bool free = branch == nullptr ||
+                      (branch->state == State::rolled_back && !branch->work && !branch->rollback_unsynced);
     if (free) branch = &add(xid, session);
     code = free ? Code::ok : Code::duplicate_xid;
   } else if (branch != nullptr) {
