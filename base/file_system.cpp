@@ -7,6 +7,7 @@
 
 #include <system_error>
 
+#include "base/bytes.hpp"
 #include "base/descriptor.hpp"
 
 namespace flextx::base {
@@ -82,6 +83,17 @@ class PosixFile final : public File {
     if (::stat(path_.c_str(), &named) == 0) return named.st_dev == own.st_dev && named.st_ino == own.st_ino;
     if (errno != ENOENT) fail("examine", path_);
     return false;
+  }
+
+  std::uint32_t fingerprint() override {
+    struct statx facts{};
+    const bool knows_birth = statx(descriptor_.get(), "", AT_EMPTY_PATH, STATX_BTIME, &facts) == 0 &&
+                             (facts.stx_mask & STATX_BTIME) != 0;
+    Encoder traits;
+    traits.u64(status().st_ino);
+    if (knows_birth)
+      traits.u64(static_cast<std::uint64_t>(facts.stx_btime.tv_sec)).u32(facts.stx_btime.tv_nsec);
+    return crc32c(traits.bytes());
   }
 
  private:

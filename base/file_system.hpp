@@ -31,6 +31,8 @@ class File {
   virtual void unlock() = 0;
   // False once the file has been removed or replaced.
   virtual bool has_name() = 0;
+  // Stays the same when the file is renamed, and differs in a copy of it.
+  virtual std::uint32_t fingerprint() = 0;
 
   std::string read_all() { return read(0, size()); }
 };

@@ -33,8 +33,6 @@ class Session : public xa::Extension {
   virtual void connect() = 0;
   // An unprepared branch is rolled back. A prepared one is left for any connection to finish.
   virtual void disconnect() noexcept = 0;
-  // Whether the outstanding Answer would return without waiting.
-  virtual bool answer_is_ready() = 0;
 
   virtual Answer begin(const xa::Xid& xid) = 0;
   // Throws XA_RB* if the work can only be rolled back.

@@ -18,7 +18,6 @@ class Socket {
 
   // False if the deadline comes first.
   bool wait(short events, base::Instant deadline) const;
-  bool has_input() const { return wait(POLLIN, {}); }
   // True as well if nothing is attached.
   bool is_closed() const { return !descriptor_ || wait(POLLRDHUP, {}); }
 

@@ -80,7 +80,6 @@ class Connection final : private TapListener {
   // Several commands may be sent before the first is answered.
   void send(const std::string& sql);
   Response receive();
-  bool response_is_ready() const { return unread_ == 0 || socket_.has_input(); }
   Response exchange(const std::string& sql);
   // Throws an error as XAER_RMERR.
   Response query(const std::string& sql);

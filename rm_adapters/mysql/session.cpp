@@ -36,7 +36,6 @@ class MysqlSession final : public Session {
     connection_.close();
     holds_prepared_ = false;
   }
-  bool answer_is_ready() override { return connection_.response_is_ready(); }
 
   Answer begin(const xa::Xid& xid) override;
   void end() override;

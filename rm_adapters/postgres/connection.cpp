@@ -154,10 +154,6 @@ void Connection::send(const std::string& sql) {
   if (PQsendQuery(handle_, sql.c_str()) == 0) lose(one_line(PQerrorMessage(handle_)));
 }
 
-bool Connection::response_is_ready() {
-  return !is_open() || PQconsumeInput(handle_) == 0 || PQisBusy(handle_) == 0;
-}
-
 Response Connection::receive() {
   const base::Instant deadline = base::deadline_in(limits_.server_wait);
   Response response;

@@ -55,7 +55,6 @@ class Connection {
 
   void send(const std::string& sql);
   Response receive();
-  bool response_is_ready();
   Response exchange(const std::string& sql);
   // Throws an error as XAER_RMERR.
   Response query(const std::string& sql);

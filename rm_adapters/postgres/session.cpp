@@ -28,7 +28,6 @@ class PostgresSession final : public Session {
 
   void connect() override;
   void disconnect() noexcept override { connection_.close(); }
-  bool answer_is_ready() override { return connection_.response_is_ready(); }
 
   Answer begin(const xa::Xid& xid) override;
   void end() override;

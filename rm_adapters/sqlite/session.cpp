@@ -51,7 +51,6 @@ class SqliteSession final : public Session {
   void disconnect() noexcept override {
     if (in_branch_) let_go();
   }
-  bool answer_is_ready() override { return true; }
 
   Answer begin(const xa::Xid& xid) override;
   void end() override;

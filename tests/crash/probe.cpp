@@ -105,6 +105,7 @@ class ProbedFile final : public base::File {
   bool try_lock(base::Lock lock) override { return inner_->try_lock(lock); }
   void unlock() override { inner_->unlock(); }
   bool has_name() override { return inner_->has_name(); }
+  std::uint32_t fingerprint() override { return inner_->fingerprint(); }
 
  private:
   std::unique_ptr<base::File> inner_;

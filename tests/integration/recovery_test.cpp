@@ -122,6 +122,18 @@ TEST_CASE_METHOD(CrashFixture, "flextx recover keeps a decision that it cannot d
   CHECK(bank.balances() == bank.everywhere(105));
 }
 
+TEST_CASE_METHOD(CrashFixture, "a program with a copy of the log leaves the original's branches alone") {
+  REQUIRE(run_cli({"init"}).status == 0);
+  const Scratch other_host;
+  fs::copy(bank.scratch().path(), other_host.path(), fs::copy_options::recursive);
+  crash_at("commit");
+  const Ran ran = run_cli({"recover", "--json", "--config", other_host / "flextx.toml"});
+  CHECK(ran.status == 3);
+  CHECK_THAT(ran.output, has("unknown_log"));
+  CHECK(run_cli({"recover"}).status == 0);
+  CHECK(bank.balances() == bank.everywhere(105));
+}
+
 TEST_CASE_METHOD(CrashFixture, "a heuristic outcome needs attention until it is forgotten") {
   fuse.set_hook([](const HookedResource::Call& call) { return call.name == "commit" ? XA_HEURRB : XA_OK; });
   REQUIRE(tx_open() == TX_OK);

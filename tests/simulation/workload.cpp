@@ -153,9 +153,10 @@ void Workload::run(Process& process, Program program) {
     env_.trace("cannot start:", error.what());
     node.reset();
   }
+  const tm::Uuid run = node ? node->coordinator().log.run() : options.run;
   if (node) (this->*program)(*node);
   node.reset();
-  if (phase_ == Phase::exit && !process.dead) invariants_.check_no_file_has(file_of(options.run));
+  if (phase_ == Phase::exit && !process.dead) invariants_.check_no_file_has(file_of(run));
   if (phase_ == Phase::faults) follow(process);
   env_.trace("exits");
   world_.kill(process);

@@ -102,6 +102,45 @@ TEST_CASE_METHOD(LogFixture, "a log that is replaced under a running program is 
   CHECK_THROWS_WITH(log->is_retired(run), has("removed or replaced"));
 }
 
+TEST_CASE_METHOD(LogFixture, "a run whose file is deleted writes its decisions again and takes no new one") {
+  const auto observer = open();
+  auto log = open();
+  const Uuid run = log->run();
+  log->force(decision(1));
+  std::filesystem::remove(scratch / file_of(run));
+  log->flush();
+  CHECK(observer->read(run) == Decisions{decision(1)});
+  CHECK(observer->dead_runs().empty());
+  const Forced refused = log->force(decision(2));
+  CHECK(refused.durability == Durability::not_written);
+  CHECK_THAT(refused.error, has("removed or replaced"));
+  log->drop(1);
+  log.reset();
+  CHECK(observer->is_retired(run));
+}
+
+TEST_CASE_METHOD(LogFixture, "a recoverer waits only so long for one that hangs") {
+  const Uuid run = leave_decisions(1);
+  const auto log = open();
+  const auto hanging = base::system_files().open(scratch / "log/shop.log.id");
+  REQUIRE(hanging->try_lock(base::Lock::exclusive));
+  CHECK_THROWS_WITH(log->make_durable(run), has("keeps") && has("locked"));
+  hanging->unlock();
+  CHECK_NOTHROW(log->make_durable(run));
+}
+
+TEST_CASE_METHOD(LogFixture, "a copy of the log answers only for the runs whose files it has") {
+  const Uuid earlier = leave_decisions(1);
+  std::filesystem::copy(scratch / "log", scratch / "copy");
+  DirectoryLog copy(base::system_files(), base::system_clock(), {scratch / "copy", "shop"});
+  const auto later = open();
+  CHECK(copy.id() == later->id());
+  CHECK(copy.answers_for(earlier));
+  CHECK(copy.read(earlier) == Decisions{decision(1)});
+  CHECK_FALSE(copy.answers_for(later->run()));
+  CHECK_FALSE(copy.is_retired(later->run()));
+}
+
 TEST_CASE_METHOD(LogFixture, "programs that start together agree on the log's identity") {
   std::vector<std::future<Uuid>> starts(8);
   for (auto& start : starts) start = std::async(std::launch::async, [&] { return open()->id(); });

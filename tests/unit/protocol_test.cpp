@@ -109,7 +109,8 @@ struct Surveyed {
                 random_uuid(),
                 {},
                 {{"a", std::vector<xa::Xid>()}, {"b", std::vector<xa::Xid>()}},
-                [this](const TransactionId&) { return aborted; }};
+                [this](const TransactionId&) { return aborted; },
+                [](const Uuid&) { return true; }};
 };
 
 TEST_CASE_METHOD(Surveyed, "recovery rolls back an undecided branch only when its owner is gone") {

@@ -1,5 +1,7 @@
 #include "tm/log/directory_log.hpp"
 
+#include <algorithm>
+
 #include "tm/log/format.hpp"
 
 namespace flextx::tm {
@@ -8,6 +10,7 @@ namespace {
 using namespace std::chrono_literals;
 
 constexpr base::Duration longest_wait_for_turn = 5s;
+constexpr std::size_t place_size = sizeof(std::uint32_t);
 constexpr std::string_view run_kind = "log";
 constexpr std::string_view heuristic_kind = "heuristic";
 
@@ -32,7 +35,8 @@ DirectoryLog::DirectoryLog(base::FileSystem& files, base::Clock& clock, const Op
     : clock_(clock),
       options_(options),
       directory_(files, options.directory, options.manager, options.run),
-      id_(establish_identity()) {}
+      id_(establish_identity()),
+      run_(mark_with_place(options.run)) {}
 
 base::Path DirectoryLog::identity_path() const { return directory_.path_of("log", "id"); }
 
@@ -58,6 +62,19 @@ Uuid DirectoryLog::establish_identity() {
   if (!directory_.files().rename_unless_taken(draft.path, identity_path()))
     directory_.files().remove(draft.path);
   return read_identity().value_or(options_.id_if_new);
+}
+
+// A copy of the directory, in an image or on another host, has the same identity and none of this one's
+// files. It must not take their absence for proof, so each run says in which directory it lives.
+Uuid DirectoryLog::mark_with_place(Uuid run) const {
+  const auto identity = directory_.files().open(identity_path());
+  if (!identity) throw removed_log(options_.directory);
+  std::ranges::copy(base::Encoder().u32(identity->fingerprint()).bytes(), run.begin());
+  return run;
+}
+
+bool DirectoryLog::answers_for(const Uuid& run) {
+  return to_bytes(run).starts_with(to_bytes(run_).substr(0, place_size)) || open_run(run) != nullptr;
 }
 
 void DirectoryLog::begin_run() {
@@ -139,7 +156,7 @@ void DirectoryLog::retain(const Uuid& run, const std::vector<Decision>& decision
   if (file && file->size() > bytes.size()) directory_.publish(run_path(run), bytes);
 }
 
-bool DirectoryLog::is_retired(const Uuid& run) { return open_run(run) == nullptr; }
+bool DirectoryLog::is_retired(const Uuid& run) { return open_run(run) == nullptr && answers_for(run); }
 
 void DirectoryLog::record(const Heuristic& heuristic) {
   directory_.publish(heuristic_path(heuristic), format::heuristic_file(id_, heuristic));

@@ -17,7 +17,7 @@ class DirectoryLog final : public DecisionLog {
   struct Options {
     base::Path directory;
     std::string manager;
-    Uuid run = random_uuid();
+    Uuid run = random_uuid();  // except for its first bytes, which name the place
     Uuid id_if_new = random_uuid();
     std::size_t file_capacity = std::size_t{256} * 1024;
   };
@@ -26,7 +26,7 @@ class DirectoryLog final : public DecisionLog {
   DirectoryLog(base::FileSystem& files, base::Clock& clock, const Options& options);
 
   Uuid id() const override { return id_; }
-  Uuid run() const override { return options_.run; }
+  Uuid run() const override { return run_; }
 
   void begin_run() override;
   Forced force(const Decision& decision) override { return writer_->force(decision); }
@@ -37,6 +37,7 @@ class DirectoryLog final : public DecisionLog {
   std::vector<Decision> read(const Uuid& run) override;
   void make_durable(const Uuid& run) override;
   void retain(const Uuid& run, const std::vector<Decision>& decisions) override;
+  bool answers_for(const Uuid& run) override;
   bool is_retired(const Uuid& run) override;
 
   void record(const Heuristic& heuristic) override;
@@ -50,6 +51,7 @@ class DirectoryLog final : public DecisionLog {
 
   std::optional<Uuid> read_identity() const;
   Uuid establish_identity();
+  Uuid mark_with_place(Uuid run) const;
   std::unique_ptr<base::File> open_run(const Uuid& run);
   std::unique_ptr<base::File> take_turn();
 
@@ -57,6 +59,7 @@ class DirectoryLog final : public DecisionLog {
   const Options options_;
   Directory directory_;
   const Uuid id_;
+  const Uuid run_;
   std::unique_ptr<RunWriter> writer_;
 };
 

@@ -26,6 +26,8 @@ struct Survey {
 
   // Third: whether a transaction has no commit decision and can never get one.
   std::function<bool(const TransactionId&)> is_aborted;
+  // False for a run that used a copy of this log.
+  std::function<bool(const Uuid& run)> answers_for;
 };
 
 struct RecoveryPlan {

@@ -22,6 +22,7 @@ class Pass {
   explicit Pass(Coordinator& coordinator)
       : coordinator_(coordinator), log_(coordinator.log), survey_{coordinator.manager, log_.id()} {
     survey_.is_aborted = [this](const TransactionId& id) { return is_aborted(id); };
+    survey_.answers_for = [this](const Uuid& run) { return dead_.contains(run) || log_.answers_for(run); };
   }
 
   RecoveryReport run() && {

@@ -20,6 +20,9 @@ class Disk::OpenFile final : public base::File {
       : disk_(disk), env_(disk.env_), owner_(env_.process()), inode_(inode), name_(name) {}
   ~OpenFile() override { std::erase(inode_.lockers, this); }
 
+  // Nothing here copies a file.
+  std::uint32_t fingerprint() override { return 0; }
+
   std::uint64_t size() override {
     disk_.enter();
     return inode_.cached.size();
