@@ -12,7 +12,7 @@ std::string branches(std::size_t count) {
 
 Exit recover(const Invocation& invocation) {
   tm::Engine engine(invocation.settings, no_diagnostics);
-  const tm::RecoveryReport report = tm::recover(engine.coordinator());
+  const tm::RecoveryReport report = tm::recover(engine.coordinator(), tm::Copies::trust);
 
   Output& output = invocation.output;
   output.line("Committed " + branches(report.committed) + " and rolled back " + branches(report.rolled_back) +

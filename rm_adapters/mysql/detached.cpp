@@ -84,6 +84,8 @@ bool DetachedBranches::await_release(const xa::Xid& xid) {
     ConnectionId owner = connection_.id();
     if (!holder.empty()) owner.number = parse_number<std::uint64_t>(holder);
     if (owner == connection_.id()) return true;
+    // The lock outlasts a branch that its own connection has finished since the scan. That one is healthy.
+    if (!is_listed(xid)) return true;
     if (evicted) return false;
     connection_.evict(owner);
     last_eviction_ = std::chrono::steady_clock::now();

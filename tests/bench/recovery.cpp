@@ -29,13 +29,17 @@ std::string commit_on_postgres(tm::Link& link, const xa::Xid& xid, std::uint64_t
 }
 
 // Each needs a connection of its own. The adapter's would scan the growing backlog every time it connected.
-std::string abandon_on_mysql(const test::Database& database, std::uint64_t server_start, const xa::Xid& xid,
-                             std::uint64_t id) {
+std::string abandon_on_mysql(const test::Database& database, const rm::mysql::ConnectionId& server,
+                             const xa::Xid& xid, std::uint64_t id) {
   const Client client = database.connect();
   const std::string name = rm::mysql::to_sql(xid);
   for (const std::string& sql : {"XA START " + name, note_sql(id), "XA END " + name, "XA PREPARE " + name})
     client.query(sql);
-  return base::Encoder().u64(server_start).u64(mysql_thread_id(static_cast<MYSQL*>(client.handle()))).take();
+  return base::Encoder()
+      .u64(server.server_start)
+      .u64(mysql_thread_id(static_cast<MYSQL*>(client.handle())))
+      .u64(server.server)
+      .take();
 }
 
 // All are prepared on MariaDB. Every other one is decided, and committed on PostgreSQL already.
@@ -48,8 +52,7 @@ void leave_unfinished(Bank& bank, const tm::Settings& settings, std::uint64_t co
   const auto postgres = run.find("postgres")->new_link();
   for (std::uint64_t id = 1; id <= count; ++id) {
     const auto xid = [&](const char* resource) { return run.xid({run.log.run(), id}, resource); };
-    const std::string receipt =
-        abandon_on_mysql(bank[Engine::mysql], server.id().server_start, xid("mysql"), id);
+    const std::string receipt = abandon_on_mysql(bank[Engine::mysql], server.id(), xid("mysql"), id);
     if (id % 2 == 0)
       run.log.force(
           {id, {{"postgres", commit_on_postgres(*postgres, xid("postgres"), id)}, {"mysql", receipt}}});

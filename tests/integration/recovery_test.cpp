@@ -134,6 +134,19 @@ TEST_CASE_METHOD(CrashFixture, "a program with a copy of the log leaves the orig
   CHECK(bank.balances() == bank.everywhere(105));
 }
 
+TEST_CASE_METHOD(CrashFixture, "only flextx recover presumes abort from a log that was copied") {
+  crash_at("prepare");
+  REQUIRE(eventually([&] { return bank.prepared_count() == 2; }));
+  fs::rename(bank.log_directory(), bank.scratch() / "original");
+  fs::copy(bank.scratch() / "original", bank.log_directory());
+  CHECK(tx_open() == TX_OK);
+  CHECK(tx_close() == TX_OK);
+  CHECK(bank.prepared_count() == 2);
+  CHECK(run_cli({"recover"}).status == 0);
+  CHECK(bank.prepared_count() == 0);
+  CHECK(bank.run_files() == 0);
+}
+
 TEST_CASE_METHOD(CrashFixture, "a heuristic outcome needs attention until it is forgotten") {
   fuse.set_hook([](const HookedResource::Call& call) { return call.name == "commit" ? XA_HEURRB : XA_OK; });
   REQUIRE(tx_open() == TX_OK);

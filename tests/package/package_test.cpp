@@ -1,4 +1,5 @@
 // Programs outside the checkout, built in the three ways that the README gives.
+#include <regex>
 #include <sstream>
 
 #include "tests/support/bank.hpp"
@@ -74,22 +75,23 @@ target_link_libraries(app flextx::flextx)
 )");
   shell(R"(export CCACHE_BASEDIR="$PWD"
            "$CMAKE" -B out -G Ninja -DCMAKE_CXX_COMPILER_LAUNCHER=$(command -v ccache)
-        "$CMAKE" --build out-- target app) ");
-      check_transfer("out/app");
+           "$CMAKE" --build out --target app)");
+  check_transfer("out/app");
 }
 
 TEST_CASE_METHOD(PackageFixture, "the library exports the public API and nothing else") {
   install();
-  std::istringstream symbols(
-      shell("nm -DC --defined-only prefix/$LIBDIR/libflextx.so | cut -c20- | sed 's/(.*//' | sort -u"));
+  const std::string names = "nm -DC --defined-only prefix/$LIBDIR/libflextx.so | cut -c20- | cut -d'(' -f1";
+  const std::regex is_public(
+      "(tx|ax|flextx)_\\w+|flextx::(Manager|Transaction)::(~?\\w+|operator=)|"
+      "(typeinfo|typeinfo name|vtable) for flextx::(\\w*Error|RolledBack|OutcomeUnknown)");
+  std::istringstream symbols(shell(names));
   std::size_t count = 0;
   for (std::string symbol; std::getline(symbols, symbol); ++count) {
-    CHECK_THAT(symbol,
-               Catch::Matchers::Matches(
-                   R"((tx|ax|flextx)_\w+|flextx::(Manager|Transaction)::(~?\w+|operator=)|)"
-                   R"((typeinfo|typeinfo name|vtable) for flextx::(\w*Error|RolledBack|OutcomeUnknown))"));
-}
-CHECK(count > 30);
+    CAPTURE(symbol);
+    CHECK(std::regex_match(symbol, is_public));
+  }
+  CHECK(count > 30);
 }
 
 TEST_CASE("the demo commits and rolls back and recovers") {

@@ -59,7 +59,7 @@ class Node final : private tm::Background {
     }
   }
 
-  tm::RecoveryReport recover(tm::RecoveryReport (*how)(tm::Coordinator&)) {
+  tm::RecoveryReport recover(tm::RecoveryReport (*how)(tm::Coordinator&, tm::Copies)) {
     for (const Process& other : world_.processes) {
       if (other.dead || process_.dead) continue;
       if (other.recovering) env_.count(Event::two_recoverers, "with", other.name);
@@ -67,7 +67,7 @@ class Node final : private tm::Background {
     }
     env_.trace("recovers");
     process_.recovering = true;
-    tm::RecoveryReport report = how(coordinator_);
+    tm::RecoveryReport report = how(coordinator_, tm::Copies::distrust);
     process_.recovering = false;
     if (!process_.dead) count(report);
     return report;

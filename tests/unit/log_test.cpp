@@ -129,15 +129,15 @@ TEST_CASE_METHOD(LogFixture, "a recoverer waits only so long for one that hangs"
   CHECK_NOTHROW(log->make_durable(run));
 }
 
-TEST_CASE_METHOD(LogFixture, "a copy of the log answers only for the runs whose files it has") {
+TEST_CASE_METHOD(LogFixture, "a copy of the log knows that the original's runs are not its own") {
   const Uuid earlier = leave_decisions(1);
   std::filesystem::copy(scratch / "log", scratch / "copy");
   DirectoryLog copy(base::system_files(), base::system_clock(), {scratch / "copy", "shop"});
   const auto later = open();
   CHECK(copy.id() == later->id());
-  CHECK(copy.answers_for(earlier));
+  CHECK(later->is_native(earlier));
   CHECK(copy.read(earlier) == Decisions{decision(1)});
-  CHECK_FALSE(copy.answers_for(later->run()));
+  CHECK_FALSE(copy.is_native(later->run()));
   CHECK_FALSE(copy.is_retired(later->run()));
 }
 

@@ -53,8 +53,8 @@ class DecisionLog {
   virtual void make_durable(const Uuid& run) = 0;
   // Reduces a dead run to these decisions. With none, the run is retired.
   virtual void retain(const Uuid& run, const std::vector<Decision>& decisions) = 0;
-  // Whether the run's decisions are here if they are anywhere. Not so for a run on a copy of this log.
-  virtual bool answers_for(const Uuid& run) = 0;
+  // Whether the run used this very log. If it used a copy, or the original, its decisions may be only there.
+  virtual bool is_native(const Uuid& run) const = 0;
   // Whether the run has ended and all its decisions have been delivered.
   virtual bool is_retired(const Uuid& run) = 0;
 

@@ -73,8 +73,8 @@ Uuid DirectoryLog::mark_with_place(Uuid run) const {
   return run;
 }
 
-bool DirectoryLog::answers_for(const Uuid& run) {
-  return to_bytes(run).starts_with(to_bytes(run_).substr(0, place_size)) || open_run(run) != nullptr;
+bool DirectoryLog::is_native(const Uuid& run) const {
+  return to_bytes(run).starts_with(to_bytes(run_).substr(0, place_size));
 }
 
 void DirectoryLog::begin_run() {
@@ -156,7 +156,7 @@ void DirectoryLog::retain(const Uuid& run, const std::vector<Decision>& decision
   if (file && file->size() > bytes.size()) directory_.publish(run_path(run), bytes);
 }
 
-bool DirectoryLog::is_retired(const Uuid& run) { return open_run(run) == nullptr && answers_for(run); }
+bool DirectoryLog::is_retired(const Uuid& run) { return open_run(run) == nullptr && is_native(run); }
 
 void DirectoryLog::record(const Heuristic& heuristic) {
   directory_.publish(heuristic_path(heuristic), format::heuristic_file(id_, heuristic));

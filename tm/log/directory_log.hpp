@@ -37,7 +37,7 @@ class DirectoryLog final : public DecisionLog {
   std::vector<Decision> read(const Uuid& run) override;
   void make_durable(const Uuid& run) override;
   void retain(const Uuid& run, const std::vector<Decision>& decisions) override;
-  bool answers_for(const Uuid& run) override;
+  bool is_native(const Uuid& run) const override;
   bool is_retired(const Uuid& run) override;
 
   void record(const Heuristic& heuristic) override;

@@ -90,7 +90,7 @@ void RunWriter::write_next_batch(std::unique_lock<std::mutex>& lock) {
 // Lets go of the lock for as long as it uses the disk.
 Forced RunWriter::write(const Batch& batch, std::unique_lock<std::mutex>& lock) {
   try {
-    if (!unlocked(lock, [&] { return named_ && named_->has_name(); })) return abandon(lock);
+    if (!unlocked(lock, [&] { return has_name(); })) return abandon(lock);
   } catch (const std::exception& error) {
     return {Durability::not_written, error.what()};
   }
@@ -99,6 +99,11 @@ Forced RunWriter::write(const Batch& batch, std::unique_lock<std::mutex>& lock) 
   if (end_ + frame.size() <= capacity_) return unlocked(lock, [&] { return append(frame); });
   const std::string records = live_records(batch.decisions);
   return unlocked(lock, [&] { return replace_file(records); });
+}
+
+bool RunWriter::has_name() {
+  if (!named_) named_ = directory_.files().open(path_);
+  return named_ && named_->has_name();
 }
 
 // A run without a file looks retired, so others may have rolled back any branch that it has prepared. It must
@@ -149,7 +154,7 @@ Forced RunWriter::replace_file(std::string_view records) {
     directory_.files().rename(draft.path, path_);
     directory_.sync();
     replaced_.reset();
-    named_ = directory_.files().open(path_);
+    named_.reset();
     end_ = end;
     capacity_ = bytes.size();
     return {Durability::durable};

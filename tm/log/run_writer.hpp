@@ -36,6 +36,7 @@ class RunWriter {
 
   void write_next_batch(std::unique_lock<std::mutex>& lock);
   Forced write(const Batch& batch, std::unique_lock<std::mutex>& lock);
+  bool has_name();
   Forced abandon(std::unique_lock<std::mutex>& lock);
   Forced refusal() const;
   std::string live_records(const std::vector<Decision>& more) const;

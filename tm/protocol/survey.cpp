@@ -32,9 +32,10 @@ class Planner {
     if (configured && id->resource != scanned) return;
     if (!listed_.emplace(id->transaction, id->resource).second) return;
 
+    if (id->log == survey_.log && survey_.decisions.contains(id->transaction)) return;
     if (id->log != survey_.log || !survey_.answers_for(id->transaction.run)) {
       plan_.strays.push_back({id->transaction, id->resource, Obstacle::unknown_log});
-    } else if (survey_.decisions.contains(id->transaction) || !survey_.is_aborted(id->transaction)) {
+    } else if (!survey_.is_aborted(id->transaction)) {
       return;
     } else if (configured) {
       plan_.tasks.push_back({id->transaction, Verdict::abort, {id->resource, ""}, Branch::State::in_doubt});

@@ -26,7 +26,7 @@ struct Survey {
 
   // Third: whether a transaction has no commit decision and can never get one.
   std::function<bool(const TransactionId&)> is_aborted;
-  // False for a run that used a copy of this log.
+  // False for a run that may have logged decisions elsewhere, in a copy of this log or in its original.
   std::function<bool(const Uuid& run)> answers_for;
 };
 

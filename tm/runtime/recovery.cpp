@@ -19,10 +19,12 @@ constexpr base::Duration pause_between_passes = 50ms;
 
 class Pass {
  public:
-  explicit Pass(Coordinator& coordinator)
+  Pass(Coordinator& coordinator, Copies copies)
       : coordinator_(coordinator), log_(coordinator.log), survey_{coordinator.manager, log_.id()} {
     survey_.is_aborted = [this](const TransactionId& id) { return is_aborted(id); };
-    survey_.answers_for = [this](const Uuid& run) { return dead_.contains(run) || log_.answers_for(run); };
+    survey_.answers_for = [this, copies](const Uuid& run) {
+      return log_.is_native(run) || (copies == Copies::trust && dead_.contains(run));
+    };
   }
 
   RecoveryReport run() && {
@@ -32,7 +34,9 @@ class Pass {
       const RecoveryPlan plan = plan_recovery(survey_);
       for (const auto& stray : plan.strays) note(stray);
       for (const auto& task : plan.tasks) using_log([&] { carry_out(task); });
-      for (const Uuid& run : dead_) using_log([&] { reduce(run); });
+      for (const Uuid& run : dead_) {
+        if (log_.is_native(run) || is_clear_of(run, plan)) using_log([&] { reduce(run); });
+      }
       for (const Heuristic& found : log_.heuristics()) {
         note(Kind::heuristic, to_text(found.transaction), found.resource, describe(found));
       }
@@ -133,6 +137,16 @@ class Pass {
                   [&](const auto& one) { return one.resource == resource; });
   }
 
+  // The file of a run from another place is all that ties it to this log, so it stays while a branch may.
+  bool is_clear_of(const Uuid& run, const RecoveryPlan& plan) const {
+    const auto listed = [&](const auto& task) {
+      return task.transaction.run == run && task.state == State::in_doubt;
+    };
+    const auto strayed = [&](const auto& stray) { return stray.transaction.run == run; };
+    return !report_.has(Kind::unreachable) && std::ranges::none_of(plan.tasks, listed) &&
+           std::ranges::none_of(plan.strays, strayed);
+  }
+
   void reduce(const Uuid& run) {
     std::vector<Decision> unfinished;
     const auto& all = survey_.decisions;
@@ -147,9 +161,10 @@ class Pass {
     const std::string id = to_text(stray.transaction);
     const std::string subject = stray.resource + ": transaction " + id;
     if (stray.obstacle == RecoveryPlan::Obstacle::unknown_log) {
-      note(
-          Kind::unknown_log, id, stray.resource,
-          subject + " is prepared, but its decision is in another log directory; run recovery with that one");
+      note(Kind::unknown_log, id, stray.resource,
+           subject +
+               " is prepared, but its decision is in another log directory; run flextx recover with that "
+               "one, or with this one if it was moved here");
     } else {
       note(Kind::unknown_resource, id, stray.resource,
            subject + " is unfinished, but no such resource is configured; put it back and run recovery");
@@ -189,15 +204,17 @@ const char* to_string(Kind kind) {
   return "heuristic";
 }
 
-RecoveryReport recovery_pass(Coordinator& coordinator) { return Pass(coordinator).run(); }
+RecoveryReport recovery_pass(Coordinator& coordinator, Copies copies) {
+  return Pass(coordinator, copies).run();
+}
 
-RecoveryReport recover(Coordinator& coordinator) {
-  RecoveryReport report = recovery_pass(coordinator);
+RecoveryReport recover(Coordinator& coordinator, Copies copies) {
+  RecoveryReport report = recovery_pass(coordinator, copies);
   const base::Instant deadline = coordinator.clock.now() + coordinator.delivery_wait;
   const auto worth_another = [&] { return report.made_progress || report.has(Kind::undelivered); };
   while (worth_another()) {
     coordinator.clock.sleep(pause_between_passes);
-    const RecoveryReport earlier = std::exchange(report, recovery_pass(coordinator));
+    const RecoveryReport earlier = std::exchange(report, recovery_pass(coordinator, copies));
     report.committed += earlier.committed;
     report.rolled_back += earlier.rolled_back;
     if (coordinator.clock.now() >= deadline) break;

@@ -38,10 +38,14 @@ struct RecoveryReport {
 
 const char* to_string(RecoveryReport::Kind kind);
 
+// A run's file in a copy of the log may be stale, and its run alive elsewhere. Its commits can always be
+// delivered, but only an operator can say that it has no others.
+enum class Copies { distrust, trust };
+
 // Looks at the log and at every resource, and tries each unfinished branch once. One at a time for a run.
-RecoveryReport recovery_pass(Coordinator& coordinator);
+RecoveryReport recovery_pass(Coordinator& coordinator, Copies copies = Copies::distrust);
 
 // Repeats passes while that helps, for up to the coordinator's delivery wait.
-RecoveryReport recover(Coordinator& coordinator);
+RecoveryReport recover(Coordinator& coordinator, Copies copies = Copies::distrust);
 
 }  // namespace flextx::tm
