@@ -9,6 +9,11 @@ class SystemClock final : public Clock {
  public:
   Instant now() override { return std::chrono::steady_clock::now(); }
   void sleep(Duration duration) override { std::this_thread::sleep_for(duration); }
+  bool processor_is_contended() override {
+    const Instant before = now();
+    std::this_thread::yield();
+    return now() - before > std::chrono::microseconds(30);
+  }
   void wait(std::condition_variable& condition, std::unique_lock<std::mutex>& lock) override {
     condition.wait(lock);
   }

@@ -16,6 +16,8 @@ class Clock {
 
   virtual Instant now() = 0;
   virtual void sleep(Duration duration) = 0;
+  // Offers the processor to other threads, and says whether one was waiting for it.
+  virtual bool processor_is_contended() { return false; }
   // Like condition_variable::wait, it may return without having been notified.
   virtual void wait(std::condition_variable& condition, std::unique_lock<std::mutex>& lock) = 0;
 };

@@ -114,7 +114,7 @@ class PosixFileSystem final : public FileSystem {
     if (std::error_code ignored; std::filesystem::is_directory(directory, ignored)) return;
     create_directory(directory.parent_path());
     if (mkdir(directory.c_str(), 0777) != 0 &&
-        !(errno == EEXIST && std::filesystem::is_directory(directory))) {
+        (errno != EEXIST || !std::filesystem::is_directory(directory))) {
       fail("create the directory", directory);
     }
     sync_directory(directory.parent_path());

@@ -10,6 +10,13 @@ namespace {
 using Level = xa::Finding::Level;
 using Findings = std::vector<xa::Finding>;
 
+const char* cure_for_unreachable(const tm::ResourceSettings& resource) {
+  if (!resource.driver.reserve) return "check the open string against the resource manager's manual";
+  if (resource.open_info.starts_with("sqlite:"))
+    return "create the directory, or correct the path or its permissions";
+  return "check that the database is up, and that the URL has the right place, user and password";
+}
+
 Findings inspect_resource(const tm::ResourceSettings& settings, const xa::Limits& limits) {
   const std::shared_ptr<tm::Link> link = tm::Resource(settings, limits).new_link();
   try {
@@ -21,11 +28,7 @@ Findings inspect_resource(const tm::ResourceSettings& settings, const xa::Limits
     findings.insert(findings.begin(), {Level::ok, "reachable", "yes"});
     return findings;
   } catch (const std::runtime_error& error) {
-    const char* const cure =
-        link->extension() == nullptr
-            ? "check the open string against the resource manager's manual"
-            : "check that the database is up, and that the URL has the right place, user and password";
-    return {{Level::fatal, "reachable", error.what(), cure}};
+    return {{Level::fatal, "reachable", error.what(), cure_for_unreachable(settings)}};
   }
 }
 
@@ -54,6 +57,11 @@ Exit doctor(const Invocation& invocation) {
   Output& output = invocation.output;
   output.start_list("checks");
   std::size_t faults = show(output, "[log]", inspect_log(invocation.settings));
+  if (const xa::Limits& limits = invocation.settings.limits; limits.server_wait <= limits.lock_wait) {
+    show(output, "[timeouts]",
+         {{Level::advice, "server", "a commit that waits for a lock would be taken for a lost server",
+           "set server above lock"}});
+  }
   for (const tm::ResourceSettings& resource : invocation.settings.resources) {
     faults += show(output, resource.name, inspect_resource(resource, invocation.settings.limits));
   }

@@ -39,7 +39,8 @@ void check_contents(tm::DecisionLog& log, std::vector<xa::Finding>& findings) {
                         "run flextx recover"});
   }
   for (const tm::Heuristic& heuristic : log.heuristics()) {
-    findings.push_back({Level::fault, "heuristic outcome", describe(heuristic), "see docs/recovery.md"});
+    findings.push_back({Level::fault, "heuristic outcome", describe(heuristic),
+                        "flextx forget " + to_text(heuristic.transaction) + ", once the data is repaired"});
   }
 }
 

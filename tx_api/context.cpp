@@ -166,6 +166,7 @@ int Context::info(TXINFO* out) {
     *out = {xa::Xid().raw(), characteristics.when_return, characteristics.control,
             characteristics.timeout.value_or(configured.count()), TX_ACTIVE};
     if (transaction_) out->xid = engine_->coordinator().xid(transaction_->id(), links_.front()->name()).raw();
+    if (transaction_ && !transaction_->veto().empty()) out->transaction_state = TX_ROLLBACK_ONLY;
     if (transaction_ && transaction_->has_timed_out()) out->transaction_state = TX_TIMEOUT_ROLLBACK_ONLY;
   }
   return transaction_ ? 1 : 0;
@@ -194,7 +195,14 @@ int Context::set_transaction_timeout(TRANSACTION_TIMEOUT seconds) {
   return TX_OK;
 }
 
-void* Context::native(std::string_view resource, const xa_switch_t& kind) {
+void* Context::native(std::string_view resource, const xa_switch_t& kind) try {
+  return find_native(resource, kind);
+} catch (const Error& error) {
+  if (transaction_) transaction_->set_rollback_only(error.what());
+  throw;
+}
+
+void* Context::find_native(std::string_view resource, const xa_switch_t& kind) {
   if (!characteristics.open) throw Error("this thread has not called tx_open");
   connect();
   const std::string& name = find_resource(engine_->coordinator(), resource, &kind).name();

@@ -33,10 +33,11 @@ class Context {
   int set_transaction_control(TRANSACTION_CONTROL value);
   int set_transaction_timeout(TRANSACTION_TIMEOUT seconds);
 
-  // Throws Error.
+  // Throws Error, and then leaves the transaction only a rollback: some of its work has nowhere to go.
   void* native(std::string_view resource, const xa_switch_t& kind);
 
  private:
+  void* find_native(std::string_view resource, const xa_switch_t& kind);
   void connect();
   void disconnect();
   int start_transaction();

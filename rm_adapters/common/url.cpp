@@ -28,6 +28,7 @@ bool is_cut_short(std::string_view text) {
   const std::string_view rest = text.substr(text.find("//") + 2);
   const std::string_view authority = rest.substr(0, rest.find_first_of("/?#"));
   const std::size_t at = rest.find('@');
+  if (std::ranges::count(authority, '@') > 1) return true;
   return authority.find(':') != std::string_view::npos && at != std::string_view::npos &&
          at > authority.size();
 }

@@ -20,7 +20,6 @@ constexpr base::Duration settling_time = 100ms;
 // InnoDB refreshes its list of transactions only when nobody has read it for 100 ms.
 constexpr base::Duration refresh_time = 110ms;
 constexpr int refresh_attempts = 3;
-constexpr const char* still_held = "the connection that prepared the branch still holds it";
 
 std::string hex_literal(std::string_view bytes) {
   return "X'" + boost::algorithm::hex(std::string(bytes)) + "'";
@@ -33,11 +32,6 @@ std::string to_sql(const xa::Xid& xid) {
     throw Failure(Code::invalid, "the server takes formatIDs from 0 to 2147483647 only");
   }
   return hex_literal(xid.gtrid()) + "," + hex_literal(xid.bqual()) + "," + std::to_string(xid.format());
-}
-
-std::string owner_lock(const xa::Xid& xid) {
-  const std::string bytes = std::string(xid.gtrid()).append(xid.bqual());
-  return "CONCAT('flextx ', SHA2(" + hex_literal(bytes) + ", 224))";  // MySQL takes 64 characters
 }
 
 void DetachedBranches::invalidate() {
@@ -75,28 +69,11 @@ bool DetachedBranches::fence(const ConnectionId& owner) {
   return false;
 }
 
-// The branch's connection can outlast its client by hours, when the client's host vanishes. False if it
-// stays.
-bool DetachedBranches::await_release(const xa::Xid& xid) {
-  for (bool evicted = false;; evicted = true) {
-    std::this_thread::sleep_until(std::max(listed_since_.at(xid), last_eviction_) + settling_time);
-    const std::string holder = connection_.exchange("SELECT IS_USED_LOCK(" + owner_lock(xid) + ")").value();
-    ConnectionId owner = connection_.id();
-    if (!holder.empty()) owner.number = parse_number<std::uint64_t>(holder);
-    if (owner == connection_.id()) return true;
-    // The lock outlasts a branch that its own connection has finished since the scan. That one is healthy.
-    if (!is_listed(xid)) return true;
-    if (evicted) return false;
-    connection_.evict(owner);
-    last_eviction_ = std::chrono::steady_clock::now();
-  }
-}
-
 void DetachedBranches::finish(const xa::Xid& xid, Ending ending) {
   const std::string command = (ending == Ending::commit ? "XA COMMIT " : "XA ROLLBACK ") + to_sql(xid);
   const Failure absent(Code::unknown_xid, "the server has no such prepared branch");
   if (!listed_since_.contains(xid) && !is_listed(xid)) throw Failure(absent);
-  if (!await_release(xid)) throw try_later(ending, still_held);
+  std::this_thread::sleep_until(std::max(listed_since_.at(xid), last_eviction_) + settling_time);
 
   const Response response = connection_.exchange(command);
   // A branch that changed no row answers either command with "rolled back", and either is true of it.
@@ -107,7 +84,7 @@ void DetachedBranches::finish(const xa::Xid& xid, Ending ending) {
   if (response.error != ER_XAER_NOTA) throw try_later(ending, response.message);
   listed_since_.erase(xid);
   if (!is_listed(xid)) throw Failure(absent);
-  throw try_later(ending, still_held);
+  throw try_later(ending, "the connection that prepared the branch still holds it");
 }
 
 xa::Fate DetachedBranches::fate(const xa::Xid& xid, const ConnectionId& owner) {

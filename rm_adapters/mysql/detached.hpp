@@ -13,10 +13,6 @@ namespace flextx::rm::mysql {
 // X'gtrid',X'bqual',format. Throws XAER_INVAL for a format that the server does not take.
 std::string to_sql(const xa::Xid& xid);
 
-// An SQL expression for the name of the user-level lock that a connection takes before it prepares the
-// branch. The server does not say which connection holds a branch, but it does say which holds a lock.
-std::string owner_lock(const xa::Xid& xid);
-
 // The prepared branches whose own connection is gone.
 //
 // When that connection ends, MariaDB lets go of the XID a moment before InnoDB lets go of the transaction. A
@@ -40,7 +36,6 @@ class DetachedBranches {
   using Holders = std::set<std::uint64_t>;
 
   bool is_listed(const xa::Xid& xid);
-  bool await_release(const xa::Xid& xid);
   std::optional<Holders> transaction_holders();
 
   Connection& connection_;

@@ -77,7 +77,6 @@ class MysqlSession final : public Session {
   DetachedBranches detached_{connection_};
   xa::Xid xid_;
   std::string xid_sql_;
-  std::string held_lock_;
   bool holds_prepared_ = false;
   bool committed_here_ = false;
 };
@@ -183,14 +182,8 @@ void MysqlSession::check_rollback(const Response& rollback) {
 }
 
 Answer MysqlSession::prepare() {
-  // The lock of the branch before has done no harm meanwhile, and giving it up now saves a statement.
-  const std::string before = std::exchange(held_lock_, owner_lock(xid_));
-  connection_.socket().cork(true);
-  connection_.send("DO " + (before.empty() ? "" : "RELEASE_LOCK(" + before + "), ") + "GET_LOCK(" +
-                   held_lock_ + ", 0)");
   end_and_send("XA PREPARE ");
   return [this] {
-    connection_.receive();
     conclude();
     holds_prepared_ = true;
     return Code::ok;

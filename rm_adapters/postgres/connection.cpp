@@ -113,7 +113,8 @@ void Connection::configure() {
       "('tcp_keepalives_interval', " +
       std::to_string((idle + 3) / 4) +
       "), ('tcp_keepalives_count', 4)"
-      ") AS ours (name, wanted) USING (name) WHERE source = 'default' OR setting = '0'");
+      ") AS ours (name, wanted) USING (name) "
+      "WHERE source = 'default' OR setting = '0' OR (source <> 'session' AND reset_val = '0')");
   // Without it, a statement whose client has died keeps its locks until it ends. Some platforms refuse it.
   if (PQserverVersion(handle_) >= first_with_connection_check)
     exchange("SET client_connection_check_interval = 1000");

@@ -103,7 +103,7 @@ Answer PostgresSession::begin(const xa::Xid& xid) {
   veto_.reset();
   // The setting ends with this very transaction, and so tells it from one that the application put in its
   // place.
-  connection_.send("BEGIN; SET LOCAL flextx.branch = on; " + std::string(Monitor::set_beacon));
+  connection_.send("BEGIN; " + std::string(Monitor::set_beacon));
   return [this] {
     if (const Response response = connection_.receive(); response.failed())
       throw Failure(Code::rm_failed, response.message);
@@ -136,7 +136,7 @@ bool PostgresSession::left_by_application() {
   if (seen.restarted || seen.reset) return seen.restarted;
   if (connection_.status() == PQTRANS_IDLE) return true;
   if (!seen.saw_rollback || connection_.status() != PQTRANS_INTRANS) return false;
-  return connection_.query("SELECT pg_catalog.current_setting('flextx.branch', true)").value() != "on";
+  return connection_.query("SHOW default_transaction_read_only").value() != "on";
 }
 
 // Finds out, once, in what state the application has left the branch.

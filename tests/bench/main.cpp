@@ -15,7 +15,7 @@ int main(int argc, char** argv) try {
   auto add = known.add_options();
   add("help", "show this");
   add("measure", options::value(&what)->default_value("throughput"), "the same as the first argument");
-  add("rounds", options::value(&rounds)->default_value(41), "throughput: the rounds for each row");
+  add("rounds", options::value(&rounds)->default_value(61), "throughput: the rounds for each row");
   add("seconds", options::value(&seconds)->default_value(0.25), "throughput: the length of a round");
   add("commits", options::value(&commits)->default_value(500'000), "endurance: how many to make");
   options::positional_options_description positional;

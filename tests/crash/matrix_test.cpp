@@ -177,15 +177,15 @@ TEST_CASE("an application killed at any step of a commit leaves all or nothing")
   check_matrix(Kind::application, commits() + early_commits());
 }
 
-TEST_CASE("an application killed at any step of a one-phase commit leaves all or nothing") {
+TEST_CASE("an application killed at any step of a one-phase commit leaves all or nothing", "[.slow]") {
   check_matrix(Kind::application, one_phase_commits());
 }
 
-TEST_CASE("an application killed at any step of a rollback leaves nothing") {
+TEST_CASE("an application killed at any step of a rollback leaves nothing", "[.slow]") {
   check_matrix(Kind::application, aborts());
 }
 
-TEST_CASE("an application killed at any step of recovery does not change the decision") {
+TEST_CASE("an application killed at any step of recovery does not change the decision", "[.slow]") {
   check_matrix(Kind::application, recoveries());
 }
 
@@ -193,19 +193,19 @@ TEST_CASE("a connection lost at any step of a commit leaves a true answer") {
   check_matrix(Kind::connection, commits() + early_commits());
 }
 
-TEST_CASE("a connection lost at any step of a one-phase commit leaves no false answer") {
+TEST_CASE("a connection lost at any step of a one-phase commit leaves no false answer", "[.slow]") {
   check_matrix(Kind::connection, one_phase_commits());
 }
 
-TEST_CASE("a connection lost at any step of a rollback leaves nothing") {
+TEST_CASE("a connection lost at any step of a rollback leaves nothing", "[.slow]") {
   check_matrix(Kind::connection, aborts());
 }
 
-TEST_CASE("a connection lost at any step of recovery does not change the decision") {
+TEST_CASE("a connection lost at any step of recovery does not change the decision", "[.slow]") {
   check_matrix(Kind::connection, recoveries());
 }
 
-TEST_CASE("a connection that its server ends at any step of a commit leaves a true answer") {
+TEST_CASE("a connection that its server ends at any step of a commit leaves a true answer", "[.slow]") {
   check_matrix(Kind::backend, {{all_engines}});
 }
 

@@ -216,6 +216,20 @@ TEST_CASE("a handle of the wrong name or kind is null and the error says why") {
   CHECK(flextx_mysql(nullptr) == nullptr);
 }
 
+TEST_CASE("asking for a handle that does not exist leaves the transaction only a rollback") {
+  const Bank bank({Engine::sqlite});
+  REQUIRE(tx_open() == TX_OK);
+  REQUIRE(tx_begin() == TX_OK);
+  bank.deposit(5);
+  PQclear(PQexec(flextx_postgres("typo"), "SELECT 1"));
+  TXINFO info{};
+  CHECK(tx_info(&info) == 1);
+  CHECK(info.transaction_state == TX_ROLLBACK_ONLY);
+  CHECK(tx_commit() == TX_ROLLBACK);
+  CHECK_THAT(flextx_last_error(), has("'typo'"));
+  CHECK(bank.balances() == bank.everywhere(100));
+}
+
 TEST_CASE("tx_open fails whole when a server refuses and does not show the password") {
   const Engine engine = GENERATE(Engine::postgres, Engine::mysql);
   Bank bank({engine});

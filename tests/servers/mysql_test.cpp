@@ -142,7 +142,7 @@ TEST_CASE("recovery does not end the connection of a branch that committed after
   CHECK(kept.number("SELECT CONNECTION_ID()") == connection);
 }
 
-TEST_CASE("an undecided branch whose connection outlasts its application is taken from it and rolled back") {
+TEST_CASE("an undecided branch whose connection outlasts its application is reported until it ends") {
   Bank bank({mysql});
   const Proxy proxy(mysql, Proxy::at("XA PREPARE", Proxy::Action::abandon));
   reroute(bank, mysql, bank[mysql].url_at(proxy.port()), HookedResource::config());
@@ -153,6 +153,15 @@ TEST_CASE("an undecided branch whose connection outlasts its application is take
   });
   REQUIRE(application.wait() == killed);
   REQUIRE(eventually([&] { return bank.prepared_count() == 1; }));
+  const Ran held = run_cli({"recover"});
+  CHECK(held.status == 3);
+  CHECK_THAT(held.output, has("still holds it"));
+
+  const Client admin(mysql, server_url(mysql));
+  const std::string connections =
+      "SELECT id FROM information_schema.processlist WHERE db = '" + bank[mysql].name() + "'";
+  for (const auto& row : admin.query(connections)) admin.succeeds("KILL " + row[0]);
+  REQUIRE(eventually([&] { return admin.query(connections).empty(); }));
   CHECK(run_cli({"recover"}).status == 0);
   CHECK_FALSE(is_locked(bank[mysql]));
   CHECK(bank.balances() == bank.everywhere(100));

@@ -99,6 +99,9 @@ TEST_CASE("doctor advises keepalive on a MariaDB server that goes by the kernel'
 }
 
 TEST_CASE("PostgreSQL is told to probe a silent client within the limit for servers") {
+  // The test server has keepalives of its own, which flextx would leave alone.
+  const Variable unset("PGOPTIONS",
+                       "-c tcp_keepalives_idle=0 -c tcp_keepalives_interval=0 -c tcp_keepalives_count=0");
   const Bank bank({Engine::postgres}, "[timeouts]\nserver = \"40s\"\n");
   begin_with_deposit(bank);
   CHECK(Client::enlisted(Engine::postgres)

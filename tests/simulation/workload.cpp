@@ -64,8 +64,8 @@ void Workload::add_stranger() {
 // Unique, easy to tell apart in a trace, and not sorted by age.
 tm::Uuid Workload::new_uuid() {
   tm::Uuid uuid{};
-  uuid.begin()[0] = static_cast<std::uint8_t>(env_.below(256));
-  uuid.begin()[1] = ++uuids_;
+  uuid.end()[-2] = static_cast<std::uint8_t>(env_.below(256));
+  uuid.end()[-1] = ++uuids_;
   return uuid;
 }
 

@@ -5,6 +5,9 @@
 namespace flextx::tm {
 namespace {
 
+constexpr base::Duration time_to_gather(3);
+constexpr std::size_t least_company = 2;  // other commits in phase two
+
 template <class Work>
 auto unlocked(std::unique_lock<std::mutex>& lock, Work work) {
   const auto relock = [](std::unique_lock<std::mutex>* released) { released->lock(); };
@@ -47,10 +50,22 @@ Forced RunWriter::force(const Decision& decision) {
     if (writing_) {
       clock_.wait(written_, lock);
     } else {
+      wait_for_company(lock);
       write_next_batch(lock);
     }
   }
   return *batch->result;
+}
+
+// When commits queue for the processors, a short wait idles none of them. It lets more decisions share the
+// sync, and sends their commits to the servers together, where they share syncs too.
+void RunWriter::wait_for_company(std::unique_lock<std::mutex>& lock) {
+  if (live_.size() < least_company) return;
+  writing_ = true;
+  unlocked(lock, [&] {
+    if (clock_.processor_is_contended()) clock_.sleep(time_to_gather);
+  });
+  writing_ = false;
 }
 
 void RunWriter::drop(std::uint64_t sequence) {

@@ -34,6 +34,7 @@ class RunWriter {
     std::optional<Forced> result;
   };
 
+  void wait_for_company(std::unique_lock<std::mutex>& lock);
   void write_next_batch(std::unique_lock<std::mutex>& lock);
   Forced write(const Batch& batch, std::unique_lock<std::mutex>& lock);
   bool has_name();

@@ -22,7 +22,8 @@ xa::Driver driver_of(const rm::Adapter& adapter, const xa_switch_t& entries) {
 
 std::optional<xa::Driver> driver_for(std::string_view url) {
   const std::string_view scheme = url.substr(0, url.find(':'));
-  const bool libpq_keywords = scheme.find('=') != std::string_view::npos;
+  const bool libpq_keywords = url.find('=') != std::string_view::npos &&
+                              url.find('=') == url.find_first_not_of("abcdefghijklmnopqrstuvwxyz_ ");
   if (url.starts_with("postgresql://") || url.starts_with("postgres://") || libpq_keywords) {
     return driver_of(rm::postgres_adapter, flextx_postgres_switch);
   }
@@ -43,6 +44,7 @@ std::string anchor_paths(std::string url, const base::Path& directory) {
   };
   if (url.starts_with("sqlite:")) {
     const rm::Url parts = rm::Url::parse_file(url);
+    if (parts.path.starts_with("~/")) rm::bad_url("~ means nothing here; write ${HOME} instead");
     const std::size_t options = std::min(url.find('?'), url.size());
     return "sqlite:" + rm::percent_encode((directory / parts.path).string()) + url.substr(options);
   }

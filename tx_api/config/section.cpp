@@ -84,6 +84,7 @@ std::string Section::text(std::string_view key, std::string_view example) const 
 base::Path Section::path(std::string_view key, std::string_view example) const {
   const std::string value = text(key, example);
   if (value.empty()) fail(key, in_quotes(key) + " is empty", "write " + std::string(example));
+  if (value.starts_with("~/")) fail(key, "~ means nothing here", "write ${HOME} instead");
   return directory() / value;
 }
 

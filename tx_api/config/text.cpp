@@ -22,7 +22,7 @@ std::string read_bytes(const base::Path& file) {
   if (stream) bytes.resize(std::fread(bytes.data(), 1, bytes.size(), stream.get()));
   if (!stream || std::ferror(stream.get()) != 0) {
     throw ConfigError(file.string() + ": cannot read the configuration (" + std::strerror(errno) +
-                      "); create it, or name another with FLEXTX_CONFIG");
+                      "); create it, or correct the path (by default $FLEXTX_CONFIG, else ./flextx.toml)");
   }
   if (bytes.size() > largest_file)
     throw ConfigError(file.string() + ": the file exceeds 256 KiB; is it the right one?");

@@ -1,6 +1,10 @@
 // The C++ API: a manager with pooled connections, and scoped transactions.
 #pragma once
 
+#if __cplusplus < 202002L
+#error "<flextx/flextx.hpp> needs -std=c++20"
+#endif
+
 #include <flextx/flextx.h>
 
 #include <chrono>
