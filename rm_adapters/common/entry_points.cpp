@@ -88,7 +88,7 @@ std::shared_ptr<BranchTable> shared_table(const Adapter& adapter, const std::str
 }
 
 template <class Work>
-int guarded(Slot* slot, Work work) noexcept {
+int guarded(Slot* slot, const Work& work) noexcept {
   try {
     if (slot != nullptr && slot->reserved) slot->set_error({});
     return static_cast<int>(work());
@@ -158,6 +158,7 @@ int enter_open(const Adapter& adapter, const char* info, int rmid, long flags) n
   if (info == nullptr) return refuse(Code::invalid, "the open string is null; pass the database's URL");
   if (slot == nullptr || (!slot->reserved && !slot->pending && !slot->manager.is_in_use())) {
     const int made = guarded(nullptr, [&] {
+      // NOLINTNEXTLINE(bugprone-unhandled-exception-at-new): guarded() handles it
       slot = new Slot{{session_factory(adapter, info, {}), shared_table(adapter, info)}};
       base::per_thread<ThreadSlots>()[{&adapter, rmid}].reset(slot);
       return Code::ok;

@@ -3,7 +3,8 @@
 #include <openssl/evp.h>
 
 #include <array>
-#include <charconv>
+
+#include "rm_adapters/common/number.hpp"
 
 namespace flextx::rm::postgres {
 namespace {
@@ -40,8 +41,7 @@ std::optional<xa::Xid> parse_gid(std::string_view gid) {
   const std::size_t first = gid.find('_');
   const std::size_t last = gid.rfind('_');
   if (first == last) return std::nullopt;
-  long format = -1;
-  std::from_chars(gid.data(), gid.data() + first, format);
+  const auto format = parse_number<long>(gid);
   const xa::Xid xid(format, from_base64(gid.substr(first + 1, last - first - 1)),
                     from_base64(gid.substr(last + 1)));
   return xid.valid() && to_gid(xid) == gid ? std::optional(xid) : std::nullopt;

@@ -237,7 +237,7 @@ TEST_CASE("all calls of an asynchronous round go out before any is waited for") 
   CHECK(tx_rollback() == TX_OK);
   const Names journal = stage.journal();
   auto next = journal.begin();
-  REQUIRE(journal.size() == 7 * 5);
+  REQUIRE(journal.size() == std::size_t{7} * 5);
   for (const std::string call : {"start", "end", "prepare", "commit", "start", "fail", "rollback"}) {
     CHECK(Names(next, next + 2) == Names{"a: send " + call, "c: send " + call});
     CHECK(std::set(next + 2, next + 5) == std::set{"a: " + call, "b: " + call, "c: " + call});

@@ -18,8 +18,11 @@ struct PackageFixture {
   }
 
   std::string shell(const std::string& script) const {
-    const Ran ran = run({"env", "SOURCE=" FLEXTX_SOURCE_DIR, "BUILD=" FLEXTX_BUILD_DIR, "CMAKE=" FLEXTX_CMAKE,
-                         "LIBDIR=" FLEXTX_LIBDIR, "sh", "-ec", "cd \"$0\"\n" + script, outside.path()});
+    const Variable source("SOURCE", FLEXTX_SOURCE_DIR);
+    const Variable build("BUILD", FLEXTX_BUILD_DIR);
+    const Variable cmake("CMAKE", FLEXTX_CMAKE);
+    const Variable libdir("LIBDIR", FLEXTX_LIBDIR);
+    const Ran ran = run({"sh", "-ec", "cd \"$0\"\n" + script, outside.path()});
     INFO(ran.output << ran.errors);
     REQUIRE(ran.status == 0);
     return ran.output;

@@ -54,6 +54,7 @@ void Bank::deposit(std::int64_t amount, int account) const {
 
 std::vector<std::int64_t> Bank::balances(int account) const {
   std::vector<std::int64_t> found;
+  found.reserve(databases_.size());
   for (const Database& database : databases_) {
     found.push_back(database.number("SELECT balance FROM accounts WHERE id = " + std::to_string(account)));
   }
