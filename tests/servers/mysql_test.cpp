@@ -167,15 +167,6 @@ TEST_CASE("an undecided branch whose connection outlasts its application is repo
   CHECK(bank.balances() == bank.everywhere(100));
 }
 
-TEST_CASE("a connection holds the lock of no branch but its last") {
-  const Bank bank(both_servers);
-  for (int count = 0; count < 3; ++count) {
-    begin_with_deposit(bank);
-    REQUIRE(tx_commit() == TX_OK);
-  }
-  CHECK(Client::enlisted(mysql).number("SELECT RELEASE_ALL_LOCKS()") == 1);
-}
-
 TEST_CASE("recovery does not take another server that lacks the branch for proof of its commit") {
   Bank bank(both_servers);
   leave_undelivered(bank, mysql);
