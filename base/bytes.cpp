@@ -12,6 +12,8 @@ std::uint32_t crc32c(std::string_view bytes) {
 }
 
 Encoder& Encoder::raw(std::string_view bytes) {
+  constexpr std::size_t usual_size = 96;
+  if (bytes_.size() + bytes.size() > bytes_.capacity()) bytes_.reserve(usual_size);
   bytes_ += bytes;
   return *this;
 }

@@ -9,6 +9,7 @@ class SystemClock final : public Clock {
  public:
   Instant now() override { return std::chrono::steady_clock::now(); }
   void sleep(Duration duration) override { std::this_thread::sleep_for(duration); }
+  Moment moment() override { return std::chrono::floor<Duration>(std::chrono::system_clock::now()); }
   bool processor_is_contended() override {
     const Instant before = now();
     std::this_thread::yield();

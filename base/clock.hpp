@@ -8,6 +8,8 @@ namespace flextx::base {
 
 using Duration = std::chrono::milliseconds;
 using Instant = std::chrono::steady_clock::time_point;
+// A time of day, for what has to outlast a process.
+using Moment = std::chrono::sys_time<Duration>;
 
 // Every way in which the coordinator lets time pass, so that a simulation can own them all.
 class Clock {
@@ -15,9 +17,10 @@ class Clock {
   virtual ~Clock() = default;
 
   virtual Instant now() = 0;
+  virtual Moment moment() = 0;
   virtual void sleep(Duration duration) = 0;
   // Offers the processor to other threads, and says whether one was waiting for it.
-  virtual bool processor_is_contended() { return false; }
+  virtual bool processor_is_contended() = 0;
   // Like condition_variable::wait, it may return without having been notified.
   virtual void wait(std::condition_variable& condition, std::unique_lock<std::mutex>& lock) = 0;
 };

@@ -5,6 +5,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include <optional>
 #include <system_error>
 
 #include "base/bytes.hpp"
@@ -12,6 +13,9 @@
 
 namespace flextx::base {
 namespace {
+
+// Linux caches a file in pieces as large as the writes that made it, and each later sync walks a whole piece.
+constexpr std::size_t largest_write = std::size_t{16} * 1024;
 
 [[noreturn]] void fail(const char* action, const Path& path, int error = errno) {
   throw std::system_error(error, std::generic_category(),
@@ -52,8 +56,8 @@ class PosixFile final : public File {
   void write(std::uint64_t offset, std::string_view bytes) override {
     while (!bytes.empty()) {
       const auto at = static_cast<off_t>(offset);
-      const auto count =
-          despite_signals([&] { return pwrite(descriptor_.get(), bytes.data(), bytes.size(), at); });
+      const std::size_t size = std::min(bytes.size(), largest_write);
+      const auto count = despite_signals([&] { return pwrite(descriptor_.get(), bytes.data(), size, at); });
       if (count < 0) fail("write", path_);
       bytes.remove_prefix(static_cast<std::size_t>(count));
       offset += static_cast<std::uint64_t>(count);
@@ -78,9 +82,12 @@ class PosixFile final : public File {
   void unlock() override { flock(descriptor_.get(), LOCK_UN); }
 
   bool has_name() override {
-    const struct stat own = status();
+    if (!identity_) {
+      const struct stat own = status();
+      identity_.emplace(own.st_dev, own.st_ino);
+    }
     struct stat named{};
-    if (::stat(path_.c_str(), &named) == 0) return named.st_dev == own.st_dev && named.st_ino == own.st_ino;
+    if (::stat(path_.c_str(), &named) == 0) return std::pair(named.st_dev, named.st_ino) == identity_;
     if (errno != ENOENT) fail("examine", path_);
     return false;
   }
@@ -105,6 +112,7 @@ class PosixFile final : public File {
 
   Descriptor descriptor_;
   Path path_;
+  std::optional<std::pair<dev_t, ino_t>> identity_;
 };
 
 class PosixFileSystem final : public FileSystem {

@@ -46,6 +46,10 @@ class BranchTable {
   std::vector<xa::Xid> reconcile(const std::vector<xa::Xid>& listed);
 
  private:
+  std::unique_lock<std::mutex> lock_if_shared() const {
+    return shared_ ? std::unique_lock(mutex_) : std::unique_lock<std::mutex>();
+  }
+
   const bool shared_;
   mutable std::mutex mutex_;
   std::map<xa::Xid, Branch> branches_;

@@ -1,5 +1,6 @@
 #include "rm_adapters/common/entry_points.hpp"
 
+#include <array>
 #include <climits>
 #include <future>
 #include <map>
@@ -63,12 +64,22 @@ struct ProcessSlots {
   std::map<std::pair<const Adapter*, std::string>, std::shared_ptr<BranchTable>> tables;
 };
 
+// Spares each call the shared lock. Whoever uses a reserved rmid keeps its slot alive, and the next slot of
+// that number comes a billion later.
+struct RecentSlots : std::array<std::pair<int, Slot*>, 8> {};
+
+Slot* find_reserved_slot(int rmid) {
+  auto& recent = base::per_thread<RecentSlots>();
+  auto& entry = recent.at(static_cast<unsigned>(rmid) % recent.size());
+  if (entry.first == rmid) return entry.second;
+  auto& process = base::per_process<ProcessSlots>();
+  const std::shared_lock lock(process.mutex);
+  const auto found = process.reserved.find(rmid);
+  return found == process.reserved.end() ? nullptr : (entry = *found).second;
+}
+
 Slot* find_slot(const Adapter& adapter, int rmid) {
-  if (rmid <= last_reserved_rmid) {
-    auto& process = base::per_process<ProcessSlots>();
-    const std::shared_lock lock(process.mutex);
-    if (const auto found = process.reserved.find(rmid); found != process.reserved.end()) return found->second;
-  }
+  if (Slot* const reserved = rmid <= last_reserved_rmid ? find_reserved_slot(rmid) : nullptr) return reserved;
   const auto& slots = base::per_thread<ThreadSlots>();
   const auto found = slots.find({&adapter, rmid});
   return found == slots.end() ? nullptr : found->second.get();

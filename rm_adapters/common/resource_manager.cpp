@@ -79,32 +79,40 @@ std::optional<BranchTable::Branch> ResourceManager::acquire(const xa::Xid& xid,
 }
 
 // Sends a command for an acquired branch, and moves the branch on by the result, whenever that comes.
-Answer ResourceManager::perform(const xa::Xid& xid, const std::shared_ptr<Session>& session,
-                                const Command& send, Transition next) {
-  Answer answer;
+template <class Command>
+Answer ResourceManager::perform(const xa::Xid& xid, std::shared_ptr<Session> session, Command send,
+                                Transition next) {
+  call_.xid = xid;
+  call_.session = std::move(session);
+  call_.next = next;
   try {
-    answer = send(*session);
+    call_.answer = std::invoke(send, *call_.session);
   } catch (...) {
-    answer = failed_answer();
+    call_.answer = failed_answer();
   }
-  return [this, xid, session, next = std::move(next), answer = std::move(answer)] {
-    try {
-      const Code code = answer();
-      const Next state = next(code);
-      if (state == State::prepared && session->affinity() == xa::Affinity::none) {
-        table_->detach(xid);
-      } else {
-        table_->release(xid, state);
-      }
-      return code;
-    } catch (const std::exception& error) {
-      const Code code = xa::code_of(error);
-      // Nothing is known of the branch any more, except that it must not stay on its connection.
-      if (code == Code::rm_failed) session->disconnect();
-      table_->release(xid, code == Code::rm_failed ? over : next(code), Failure(code, error.what()));
-      throw;
+  return [this] { return conclude(); };
+}
+
+Code ResourceManager::conclude() {
+  const std::shared_ptr<Session> session = std::move(call_.session);
+  try {
+    const Code code = std::exchange(call_.answer, nullptr)();
+    const Next state = call_.next(code);
+    if (state == State::active) associated_ = {call_.xid, session};
+    if (state == State::prepared && session->affinity() == xa::Affinity::none) {
+      table_->detach(call_.xid);
+    } else {
+      table_->release(call_.xid, state);
     }
-  };
+    return code;
+  } catch (const std::exception& error) {
+    const Code code = xa::code_of(error);
+    // Nothing is known of the branch any more, except that it must not stay on its connection.
+    if (code == Code::rm_failed) session->disconnect();
+    table_->release(call_.xid, code == Code::rm_failed ? over : call_.next(code),
+                    Failure(code, error.what()));
+    throw;
+  }
 }
 
 Answer ResourceManager::start(const xa::Xid& xid, long flags) {
@@ -121,13 +129,11 @@ Answer ResourceManager::start_new(const xa::Xid& xid) {
   // rather hear of a lost one, which tells it to scan.
   if (table_->is_shared() || session_is_taken()) spare_session();
   table_->add(xid, session_, this);
-  return perform(
-      xid, session_, [&](Session& session) { return session.begin(xid); },
-      [this, xid](Code code) {
-        if (code != Code::ok) return over;
-        associated_ = {xid, session_};
-        return Next(State::active);
-      });
+  const auto begin = [&](Session& session) {
+    return table_->is_shared() ? session.begin(xid) : session.begin_lazily(xid);
+  };
+  return perform(xid, session_, begin,
+                 [](Code code) { return code == Code::ok ? Next(State::active) : over; });
 }
 
 Answer ResourceManager::reassociate(const xa::Xid& xid, State from) {
@@ -139,11 +145,10 @@ Answer ResourceManager::reassociate(const xa::Xid& xid, State from) {
   }
   const auto rejoin = [&](Session& session) {
     if (from == State::idle) session.rejoin();
-    associated_ = {xid, branch->session};
     return answered();
   };
   return perform(xid, branch->session, rejoin,
-                 [](Code code) { return code == Code::ok ? State::active : State::rollback_only; });
+                 [](Code code) { return Next(code == Code::ok ? State::active : State::rollback_only); });
 }
 
 Answer ResourceManager::end(const xa::Xid& xid, long flags) {
@@ -170,15 +175,16 @@ Answer ResourceManager::end(const xa::Xid& xid, long flags) {
     return answered();
   };
   return perform(xid, branch->session, check,
-                 [](Code code) { return code == Code::ok ? State::idle : State::rollback_only; });
+                 [](Code code) { return Next(code == Code::ok ? State::idle : State::rollback_only); });
 }
 
 Answer ResourceManager::prepare(const xa::Xid& xid) {
   const auto branch = acquire(xid, {State::idle, State::rollback_only});
   if (!branch) no_such_branch();
-  return [answer = branch->state == State::idle ? vote(xid, *branch) : refuse(xid, *branch)] {
+  branch->state == State::idle ? vote(xid, *branch) : refuse(xid, *branch);
+  return [this] {
     try {
-      return answer();
+      return conclude();
     } catch (const Failure& failure) {
       // xa_prepare has no heuristic results. The xa_rollback that must follow this one reports it.
       if (xa::is_heuristic(failure.code())) throw Failure(Code::rm_error, failure.what());
@@ -233,9 +239,10 @@ Answer ResourceManager::finish_prepared(const xa::Xid& xid, const std::optional<
     throw;
   }
   const auto finish = [&](Session& chosen) { return chosen.finish_prepared(xid, ending); };
-  return perform(xid, session, finish, [known = branch.has_value()](Code code) {
-    return known && code == Code::retry ? Next(State::prepared) : over;
-  });
+  const Transition stays_if_busy = [](Code code) {
+    return code == Code::retry ? Next(State::prepared) : over;
+  };
+  return perform(xid, std::move(session), finish, branch ? stays_if_busy : always_over);
 }
 
 Answer ResourceManager::forget(const xa::Xid& xid) {

@@ -43,12 +43,19 @@ class ResourceManager {
  private:
   using State = BranchTable::State;
   using Branch = BranchTable::Branch;
-  using Command = std::function<Answer(Session&)>;
-  using Transition = std::function<std::optional<State>(xa::Code)>;
+  // The state of a branch after a call with this result; none if it is over.
+  using Transition = std::optional<State> (*)(xa::Code);
 
   struct Association {
     xa::Xid xid;
     std::shared_ptr<Session> session;
+  };
+
+  struct Call {
+    xa::Xid xid;
+    std::shared_ptr<Session> session;
+    Transition next = nullptr;
+    Answer answer;
   };
 
   void require_open() const;
@@ -62,8 +69,9 @@ class ResourceManager {
   Answer finish_prepared(const xa::Xid& xid, const std::optional<Branch>& branch, Ending ending);
 
   std::optional<Branch> acquire(const xa::Xid& xid, std::initializer_list<State> allowed);
-  Answer perform(const xa::Xid& xid, const std::shared_ptr<Session>& session, const Command& send,
-                 Transition next);
+  template <class Command>
+  Answer perform(const xa::Xid& xid, std::shared_ptr<Session> session, Command send, Transition next);
+  xa::Code conclude();
 
   SessionFactory new_session_;
   std::shared_ptr<BranchTable> table_;
@@ -72,6 +80,7 @@ class ResourceManager {
   bool open_ = false;
   bool in_use_ = false;
   std::optional<Association> associated_;
+  Call call_;                                 // the one under way
   std::optional<std::vector<xa::Xid>> scan_;  // what the open scan has yet to return
 };
 

@@ -35,6 +35,8 @@ class Session : public xa::Extension {
   virtual void disconnect() noexcept = 0;
 
   virtual Answer begin(const xa::Xid& xid) = 0;
+  // For a manager that never reuses an XID, and so needs no answer from the server: it may be told later.
+  virtual Answer begin_lazily(const xa::Xid& xid) { return begin(xid); }
   // Throws XA_RB* if the work can only be rolled back.
   virtual void end() = 0;
   // The application goes on working in a branch that end() has passed, and end() will be called again.

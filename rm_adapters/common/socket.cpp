@@ -1,7 +1,5 @@
 #include "rm_adapters/common/socket.hpp"
 
-#include <netinet/in.h>
-#include <netinet/tcp.h>
 #include <sys/socket.h>
 
 #include <algorithm>
@@ -33,9 +31,9 @@ bool Socket::wait(short events, base::Instant deadline) const {
   }
 }
 
-void Socket::cork(bool on) const {
-  const int value = on ? 1 : 0;
-  setsockopt(descriptor_.get(), IPPROTO_TCP, TCP_CORK, &value, sizeof value);
+bool Socket::send_with_next(std::string_view bytes) const {
+  return send(descriptor_.get(), bytes.data(), bytes.size(), MSG_MORE | MSG_NOSIGNAL | MSG_DONTWAIT) ==
+         std::ssize(bytes);
 }
 
 void Socket::sever() {

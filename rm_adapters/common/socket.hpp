@@ -3,6 +3,7 @@
 #include <poll.h>
 
 #include <mutex>
+#include <string_view>
 
 #include "base/clock.hpp"
 #include "base/descriptor.hpp"
@@ -21,8 +22,8 @@ class Socket {
   // True as well if nothing is attached.
   bool is_closed() const { return !descriptor_ || wait(POLLRDHUP, {}); }
 
-  // While a TCP socket is corked, what is sent on it waits to leave in one packet.
-  void cork(bool on) const;
+  // A few bytes, which wait to leave in one packet with whatever is sent next. False if not all were taken.
+  bool send_with_next(std::string_view bytes) const;
 
   // Fails whatever is blocked on the socket, and whatever comes later. Any thread may call it.
   void sever();

@@ -15,6 +15,9 @@ namespace {
 using xa::Code;
 using xa::Failure;
 
+// A connection that has been silent for longer may have died unnoticed, which a round trip would reveal.
+constexpr base::Duration recently(10);
+
 constexpr unsigned more_results = 8;          // a status flag whose name differs between the libraries
 constexpr unsigned connection_killed = 1927;  // MariaDB only
 constexpr unsigned session_killed = 3169;     // MySQL only
@@ -127,6 +130,7 @@ void Connection::dial() {
   socket_.attach(descriptor_of(handle()));
   thread_id_ = mysql_thread_id(handle());
   had_tap_ = is_tapped();
+  is_plain_ = had_tap_ && mysql_get_ssl_cipher(handle()) == nullptr && handle()->net.compress == 0;
   open_ = true;
 
   const Response self = query("SELECT CONNECTION_ID(), VERSION()");
@@ -144,7 +148,8 @@ void Connection::dial() {
 void Connection::close() noexcept {
   // mysql_close would read an unfinished result to its end, however long that takes.
   if (open_ && (is_busy() || unread_ > 0)) socket_.sever();
-  open_ = guarded_ = lost_settings_ = false;
+  open_ = guarded_ = lost_settings_ = used_outside_ = shielded_ = aside_unread_ = false;
+  prelude_.clear();
   own_command_ = true;
   mysql_close(handle());
   own_command_ = false;
@@ -174,6 +179,7 @@ bool Connection::evict(const ConnectionId& other) {
 void Connection::watch() {
   seen_ = {};
   guarded_ = true;
+  used_outside_ = false;
   forbid_reconnect();
 }
 
@@ -196,21 +202,75 @@ void Connection::after_read() {
   }
 }
 
-void Connection::before_command(bool resets_session) {
+void Connection::raise_shield() {
+  const bool autocommits = (handle()->server_status & SERVER_STATUS_AUTOCOMMIT) != 0;
+  if (shielded_ || used_outside_ || !autocommits || !is_tapped()) return;
+  shielded_ = !exchange("SET autocommit = 0").failed();
+}
+
+void Connection::lower_shield() {
+  if (std::exchange(shielded_, false)) query("SET autocommit = 1");
+}
+
+bool Connection::can_take_prelude() const {
+  return shielded_ && is_tapped() && !base::has_passed(last_heard_ + recently) && !socket_.is_closed();
+}
+
+void Connection::before_command(Command command) {
   // An adapter's command on a new connection would be no better than the application's.
   if (guarded_ || own_command_) forbid_reconnect();
   if (own_command_) return;
   seen_.used = true;
-  lost_settings_ |= resets_session;
-  if (guarded_ && resets_session) {
+  lost_settings_ |= command.resets_session;
+  if (guarded_ && command.resets_session) {
     seen_.tried_reset = true;
     socket_.sever();
   }
   // The application's command must not get the reply to one of ours.
+  read_aside();
   for (; unread_ > 0; --unread_) {
     mysql_read_query_result(handle());
     read_early_.push_back(describe_last_reply());
   }
+  used_outside_ |= !guarded_;
+  if (!guarded_ && std::exchange(shielded_, false)) send_aside("SET autocommit = 1", false);
+  if (guarded_ && !prelude_.empty()) send_aside(std::exchange(prelude_, {}), command.is_read_later);
+}
+
+void Connection::before_read() { read_aside(); }
+
+// For a command of ours in the middle of one of the application's, where nothing may be thrown or closed.
+void Connection::send_aside(std::string_view sql, bool with_next) {
+  forbid_reconnect();
+  aside_unread_ = transmit(sql, with_next);
+  if (!aside_unread_) socket_.sever();
+  if (!with_next) read_aside();
+}
+
+// The library sends each command by itself, which wakes the server twice. So one that has another behind it
+// is framed here, unless the library has to encrypt or compress it.
+bool Connection::transmit(std::string_view sql, bool with_next) {
+  if (with_next && is_plain_) {
+    packet_.assign(
+        {static_cast<char>(sql.size() + 1), static_cast<char>((sql.size() + 1) >> 8), 0, 0, COM_QUERY});
+    return socket_.send_with_next(packet_.append(sql));
+  }
+  own_command_ = true;
+  const int failed = mysql_send_query(handle(), sql.data(), sql.size());
+  own_command_ = false;
+  return failed == 0;
+}
+
+void Connection::read_aside() {
+  if (!std::exchange(aside_unread_, false)) return;
+  // The library checks each packet's number against the last command sent.
+  NET& net = handle()->net;
+  const auto expected = std::pair(std::exchange(net.pkt_nr, 1), std::exchange(net.compress_pkt_nr, 1));
+  if (mysql_read_query_result(handle()) != 0) {
+    seen_.prelude_failure = describe_last_reply();
+    socket_.sever();
+  }
+  std::tie(net.pkt_nr, net.compress_pkt_nr) = expected;
 }
 
 void Connection::lose(const std::string& reason) {
@@ -218,12 +278,12 @@ void Connection::lose(const std::string& reason) {
   throw Failure(Code::rm_failed, reason);
 }
 
-void Connection::send(const std::string& sql) {
+void Connection::send(std::string_view sql, bool with_next) {
   if (!open_ || was_replaced()) lose("the connection to the server was lost");
-  own_command_ = true;
-  const int failed = mysql_send_query(handle(), sql.data(), sql.size());
-  own_command_ = false;
-  if (failed != 0) lose(mysql_error(handle()));
+  if (aside_unread_ && !socket_.wait(POLLIN, base::deadline_in(limits_.server_wait))) socket_.sever();
+  read_aside();
+  if (!transmit(sql, with_next))
+    lose(mysql_errno(handle()) != 0 ? mysql_error(handle()) : "the connection to the server was lost");
   ++unread_;
 }
 
@@ -237,6 +297,7 @@ Response Connection::read(base::Instant deadline) {
   handle()->net.last_errno = 0;
   handle()->net.pkt_nr = handle()->net.compress_pkt_nr = 1;
   read_reply(handle(), socket_, deadline);
+  last_heard_ = std::chrono::steady_clock::now();
   if (mysql_errno(handle()) != 0 || mysql_field_count(handle()) == 0) return describe_last_reply();
 
   const std::unique_ptr<MYSQL_RES, decltype(&mysql_free_result)> result(
@@ -263,7 +324,7 @@ Response Connection::receive() {
   } else {
     lose("the connection to the server was lost");
   }
-  if (!is_loss(response.error, is_mariadb())) return response;
+  if (!response.failed() || !is_loss(response.error, is_mariadb())) return response;
   lose(base::has_passed(deadline)
            ? "the server did not answer within " + std::to_string(limits_.server_wait.count()) + " ms"
            : response.message);

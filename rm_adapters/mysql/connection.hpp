@@ -5,6 +5,7 @@
 #include <functional>
 #include <optional>
 #include <string>
+#include <utility>
 #include <vector>
 
 #include "rm_adapters/common/socket.hpp"
@@ -40,7 +41,8 @@ class Connection final : private TapListener {
   struct Observations {
     bool used = false;
     bool tried_reset = false;
-    std::optional<Response> lock_failure;  // a deadlock, or a lock wait that timed out
+    std::optional<Response> lock_failure;     // a deadlock, or a lock wait that timed out
+    std::optional<Response> prelude_failure;  // the connection was severed for it
   };
 
   Connection(const std::string& url, const xa::Limits& limits);
@@ -77,8 +79,18 @@ class Connection final : private TapListener {
   void guard(bool on) { guarded_ = on; }
   const Observations& observations();
 
-  // Several commands may be sent before the first is answered.
-  void send(const std::string& sql);
+  // A prelude is a command that leaves in one packet with the application's next, which saves a round trip.
+  // Should it fail, that next command must not commit by itself. So it takes the shield, which is autocommit
+  // turned off for as long as the application uses the connection in branches only.
+  void raise_shield();
+  void lower_shield();
+  bool can_take_prelude() const;
+  void set_prelude(std::string sql) { prelude_ = std::move(sql); }
+  // True if it had not been sent.
+  bool withdraw_prelude() { return !std::exchange(prelude_, {}).empty(); }
+
+  // Several commands may be sent before the first is answered. A short one can leave with the next.
+  void send(std::string_view sql, bool with_next = false);
   Response receive();
   Response exchange(const std::string& sql);
   // Throws an error as XAER_RMERR.
@@ -87,7 +99,11 @@ class Connection final : private TapListener {
  private:
   void dial();
   std::string lock_limits() const;
-  void before_command(bool resets_session) override;
+  void before_command(Command command) override;
+  void before_read() override;
+  bool transmit(std::string_view sql, bool with_next);
+  void send_aside(std::string_view sql, bool with_next);
+  void read_aside();
   void after_read() override;
   void forbid_reconnect();
   Response read(base::Instant deadline);
@@ -102,12 +118,19 @@ class Connection final : private TapListener {
   bool open_ = false;
   unsigned long thread_id_ = 0;
   bool had_tap_ = false;
+  bool is_plain_ = false;
+  std::string packet_;
   ConnectionId id_;
   std::string version_;
 
   bool own_command_ = false;
   bool guarded_ = false;
   bool lost_settings_ = false;
+  bool used_outside_ = false;  // a branch, since the last one began
+  bool shielded_ = false;
+  std::string prelude_;
+  bool aside_unread_ = false;
+  base::Instant last_heard_{};
   std::size_t unread_ = 0;
   std::deque<Response> read_early_;
   Observations seen_;

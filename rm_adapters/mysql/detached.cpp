@@ -21,8 +21,10 @@ constexpr base::Duration settling_time = 100ms;
 constexpr base::Duration refresh_time = 110ms;
 constexpr int refresh_attempts = 3;
 
-std::string hex_literal(std::string_view bytes) {
-  return "X'" + boost::algorithm::hex(std::string(bytes)) + "'";
+void append_hex_literal(std::string& sql, std::string_view bytes) {
+  const std::size_t start = sql.append("X'").size();
+  sql.append(2 * bytes.size(), '0').append("',");
+  boost::algorithm::hex(bytes.begin(), bytes.end(), sql.data() + start);
 }
 
 }  // namespace
@@ -31,7 +33,12 @@ std::string to_sql(const xa::Xid& xid) {
   if (xid.format() < 0 || xid.format() > std::numeric_limits<std::int32_t>::max()) {
     throw Failure(Code::invalid, "the server takes formatIDs from 0 to 2147483647 only");
   }
-  return hex_literal(xid.gtrid()) + "," + hex_literal(xid.bqual()) + "," + std::to_string(xid.format());
+  std::string sql;
+  sql.reserve(std::size_t{3} * XIDDATASIZE);
+  append_hex_literal(sql, xid.gtrid());
+  append_hex_literal(sql, xid.bqual());
+  sql += std::to_string(xid.format());
+  return sql;
 }
 
 void DetachedBranches::invalidate() {

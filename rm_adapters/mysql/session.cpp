@@ -38,12 +38,13 @@ class MysqlSession final : public Session {
   }
 
   Answer begin(const xa::Xid& xid) override;
+  Answer begin_lazily(const xa::Xid& xid) override;
   void end() override;
   Answer prepare() override;
   Answer commit_one_phase() override;
   Answer rollback_unprepared() override;
   Answer finish_prepared(const xa::Xid& xid, Ending ending) override;
-  std::vector<xa::Xid> scan() override { return detached_.scan(); }
+  std::vector<xa::Xid> scan() override { return detached().scan(); }
 
   void* native() override { return connection_.handle(); }
   Result execute(std::string_view sql, const Parameters& parameters) override {
@@ -60,15 +61,24 @@ class MysqlSession final : public Session {
     return base::Encoder().u64(id.server_start).u64(id.number).u64(id.server).take();
   }
   bool fence(std::string_view receipt) override {
-    return holds_prepared_ || detached_.fence(owner_in(receipt));
+    return holds_prepared_ || detached().fence(owner_in(receipt));
   }
   xa::Fate fate(const xa::Xid& xid, std::string_view receipt) override {
-    return committed_here_ && xid == xid_ ? xa::Fate::committed : detached_.fate(xid, owner_in(receipt));
+    return committed_here_ && xid == xid_ ? xa::Fate::committed : detached().fate(xid, owner_in(receipt));
   }
   Findings diagnose() override;
   std::vector<std::string> schema() const override { return {}; }
 
  private:
+  DetachedBranches& detached() {
+    connection_.lower_shield();
+    return detached_;
+  }
+  const std::string& command(const char* verb, const char* suffix = "") {
+    return command_.assign(verb).append(xid_sql_).append(suffix);
+  }
+  const std::string& start_command(const xa::Xid& xid);
+  bool end_unstarted();
   void end_and_send(const char* verb, const char* suffix = "");
   void conclude();
   void check_rollback(const Response& rollback);
@@ -77,6 +87,7 @@ class MysqlSession final : public Session {
   DetachedBranches detached_{connection_};
   xa::Xid xid_;
   std::string xid_sql_;
+  std::string command_;
   bool holds_prepared_ = false;
   bool committed_here_ = false;
 };
@@ -102,7 +113,7 @@ Findings MysqlSession::diagnose() {
   return findings;
 }
 
-Answer MysqlSession::begin(const xa::Xid& xid) {
+const std::string& MysqlSession::start_command(const xa::Xid& xid) {
   if (connection_.is_busy())
     throw Failure(Code::outside, "a result is unread on the connection; fetch or free it first");
   xid_sql_ = to_sql(xid);
@@ -110,7 +121,11 @@ Answer MysqlSession::begin(const xa::Xid& xid) {
   xid_ = xid;
   committed_here_ = false;
   detached_.invalidate();
-  connection_.send("XA START " + xid_sql_);
+  return command("XA START ");
+}
+
+Answer MysqlSession::begin(const xa::Xid& xid) {
+  connection_.send(start_command(xid));
   return [this] {
     const Response response = connection_.receive();
     if (response.error == ER_XAER_DUPID) throw Failure(Code::duplicate_xid, response.message);
@@ -124,7 +139,26 @@ Answer MysqlSession::begin(const xa::Xid& xid) {
   };
 }
 
+Answer MysqlSession::begin_lazily(const xa::Xid& xid) {
+  if (!connection_.can_take_prelude()) {
+    connection_.raise_shield();
+    return begin(xid);
+  }
+  connection_.set_prelude(start_command(xid));
+  connection_.watch();
+  return answered();
+}
+
+// True if the server never heard of the branch.
+bool MysqlSession::end_unstarted() {
+  if (!connection_.withdraw_prelude()) return false;
+  connection_.guard(false);
+  return true;
+}
+
 void MysqlSession::end() {
+  if (const auto& failure = connection_.observations().prelude_failure)
+    throw Failure(Code::rb_other, "XA START failed: " + failure->message);
   if (connection_.observations().tried_reset)
     throw Failure(Code::rb_protocol, "the application reset the connection in mid-transaction");
   if (!connection_.is_open() || connection_.was_replaced() || connection_.socket().is_closed()) {
@@ -142,10 +176,8 @@ void MysqlSession::end() {
 }
 
 void MysqlSession::end_and_send(const char* verb, const char* suffix) {
-  connection_.socket().cork(true);
-  connection_.send("XA END " + xid_sql_);
-  connection_.send(verb + xid_sql_ + suffix);
-  connection_.socket().cork(false);
+  connection_.send(command("XA END "), true);
+  connection_.send(command(verb, suffix));
 }
 
 // Reads the replies to XA END and to the prepare or commit after it.
@@ -182,6 +214,7 @@ void MysqlSession::check_rollback(const Response& rollback) {
 }
 
 Answer MysqlSession::prepare() {
+  if (end_unstarted()) return answered(Code::read_only);
   end_and_send("XA PREPARE ");
   return [this] {
     conclude();
@@ -191,6 +224,7 @@ Answer MysqlSession::prepare() {
 }
 
 Answer MysqlSession::commit_one_phase() {
+  if (end_unstarted()) return answered();
   connection_.guard(false);
   end_and_send("XA COMMIT ", " ONE PHASE");
   return [this] {
@@ -205,6 +239,7 @@ Answer MysqlSession::rollback_unprepared() {
     throw Failure(Code::heuristic_hazard,
                   "the connection was replaced in mid-transaction, so statements may have autocommitted");
   }
+  if (end_unstarted()) return answered();
   if (connection_.is_busy()) disconnect();
   connection_.guard(false);
   // XA END fails on a branch that a deadlock has doomed, and XA ROLLBACK is due all the same.
@@ -225,7 +260,7 @@ Answer MysqlSession::rollback_unprepared() {
 Answer MysqlSession::finish_prepared(const xa::Xid& xid, Ending ending) {
   if (!holds_prepared_) {
     try {
-      detached_.finish(xid, ending);
+      detached().finish(xid, ending);
     } catch (const Failure& failure) {
       if (failure.code() == Code::rm_error) throw try_later(ending, failure.what());
       throw;
@@ -234,7 +269,7 @@ Answer MysqlSession::finish_prepared(const xa::Xid& xid, Ending ending) {
   }
   // The application may have its handle back before the reply is read.
   connection_.guard(false);
-  connection_.send((ending == Ending::commit ? "XA COMMIT " : "XA ROLLBACK ") + xid_sql_);
+  connection_.send(command(ending == Ending::commit ? "XA COMMIT " : "XA ROLLBACK "));
   return [this, ending] {
     const Response response = connection_.receive();
     // MySQL 8 detaches a branch as it prepares it, so there another connection can have finished it.

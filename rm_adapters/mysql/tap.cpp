@@ -26,6 +26,7 @@ Value on_read(Subject* subject, Arguments... arguments) noexcept {
     ~Afterwards() { listener.after_read(); }
     TapListener& listener;
   } const afterwards{*owner_of(subject).listener};
+  afterwards.listener.before_read();
   return (library_methods->*Method)(subject, arguments...);
 }
 
@@ -36,7 +37,8 @@ void tap_reads() {
 
 int on_command(MYSQL* mysql, enum_server_command command, const char* argument, std::size_t length,
                my_bool skip_check, void* context) noexcept {
-  owner_of(mysql).listener->before_command(command == COM_RESET_CONNECTION || command == COM_CHANGE_USER);
+  owner_of(mysql).listener->before_command(
+      {command == COM_RESET_CONNECTION || command == COM_CHANGE_USER, skip_check != 0});
   const int result = library_methods->db_command(mysql, command, argument, length, skip_check, context);
   if (command == COM_QUERY && result == 0) owner_of(mysql).query_unanswered = true;
   return result;

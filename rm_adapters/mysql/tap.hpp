@@ -6,7 +6,13 @@ namespace flextx::rm::mysql {
 
 class TapListener {
  public:
-  virtual void before_command(bool resets_session) = 0;
+  struct Command {
+    bool resets_session;
+    bool is_read_later;  // its reply, if it has one, comes through before_read()
+  };
+
+  virtual void before_command(Command command) = 0;
+  virtual void before_read() = 0;
   // The library's error, if any, is that of what was just read.
   virtual void after_read() = 0;
 

@@ -158,6 +158,7 @@ void Connection::send(const std::string& sql) {
 Response Connection::receive() {
   const base::Instant deadline = base::deadline_in(limits_.server_wait);
   Response response;
+  response.results.reserve(2);
   for (;;) {
     while (PQisBusy(handle_) != 0) {
       if (!socket_.wait(POLLIN, deadline)) {

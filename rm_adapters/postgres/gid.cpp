@@ -16,10 +16,10 @@ const unsigned char* bytes_of(std::string_view text) {
   return reinterpret_cast<const unsigned char*>(text.data());
 }
 
-std::string to_base64(std::string_view bytes) {
+void append_base64(std::string& text, std::string_view bytes) {
   Buffer buffer{};
   const int size = EVP_EncodeBlock(buffer.data(), bytes_of(bytes), static_cast<int>(bytes.size()));
-  return {buffer.begin(), buffer.begin() + size};
+  text.append(reinterpret_cast<const char*>(buffer.data()), static_cast<std::size_t>(size));
 }
 
 // Lenient, since the caller checks the result by encoding it again.
@@ -34,7 +34,10 @@ std::string from_base64(std::string_view text) {
 }  // namespace
 
 std::string to_gid(const xa::Xid& xid) {
-  return std::to_string(xid.format()) + "_" + to_base64(xid.gtrid()) + "_" + to_base64(xid.bqual());
+  std::string gid = std::to_string(xid.format());
+  gid.reserve(gid.size() + (2 * sizeof(Buffer)));
+  for (const std::string_view part : {xid.gtrid(), xid.bqual()}) append_base64(gid.append("_"), part);
+  return gid;
 }
 
 std::optional<xa::Xid> parse_gid(std::string_view gid) {

@@ -66,7 +66,9 @@ class PostgresSession final : public Session {
   Connection connection_;
   std::string cluster_;  // the system identifier; empty if the role may not read it
 
+  xa::Xid xid_;
   std::string gid_;
+  std::string command_;
   std::string prepared_txid_;
   bool examined_ = false;
   std::optional<Failure> veto_;
@@ -98,12 +100,13 @@ Answer PostgresSession::begin(const xa::Xid& xid) {
     throw Failure(Code::outside, "a local transaction or command is open on the connection; finish it first");
   }
   connection_.restore_settings();
+  xid_ = xid;
   gid_ = to_gid(xid);
   examined_ = leaked_ = false;
   veto_.reset();
   // The setting ends with this very transaction, and so tells it from one that the application put in its
   // place.
-  connection_.send("BEGIN; " + std::string(Monitor::set_beacon));
+  connection_.send(command_.assign("BEGIN; ").append(Monitor::set_beacon));
   return [this] {
     if (const Response response = connection_.receive(); response.failed())
       throw Failure(Code::rm_failed, response.message);
@@ -189,7 +192,8 @@ Response PostgresSession::conclude(std::string_view expected_tag) {
 }
 
 Answer PostgresSession::prepare() {
-  connection_.send("SELECT pg_catalog.txid_current(); PREPARE TRANSACTION '" + gid_ + "'");
+  connection_.send(
+      command_.assign("SELECT pg_catalog.txid_current(); PREPARE TRANSACTION '").append(gid_).append("'"));
   return [this] {
     prepared_txid_ = conclude("PREPARE TRANSACTION").value();
     return Code::ok;
@@ -224,13 +228,14 @@ Answer PostgresSession::rollback_unprepared() {
 Answer PostgresSession::finish_prepared(const xa::Xid& xid, Ending ending) {
   if (connection_.status() != PQTRANS_IDLE)
     throw try_later(ending, "a local transaction is open on the connection");
-  const std::string gid = to_gid(xid);
-  const std::string command =
-      (ending == Ending::commit ? "COMMIT PREPARED '" : "ROLLBACK PREPARED '") + gid + "'";
-  connection_.send(command);
-  return [this, gid, command, ending] {
+  if (xid != xid_) gid_ = to_gid(xid_ = xid);
+  command_.assign(ending == Ending::commit ? "COMMIT PREPARED '" : "ROLLBACK PREPARED '")
+      .append(gid_)
+      .append("'");
+  connection_.send(command_);
+  return [this, ending] {
     Response response = connection_.receive();
-    if (response.sqlstate == "42501") response = as_owner(gid, command);
+    if (response.sqlstate == "42501") response = as_owner(gid_, command_);
     if (response.sqlstate == "42704")
       throw Failure(Code::unknown_xid, "PostgreSQL has no such prepared transaction");
     if (response.failed()) throw try_later(ending, response.message);

@@ -4,6 +4,7 @@
 #include <barrier>
 #include <cstdio>
 #include <future>
+#include <numeric>
 
 #include "tests/bench/contenders.hpp"
 
@@ -23,7 +24,8 @@ struct Tally {
   std::vector<Samples> rates;  // by contender, then by round
 };
 
-// The contenders take turns in short rounds, so that a slow spell of the machine falls on all alike.
+// The contenders take turns in short rounds, so that a slow spell of the machine falls on all alike. Their
+// order changes, since each leaves the servers some clearing up to do in the next one's turn.
 Tally run_client(const std::vector<Contender>& all, Bank& bank, int account, std::barrier<>& turn,
                  const Effort& effort) try {
   Tally tally{0, std::vector<Samples>(all.size())};
@@ -32,8 +34,10 @@ Tally run_client(const std::vector<Contender>& all, Bank& bank, int account, std
     transfers.push_back(contender.connect(bank, account));
     for (int i = 0; i < warm_up_transfers; ++i, ++tally.transfers) transfers.back()();
   }
-  for (int round = 0; round < effort.rounds; ++round) {
-    for (std::size_t i = 0; i < all.size(); ++i) {
+  std::vector<std::size_t> order(all.size());
+  std::iota(order.begin(), order.end(), 0);
+  for (int round = 0; round < effort.rounds; ++round, std::ranges::next_permutation(order)) {
+    for (const std::size_t i : order) {
       turn.arrive_and_wait();
       const Clock::time_point start = Clock::now();
       std::int64_t count = 0;

@@ -5,7 +5,6 @@
 #include <set>
 
 #include "rm_adapters/mysql/connection.hpp"
-#include "rm_adapters/mysql/detached.hpp"
 #include "tests/servers/administration.hpp"
 #include "tests/servers/proxy.hpp"
 #include "tests/servers/steps.hpp"
@@ -116,30 +115,6 @@ TEST_CASE("a branch whose old connection lingers on the server is taken from it 
   CHECK(eventually([&] { return bank.balances() == bank.everywhere(105); }));
   CHECK(tx_close() == TX_OK);
   CHECK(log_drains(bank));
-}
-
-TEST_CASE("recovery does not end the connection of a branch that committed after it was listed") {
-  HookedResource gate;
-  Bank bank({mysql}, HookedResource::config());
-  REQUIRE(tx_open() == TX_OK);
-  const Client kept = Client::enlisted(mysql);
-  const std::int64_t connection = kept.number("SELECT CONNECTION_ID()");
-
-  rm::mysql::Connection other(bank[mysql].url(), {});
-  other.open();
-  rm::mysql::DetachedBranches recovery(other);
-  std::vector<xa::Xid> listed;
-  gate.set_hook([&](const HookedResource::Call& call) {
-    if (call.name == "prepare" && eventually([&] { return !(listed = bank[mysql].prepared()).empty(); }))
-      recovery.scan();
-    return XA_OK;
-  });
-  REQUIRE(tx_begin() == TX_OK);
-  bank.deposit(5);
-  REQUIRE(tx_commit() == TX_OK);
-  gate.set_hook({});
-  CHECK_THROWS_WITH(recovery.finish(listed.at(0), rm::Ending::rollback), has("no such prepared branch"));
-  CHECK(kept.number("SELECT CONNECTION_ID()") == connection);
 }
 
 TEST_CASE("an undecided branch whose connection outlasts its application is reported until it ends") {

@@ -42,13 +42,15 @@ RunWriter::~RunWriter() {
 }
 
 Forced RunWriter::force(const Decision& decision) {
+  base::Encoder record;
+  format::add_decision(record, decision);
   std::unique_lock lock(mutex_);
   const std::shared_ptr<Batch> batch = next_;
-  format::add_decision(batch->records, decision);
-  batch->decisions.push_back(decision);
+  batch->records.raw(record.bytes());
+  batch->decisions.emplace(decision.sequence, record.take());
   while (!batch->result) {
     if (writing_) {
-      clock_.wait(written_, lock);
+      clock_.wait(batch->changed, lock);
     } else {
       wait_for_company(lock);
       write_next_batch(lock);
@@ -82,24 +84,29 @@ void RunWriter::write_next_batch(std::unique_lock<std::mutex>& lock) {
   const std::shared_ptr<Batch> batch = std::exchange(next_, std::make_shared<Batch>());
   if (failure_) {
     batch->result = refusal();
-    written_.notify_all();
-    return;
+    return announce(*batch, lock);
   }
 
   writing_ = true;
   Forced result = write(*batch, lock);
   writing_ = false;
 
-  if (result.durability == Durability::durable) {
-    for (Decision& decision : batch->decisions) live_.emplace(decision.sequence, std::move(decision));
-  }
+  if (result.durability == Durability::durable) live_.merge(batch->decisions);
   // After a failed sync the kernel may call the pages clean, so a later sync would prove nothing.
   if (result.durability == Durability::unknown) {
     failure_ = result.error;
     may_hold_more_ = true;
   }
   batch->result = std::move(result);
-  written_.notify_all();
+  announce(*batch, lock);
+}
+
+// Wakes a thread to write the next batch, and those of this one. Under the lock they would all queue for it.
+void RunWriter::announce(Batch& written, std::unique_lock<std::mutex>& lock) {
+  unlocked(lock, [&written, next = next_] {
+    next->changed.notify_one();
+    written.changed.notify_all();
+  });
 }
 
 // Lets go of the lock for as long as it uses the disk.
@@ -136,11 +143,11 @@ Forced RunWriter::refusal() const {
           "the log takes no more writes until the program restarts: " + failure_.value()};
 }
 
-std::string RunWriter::live_records(const std::vector<Decision>& more) const {
-  base::Encoder records;
-  for (const auto& [sequence, decision] : live_) format::add_decision(records, decision);
-  for (const Decision& decision : more) format::add_decision(records, decision);
-  return records.take();
+std::string RunWriter::live_records(const Records& more) const {
+  std::string records;
+  for (const auto& [sequence, record] : live_) records += record;
+  for (const auto& [sequence, record] : more) records += record;
+  return records;
 }
 
 Forced RunWriter::append(std::string_view frame) {

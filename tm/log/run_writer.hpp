@@ -1,6 +1,7 @@
 #pragma once
 
 #include <condition_variable>
+#include <map>
 #include <memory>
 #include <mutex>
 #include <optional>
@@ -28,19 +29,23 @@ class RunWriter {
   void flush();
 
  private:
+  using Records = std::map<std::uint64_t, std::string>;  // of decisions
+
   struct Batch {
     base::Encoder records;
-    std::vector<Decision> decisions;
+    Records decisions;
     std::optional<Forced> result;
+    std::condition_variable changed;  // it has a result, or its turn has come
   };
 
   void wait_for_company(std::unique_lock<std::mutex>& lock);
   void write_next_batch(std::unique_lock<std::mutex>& lock);
+  void announce(Batch& written, std::unique_lock<std::mutex>& lock);
   Forced write(const Batch& batch, std::unique_lock<std::mutex>& lock);
   bool has_name();
   Forced abandon(std::unique_lock<std::mutex>& lock);
   Forced refusal() const;
-  std::string live_records(const std::vector<Decision>& more) const;
+  std::string live_records(const Records& more) const;
   Forced append(std::string_view frame);
   Forced replace_file(std::string_view records);
 
@@ -59,10 +64,9 @@ class RunWriter {
   std::uint64_t capacity_ = 0;
 
   std::mutex mutex_;
-  std::condition_variable written_;
   std::shared_ptr<Batch> next_ = std::make_shared<Batch>();
   bool writing_ = false;
-  format::Decisions live_;
+  Records live_;
   bool may_hold_more_ = false;  // than live_, because a write failed
   std::optional<std::string> failure_;
 };

@@ -17,6 +17,7 @@ Protocol choose_protocol(std::span<const Branch> branches) {
 
 Calls Voting::start() {
   Calls calls;
+  calls.reserve(branches_.size());
   for (std::size_t i = 0; i < branches_.size(); ++i) calls.push_back({i, Verb::end});
   unanswered_ = calls.size();
   return calls.empty() ? conclude(Verdict::commit) : calls;

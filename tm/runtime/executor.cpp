@@ -41,6 +41,9 @@ Code complete(Executor::Participant& participant) {
 
 void Executor::add(std::shared_ptr<Link> link, Branch branch, std::string receipt) {
   const xa::Xid xid = coordinator_.xid(id_, link->name());
+  constexpr std::size_t usual_count = 3;
+  participants_.reserve(usual_count);
+  branches_.reserve(usual_count);
   participants_.push_back({std::move(link), xid, std::move(receipt)});
   branches_.push_back(branch);
 }
@@ -63,12 +66,15 @@ void Executor::deliver(Verdict verdict, base::Duration patience) {
 // made.
 template <class Machine>
 void Executor::drive(Machine& machine, Calls calls) {
+  Calls sent;
+  Calls blocking;
+  sent.reserve(size());
   while (!calls.empty()) {
     const auto blocks = [&](const Call& call) {
       return !to_xa(call.verb) || !participants_[call.branch].link->answers_later();
     };
-    Calls sent;
-    Calls blocking;
+    sent.clear();
+    blocking.clear();
     std::ranges::partition_copy(calls, std::back_inserter(blocking), std::back_inserter(sent), blocks);
     calls.clear();
     const auto feed = [&](const Reply& reply) {

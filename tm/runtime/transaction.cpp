@@ -51,17 +51,17 @@ void Transaction::enlist(std::span<const std::shared_ptr<Link>> links) {
 }
 
 void Transaction::start(Link& link, bool already_sent) {
-  const xa::Xid xid = coordinator_.xid(id_, link.name());
-  if (link.registers_dynamically()) return link.offer(xid);
+  const auto xid = [&] { return coordinator_.xid(id_, link.name()); };
+  if (link.registers_dynamically()) return link.offer(xid());
 
   const bool was_open = link.is_open();
-  if (!already_sent) link.submit(xa::Call::start, xid);
+  if (!already_sent) link.submit(xa::Call::start, xid());
   Code code = link.complete();
   // The connection died while it was idle. If its server restarted, branches may have come back in doubt.
   const bool stale = code == Code::rm_failed && was_open;
   if (stale) coordinator_.background.wake_recovery();
   if (stale || code == Code::retry) {
-    link.submit(xa::Call::start, xid);
+    link.submit(xa::Call::start, xid());
     code = link.complete();
   }
   if (code != Code::ok) throw xa::Failure(code, link.error());
@@ -137,6 +137,7 @@ Verdict Transaction::decide(std::string& reason) {
 
 Durability Transaction::log_decision(std::string& reason) {
   Decision decision{id_.sequence};
+  decision.participants.reserve(executor_.size());
   for (std::size_t i = 0; i < executor_.size(); ++i) {
     if (executor_.branches()[i].state != Branch::State::prepared) continue;
     decision.participants.push_back(

@@ -81,11 +81,16 @@ class SimulatedClock final : public base::Clock {
   explicit SimulatedClock(Environment& env) : env_(env) {}
 
   base::Instant now() override { return base::Instant(env_.now() + env_.process().skipped); }
+  base::Moment moment() override {
+    return base::Moment(std::chrono::floor<base::Duration>(now().time_since_epoch()));
+  }
 
   void sleep(base::Duration duration) override {
     if (env_.step()) return env_.sleep(duration);
     env_.process().skipped += 1h;
   }
+
+  bool processor_is_contended() override { return env_.one_in(2); }
 
   void wait(std::condition_variable& /*condition*/, std::unique_lock<std::mutex>& lock) override {
     lock.unlock();
