@@ -1,9 +1,10 @@
 #include <cstdio>
+#include <ctime>
 
 #include "base/bytes.hpp"
 #include "rm_adapters/mysql/detached.hpp"
 #include "tests/bench/growth.hpp"
-#include "tests/support/bank.hpp"
+#include "tests/support/administration.hpp"
 #include "tm/runtime/engine.hpp"
 #include "tx_api/config/config.hpp"
 
@@ -19,8 +20,9 @@ void ignore(tm::Severity /*severity*/, const std::string& /*message*/) {}
 std::string note_sql(std::uint64_t id) { return "INSERT INTO transfers VALUES (" + std::to_string(id) + ")"; }
 
 // Returns the receipt.
-std::string commit_on_postgres(tm::Link& link, const xa::Xid& xid, std::uint64_t id) {
+std::string prepare_through(tm::Link& link, const xa::Xid& xid, std::uint64_t id, bool then_commit) {
   for (const xa::Call call : {xa::Call::start, xa::Call::end, xa::Call::prepare, xa::Call::commit}) {
+    if (call == xa::Call::commit && !then_commit) break;
     link.submit(call, xid);
     if (link.complete() != xa::Code::ok) throw std::runtime_error(link.error());
     if (call == xa::Call::start) link.extension()->execute(note_sql(id), {});
@@ -42,50 +44,71 @@ std::string abandon_on_mysql(const test::Database& database, const rm::mysql::Co
       .take();
 }
 
-// All are prepared on MariaDB. Every other one is decided, and committed on PostgreSQL already.
-void leave_unfinished(Bank& bank, const tm::Settings& settings, std::uint64_t count) {
+// All are prepared on one server. Every other one is decided, and committed on the other server already.
+void leave_unfinished(Bank& bank, const tm::Settings& settings, Engine behind, std::uint64_t count) {
   rm::mysql::Connection server(bank[Engine::mysql].url(), {});
   server.open();
   tm::Engine engine(settings, ignore);
   tm::Coordinator& run = engine.coordinator();
   run.log.begin_run();
   const auto postgres = run.find("postgres")->new_link();
+  const auto ahead = behind == Engine::mysql ? postgres : run.find("mysql")->new_link();
   for (std::uint64_t id = 1; id <= count; ++id) {
-    const auto xid = [&](const char* resource) { return run.xid({run.log.run(), id}, resource); };
-    const std::string receipt = abandon_on_mysql(bank[Engine::mysql], server.id(), xid("mysql"), id);
-    if (id % 2 == 0)
-      run.log.force(
-          {id, {{"postgres", commit_on_postgres(*postgres, xid("postgres"), id)}, {"mysql", receipt}}});
+    const auto xid = [&](const std::string& resource) { return run.xid({run.log.run(), id}, resource); };
+    const std::string receipt = behind == Engine::mysql
+                                    ? abandon_on_mysql(bank[behind], server.id(), xid("mysql"), id)
+                                    : prepare_through(*postgres, xid("postgres"), id, false);
+    if (id % 2 == 1) continue;
+    run.log.force({id,
+                   {{ahead->name(), prepare_through(*ahead, xid(ahead->name()), id, true)},
+                    {to_string(behind), receipt}}});
   }
 }
 
-double seconds_to_recover(std::uint64_t count) {
+struct Cost {
+  double elapsed;
+  double own_cpu;
+};
+
+Cost cost_to_recover(Engine behind, std::uint64_t count) {
   Bank bank({Engine::postgres, Engine::mysql}, "[timeouts]\ndelivery = \"10m\"\n");
   const tm::Settings settings = api::load_config(bank.config());
-  leave_unfinished(bank, settings, count);
+  leave_unfinished(bank, settings, behind, count);
 
   const auto start = std::chrono::steady_clock::now();
+  const std::clock_t cpu_before = std::clock();
   tm::Engine engine(settings, ignore);
   const tm::RecoveryReport report = tm::recover(engine.coordinator());
-  const std::chrono::duration<double> elapsed = std::chrono::steady_clock::now() - start;
+  const Cost cost{std::chrono::duration<double>(std::chrono::steady_clock::now() - start).count(),
+                  static_cast<double>(std::clock() - cpu_before) / CLOCKS_PER_SEC};
 
   const std::string kept = "SELECT id FROM transfers ORDER BY id";
   if (report.committed + report.rolled_back != count || bank.prepared_count() + bank.run_files() > 0 ||
       bank[Engine::mysql].query(kept) != bank[Engine::postgres].query(kept)) {
     throw std::runtime_error("recovery left the databases unfinished or in disagreement");
   }
-  std::printf("recovery of %5zu unfinished transactions: %6.2f s\n", static_cast<std::size_t>(count),
-              elapsed.count());
-  return elapsed.count();
+  return cost;
 }
 
 }  // namespace
 
 bool measure_recovery() {
-  const double few = seconds_to_recover(1'000);
-  const double ratio = seconds_to_recover(10'000) / few;
-  std::printf("Ten times the work takes %.1f times as long.\n", ratio);
-  return ratio < 20;
+  constexpr double most_growth = 20;
+  const test::Setting room(Engine::postgres, "max_prepared_transactions", "10100",
+                           test::Setting::Needs::restart);
+  bool is_linear = true;
+  std::printf("%-12s %-14s %8s %8s %6s\n", "prepared on", "seconds", "1,000", "10,000", "ratio");
+  for (const Engine behind : {Engine::postgres, Engine::mysql}) {
+    const Cost few = cost_to_recover(behind, 1'000);
+    const Cost many = cost_to_recover(behind, 10'000);
+    for (const auto& [what, part] :
+         {std::pair("elapsed", &Cost::elapsed), {"flextx's CPU", &Cost::own_cpu}}) {
+      std::printf("%-12s %-14s %8.2f %8.2f %6.1f\n", to_string(behind).c_str(), what, few.*part, many.*part,
+                  many.*part / few.*part);
+      is_linear &= many.*part / few.*part < most_growth;
+    }
+  }
+  return is_linear;
 }
 
 }  // namespace flextx::bench

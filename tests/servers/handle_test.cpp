@@ -1,8 +1,8 @@
 // What an application can do to its native handles, and must never end in a quiet partial commit.
 #include <flextx/flextx.h>
 
-#include "tests/servers/administration.hpp"
 #include "tests/servers/steps.hpp"
+#include "tests/support/administration.hpp"
 #include "tests/support/catch.hpp"
 #include "tests/support/process.hpp"
 

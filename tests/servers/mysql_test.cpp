@@ -5,9 +5,9 @@
 #include <set>
 
 #include "rm_adapters/mysql/connection.hpp"
-#include "tests/servers/administration.hpp"
 #include "tests/servers/proxy.hpp"
 #include "tests/servers/steps.hpp"
+#include "tests/support/administration.hpp"
 #include "tests/support/catch.hpp"
 #include "tests/support/process.hpp"
 

@@ -1,7 +1,7 @@
 #include <flextx/flextx.h>
 
-#include "tests/servers/administration.hpp"
 #include "tests/servers/steps.hpp"
+#include "tests/support/administration.hpp"
 #include "tests/support/catch.hpp"
 #include "tests/support/process.hpp"
 

@@ -3,9 +3,9 @@
 
 #include <atomic>
 
-#include "tests/servers/administration.hpp"
 #include "tests/servers/proxy.hpp"
 #include "tests/servers/steps.hpp"
+#include "tests/support/administration.hpp"
 #include "tests/support/catch.hpp"
 
 namespace flextx::test {

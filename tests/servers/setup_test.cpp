@@ -4,9 +4,9 @@
 
 #include <climits>
 
-#include "tests/servers/administration.hpp"
 #include "tests/servers/proxy.hpp"
 #include "tests/servers/steps.hpp"
+#include "tests/support/administration.hpp"
 #include "tests/support/catch.hpp"
 #include "tests/support/process.hpp"
 

@@ -7,9 +7,9 @@
 #include <map>
 #include <set>
 
-#include "tests/servers/administration.hpp"
 #include "tests/servers/proxy.hpp"
 #include "tests/servers/steps.hpp"
+#include "tests/support/administration.hpp"
 #include "tests/support/catch.hpp"
 #include "tests/support/process.hpp"
 

@@ -1,4 +1,4 @@
-#include "tests/servers/administration.hpp"
+#include "tests/support/administration.hpp"
 
 #include <iostream>
 
