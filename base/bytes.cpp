@@ -18,10 +18,26 @@ Encoder& Encoder::raw(std::string_view bytes) {
   return *this;
 }
 
+Encoder& Encoder::varint(std::uint64_t value) {
+  for (; value >= 0x80; value >>= 7) bytes_ += static_cast<char>(value | 0x80);
+  bytes_ += static_cast<char>(value);
+  return *this;
+}
+
 Encoder& Encoder::counted(std::string_view bytes) {
   if (bytes.size() > std::numeric_limits<std::uint32_t>::max())
     throw std::length_error("a field exceeds 4 GiB");
   return u32(static_cast<std::uint32_t>(bytes.size())).raw(bytes);
+}
+
+std::uint64_t Decoder::varint() {
+  std::uint64_t value = 0;
+  for (int shift = 0; shift < 64; shift += 7) {
+    const std::uint64_t byte = u8();
+    value |= (byte & 0x7F) << shift;
+    if (byte < 0x80) return value;
+  }
+  throw Malformed("a number is too long");
 }
 
 std::string_view Decoder::raw(std::size_t size) {

@@ -22,6 +22,8 @@ class Encoder {
   Encoder& u8(std::uint8_t value) { return integer(value); }
   Encoder& u32(std::uint32_t value) { return integer(value); }
   Encoder& u64(std::uint64_t value) { return integer(value); }
+  // Seven bits to a byte, the lowest first.
+  Encoder& varint(std::uint64_t value);
   Encoder& raw(std::string_view bytes);
   Encoder& counted(std::string_view bytes);
 
@@ -46,6 +48,7 @@ class Decoder {
   std::uint8_t u8() { return integer<std::uint8_t>(); }
   std::uint32_t u32() { return integer<std::uint32_t>(); }
   std::uint64_t u64() { return integer<std::uint64_t>(); }
+  std::uint64_t varint();
   std::string_view raw(std::size_t size);
   std::string_view counted() { return raw(u32()); }
 

@@ -117,13 +117,17 @@ class PosixFile final : public File {
 
 class PosixFileSystem final : public FileSystem {
  public:
-  void create_directory(const Path& path) override {
+  void create_directory(const Path& path, const Path& model) override {
     const Path directory = std::filesystem::absolute(path / "").parent_path();
     if (std::error_code ignored; std::filesystem::is_directory(directory, ignored)) return;
-    create_directory(directory.parent_path());
+    create_directory(directory.parent_path(), {});
     if (mkdir(directory.c_str(), 0777) != 0 &&
         (errno != EEXIST || !std::filesystem::is_directory(directory))) {
       fail("create the directory", directory);
+    }
+    if (struct stat like{}; !model.empty() && ::stat(model.c_str(), &like) == 0) {
+      std::ignore = chmod(directory.c_str(), like.st_mode & 07777U);
+      if (geteuid() == 0) std::ignore = lchown(directory.c_str(), like.st_uid, like.st_gid);
     }
     sync_directory(directory.parent_path());
   }

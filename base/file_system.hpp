@@ -41,8 +41,8 @@ class FileSystem {
  public:
   virtual ~FileSystem() = default;
 
-  // Makes the directory and its parents, durably.
-  virtual void create_directory(const Path& path) = 0;
+  // Makes the directory and its parents, durably. With a `model`, as for open_or_create().
+  virtual void create_directory(const Path& path, const Path& model) = 0;
   virtual std::vector<std::string> list(const Path& directory) = 0;
   // Makes the creations, renames and removals in the directory durable.
   virtual void sync_directory(const Path& directory) = 0;

@@ -1,4 +1,5 @@
-add_executable(flextx_cli doctor.cpp init.cpp log_checks.cpp main.cpp output.cpp recover.cpp)
+add_executable(flextx_cli
+  analyze.cpp doctor.cpp init.cpp log_checks.cpp main.cpp output.cpp plan_output.cpp recover.cpp run.cpp terminal.cpp)
 target_compile_definitions(flextx_cli PRIVATE FLEXTX_VERSION="${PROJECT_VERSION}")
 target_link_libraries(flextx_cli PRIVATE flextx_api Boost::json Boost::program_options)
 # A foreign switch may refer to ax_reg.

@@ -54,16 +54,17 @@ std::size_t show(Output& output, const std::string& subject, const Findings& fin
 }  // namespace
 
 Exit doctor(const Invocation& invocation) {
+  const tm::Settings settings = invocation.settings();
   Output& output = invocation.output;
   output.start_list("checks");
-  std::size_t faults = show(output, "[log]", inspect_log(invocation.settings));
-  if (const xa::Limits& limits = invocation.settings.limits; limits.server_wait <= limits.lock_wait) {
+  std::size_t faults = show(output, "[log]", inspect_log(settings));
+  if (const xa::Limits& limits = settings.limits; limits.server_wait <= limits.lock_wait) {
     show(output, "[timeouts]",
          {{Level::advice, "server", "a commit that waits for a lock would be taken for a lost server",
            "set server above lock"}});
   }
-  for (const tm::ResourceSettings& resource : invocation.settings.resources) {
-    faults += show(output, resource.name, inspect_resource(resource, invocation.settings.limits));
+  for (const tm::ResourceSettings& resource : settings.resources) {
+    faults += show(output, resource.name, inspect_resource(resource, settings.limits));
   }
   output.set("faults", faults);
   output.line(faults == 0 ? "All is well." : std::to_string(faults) + (faults == 1 ? " fault." : " faults."));

@@ -1,6 +1,5 @@
 #include "cli/commands.hpp"
 #include "tm/runtime/engine.hpp"
-#include "tm/runtime/transaction.hpp"
 
 namespace flextx::cli {
 namespace {
@@ -13,28 +12,22 @@ std::vector<std::string> schema_of(const tm::ResourceSettings& resource) {
 void create_tables(tm::Coordinator& coordinator, const std::string& resource,
                    const std::vector<std::string>& schema) {
   const std::shared_ptr<tm::Link> link = coordinator.find(resource)->new_link();
-  tm::Transaction transaction(coordinator, {});
-  transaction.enlist({&link, 1});
+  link->open();
   try {
     for (const std::string& statement : schema) link->extension()->execute(statement, {});
   } catch (const xa::Failure& failure) {
     throw std::runtime_error(resource + ": " + failure.what());
   }
-  const auto [outcome, reason] = transaction.commit();
-  if (outcome != tm::Outcome::committed) throw std::runtime_error(reason);
 }
 
-}  // namespace
-
-Exit init(const Invocation& invocation) try {
-  Output& output = invocation.output;
+Exit initialise(const tm::Settings& settings, bool only_print, Output& output) try {
   std::optional<tm::Engine> engine;
-  if (!invocation.print) {
-    engine.emplace(invocation.settings, no_diagnostics);
-    output.line("The log is in " + invocation.settings.log_directory.string() + ".");
+  if (!only_print) {
+    engine.emplace(settings, no_diagnostics);
+    output.line("The log is in " + settings.log_directory.string() + ".");
   }
   output.start_list("statements");
-  for (const tm::ResourceSettings& resource : invocation.settings.resources) {
+  for (const tm::ResourceSettings& resource : settings.resources) {
     const std::vector<std::string> schema = schema_of(resource);
     if (engine && !schema.empty()) create_tables(engine->coordinator(), resource.name, schema);
     const std::string state = schema.empty() ? " needs no tables." : (engine ? " has its tables." : ":");
@@ -46,8 +39,14 @@ Exit init(const Invocation& invocation) try {
   }
   return Exit::done;
 } catch (const std::runtime_error& error) {
-  invocation.output.error(error.what());
+  output.error(error.what());
   return Exit::failed;
+}
+
+}  // namespace
+
+Exit init(const Invocation& invocation) {
+  return initialise(invocation.settings(), invocation.has("print"), invocation.output);
 }
 
 }  // namespace flextx::cli

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <cstdint>
+#include <flextx/value.hpp>
 #include <initializer_list>
 #include <memory>
 #include <string>
@@ -20,10 +21,17 @@ class Output {
   void line(const std::string& text);
   void error(const std::string& text);
 
-  void set(std::string_view key, std::uint64_t number);
+  void set(std::string_view key, const Value& value);
+  void set(std::string_view key, const std::vector<std::string>& texts);
+  void set_flag(std::string_view key, bool flag);
   void start_list(std::string_view key);
   // Empty fields are left out.
   void append(std::string_view list, Fields fields);
+  void append_list(std::string_view list, const std::vector<std::string>& texts);
+  // These add to the item that was appended last.
+  void extend_last(std::string_view list, std::string_view key, int number);
+  void extend_last(std::string_view list, std::string_view key, const std::vector<std::string>& texts);
+  void extend_last(std::string_view list, std::string_view key, const Parameters& values);
 
   void finish(bool ok);
 

@@ -1,20 +1,64 @@
 #include "cli/commands.hpp"
+#include "cli/plan_output.hpp"
+#include "tm/plans/plans.hpp"
 #include "tm/runtime/engine.hpp"
 
 namespace flextx::cli {
 namespace {
 
+constexpr base::Duration longest_pause_in_a_plan = std::chrono::minutes(1);
+
 std::string branches(std::size_t count) {
   return std::to_string(count) + (count == 1 ? " branch" : " branches");
+}
+
+bool has_orphans(tm::Coordinator& coordinator) try {
+  return !coordinator.log.plans().orphans().empty();
+} catch (const std::runtime_error&) {
+  return false;  // the pass has reported the log
+}
+
+void finish_plans(tm::Coordinator& coordinator, tm::RecoveryReport& report, Output& output) {
+  // Not before there is need, since other recovery must work on a full disk.
+  coordinator.log.begin_run();
+  tm::RecoveryReport left;
+  const auto plans = coordinator.plans().adopt(left, tm::Copies::trust);
+  for (const auto& plan : plans) plan->wait_while_busy(base::Instant::max(), longest_pause_in_a_plan);
+  coordinator.plans().stop();
+  for (const auto& plan : plans) {
+    if (plan->is_duplicate()) continue;
+    const PlanReport last = plan->report();
+    const char* const state =
+        !last.finished ? "is unfinished" : (last.committed() ? "committed" : "rolled back");
+    output.line("Plan " + last.name + " (" + last.id + ") " + state +
+                (last.reason.empty() ? "." : ": " + printable(last.reason)));
+    output.append(
+        "plans",
+        {{"id", last.id}, {"name", last.name}, {"outcome", to_word(last.outcome)}, {"reason", last.reason}});
+    if (last.finished || !last.attention.empty()) continue;
+    left.left.push_back(
+        {tm::RecoveryReport::Kind::waiting_plan, last.id, "",
+         "plan " + last.id +
+             " has a long wait before it; run flextx recover again, or start a program that uses this log"});
+  }
+  // The plans have let go of their branches, and may have left some.
+  const tm::RecoveryReport earlier = std::exchange(report, tm::recover(coordinator, tm::Copies::trust));
+  report.committed += earlier.committed;
+  report.rolled_back += earlier.rolled_back;
+  std::ranges::move(left.left, std::back_inserter(report.left));
 }
 
 }  // namespace
 
 Exit recover(const Invocation& invocation) {
-  tm::Engine engine(invocation.settings, no_diagnostics);
-  const tm::RecoveryReport report = tm::recover(engine.coordinator(), tm::Copies::trust);
-
+  tm::Engine engine(invocation.settings(), no_diagnostics);
+  tm::Coordinator& coordinator = engine.coordinator();
   Output& output = invocation.output;
+  tm::RecoveryReport report = tm::recover(coordinator, tm::Copies::trust);
+  output.start_list("plans");
+  if (has_orphans(coordinator)) finish_plans(coordinator, report, output);
+  tm::report_stuck_plans(coordinator, report);
+
   output.line("Committed " + branches(report.committed) + " and rolled back " + branches(report.rolled_back) +
               ".");
   output.set("committed", report.committed);
@@ -32,16 +76,16 @@ Exit recover(const Invocation& invocation) {
 }
 
 Exit forget(const Invocation& invocation) {
-  tm::Engine engine(invocation.settings, no_diagnostics);
+  tm::Engine engine(invocation.settings(), no_diagnostics);
   tm::DecisionLog& log = engine.coordinator().log;
   std::size_t count = 0;
   for (const tm::Heuristic& heuristic : log.heuristics()) {
-    if (tm::to_text(heuristic.transaction) != invocation.transaction) continue;
+    if (tm::to_text(heuristic.transaction) != invocation.argument) continue;
     log.forget(heuristic);
     ++count;
   }
   if (count == 0) {
-    invocation.output.error("no heuristic outcome is recorded for '" + invocation.transaction +
+    invocation.output.error("no heuristic outcome is recorded for '" + invocation.argument +
                             "'; flextx recover lists them");
     return Exit::bad_input;
   }

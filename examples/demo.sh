@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# A funds transfer between two SQLite files: a commit, a rollback, and a crash with its recovery.
+# A funds transfer between two SQLite files: a commit, a rollback, and a crash with its recovery. Then a plan.
 # Usage: demo.sh BUILD_DIRECTORY
 set -euo pipefail
 
@@ -7,7 +7,7 @@ build=$(realpath "$1")
 bank=$build/examples/demo_bank
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
-cp "$(dirname "$0")/demo/flextx.toml" "$work"
+cp -r "$(dirname "$0")/demo/flextx.toml" "$(dirname "$0")/plans" "$work"
 cd "$work"
 export FLEXTX_CONFIG=flextx.toml DEMO_FUSE=$build/examples/libdemo_fuse.so
 
@@ -32,3 +32,13 @@ echo "   killed by SIGKILL"
 printf '\n4. Run flextx recover. The next tx_open would do the same.\n'
 "$build/bin/flextx" recover | sed 's/^/   /'
 "$bank" show
+
+printf '\n5. Book a trip with a plan, while Northwest and the Hilton are full.\n'
+cd plans
+for database in airline cars hotels city; do
+  sqlite3 "$database.db" '.read schema.sql' "UPDATE offers SET is_open = 0 WHERE name IN ('northwest', 'hilton')"
+done
+"$build/bin/flextx" run flex_trip.toml --set trip=1 --no-input | sed 's/^/   /'
+for database in airline cars hotels; do
+  echo "   $database has: $(sqlite3 "$database.db" 'SELECT group_concat(offer) FROM bookings')"
+done

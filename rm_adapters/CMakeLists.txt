@@ -1,6 +1,7 @@
 add_library(flextx_adapters STATIC
   common/branch_table.cpp
-  common/entry_points.cpp common/placeholders.cpp common/resource_manager.cpp common/socket.cpp common/url.cpp
+  common/entry_points.cpp common/resource_manager.cpp common/socket.cpp common/step_table.cpp
+  common/url.cpp
   mysql/address.cpp mysql/checks.cpp mysql/connection.cpp mysql/detached.cpp mysql/session.cpp
   mysql/statement.cpp mysql/tap.cpp
   postgres/checks.cpp postgres/connection.cpp postgres/gid.cpp postgres/monitor.cpp postgres/session.cpp

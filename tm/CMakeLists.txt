@@ -1,7 +1,15 @@
 add_library(flextx_tm STATIC
   protocol/branch.cpp protocol/delivery.cpp protocol/identity.cpp protocol/survey.cpp protocol/voting.cpp
-  log/directory.cpp log/directory_log.cpp log/format.cpp log/run_writer.cpp
+  flex/analysis.cpp flex/canvas.cpp flex/constraints.cpp flex/drawing.cpp flex/expression.cpp
+  flex/lock_risks.cpp flex/lowering.cpp flex/marking.cpp flex/outline.cpp flex/parser.cpp flex/program.cpp
+  flex/scheduler.cpp flex/scope.cpp flex/steps.cpp flex/terms.cpp flex/undo_order.cpp flex/uses.cpp
+  log/directory.cpp log/directory_log.cpp log/directory_plans.cpp log/format.cpp log/frame_file.cpp
+  log/frames.cpp log/journal_file.cpp log/journal_format.cpp log/run_writer.cpp
+  plans/admission.cpp plans/attempt.cpp plans/changes.cpp plans/codec.cpp plans/errands.cpp
+  plans/execution.cpp plans/holds.cpp plans/janitor.cpp plans/key.cpp plans/plans.cpp plans/report.cpp
+  plans/telling.cpp
   runtime/coordinator.cpp runtime/engine.cpp runtime/executor.cpp runtime/ledger.cpp runtime/link.cpp
-  runtime/phase_two.cpp runtime/recoverer.cpp
-  runtime/recovery.cpp runtime/resource.cpp runtime/transaction.cpp runtime/worker.cpp)
+  runtime/phase_two.cpp runtime/pool.cpp runtime/recoverer.cpp runtime/recovery.cpp runtime/resource.cpp
+  runtime/thread.cpp runtime/transaction.cpp runtime/worker.cpp)
+target_include_directories(flextx_tm PUBLIC include)
 target_link_libraries(flextx_tm PUBLIC flextx_xa)

@@ -1,14 +1,16 @@
 # The flextx program and the tests link these objects directly, to reach what the library does not export.
 add_library(flextx_api OBJECT
   config/config.cpp config/resources.cpp config/section.cpp config/text.cpp config/variables.cpp
-  context.cpp diagnostics.cpp handles.cpp manager.cpp switches.cpp tx.cpp)
+  plans/builder.cpp plans/library.cpp plans/plan_file.cpp plans/run.cpp
+  context.cpp diagnostics.cpp handles.cpp manager.cpp switches.cpp transaction.cpp tx.cpp)
 target_include_directories(flextx_api PUBLIC include)
 target_link_libraries(flextx_api PUBLIC flextx_tm flextx_adapters PRIVATE tomlplusplus::tomlplusplus ${CMAKE_DL_LIBS})
 
 add_library(flextx SHARED)
 add_library(flextx::flextx ALIAS flextx)
 target_include_directories(flextx PUBLIC
-  $<BUILD_INTERFACE:${CMAKE_CURRENT_SOURCE_DIR}/include> $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/xa/include>)
+  $<BUILD_INTERFACE:${CMAKE_CURRENT_SOURCE_DIR}/include> $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/xa/include>
+  $<BUILD_INTERFACE:${PROJECT_SOURCE_DIR}/tm/include>)
 target_link_libraries(flextx
   PUBLIC PkgConfig::FLEXTX_POSTGRES PkgConfig::FLEXTX_MYSQL PkgConfig::FLEXTX_SQLITE
   PRIVATE flextx_api)

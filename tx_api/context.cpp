@@ -211,7 +211,7 @@ void* Context::find_native(std::string_view resource, const xa_switch_t& kind) {
     throw Error(name + ": it is loaded as a foreign switch; give it a url instead");
   if (transaction_) return link.extension()->native();
   // To reconnect in the middle of a local transaction would drop its first half and autocommit the rest.
-  if (!link.is_open() || !seems_in_transaction(link.extension()->native(), kind)) link.refresh();
+  if (!link.is_open() || !link.extension()->has_local_work()) link.refresh();
   return link.extension()->native();
 }
 

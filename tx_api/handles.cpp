@@ -1,6 +1,5 @@
 #include "tx_api/handles.hpp"
 
-#include <errmsg.h>
 #include <flextx/flextx.h>
 
 #include <cstring>
@@ -40,17 +39,6 @@ tm::Resource& find_resource(tm::Coordinator& coordinator, std::string_view name,
                 "', not '" + std::string(name_of(*kind)) + "'; use the function for its own kind");
   }
   return *resource;
-}
-
-bool seems_in_transaction(void* handle, const xa_switch_t& kind) {
-  if (handle == nullptr || &kind == &flextx_sqlite_switch) return false;
-  if (&kind == &flextx_postgres_switch) {
-    const PGTransactionStatusType status = PQtransactionStatus(static_cast<PGconn*>(handle));
-    return status != PQTRANS_IDLE && status != PQTRANS_UNKNOWN;
-  }
-  auto* const mysql = static_cast<MYSQL*>(handle);
-  const bool told = mysql_errno(mysql) == CR_SERVER_GONE_ERROR || mysql_errno(mysql) == CR_SERVER_LOST;
-  return (mysql->server_status & SERVER_STATUS_IN_TRANS) != 0 && !told;
 }
 
 }  // namespace flextx::api

@@ -11,7 +11,4 @@ namespace flextx::api {
 tm::Resource& find_resource(tm::Coordinator& coordinator, std::string_view name,
                             const xa_switch_t* kind = nullptr);
 
-// Whether the program has a transaction open on a server's connection, and has not been told that it is lost.
-bool seems_in_transaction(void* handle, const xa_switch_t& kind);
-
 }  // namespace flextx::api

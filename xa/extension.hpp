@@ -7,11 +7,14 @@
 #include <flextx/value.hpp>
 #include <functional>
 #include <memory>
+#include <optional>
 #include <string>
 #include <string_view>
 #include <vector>
 
 #include "base/clock.hpp"
+#include "xa/markers.hpp"
+#include "xa/placeholders.hpp"
 #include "xa/xid.hpp"
 
 namespace flextx::xa {
@@ -68,6 +71,10 @@ class Extension {
   // Throws with XAER_INVAL if the statement was refused before it ran.
   virtual Result execute(std::string_view sql, const Parameters& parameters) = 0;
 
+  virtual Markers& markers() = 0;
+  // Whether the application has a transaction of its own open, and has not been told that it is lost.
+  virtual bool has_local_work() = 0;
+
   // Of the active branch.
   virtual Role role() = 0;
   // Ends the active branch from another thread, so that nothing sent afterwards can commit. What is returned,
@@ -84,7 +91,7 @@ class Extension {
 
   // Needs no xa_open.
   virtual std::vector<Finding> diagnose() = 0;
-  // The statements that create flextx's tables; none if the adapter needs no table.
+  // The statements that create flextx's tables.
   virtual std::vector<std::string> schema() const = 0;
 };
 
@@ -98,6 +105,7 @@ struct Driver {
   const xa_switch_t* entries = nullptr;
   // Checks the URL and does no I/O; xa_open connects. Empty for a foreign switch.
   std::function<Connection(const std::string& url, const Limits& limits)> reserve;
+  std::optional<Dialect::Family> family;
 };
 
 }  // namespace flextx::xa

@@ -5,6 +5,7 @@
 #include <string>
 #include <vector>
 
+#include "rm_adapters/common/step_table.hpp"
 #include "xa/code.hpp"
 #include "xa/extension.hpp"
 
@@ -29,6 +30,8 @@ enum class Ending { commit, rollback };
 // xa::Failure.
 class Session : public xa::Extension {
  public:
+  explicit Session(xa::Dialect::Family family) : steps_(*this, family) {}
+
   // Does nothing if the connection is usable. The native handle stays the same.
   virtual void connect() = 0;
   // An unprepared branch is rolled back. A prepared one is left for any connection to finish.
@@ -50,10 +53,13 @@ class Session : public xa::Extension {
   virtual std::vector<xa::Xid> scan() = 0;
   virtual void forget(const xa::Xid& /*xid*/) {}
 
+  xa::Markers& markers() override { return steps_; }
+  std::vector<std::string> schema() const override { return {steps_.definition()}; }
   std::string error() const final { return error_; }
   void set_error(std::string error) { error_ = std::move(error); }
 
  private:
+  StepTable steps_;
   std::string error_;
 };
 

@@ -1,5 +1,6 @@
 // XA over the server's XA statements. XA END is held back and sent with the command that follows it, which
 // saves a round trip and makes suspending and joining a matter of keeping the connection.
+#include <errmsg.h>
 #include <mysqld_error.h>
 
 #include <algorithm>
@@ -29,7 +30,8 @@ ConnectionId owner_in(std::string_view receipt) {
 
 class MysqlSession final : public Session {
  public:
-  MysqlSession(const std::string& url, const xa::Limits& limits) : connection_(url, limits) {}
+  MysqlSession(const std::string& url, const xa::Limits& limits)
+      : Session(xa::Dialect::Family::mysql), connection_(url, limits) {}
 
   void connect() override;
   void disconnect() noexcept override {
@@ -50,6 +52,7 @@ class MysqlSession final : public Session {
   Result execute(std::string_view sql, const Parameters& parameters) override {
     return mysql::execute(connection_.handle(), sql, parameters);
   }
+  bool has_local_work() override;
   // The server has no reliable way to tell that a branch has only read, so any that was used votes.
   xa::Role role() override { return connection_.observations().used ? xa::Role::writer : xa::Role::reader; }
   std::function<void()> interrupt() override { return connection_.interrupt(); }
@@ -67,7 +70,6 @@ class MysqlSession final : public Session {
     return committed_here_ && xid == xid_ ? xa::Fate::committed : detached().fate(xid, owner_in(receipt));
   }
   Findings diagnose() override;
-  std::vector<std::string> schema() const override { return {}; }
 
  private:
   DetachedBranches& detached() {
@@ -103,6 +105,12 @@ void MysqlSession::connect() {
     disconnect();
     throw;
   }
+}
+
+bool MysqlSession::has_local_work() {
+  MYSQL* const handle = connection_.handle();
+  const bool told = mysql_errno(handle) == CR_SERVER_GONE_ERROR || mysql_errno(handle) == CR_SERVER_LOST;
+  return (handle->server_status & SERVER_STATUS_IN_TRANS) != 0 && !told;
 }
 
 Findings MysqlSession::diagnose() {

@@ -3,8 +3,8 @@
 #include <memory>
 
 #include "rm_adapters/common/number.hpp"
-#include "rm_adapters/common/placeholders.hpp"
 #include "xa/code.hpp"
+#include "xa/placeholders.hpp"
 
 namespace flextx::rm::mysql {
 namespace {
@@ -165,13 +165,13 @@ std::int64_t matched_rows(MYSQL* connection, std::int64_t changed) {
 }  // namespace
 
 Result execute(MYSQL* connection, std::string_view sql, const Parameters& parameters) {
-  require_no_nul(sql);
+  xa::require_no_nul(sql);
   const bool backslashes = (connection->server_status & SERVER_STATUS_NO_BACKSLASH_ESCAPES) == 0;
-  const Placeholders found = find_placeholders(sql, {Dialect::Family::mysql, backslashes});
+  const xa::Placeholders found = xa::find_placeholders(sql, {xa::Dialect::Family::mysql, backslashes});
   std::vector<MYSQL_BIND> inputs;
   inputs.reserve(found.names.size());
   for (const std::string& name : found.names)
-    inputs.push_back(std::visit(Binder{}, parameter(parameters, name).variant()));
+    inputs.push_back(std::visit(Binder{}, xa::parameter(parameters, name).variant()));
 
   Statement statement(connection, found.sql);
   statement.run(inputs);

@@ -24,7 +24,8 @@ Code rollback_code(std::string_view sqlstate) {
 
 class PostgresSession final : public Session {
  public:
-  PostgresSession(const std::string& url, const xa::Limits& limits) : connection_(url, limits) {}
+  PostgresSession(const std::string& url, const xa::Limits& limits)
+      : Session(xa::Dialect::Family::postgres), connection_(url, limits) {}
 
   void connect() override;
   void disconnect() noexcept override { connection_.close(); }
@@ -45,6 +46,9 @@ class PostgresSession final : public Session {
   Result execute(std::string_view sql, const Parameters& parameters) override {
     return postgres::execute(connection_.handle(), sql, parameters);
   }
+  bool has_local_work() override {
+    return connection_.status() != PQTRANS_IDLE && connection_.status() != PQTRANS_UNKNOWN;
+  }
   xa::Role role() override;
   std::function<void()> interrupt() override { return connection_.interrupt(); }
   xa::Affinity affinity() const override { return xa::Affinity::none; }
@@ -55,7 +59,6 @@ class PostgresSession final : public Session {
   bool fence(std::string_view /*receipt*/) override { return true; }
   xa::Fate fate(const xa::Xid& xid, std::string_view receipt) override;
   Findings diagnose() override;
-  std::vector<std::string> schema() const override { return {}; }
 
  private:
   void examine();

@@ -1,14 +1,16 @@
 #include "rm_adapters/postgres/statement.hpp"
 
+#include <algorithm>
 #include <bit>
+#include <boost/algorithm/string/predicate.hpp>
 #include <boost/endian/conversion.hpp>
 #include <climits>
 #include <cstring>
 
 #include "rm_adapters/common/number.hpp"
-#include "rm_adapters/common/placeholders.hpp"
 #include "rm_adapters/postgres/connection.hpp"
 #include "xa/code.hpp"
+#include "xa/placeholders.hpp"
 
 namespace flextx::rm::postgres {
 namespace {
@@ -108,15 +110,34 @@ Result read_result(PGresult* result) {
   return out;
 }
 
+bool is_among(const std::vector<std::string_view>& words, std::size_t index,
+              std::initializer_list<std::string_view> keywords) {
+  return index < words.size() &&
+         std::ranges::any_of(
+             keywords, [&](std::string_view keyword) { return boost::iequals(words[index], keyword); });
+}
+
+bool controls_transaction(const std::vector<std::string_view>& words) {
+  if (is_among(words, 0, {"rollback"})) return !is_among(words, 1, {"to"}) && !is_among(words, 2, {"to"});
+  if (is_among(words, 0, {"prepare"})) return is_among(words, 1, {"transaction"});
+  return is_among(words, 0, {"abort", "begin", "commit", "end", "start"});
+}
+
 }  // namespace
 
 Result execute(PGconn* connection, std::string_view sql, const Parameters& parameters) {
-  require_no_nul(sql);
+  xa::require_no_nul(sql);
   const char* const conforming = PQparameterStatus(connection, "standard_conforming_strings");
   const bool backslashes = conforming != nullptr && std::strcmp(conforming, "off") == 0;
-  const Placeholders statement = find_placeholders(sql, {Dialect::Family::postgres, backslashes});
+  const xa::Placeholders statement = xa::find_placeholders(sql, {xa::Dialect::Family::postgres, backslashes});
+  // With no name to bind, $1 may be meant for the server, as in CREATE FUNCTION.
+  if (!statement.names.empty() || !is_among(statement.opening, 0, {"create", "prepare"}))
+    xa::require_only_names(statement);
+  if (controls_transaction(statement.opening))
+    throw xa::Failure(xa::Code::invalid, "only flextx may begin or end the transaction");
   Bindings bindings(statement.names.size());
-  for (const std::string& name : statement.names) std::visit(bindings, parameter(parameters, name).variant());
+  for (const std::string& name : statement.names)
+    std::visit(bindings, xa::parameter(parameters, name).variant());
 
   const ResultPtr result = bindings.run(connection, statement.sql);
   switch (PQresultStatus(result.get())) {

@@ -5,7 +5,7 @@
 #include <map>
 
 #include "base/process.hpp"
-#include "rm_adapters/common/placeholders.hpp"
+#include "xa/placeholders.hpp"
 
 namespace flextx::rm::sqlite {
 namespace {
@@ -174,17 +174,15 @@ std::string quote(std::string_view name) {
 }
 
 Result execute(sqlite3* database, std::string_view sql, const Parameters& parameters) {
-  require_no_nul(sql);
-  Statement statement(database, sql);
+  xa::require_no_nul(sql);
+  const xa::Placeholders found = xa::find_placeholders(sql, {xa::Dialect::Family::sqlite, false});
+  xa::require_only_names(found);
+  Statement statement(database, found.sql);
   if (statement.handle() == nullptr) refuse("the statement is empty");
   if (Statement(database, statement.rest()).handle() != nullptr)
     refuse("execute takes one statement at a time");
-  for (int index = 1; index <= sqlite3_bind_parameter_count(statement.handle()); ++index) {
-    const char* const name = sqlite3_bind_parameter_name(statement.handle(), index);
-    if (name == nullptr || *name != ':')
-      refuse("the statement has a placeholder of another form; write parameters as :name");
-    statement.bind(index, parameter(parameters, name + 1));
-  }
+  for (int index = 0; const std::string& name : found.names)
+    statement.bind(++index, xa::parameter(parameters, name));
 
   Result result;
   const sqlite3_int64 changes_before = sqlite3_total_changes64(database);

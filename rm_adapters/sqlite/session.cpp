@@ -44,7 +44,8 @@ bool is_blob(sqlite3_stmt* statement) { return sqlite3_sql(statement) == nullptr
 
 class SqliteSession final : public Session {
  public:
-  SqliteSession(const std::string& url, const xa::Limits& limits) : address_(url), limits_(limits) {}
+  SqliteSession(const std::string& url, const xa::Limits& limits)
+      : Session(xa::Dialect::Family::sqlite), address_(url), limits_(limits) {}
 
   void connect() override;
   // There is nothing to lose but the branch, and the handle stays as it is.
@@ -63,6 +64,8 @@ class SqliteSession final : public Session {
 
   void* native() override { return connection_ ? database().handle() : nullptr; }
   Result execute(std::string_view sql, const Parameters& parameters) override;
+  // Its connection cannot be lost.
+  bool has_local_work() override { return false; }
   xa::Role role() override { return has_written() ? xa::Role::writer : xa::Role::reader; }
   std::function<void()> interrupt() override;
   xa::Affinity affinity() const override { return xa::Affinity::caller; }
@@ -78,7 +81,7 @@ class SqliteSession final : public Session {
     return std::filesystem::exists(address_.path) ? inspect(open()->database)
                                                   : inspect_missing(address_.path);
   }
-  std::vector<std::string> schema() const override { return {marker_ddl}; }
+  std::vector<std::string> schema() const override { return {marker_ddl, Session::schema().front()}; }
 
  private:
   const Database& database() const { return connection_->database; }

@@ -28,6 +28,8 @@ void require_ok(int result) {
   if (result != TX_OK) throw std::runtime_error(flextx_last_error());
 }
 
+}  // namespace
+
 Transfer through_tx(Bank& /*bank*/, int account) {
   require_ok(tx_open());  // the end of the thread closes
   return [on = Connections{Client::enlisted(Engine::postgres), Client::enlisted(Engine::mysql), account}] {
@@ -38,7 +40,6 @@ Transfer through_tx(Bank& /*bank*/, int account) {
   };
 }
 
-// What a careful programmer writes first: each step in turn, and a synced log line before phase two.
 Transfer by_hand(Bank& bank, int account) {
   const std::string prefix = test::unique_name();
   const std::shared_ptr<base::File> log =
@@ -68,14 +69,6 @@ Transfer not_atomic(Bank& bank, int account) {
     on.postgres.query("COMMIT");
     on.mysql.query("COMMIT");
   };
-}
-
-}  // namespace
-
-std::vector<Contender> contenders() {
-  return {{"flextx", through_tx},
-          {"hand-written two-phase commit", by_hand},
-          {"two plain commits, not atomic", not_atomic}};
 }
 
 }  // namespace flextx::bench

@@ -17,7 +17,9 @@ struct Contender {
   std::function<Transfer(test::Bank& bank, int account)> connect;
 };
 
-// flextx comes first, and what it is measured against second.
-std::vector<Contender> contenders();
+Transfer through_tx(test::Bank& bank, int account);
+// What a careful programmer writes first: each step in turn, and a synced log line before phase two.
+Transfer by_hand(test::Bank& bank, int account);
+Transfer not_atomic(test::Bank& bank, int account);
 
 }  // namespace flextx::bench

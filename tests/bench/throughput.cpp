@@ -6,8 +6,6 @@
 #include <future>
 #include <numeric>
 
-#include "tests/bench/contenders.hpp"
-
 namespace flextx::bench {
 namespace {
 
@@ -96,24 +94,28 @@ void check_balances(Bank& bank, std::int64_t transfers) {
 
 }  // namespace
 
-bool measure_throughput(const Effort& effort) {
+std::vector<double> race(const std::vector<Contender>& all, int clients, const Effort& effort) {
   Bank bank({Engine::postgres, Engine::mysql});
-  const std::vector<Contender> all = contenders();
-  std::int64_t transfers = 0;
-  bool fast_enough = true;
+  const Tally tally = run_clients(all, bank, clients, effort);
+  check_balances(bank, tally.transfers);
   std::printf("%-32s %7s %10s %6s %13s\n", "median of rounds", "threads", "commits/s", "ratio",
               "middle half");
-  for (const int clients : {1, 16}) {
-    const Tally tally = run_clients(all, bank, clients, effort);
-    transfers += tally.transfers;
-    for (std::size_t i = 0; i < all.size(); ++i) {
-      const double ratio = print_row(all[i].name, clients, tally.rates[i], tally.rates[1]);
-      fast_enough &= i > 0 || ratio >= 1;
-    }
-  }
-  check_balances(bank, transfers);
-  std::printf("The balances match all %lld transfers. flextx is %s hand-written two-phase commit.\n",
-              static_cast<long long>(transfers), fast_enough ? "at least as fast as" : "SLOWER than");
+  std::vector<double> ratios;
+  ratios.reserve(all.size());
+  for (std::size_t i = 0; i < all.size(); ++i)
+    ratios.push_back(print_row(all[i].name, clients, tally.rates[i], tally.rates[1]));
+  std::printf("The balances match all %lld transfers.\n\n", static_cast<long long>(tally.transfers));
+  return ratios;
+}
+
+bool measure_throughput(const Effort& effort) {
+  const std::vector<Contender> all{{"flextx", through_tx},
+                                   {"hand-written two-phase commit", by_hand},
+                                   {"two plain commits, not atomic", not_atomic}};
+  bool fast_enough = true;
+  for (const int clients : {1, 16}) fast_enough &= race(all, clients, effort).front() >= 1;
+  std::printf("flextx is %s hand-written two-phase commit.\n",
+              fast_enough ? "at least as fast as" : "SLOWER than");
   return fast_enough;
 }
 

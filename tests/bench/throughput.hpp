@@ -2,6 +2,8 @@
 
 #include <chrono>
 
+#include "tests/bench/contenders.hpp"
+
 namespace flextx::bench {
 
 struct Effort {
@@ -9,7 +11,10 @@ struct Effort {
   std::chrono::duration<double> round_time;
 };
 
-// Prints the commit rate of each contender. False if flextx is slower than hand-written two-phase commit.
+// Prints the rate of each contender, and returns its ratio to that of the second.
+std::vector<double> race(const std::vector<Contender>& all, int clients, const Effort& effort);
+
+// False if flextx is slower than hand-written two-phase commit.
 bool measure_throughput(const Effort& effort);
 
 }  // namespace flextx::bench

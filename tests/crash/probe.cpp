@@ -132,7 +132,9 @@ class ProbedFiles final : public base::FileSystem {
   bool rename_unless_taken(const Path& from, const Path& to) override {
     return inner_.rename_unless_taken(from, to);
   }
-  void create_directory(const Path& path) override { inner_.create_directory(path); }
+  void create_directory(const Path& path, const Path& model) override {
+    inner_.create_directory(path, model);
+  }
   std::vector<std::string> list(const Path& directory) override { return inner_.list(directory); }
 
  private:
@@ -168,6 +170,16 @@ void Probe::watch() {
   watched_ = std::this_thread::get_id();
 }
 
+void Probe::watch_everything() {
+  const std::lock_guard lock(mutex_);
+  armed_ = counts_everything_ = true;
+}
+
+void Probe::disarm() {
+  const std::lock_guard lock(mutex_);
+  armed_ = counts_everything_ = false;
+}
+
 void Probe::look_away() {
   const std::lock_guard lock(mutex_);
   watched_ = {};
@@ -175,17 +187,17 @@ void Probe::look_away() {
 
 void Probe::reach(const Step& step) {
   const std::lock_guard lock(mutex_);
-  if (armed_) note(step);
+  if (armed_) note(step, counts_everything_);
 }
 
 void Probe::reach_if_watched(const Step& step, bool may_repeat) {
   const std::lock_guard lock(mutex_);
-  if (watched_ != std::this_thread::get_id()) return;
-  const int count = may_repeat ? ++repeats_[step] : 1;
-  note(count > 1 ? step + " " + std::to_string(count) : step);
+  if (counts_everything_ ? may_repeat : watched_ == std::this_thread::get_id()) note(step, may_repeat);
 }
 
-void Probe::note(const Step& step) {
+void Probe::note(const Step& name, bool may_repeat) {
+  const int count = may_repeat ? ++repeats_[name] : 1;
+  const Step step = count > 1 ? name + " " + std::to_string(count) : name;
   if (std::ranges::count(steps_, step) > 0) return;
   steps_.push_back(step);
   if (step == target_) strike_();

@@ -33,6 +33,9 @@ class Probe {
   // happen in the background at no fixed time, so they count only on this thread and until look_away().
   void watch();
   void look_away();
+  // For plans, which have many branches and threads: each repeat of a call or of a file operation is a step.
+  void watch_everything();
+  void disarm();
 
   // Other threads wait at their next step until a strike is over.
   void reach(const Step& step);
@@ -43,13 +46,14 @@ class Probe {
   bool has_struck() const;
 
  private:
-  void note(const Step& step);
+  void note(const Step& step, bool may_repeat);
 
   const Step target_;
   const std::function<void()> strike_;
 
   mutable std::mutex mutex_;
   bool armed_ = false;
+  bool counts_everything_ = false;
   std::thread::id watched_;
   std::map<Step, int> repeats_;
   std::vector<Step> steps_;

@@ -1,12 +1,7 @@
 #include "tests/crash/trial.hpp"
 
-#include <netinet/in.h>
-#include <sys/socket.h>
-
 #include <algorithm>
-#include <array>
 
-#include "rm_adapters/common/url.hpp"
 #include "tests/crash/application.hpp"
 #include "tests/support/process.hpp"
 #include "tx_api/config/config.hpp"
@@ -18,36 +13,6 @@ constexpr const char* answer_file = "answer";
 
 void require(bool condition, const std::string& failure) {
   if (!condition) throw std::runtime_error(failure);
-}
-
-// Breaks this process's connections to the server, and takes away the replies that have arrived on them.
-void sever(const Database& database) {
-  const auto port = rm::Url::parse(database.url()).port;
-  for (const auto& entry : std::filesystem::directory_iterator("/proc/self/fd")) {
-    const int socket = std::stoi(entry.path().filename());
-    sockaddr_in peer{};
-    socklen_t size = sizeof peer;
-    if (getpeername(socket, reinterpret_cast<sockaddr*>(&peer), &size) != 0) continue;
-    if (peer.sin_family != AF_INET || ntohs(peer.sin_port) != port) continue;
-    shutdown(socket, SHUT_RDWR);
-    for (std::array<char, 4096> lost{}; recv(socket, lost.data(), lost.size(), MSG_DONTWAIT) > 0;) continue;
-  }
-}
-
-Rows other_backends(const Client& client, Engine engine) {
-  return client.query(engine == Engine::postgres
-                          ? "SELECT pid FROM pg_stat_activity WHERE datname = current_database() AND "
-                            "backend_type = 'client backend' AND pid <> pg_backend_pid()"
-                          : "SELECT id FROM information_schema.processlist WHERE db = DATABASE() AND "
-                            "id <> CONNECTION_ID()");
-}
-
-void end_backends(const Database& database) {
-  const Client client = database.connect();
-  for (const auto& row : other_backends(client, database.engine())) {
-    client.succeeds(database.engine() == Engine::postgres ? "SELECT pg_terminate_backend(" + row[0] + ")"
-                                                          : "KILL " + row[0]);
-  }
 }
 
 void start_servers() {
@@ -73,7 +38,8 @@ class Trials::Run {
     if (is_recovery(scenario_)) return recover(true);
     recover(false);
     probe_.watch();
-    const auto [outcome, reason] = application_->transact(scenario_.ending, scenario_.writers, transfer_);
+    const auto [outcome, reason, is_heuristic] =
+        application_->transact(scenario_.ending, scenario_.writers, transfer_);
     probe_.look_away();
     bank_.scratch().write(answer_file, static_cast<char>(outcome) + reason);
     probe_.reach("after the answer");
@@ -168,7 +134,7 @@ Aftermath Trials::run(const Scenario& scenario, const Victim& victim, const Step
   } else {
     const bool restarts = victim.kind == Victim::Kind::server;
     Run survivor(*this, scenario, step, [&] {
-      strike(victim);
+      strike(bank_, victim);
       // A transaction has to answer while the server is down. Recovery would only wait for it.
       if (restarts && is_recovery(scenario)) start_server(victim.engine);
     });
@@ -196,12 +162,6 @@ void Trials::leave_work_for_recovery(const Scenario& scenario) {
   // Until MariaDB has noticed the death, recovery takes other steps. The trials without recovery cover those.
   const Client client = bank_[Engine::mysql].connect();
   require(eventually([&] { return other_backends(client, Engine::mysql).empty(); }), "a connection lingers");
-}
-
-void Trials::strike(const Victim& victim) {
-  if (victim.kind == Victim::Kind::backend) return end_backends(bank_[victim.engine]);
-  if (victim.kind == Victim::Kind::server) crash_server(victim.engine);
-  sever(bank_[victim.engine]);
 }
 
 std::vector<Engine> Trials::holders(const Scenario& scenario) {

@@ -6,7 +6,7 @@
 #include <vector>
 
 #include "tests/crash/probe.hpp"
-#include "tests/support/bank.hpp"
+#include "tests/crash/victim.hpp"
 #include "tm/protocol/branch.hpp"
 
 namespace flextx::test {
@@ -27,19 +27,6 @@ struct Scenario {
   std::vector<Engine> writers = engines;
   // If set, the application dies at this step, and the steps under test are those of the next run's recovery.
   Step recovers_from;
-};
-
-// SQLite lives in the application and has no connection, so it dies when the application does.
-struct Victim {
-  enum class Kind {
-    application,  // SIGKILL
-    connection,   // it breaks, and what the server has sent is lost
-    backend,      // the server ends the connection, as at an administrator's command
-    server,       // SIGKILL
-  };
-
-  Kind kind;
-  Engine engine{};
 };
 
 struct Aftermath {
@@ -65,7 +52,6 @@ class Trials {
 
   void kill_application(const Scenario& scenario, const Step& step);
   void leave_work_for_recovery(const Scenario& scenario);
-  void strike(const Victim& victim);
   std::vector<Engine> holders(const Scenario& scenario);
 
   Bank bank_;

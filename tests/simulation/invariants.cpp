@@ -15,6 +15,7 @@ constexpr const char* honesty = "the caller is told the truth";
 constexpr const char* no_false_alarm = "only real heuristics are reported";
 constexpr const char* isolation = "the branches of others are left alone";
 constexpr const char* progress = "nothing stays in doubt";
+constexpr const char* enabling = "no event of the protocol comes before it is enabled";
 constexpr const char* drainage = "the log drains";
 
 // Whether anything is left from which flextx could learn that an administrator went against the decision.
@@ -39,11 +40,48 @@ void Invariants::wrote(std::size_t work, ServerBranch& branch) {
 
 void Invariants::doomed(std::size_t work) { works_[work].doomed = true; }
 
+Ordering& Invariants::ordering(std::size_t work) {
+  std::shared_ptr<Ordering>& own = works_[work].ordering;
+  if (!own) own = std::make_shared<Ordering>(works_[work].writers.size());
+  return *own;
+}
+
+void Invariants::require_enabled(std::size_t work, const std::string& early_event) {
+  if (!early_event.empty()) violate(enabling, early_event, " in T", work);
+}
+
+void Invariants::trace_branch(const ServerBranch& branch, std::string (Ordering::*event)(std::size_t)) {
+  if (!branch.work) return;
+  const auto& writers = works_[*branch.work].writers;
+  const auto writer = static_cast<std::size_t>(std::ranges::find(writers, &branch) - writers.begin());
+  require_enabled(*branch.work, (ordering(*branch.work).*event)(writer));
+}
+
+void Invariants::asked_to_commit(std::size_t work) {
+  require_enabled(work, ordering(work).application_is_done());
+}
+
+void Invariants::asked_to_vote(const ServerBranch& branch) {
+  trace_branch(branch, &Ordering::participant_is_asked);
+}
+
+// In one phase the resource decides for the manager.
+void Invariants::agreed(const ServerBranch& branch, bool in_one_phase) {
+  trace_branch(branch, &Ordering::participant_promises);
+  if (in_one_phase && branch.work) decided(works_[*branch.work].id);
+}
+
+void Invariants::decided(const tm::TransactionId& id) {
+  const auto work = static_cast<std::size_t>(std::ranges::find(works_, id, &Work::id) - works_.begin());
+  require_enabled(work, ordering(work).manager_commits());
+}
+
 void Invariants::heard(const ServerBranch& branch, bool commit) {
   if (std::ranges::count(strangers_, &branch) > 0) violate(isolation, branch, " was finished");
   if (!commit) ++unclaimed_rollbacks_;
   if (!branch.work) return;
   Work& work = works_[*branch.work];
+  if (commit) trace_branch(branch, &Ordering::participant_commits);
   if (!work.commits) work.commits = commit;
   if (commit && work.doomed) violate(finality, branch, " was told to commit after a rollback or a timeout");
   if (!commit && work.answer == Outcome::committed && !work.is_tampered())
@@ -54,6 +92,8 @@ void Invariants::heard(const ServerBranch& branch, bool commit) {
 
 void Invariants::answered(std::size_t work, Outcome outcome) {
   works_[work].answer = outcome;
+  if (outcome == Outcome::committed && !works_[work].is_tampered())
+    require_enabled(work, ordering(work).application_hears_ok());
   check_answer(work, outcome);
 }
 
@@ -105,6 +145,7 @@ void Invariants::check_nothing_in_doubt() {
 
 void Invariants::check_no_file_has(std::string_view part_of_name) {
   for (const std::string& name : world_.disk.names()) {
+    if (name.ends_with(".key")) continue;  // kept for a day
     if (name.find(part_of_name) != std::string::npos) violate(drainage, name, " is left");
   }
 }

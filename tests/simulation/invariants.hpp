@@ -5,13 +5,14 @@
 #include <string>
 #include <vector>
 
+#include "tests/simulation/ordering.hpp"
 #include "tests/simulation/world/world.hpp"
 #include "tm/log/decision_log.hpp"
 #include "tm/runtime/recovery.hpp"
 
 namespace flextx::test {
 
-// Judges a run by what applications, servers and the operator can see. It never reads a decision from the
+// Judges a run by what applications, servers and the operator can see. It never reads the
 // log, so it holds for any protocol and any kind of log.
 class Invariants {
  public:
@@ -25,6 +26,10 @@ class Invariants {
   void wrote(std::size_t work, ServerBranch& branch);
   // The application asked for a rollback, or the timeout came before it asked for a commit.
   void doomed(std::size_t work);
+  void asked_to_commit(std::size_t work);
+  void asked_to_vote(const ServerBranch& branch);
+  void agreed(const ServerBranch& branch, bool in_one_phase);
+  void decided(const tm::TransactionId& id);
   void answered(std::size_t work, tm::Outcome outcome);
   void heard(const ServerBranch& branch, bool commit);
   void recovered(const tm::RecoveryReport& report);
@@ -38,21 +43,6 @@ class Invariants {
   // Once the operator has read the heuristic outcomes, too.
   void check_outcomes();
 
- private:
-  struct Work {
-    tm::TransactionId id;
-    std::vector<const ServerBranch*> writers;
-    std::optional<bool> commits;  // as the first branch to hear anything heard it
-    std::optional<tm::Outcome> answer;
-    std::vector<std::string> reported;  // resources
-    bool doomed = false;
-
-    bool is_tampered() const;
-  };
-
-  void check_answer(std::size_t number, tm::Outcome outcome);
-  void check_outcome(const Work& work, const ServerBranch& branch);
-
   template <class... Words>
   void violate(const char* invariant, const Words&... words) {
     if (violation_) return;
@@ -61,6 +51,25 @@ class Invariants {
     violation_ = text.str();
     world_.env.trace("VIOLATION", *violation_);
   }
+
+ private:
+  struct Work {
+    tm::TransactionId id;
+    std::vector<const ServerBranch*> writers;
+    std::optional<bool> commits;  // as the first branch to hear anything heard it
+    std::optional<tm::Outcome> answer;
+    std::vector<std::string> reported;  // resources
+    bool doomed = false;
+    std::shared_ptr<Ordering> ordering;
+
+    bool is_tampered() const;
+  };
+
+  void check_answer(std::size_t number, tm::Outcome outcome);
+  void check_outcome(const Work& work, const ServerBranch& branch);
+  Ordering& ordering(std::size_t work);
+  void trace_branch(const ServerBranch& branch, std::string (Ordering::*event)(std::size_t));
+  void require_enabled(std::size_t work, const std::string& early_event);
 
   World& world_;
   std::vector<Work> works_;

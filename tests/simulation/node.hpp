@@ -6,6 +6,7 @@
 
 #include "tests/simulation/invariants.hpp"
 #include "tm/log/directory_log.hpp"
+#include "tm/plans/plans.hpp"
 #include "tm/runtime/recovery.hpp"
 
 namespace flextx::test {
@@ -24,9 +25,40 @@ class Node final : private tm::Background {
         invariants_(invariants),
         process_(env_.process()),
         spawn_(std::move(spawn)),
-        log_(world.disk, world.clock, options),
+        log_(world, invariants, options),
         coordinator_(settings, log_, world.clock, *this,
                      [this](tm::Severity, const std::string& message) { env_.trace("reports", message); }) {}
+
+  ~Node() override { coordinator_.plans().stop(); }
+
+  void begin_run() {
+    if (!has_begun_) log_.begin_run();
+    has_begun_ = true;
+  }
+
+  std::shared_ptr<tm::Execution> submit(tm::Plans::Submission plan) {
+    return plans_.emplace_back(coordinator_.plans().submit(std::move(plan)));
+  }
+
+  void adopt_plans() {
+    tm::RecoveryReport report;
+    for (const auto& plan : coordinator_.plans().adopt(report)) {
+      env_.count(Event::plan_adopted, tm::to_text(plan->id()));
+      plans_.push_back(plan);
+    }
+    for (const auto& item : report.left) env_.trace("leaves", item.message);
+  }
+
+  // Without faults. A commit that only a server's restart can prove is left.
+  void finish_plans() {
+    adopt_plans();
+    for (const auto& plan : plans_) {
+      // Time enough for another try at such a commit.
+      env_.await([&] { return plan->has_ended(); }, 11s);
+      const auto is_done = [&] { return plan->wait(base::Instant()) && plan->report().finished; };
+      while (!plan->is_duplicate() && !is_done()) env_.sleep(longest_fault);
+    }
+  }
 
   tm::Coordinator& coordinator() { return coordinator_; }
 
@@ -46,6 +78,7 @@ class Node final : private tm::Background {
       if (process_.dead) continue;
       log_.flush();
       if (threads_ > 0 || env_.one_in(4)) recover(tm::recovery_pass);
+      if (threads_ > 0) adopt_plans();
     }
   }
 
@@ -74,6 +107,20 @@ class Node final : private tm::Background {
   }
 
  private:
+  class WatchedLog final : public tm::DirectoryLog {
+   public:
+    WatchedLog(World& world, Invariants& invariants, const Options& options)
+        : DirectoryLog(world.disk, world.clock, options), invariants_(invariants) {}
+
+    tm::Forced force(const tm::Decision& decision) override {
+      invariants_.decided({run(), decision.sequence});
+      return DirectoryLog::force(decision);
+    }
+
+   private:
+    Invariants& invariants_;
+  };
+
   void count(const tm::RecoveryReport& report) {
     using Kind = tm::RecoveryReport::Kind;
     invariants_.recovered(report);
@@ -97,6 +144,22 @@ class Node final : private tm::Background {
   void run_later(Task task) override { start_thread(std::move(task)); }
   void wake_recovery() override { woken_ = true; }
 
+  // These threads do not keep the program from closing.
+  void run_step(Task task, Urgency /*urgency*/) override {
+    if (!takes_steps_) return;
+    ++steps_;
+    spawn_([this, task = std::move(task)]() mutable {
+      if (env_.step() || takes_steps_) task();
+      task = nullptr;
+      --steps_;
+    });
+  }
+
+  void finish_steps() override {
+    takes_steps_ = false;
+    env_.await([this] { return steps_ == 0; });
+  }
+
   bool deliver_later(Task task) override {
     if (env_.one_in(8)) return false;
     env_.count(Event::early_return);
@@ -113,7 +176,11 @@ class Node final : private tm::Background {
   bool woken_ = false;
   std::uint64_t last_timer_ = 0;
   const std::shared_ptr<std::map<Timer, Task>> timers_ = std::make_shared<std::map<Timer, Task>>();
-  tm::DirectoryLog log_;
+  int steps_ = 0;
+  bool takes_steps_ = true;
+  bool has_begun_ = false;
+  std::vector<std::shared_ptr<tm::Execution>> plans_;
+  WatchedLog log_;
   tm::Coordinator coordinator_;
 };
 

@@ -1,7 +1,5 @@
 #include "tests/simulation/workload.hpp"
 
-#include "tests/simulation/node.hpp"
-
 namespace flextx::test {
 namespace {
 
@@ -29,6 +27,8 @@ Workload::Workload(World& world, Invariants& invariants)
       env_(world.env),
       invariants_(invariants),
       settings_{"sim", "log"},
+      planner_(world, invariants, settings_),
+      has_plans_(env_.one_in(2)),
       transactions_left_(1 + env_.below(env_.one_in(16) ? 30 : 8)) {
   settings_.limits.server_wait = 10ms;
   settings_.delivery_wait = base::Duration(4 << env_.below(5));
@@ -45,9 +45,10 @@ void Workload::add_resource() {
   const bool shares = dialect == Dialect::mariadb && !server_of_.empty() &&
                       server_of_.back()->dialect() == dialect && env_.one_in(2);
   if (!shares) {
-    world_.servers.emplace_back(env_, dialect, [this](const ServerBranch& branch, bool commit) {
-      invariants_.heard(branch, commit);
-    });
+    world_.servers.emplace_back(env_, dialect,
+                                Server::Witness{std::bind_front(&Invariants::heard, &invariants_),
+                                                std::bind_front(&Invariants::asked_to_vote, &invariants_),
+                                                std::bind_front(&Invariants::agreed, &invariants_)});
   }
   const std::string name = names.at(choice) + std::to_string(server_of_.size());
   server_of_.push_back(&world_.servers.back());
@@ -56,7 +57,7 @@ void Workload::add_resource() {
 
 // A branch of another manager, or of this one with a log that is elsewhere.
 void Workload::add_stranger() {
-  const tm::Uuid manager = tm::manager_uuid(env_.one_in(2) ? settings_.name : "other");
+  const tm::Uuid manager = tm::name_uuid(env_.one_in(2) ? settings_.name : "other");
   const tm::BranchId id{manager, new_uuid(), {new_uuid(), 1}, settings_.resources.front().name};
   invariants_.belongs_to_another(server_of_.front()->adopt(tm::to_xid(id)));
 }
@@ -83,6 +84,7 @@ void Workload::direct() {
   phase_ = Phase::recovery;
   resting_ = 0;
   await_rest();
+  env_.sleep(quiet_time);
   if (survivors_ > 0) invariants_.check_nothing_in_doubt();
   phase_ = Phase::exit;
   resting_ = 0;
@@ -94,12 +96,24 @@ void Workload::direct() {
     world_.cut_power();
     restart_servers(true);
   }
-  launch("operator", &Workload::operator_tool);
-  await_rest();
+  let_operator_finish();
+  env_.sleep(quiet_time);
   invariants_.check_outcomes();
+  planner_.check_outcomes();
   invariants_.check_nothing_in_doubt();
   // Each file but the log's identity is named after a run.
   invariants_.check_no_file_has("-");
+}
+
+// A plan that goes on may commit on MariaDB from a second connection, which only a later restart can prove.
+void Workload::let_operator_finish() {
+  const auto is_journal = [](const std::string& name) { return name.ends_with(".plans"); };
+  for (int round = 0; round == 0 || (round == 1 && std::ranges::any_of(world_.disk.names(), is_journal));
+       ++round) {
+    if (round > 0) restart_servers(false);
+    launch("operator", &Workload::operator_tool);
+    await_rest();
+  }
 }
 
 void Workload::await_rest() {
@@ -147,7 +161,7 @@ void Workload::run(Process& process, Program program) {
   try {
     node.emplace(world_, invariants_, settings_, options,
                  [this, &process](auto body) { spawn(process, std::move(body)); });
-    if (program == &Workload::application) node->coordinator().log.begin_run();
+    if (program == &Workload::application) node->begin_run();
   } catch (const std::runtime_error& error) {
     if (!process.saw_disk_fault) throw;
     env_.trace("cannot start:", error.what());
@@ -186,6 +200,8 @@ void Workload::application(Node& node) {
   if (!process.dead) {
     ++survivors_;
     node.recover_fully();
+    node.finish_plans();
+    if (has_plans_) node.recover_fully();
   }
   rest_until(Phase::exit);
 }
@@ -194,6 +210,11 @@ void Workload::recovery_tool(Node& node) { node.recover(tm::recover); }
 
 void Workload::operator_tool(Node& node) {
   node.recover_fully();
+  if (has_plans_) {
+    node.begin_run();
+    node.finish_plans();
+    node.recover_fully();
+  }
   tm::DecisionLog& log = node.coordinator().log;
   for (const tm::Heuristic& heuristic : log.heuristics()) {
     env_.count(Event::heuristic_reported, heuristic.resource);
@@ -210,7 +231,7 @@ void Workload::application_thread(Node& node) {
   }
   while (env_.step() && transactions_left_ > 0) {
     --transactions_left_;
-    transact(node, kept);
+    has_plans_ && !env_.one_in(4) ? planner_.run_one(node) : transact(node, kept);
     if (env_.one_in(6)) return;
   }
 }
@@ -247,6 +268,7 @@ void Workload::conclude(tm::Transaction& transaction, std::size_t work) {
   const Return when = env_.one_in(3) ? Return::when_logged : Return::when_completed;
   if (transaction.has_timed_out()) env_.count(Event::timeout);
   if (transaction.has_timed_out() || !commits) invariants_.doomed(work);
+  if (commits) invariants_.asked_to_commit(work);
   const tm::Transaction::Result result = commits ? transaction.commit(when) : transaction.rollback();
   if (env_.process().dead) return;
   env_.count(event_for(result.outcome), "T" + std::to_string(work), result.reason);

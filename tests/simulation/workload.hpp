@@ -3,13 +3,11 @@
 #include <memory>
 #include <vector>
 
-#include "tests/simulation/invariants.hpp"
+#include "tests/simulation/planner.hpp"
 #include "tm/runtime/settings.hpp"
 #include "tm/runtime/transaction.hpp"
 
 namespace flextx::test {
-
-class Node;
 
 // What the programs of a run do. Applications commit transactions while faults strike, and are restarted when
 // they end. Then the faults stop, and recovery has to leave everything finished.
@@ -30,6 +28,7 @@ class Workload {
   void direct();
   void await_rest();
   void rest_until(Phase phase);
+  void let_operator_finish();
   void restart_servers(bool all);
 
   void spawn(Process& process, Scheduler::Task body);
@@ -51,6 +50,8 @@ class Workload {
   Invariants& invariants_;
   tm::Settings settings_;
   std::vector<Server*> server_of_;  // each resource
+  Planner planner_;
+  const bool has_plans_;
 
   Phase phase_ = Phase::faults;
   std::uint64_t transactions_left_;

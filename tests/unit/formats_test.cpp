@@ -11,7 +11,7 @@ namespace {
 
 const tm::Uuid log_id = *tm::parse_uuid("11111111-1111-4111-8111-111111111111");
 const tm::Uuid run_id = *tm::parse_uuid("22222222-2222-4222-8222-222222222222");
-const tm::BranchId branch{tm::manager_uuid("shop"), log_id, {run_id, 258}, "orders"};
+const tm::BranchId branch{tm::name_uuid("shop"), log_id, {run_id, 258}, "orders"};
 
 std::string sample(const std::string& name) {
   return read_file(std::filesystem::path(FLEXTX_SOURCE_DIR) / "tests/fixtures/v1" / name);

@@ -1,8 +1,8 @@
-#include "rm_adapters/common/placeholders.hpp"
+#include "xa/placeholders.hpp"
 
 #include "tests/support/catch.hpp"
 
-namespace flextx::rm {
+namespace flextx::xa {
 namespace {
 
 constexpr Dialect postgres{Dialect::Family::postgres, false};
@@ -31,4 +31,4 @@ TEST_CASE("placeholders are named in the order in which they are bound") {
 }
 
 }  // namespace
-}  // namespace flextx::rm
+}  // namespace flextx::xa

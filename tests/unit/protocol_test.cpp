@@ -105,7 +105,7 @@ struct Surveyed {
 
   TransactionId id{random_uuid(), 7};
   bool aborted = true;
-  Survey survey{manager_uuid("shop"),
+  Survey survey{name_uuid("shop"),
                 random_uuid(),
                 {},
                 {{"a", std::vector<xa::Xid>()}, {"b", std::vector<xa::Xid>()}},
@@ -134,7 +134,7 @@ TEST_CASE_METHOD(Surveyed, "recovery does not take a failed scan for an empty on
 
 TEST_CASE_METHOD(Surveyed, "recovery reports a branch of another log and leaves other managers' alone") {
   survey.scans["a"] = {to_xid({survey.manager, random_uuid(), id, "a"}),
-                       to_xid({manager_uuid("other"), survey.log, id, "a"}), xa::Xid(1, "someone", "else")};
+                       to_xid({name_uuid("other"), survey.log, id, "a"}), xa::Xid(1, "someone", "else")};
   const RecoveryPlan plan = plan_recovery(survey);
   CHECK(plan.tasks.empty());
   CHECK(plan.strays == std::vector<RecoveryPlan::Stray>{{id, "a", RecoveryPlan::Obstacle::unknown_log}});

@@ -4,6 +4,7 @@
 #include <string>
 #include <vector>
 
+#include "tm/log/plan_store.hpp"
 #include "tm/protocol/branch.hpp"
 #include "tm/protocol/identity.hpp"
 
@@ -62,6 +63,8 @@ class DecisionLog {
   virtual void record(const Heuristic& heuristic) = 0;
   virtual std::vector<Heuristic> heuristics() = 0;
   virtual void forget(const Heuristic& heuristic) = 0;
+
+  virtual PlanStore& plans() = 0;
 };
 
 }  // namespace flextx::tm

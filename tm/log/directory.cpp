@@ -5,6 +5,9 @@
 namespace flextx::tm {
 namespace {
 
+using namespace std::chrono_literals;
+
+constexpr base::Duration longest_wait_for_turn = 5s;
 constexpr std::string_view draft_kind = "tmp";
 constexpr int draft_attempts = 8;
 
@@ -12,8 +15,17 @@ constexpr int draft_attempts = 8;
 
 Directory::Directory(base::FileSystem& files, base::Path path, const std::string& manager, const Uuid& run)
     : files_(files), path_(std::move(path)), prefix_(manager + "."), run_(to_text(run)) {
-  files_.create_directory(path_);
+  create();
 }
+
+Directory::Directory(const Directory& parent, const std::string& name)
+    : files_(parent.files_),
+      path_(parent.path_ / (parent.prefix_ + name)),
+      model_(parent.path_),
+      prefix_(parent.prefix_),
+      run_(parent.run_ + "." + name) {}
+
+void Directory::create() { files_.create_directory(path_, model_); }
 
 base::Path Directory::path_of(std::string_view stem, std::string_view kind) const {
   return path_ / std::string(prefix_).append(stem).append(".").append(kind);
@@ -60,6 +72,27 @@ void Directory::sweep() {
     const auto file = files_.open(path);
     if (file && file->try_lock(base::Lock::shared)) files_.remove(path);
   }
+}
+
+// The lock is on the identity, because one on a run's file would make the run look alive.
+std::unique_ptr<base::File> Directory::take_turn(base::Clock& clock) {
+  auto file = files_.open(identity_path());
+  if (!file) throw removed();
+  const base::Instant deadline = clock.now() + longest_wait_for_turn;
+  for (base::Duration pause = 1ms; !file->try_lock(base::Lock::exclusive);
+       pause = std::min(2 * pause, 50ms)) {
+    if (clock.now() >= deadline) {
+      throw std::runtime_error("another process keeps " + identity_path().string() +
+                               " locked; if it is stopped or hangs, continue it or end it");
+    }
+    clock.sleep(pause);
+  }
+  return file;
+}
+
+std::runtime_error Directory::removed() const {
+  return std::runtime_error("the log in " + path_.string() +
+                            " was removed or replaced while in use; put it back, or restart the program");
 }
 
 }  // namespace flextx::tm

@@ -6,6 +6,8 @@
 #include <string_view>
 #include <vector>
 
+#include "base/bytes.hpp"
+#include "base/clock.hpp"
 #include "base/file_system.hpp"
 #include "tm/protocol/identity.hpp"
 
@@ -22,6 +24,10 @@ class Directory {
   };
 
   Directory(base::FileSystem& files, base::Path path, const std::string& manager, const Uuid& run);
+  // One inside it, for files that would make it slow to list. It does not exist until create().
+  Directory(const Directory& parent, const std::string& name);
+
+  void create();
 
   base::FileSystem& files() const { return files_; }
   base::Path path_of(std::string_view stem, std::string_view kind) const;
@@ -34,12 +40,28 @@ class Directory {
   // Removes the drafts of processes that died.
   void sweep();
 
+  base::Path identity_path() const { return path_of("log", "id"); }
+  // Keeps the recoverers of other threads and processes out for as long as the result lives.
+  std::unique_ptr<base::File> take_turn(base::Clock& clock);
+  std::runtime_error removed() const;
+
  private:
   base::FileSystem& files_;
   base::Path path_;
+  base::Path model_;
   std::string prefix_;
   std::string run_;
   std::atomic<unsigned> drafts_ = 0;
 };
+
+template <class Decode>
+auto decode_file(base::File& file, const base::Path& path, Decode decode) {
+  try {
+    return decode(file.read_all());
+  } catch (const base::Malformed& error) {
+    throw std::runtime_error("cannot use the log file " + path.string() + ": " + error.what() +
+                             "; restore it, or see \"A damaged log\" in docs/recovery.md");
+  }
+}
 
 }  // namespace flextx::tm

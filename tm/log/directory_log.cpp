@@ -7,27 +7,9 @@
 namespace flextx::tm {
 namespace {
 
-using namespace std::chrono_literals;
-
-constexpr base::Duration longest_wait_for_turn = 5s;
 constexpr std::size_t place_size = sizeof(std::uint32_t);
 constexpr std::string_view run_kind = "log";
 constexpr std::string_view heuristic_kind = "heuristic";
-
-std::runtime_error removed_log(const base::Path& directory) {
-  return std::runtime_error("the log in " + directory.string() +
-                            " was removed or replaced while in use; put it back, or restart the program");
-}
-
-template <class Decode>
-auto decode(base::File& file, const base::Path& path, Decode decode_bytes) {
-  try {
-    return decode_bytes(file.read_all());
-  } catch (const base::Malformed& error) {
-    throw std::runtime_error("cannot use the log file " + path.string() + ": " + error.what() +
-                             "; restore it, or see \"A damaged log\" in docs/recovery.md");
-  }
-}
 
 }  // namespace
 
@@ -36,9 +18,8 @@ DirectoryLog::DirectoryLog(base::FileSystem& files, base::Clock& clock, const Op
       options_(options),
       directory_(files, options.directory, options.manager, options.run),
       id_(establish_identity()),
-      run_(mark_with_place(options.run)) {}
-
-base::Path DirectoryLog::identity_path() const { return directory_.path_of("log", "id"); }
+      run_(mark_with_place(options.run)),
+      plans_(directory_, clock, {id_, run_}, 4 * options.file_capacity) {}
 
 base::Path DirectoryLog::run_path(const Uuid& run) const {
   return directory_.path_of(to_text(run), run_kind);
@@ -49,9 +30,9 @@ base::Path DirectoryLog::heuristic_path(const Heuristic& heuristic) const {
 }
 
 std::optional<Uuid> DirectoryLog::read_identity() const {
-  const auto file = directory_.files().open(identity_path());
+  const auto file = directory_.files().open(directory_.identity_path());
   if (!file) return std::nullopt;
-  return decode(*file, identity_path(), format::read_identity_file);
+  return decode_file(*file, directory_.identity_path(), format::read_identity_file);
 }
 
 Uuid DirectoryLog::establish_identity() {
@@ -59,7 +40,7 @@ Uuid DirectoryLog::establish_identity() {
   // Of processes that start together one wins, and all read what it wrote. begin_run() makes the name
   // durable.
   const Directory::Draft draft = directory_.draft(format::identity_file(options_.id_if_new));
-  if (!directory_.files().rename_unless_taken(draft.path, identity_path()))
+  if (!directory_.files().rename_unless_taken(draft.path, directory_.identity_path()))
     directory_.files().remove(draft.path);
   return read_identity().value_or(options_.id_if_new);
 }
@@ -67,8 +48,8 @@ Uuid DirectoryLog::establish_identity() {
 // A copy of the directory, in an image or on another host, has the same identity and none of this one's
 // files. It must not take their absence for proof, so each run says in which directory it lives.
 Uuid DirectoryLog::mark_with_place(Uuid run) const {
-  const auto identity = directory_.files().open(identity_path());
-  if (!identity) throw removed_log(options_.directory);
+  const auto identity = directory_.files().open(directory_.identity_path());
+  if (!identity) throw directory_.removed();
   std::ranges::copy(base::Encoder().u32(identity->fingerprint()).bytes(), run.begin());
   return run;
 }
@@ -104,7 +85,7 @@ std::vector<Uuid> DirectoryLog::dead_runs() {
 std::unique_ptr<base::File> DirectoryLog::open_run(const Uuid& run) {
   auto file = directory_.files().open(run_path(run));
   // A missing file means "all delivered" only in the log that this run opened.
-  if (!file && read_identity() != id_) throw removed_log(options_.directory);
+  if (!file && read_identity() != id_) throw directory_.removed();
   return file;
 }
 
@@ -112,7 +93,7 @@ std::vector<Decision> DirectoryLog::read(const Uuid& run) {
   std::vector<Decision> decisions;
   if (const auto file = open_run(run)) {
     const auto read_run = [&](std::string_view bytes) { return format::read_run_file(bytes, id_, run); };
-    for (auto& [sequence, decision] : decode(*file, run_path(run), read_run))
+    for (auto& [sequence, decision] : decode_file(*file, run_path(run), read_run))
       decisions.push_back(std::move(decision));
   }
   return decisions;
@@ -123,27 +104,11 @@ void DirectoryLog::make_durable(const Uuid& run) {
     // After a failed sync the kernel calls unwritten pages clean, and may evict them at any time. So what is
     // there now is written again, which needs no space. Recoverers take turns, or one could put back a
     // decision that another has found absent.
-    const auto turn = take_turn();
+    const auto turn = directory_.take_turn(clock_);
     file->write(0, file->read_all());
     file->sync();
   }
   directory_.sync();
-}
-
-// The lock is on the identity, because one on a run's file would make the run look alive.
-std::unique_ptr<base::File> DirectoryLog::take_turn() {
-  auto file = directory_.files().open(identity_path());
-  if (!file) throw removed_log(options_.directory);
-  const base::Instant deadline = clock_.now() + longest_wait_for_turn;
-  for (base::Duration pause = 1ms; !file->try_lock(base::Lock::exclusive);
-       pause = std::min(2 * pause, 50ms)) {
-    if (clock_.now() >= deadline) {
-      throw std::runtime_error("another process keeps " + identity_path().string() +
-                               " locked; if it is stopped or hangs, continue it or end it");
-    }
-    clock_.sleep(pause);
-  }
-  return file;
 }
 
 void DirectoryLog::retain(const Uuid& run, const std::vector<Decision>& decisions) {
@@ -167,7 +132,7 @@ std::vector<Heuristic> DirectoryLog::heuristics() {
   for (const std::string& stem : directory_.stems(heuristic_kind)) {
     const base::Path path = directory_.path_of(stem, heuristic_kind);
     if (const auto file = directory_.files().open(path))
-      found.push_back(decode(*file, path, format::read_heuristic_file));
+      found.push_back(decode_file(*file, path, format::read_heuristic_file));
   }
   return found;
 }

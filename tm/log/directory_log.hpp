@@ -6,13 +6,14 @@
 #include "base/clock.hpp"
 #include "tm/log/decision_log.hpp"
 #include "tm/log/directory.hpp"
+#include "tm/log/directory_plans.hpp"
 #include "tm/log/run_writer.hpp"
 
 namespace flextx::tm {
 
 // The decision log of the processes on one host: a file for each run, locked for as long as the run lives.
 // A decision never moves to another run's file, so a run without a file has no decision left.
-class DirectoryLog final : public DecisionLog {
+class DirectoryLog : public DecisionLog {
  public:
   struct Options {
     base::Path directory;
@@ -44,8 +45,9 @@ class DirectoryLog final : public DecisionLog {
   std::vector<Heuristic> heuristics() override;
   void forget(const Heuristic& heuristic) override;
 
+  PlanStore& plans() override { return plans_; }
+
  private:
-  base::Path identity_path() const;
   base::Path run_path(const Uuid& run) const;
   base::Path heuristic_path(const Heuristic& heuristic) const;
 
@@ -53,7 +55,6 @@ class DirectoryLog final : public DecisionLog {
   Uuid establish_identity();
   Uuid mark_with_place(Uuid run) const;
   std::unique_ptr<base::File> open_run(const Uuid& run);
-  std::unique_ptr<base::File> take_turn();
 
   base::Clock& clock_;
   const Options options_;
@@ -61,6 +62,7 @@ class DirectoryLog final : public DecisionLog {
   const Uuid id_;
   const Uuid run_;
   std::unique_ptr<RunWriter> writer_;
+  DirectoryPlans plans_;
 };
 
 }  // namespace flextx::tm

@@ -5,8 +5,8 @@
 #include <string>
 #include <string_view>
 
-#include "base/bytes.hpp"
 #include "tm/log/decision_log.hpp"
+#include "tm/log/frames.hpp"
 
 namespace flextx::tm::format {
 
@@ -18,7 +18,7 @@ Uuid read_identity_file(std::string_view bytes);
 // A run's file is a header, then frames of records, then zeros.
 void add_decision(base::Encoder& records, const Decision& decision);
 void add_drop(base::Encoder& records, std::uint64_t sequence);
-std::string frame(std::uint64_t offset, std::string_view records);
+std::string run_header(const Uuid& log, const Uuid& run);
 // The header and a first frame.
 std::string run_file(const Uuid& log, const Uuid& run, std::string_view records);
 // The decisions that have not been dropped. Only the last frame may be torn.

@@ -1,6 +1,6 @@
 #include "tm/log/run_writer.hpp"
 
-#include <algorithm>
+#include "base/unlocked.hpp"
 
 namespace flextx::tm {
 namespace {
@@ -8,32 +8,21 @@ namespace {
 constexpr base::Duration time_to_gather(3);
 constexpr std::size_t least_company = 2;  // other commits in phase two
 
-template <class Work>
-auto unlocked(std::unique_lock<std::mutex>& lock, Work work) {
-  const auto relock = [](std::unique_lock<std::mutex>* released) { released->lock(); };
-  lock.unlock();
-  const std::unique_ptr<std::unique_lock<std::mutex>, decltype(relock)> guard(&lock, relock);
-  return work();
-}
+using base::unlocked;
 
 }  // namespace
 
 RunWriter::RunWriter(Directory& directory, base::Clock& clock, base::Path path, const Uuid& log,
                      const Uuid& run, std::size_t capacity)
-    : directory_(directory),
-      clock_(clock),
-      path_(std::move(path)),
-      log_(log),
-      run_(run),
-      least_capacity_(capacity) {
-  const Forced created = replace_file({});
+    : clock_(clock), file_(directory, std::move(path), format::run_header(log, run), capacity) {
+  const Forced created = file_.replace({});
   if (created.durability != Durability::durable) throw std::runtime_error(created.error);
 }
 
 RunWriter::~RunWriter() {
   try {
     if (live_.empty() && !may_hold_more_) {
-      directory_.files().remove(path_);
+      file_.remove();
     } else {
       flush();
     }
@@ -112,29 +101,24 @@ void RunWriter::announce(Batch& written, std::unique_lock<std::mutex>& lock) {
 // Lets go of the lock for as long as it uses the disk.
 Forced RunWriter::write(const Batch& batch, std::unique_lock<std::mutex>& lock) {
   try {
-    if (!unlocked(lock, [&] { return has_name(); })) return abandon(lock);
+    if (!unlocked(lock, [&] { return file_.has_name(); })) return abandon(lock);
   } catch (const std::exception& error) {
     return {Durability::not_written, error.what()};
   }
   if (batch.records.bytes().empty()) return {Durability::durable};
-  const std::string frame = format::frame(end_, batch.records.bytes());
-  if (end_ + frame.size() <= capacity_) return unlocked(lock, [&] { return append(frame); });
+  if (file_.has_room_for(batch.records.bytes()))
+    return unlocked(lock, [&] { return file_.append(batch.records.bytes()); });
   const std::string records = live_records(batch.decisions);
-  return unlocked(lock, [&] { return replace_file(records); });
-}
-
-bool RunWriter::has_name() {
-  if (!named_) named_ = directory_.files().open(path_);
-  return named_ && named_->has_name();
+  return unlocked(lock, [&] { return file_.replace(records); });
 }
 
 // A run without a file looks retired, so others may have rolled back any branch that it has prepared. It must
 // decide no more commits, but those that it has yet to deliver are worth writing again.
 Forced RunWriter::abandon(std::unique_lock<std::mutex>& lock) {
-  failure_ =
-      path_.string() + " was removed or replaced while in use; keep clean-up jobs out of its directory";
+  failure_ = file_.path().string() +
+             " was removed or replaced while in use; keep clean-up jobs out of its directory";
   const std::string records = live_records({});
-  if (!records.empty()) unlocked(lock, [&] { return replace_file(records); });
+  if (!records.empty()) unlocked(lock, [&] { return file_.replace(records); });
   return refusal();
 }
 
@@ -148,41 +132,6 @@ std::string RunWriter::live_records(const Records& more) const {
   for (const auto& [sequence, record] : live_) records += record;
   for (const auto& [sequence, record] : more) records += record;
   return records;
-}
-
-Forced RunWriter::append(std::string_view frame) {
-  try {
-    file_->write(end_, frame);
-    file_->sync();
-  } catch (const std::exception& error) {
-    return {Durability::unknown, error.what()};
-  }
-  end_ += frame.size();
-  return {Durability::durable};
-}
-
-Forced RunWriter::replace_file(std::string_view records) {
-  Durability on_failure = Durability::not_written;
-  try {
-    std::string bytes = format::run_file(log_, run_, records);
-    const std::size_t end = bytes.size();
-    bytes.resize(std::max(least_capacity_, 2 * end));
-    Directory::Draft draft = directory_.draft(bytes);
-
-    // From here a crash leaves either file under the name. Both hold every acknowledged decision, and both
-    // are locked, so the run never looks dead.
-    on_failure = Durability::unknown;
-    replaced_ = std::exchange(file_, std::move(draft.file));
-    directory_.files().rename(draft.path, path_);
-    directory_.sync();
-    replaced_.reset();
-    named_.reset();
-    end_ = end;
-    capacity_ = bytes.size();
-    return {Durability::durable};
-  } catch (const std::exception& error) {
-    return {on_failure, error.what()};
-  }
 }
 
 }  // namespace flextx::tm

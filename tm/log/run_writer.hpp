@@ -7,16 +7,14 @@
 #include <optional>
 
 #include "base/clock.hpp"
-#include "tm/log/directory.hpp"
 #include "tm/log/format.hpp"
+#include "tm/log/frame_file.hpp"
 
 namespace flextx::tm {
 
 // A live run's file in the directory log. Its lock on the file is the run's sign of life. Thread-safe.
 //
-// Threads add to a batch, and whichever finds the disk idle writes that batch as one frame. The file is
-// filled with zeros ahead of time: a sync then has no metadata to write, and a full disk shows when the file
-// is replaced, which harms no decision.
+// Threads add to a batch, and whichever finds the disk idle writes that batch as one frame.
 class RunWriter {
  public:
   RunWriter(Directory& directory, base::Clock& clock, base::Path path, const Uuid& log, const Uuid& run,
@@ -42,26 +40,12 @@ class RunWriter {
   void write_next_batch(std::unique_lock<std::mutex>& lock);
   void announce(Batch& written, std::unique_lock<std::mutex>& lock);
   Forced write(const Batch& batch, std::unique_lock<std::mutex>& lock);
-  bool has_name();
   Forced abandon(std::unique_lock<std::mutex>& lock);
   Forced refusal() const;
   std::string live_records(const Records& more) const;
-  Forced append(std::string_view frame);
-  Forced replace_file(std::string_view records);
 
-  Directory& directory_;
   base::Clock& clock_;
-  const base::Path path_;
-  const Uuid log_;
-  const Uuid run_;
-  const std::size_t least_capacity_;
-
-  // Only for the thread that set writing_.
-  std::unique_ptr<base::File> file_;
-  std::unique_ptr<base::File> named_;     // the same file, opened under its final name
-  std::unique_ptr<base::File> replaced_;  // kept locked if the rename failed
-  std::uint64_t end_ = 0;
-  std::uint64_t capacity_ = 0;
+  FrameFile file_;  // only for the thread that set writing_
 
   std::mutex mutex_;
   std::shared_ptr<Batch> next_ = std::make_shared<Batch>();

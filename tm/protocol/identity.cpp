@@ -19,7 +19,7 @@ constexpr std::string_view xid_magic = "FTX1";  // the digit is the version
 
 Uuid random_uuid() { return boost::uuids::random_generator()(); }
 
-Uuid manager_uuid(std::string_view name) {
+Uuid name_uuid(std::string_view name) {
   return boost::uuids::name_generator_sha1(Uuid{})(name.data(), name.size());
 }
 

@@ -16,7 +16,7 @@ using Uuid = boost::uuids::uuid;
 
 Uuid random_uuid();
 // The same for the same name, on every host.
-Uuid manager_uuid(std::string_view name);
+Uuid name_uuid(std::string_view name);
 std::string to_text(const Uuid& uuid);
 std::optional<Uuid> parse_uuid(std::string_view text);
 std::string_view to_bytes(const Uuid& uuid);

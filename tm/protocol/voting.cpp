@@ -78,7 +78,7 @@ Calls Voting::next_stage() {
   if (verdict_) return conclude(*verdict_);
   if (objection_) return conclude(Verdict::abort);
   if (stage_ == Stage::ending) {
-    const Protocol protocol = choose_protocol(branches_);
+    const Protocol protocol = scope_ == Scope::part ? Protocol::two_phase : choose_protocol(branches_);
     if (protocol == Protocol::none) return conclude(Verdict::commit);
     return ask_writers(protocol == Protocol::one_phase ? Verb::commit_one_phase : Verb::prepare);
   }

@@ -20,7 +20,11 @@ Protocol choose_protocol(std::span<const Branch> branches);
 // When no call is left, either there is a verdict or awaits_log() holds.
 class Voting {
  public:
-  explicit Voting(std::span<Branch> branches) : branches_(branches) {}
+  // A step of a plan is only a part, so even a lone writer must not decide.
+  enum class Scope { whole, part };
+
+  explicit Voting(std::span<Branch> branches, Scope scope = Scope::whole)
+      : branches_(branches), scope_(scope) {}
 
   Calls start();
   Calls on(const Reply& reply);
@@ -47,6 +51,7 @@ class Voting {
   Calls conclude(Verdict verdict);
 
   std::span<Branch> branches_;
+  Scope scope_;
   Stage stage_ = Stage::ending;
   std::size_t unanswered_ = 0;
   std::optional<Reply> objection_;

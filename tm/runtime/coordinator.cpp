@@ -2,19 +2,27 @@
 
 #include <algorithm>
 
+#include "tm/plans/plans.hpp"
+
 namespace flextx::tm {
 
 Coordinator::Coordinator(const Settings& settings, DecisionLog& decision_log, base::Clock& time,
                          Background& threads, Diagnostics diagnostics)
-    : manager(manager_uuid(settings.name)),
+    : manager(name_uuid(settings.name)),
       delivery_wait(settings.delivery_wait),
+      default_timeout(settings.transaction_timeout),
+      key_retention(settings.key_retention),
+      code(settings.code),
       log(decision_log),
       clock(time),
       background(threads),
-      report(std::move(diagnostics)) {
+      report(std::move(diagnostics)),
+      plans_(std::make_unique<Plans>(*this)) {
   for (const ResourceSettings& resource : settings.resources)
     resources.emplace_back(resource, settings.limits);
 }
+
+Coordinator::~Coordinator() = default;
 
 Resource* Coordinator::find(std::string_view resource) {
   const auto found = std::ranges::find(resources, resource, &Resource::name);
@@ -27,6 +35,10 @@ xa::Xid Coordinator::xid(const TransactionId& transaction, const std::string& re
 
 void Coordinator::finish(std::uint64_t sequence, const std::string& resource) {
   if (ledger.finish(sequence, resource)) log.drop(sequence);
+}
+
+void Coordinator::let_go(const TransactionId& transaction) {
+  if (transaction.run == log.run()) ledger.leave(transaction.sequence);
 }
 
 }  // namespace flextx::tm

@@ -19,6 +19,8 @@ class Background {
   using Task = std::function<void()>;
   using Timer = std::pair<base::Instant, std::uint64_t>;
 
+  enum class Urgency { ordinary, holds_locks };
+
   virtual ~Background() = default;
 
   // The task must be quick.
@@ -30,22 +32,35 @@ class Background {
   // For phase two. False if too many are waiting, as each holds locks and prepared-transaction slots.
   virtual bool deliver_later(Task task) = 0;
   virtual void wake_recovery() = 0;
+  // For the errands of plans, many of which run at once.
+  virtual void run_step(Task task, Urgency urgency) = 0;
+  // On return none of those is running, and none ever will.
+  virtual void finish_steps() = 0;
 };
 
-// What the transactions and the recovery of one run share. It has no thread and does no I/O of its own, so
-// the same code runs over real and simulated surroundings.
+class Plans;
+
+// What the transactions, the plans and the recovery of one run share. It has no thread and does no I/O of its
+// own, so the same code runs over real and simulated surroundings.
 struct Coordinator {
   Coordinator(const Settings& settings, DecisionLog& decision_log, base::Clock& time, Background& threads,
               Diagnostics diagnostics);
+  ~Coordinator();
 
   // Null if there is none of that name.
   Resource* find(std::string_view resource);
   xa::Xid xid(const TransactionId& transaction, const std::string& resource) const;
   // A branch of one of this run's commit decisions is known to be finished.
   void finish(std::uint64_t sequence, const std::string& resource);
+  // A branch that Transaction::prepare() left, in this run or another, is finished.
+  void let_go(const TransactionId& transaction);
+  Plans& plans() { return *plans_; }
 
   const Uuid manager;
   const base::Duration delivery_wait;
+  const base::Duration default_timeout;
+  const base::Duration key_retention;
+  const CodeBook code;
   DecisionLog& log;
   base::Clock& clock;
   Background& background;
@@ -54,6 +69,9 @@ struct Coordinator {
   std::atomic<std::uint64_t> last_sequence = 0;
   Ledger ledger;
   std::deque<Resource> resources;
+
+ private:
+  const std::unique_ptr<Plans> plans_;
 };
 
 }  // namespace flextx::tm

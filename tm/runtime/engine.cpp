@@ -1,5 +1,7 @@
 #include "tm/runtime/engine.hpp"
 
+#include "tm/plans/plans.hpp"
+
 namespace flextx::tm {
 namespace {
 
@@ -8,15 +10,16 @@ constexpr std::size_t most_waiting_deliveries = 16;
 }  // namespace
 
 Engine::Engine(const Settings& settings, const Diagnostics& report, base::FileSystem& files)
-    : default_timeout_(settings.transaction_timeout),
-      log_(files, base::system_clock(), {settings.log_directory, settings.name}),
+    : log_(files, base::system_clock(), {settings.log_directory, settings.name}),
       coordinator_(settings, log_, base::system_clock(), *this, report),
       watchdog_(report),
       errands_(report),
       courier_(report),
+      steps_(settings.plan_workers, report),
       recoverer_(coordinator_) {}
 
 Engine::~Engine() {
+  coordinator_.plans().stop();
   watchdog_.stop();
   errands_.stop();
   courier_.stop();

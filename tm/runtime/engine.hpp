@@ -3,6 +3,7 @@
 #include "base/file_system.hpp"
 #include "tm/log/directory_log.hpp"
 #include "tm/runtime/coordinator.hpp"
+#include "tm/runtime/pool.hpp"
 #include "tm/runtime/recoverer.hpp"
 #include "tm/runtime/worker.hpp"
 
@@ -21,7 +22,7 @@ class Engine final : private Background {
   void start();
 
   Coordinator& coordinator() { return coordinator_; }
-  base::Duration default_timeout() const { return default_timeout_; }
+  base::Duration default_timeout() const { return coordinator_.default_timeout; }
 
  private:
   Timer set_timer(base::Instant when, Task task) override { return watchdog_.post(std::move(task), when); }
@@ -29,13 +30,15 @@ class Engine final : private Background {
   void run_later(Task task) override { errands_.post(std::move(task)); }
   bool deliver_later(Task task) override;
   void wake_recovery() override { recoverer_.wake(); }
+  void run_step(Task task, Urgency urgency) override { steps_.post(std::move(task), urgency); }
+  void finish_steps() override { steps_.stop(); }
 
-  const base::Duration default_timeout_;
   DirectoryLog log_;
   Coordinator coordinator_;
   Worker watchdog_;
   Worker errands_;
   Worker courier_;
+  Pool steps_;
   Recoverer recoverer_;
 };
 

@@ -39,12 +39,12 @@ Code complete(Executor::Participant& participant) {
 
 }  // namespace
 
-void Executor::add(std::shared_ptr<Link> link, Branch branch, std::string receipt) {
-  const xa::Xid xid = coordinator_.xid(id_, link->name());
+void Executor::add(const TransactionId& id, std::shared_ptr<Link> link, Branch branch, std::string receipt) {
+  const xa::Xid xid = coordinator_.xid(id, link->name());
   constexpr std::size_t usual_count = 3;
   participants_.reserve(usual_count);
   branches_.reserve(usual_count);
-  participants_.push_back({std::move(link), xid, std::move(receipt)});
+  participants_.push_back({id, std::move(link), xid, std::move(receipt)});
   branches_.push_back(branch);
 }
 
@@ -135,7 +135,7 @@ Reply Executor::make_now(const Call& call) {
 }
 
 void Executor::record(const Participant& participant, Outcome outcome) {
-  const Heuristic heuristic{id_, participant.link->name(), outcome, participant.error};
+  const Heuristic heuristic{participant.transaction, participant.link->name(), outcome, participant.error};
   coordinator_.log.record(heuristic);
   coordinator_.report(Severity::error, describe(heuristic));
 }

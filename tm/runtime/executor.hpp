@@ -10,10 +10,11 @@
 
 namespace flextx::tm {
 
-// Holds some branches of one transaction, and makes the calls that the protocol's machines ask for.
+// Holds some branches, and makes the calls that the protocol's machines ask for.
 class Executor {
  public:
   struct Participant {
+    TransactionId transaction;
     std::shared_ptr<Link> link;
     xa::Xid xid;
     std::string receipt;
@@ -22,9 +23,9 @@ class Executor {
     bool was_absent = false;  // the resource answered XAER_NOTA
   };
 
-  Executor(Coordinator& coordinator, const TransactionId& id) : coordinator_(coordinator), id_(id) {}
+  explicit Executor(Coordinator& coordinator) : coordinator_(coordinator) {}
 
-  void add(std::shared_ptr<Link> link, Branch branch, std::string receipt = {});
+  void add(const TransactionId& id, std::shared_ptr<Link> link, Branch branch, std::string receipt = {});
 
   std::size_t size() const { return branches_.size(); }
   std::span<Branch> branches() { return branches_; }
@@ -44,7 +45,6 @@ class Executor {
   void record(const Participant& participant, Outcome outcome);
 
   Coordinator& coordinator_;
-  TransactionId id_;
   std::vector<Participant> participants_;
   std::vector<Branch> branches_;
 };

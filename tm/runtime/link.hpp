@@ -22,6 +22,7 @@ class Link {
   const std::string& name() const { return settings_.name; }
   // Null for a foreign switch.
   xa::Extension* extension() const { return extension_.get(); }
+  std::optional<xa::Dialect::Family> family() const { return settings_.driver.family; }
   bool is_open() const { return switch_.is_open(); }
   bool answers_later() const { return switch_.is_open() && switch_.is_asynchronous(); }
   xa::Affinity affinity() const { return extension_ ? extension_->affinity() : xa::Affinity::none; }

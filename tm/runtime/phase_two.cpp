@@ -25,9 +25,10 @@ void commit_unwatched(Coordinator& coordinator, const TransactionId& id, Executo
 
 void commit_elsewhere(Coordinator& coordinator, const TransactionId& id,
                       const std::vector<Decision::Participant>& all) {
-  Executor executor(coordinator, id);
+  Executor executor(coordinator);
   for (const auto& [resource, receipt] : all) {
-    executor.add(coordinator.find(resource)->borrow(Resource::Pool::coordinator), {State::prepared}, receipt);
+    executor.add(id, coordinator.find(resource)->borrow(Resource::Pool::coordinator), {State::prepared},
+                 receipt);
   }
   const bool left_work = run_phase_two(coordinator, id, Verdict::commit, executor);
   coordinator.ledger.leave(id.sequence);

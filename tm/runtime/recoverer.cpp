@@ -2,6 +2,8 @@
 
 #include <algorithm>
 
+#include "tm/plans/plans.hpp"
+
 namespace flextx::tm {
 namespace {
 
@@ -17,7 +19,12 @@ constexpr base::Duration longest_interval = 10s;
 
 void Recoverer::start() {
   interval_ = has_new_work() ? shortest_interval : longest_interval;
-  take_in(recover(coordinator_));
+  RecoveryReport report = recover(coordinator_);
+  // A program that is soon over would otherwise take plans up only to put them down.
+  const base::Instant deadline = base::deadline_in(coordinator_.delivery_wait);
+  for (const auto& plan : coordinator_.plans().adopt(report))
+    plan->wait_while_busy(deadline, shortest_interval);
+  take_in(report);
   worker_.post([this] { tick(); });
 }
 
@@ -34,7 +41,11 @@ void Recoverer::tick() {
     interval_ = shortest_interval;
     next_pass_ = {};
   }
-  if (base::has_passed(next_pass_)) take_in(recovery_pass(coordinator_));
+  if (base::has_passed(next_pass_)) {
+    RecoveryReport report = recovery_pass(coordinator_);
+    coordinator_.plans().adopt(report);
+    take_in(report);
+  }
   schedule_tick(std::min(next_pass_, base::deadline_in(tick_interval)));
 }
 
@@ -53,11 +64,15 @@ bool Recoverer::has_new_work() {
   for (const Decision& decision : coordinator_.ledger.unattended(coordinator_.clock.now())) {
     work.insert({coordinator_.log.run(), decision.sequence});
   }
+  std::set<std::string> orphans;
   try {
     for (const Uuid& run : coordinator_.log.dead_runs()) work.insert({run});
+    for (std::string& journal : coordinator_.log.plans().orphans()) orphans.insert(std::move(journal));
   } catch (const std::runtime_error&) {  // Ignored: the next pass reports it.
   }
-  const bool any_new = !std::ranges::includes(known_work_, work, std::less<>());
+  const bool any_new = !std::ranges::includes(known_work_, work, std::less<>()) ||
+                       !std::ranges::includes(known_orphans_, orphans);
+  known_orphans_ = std::move(orphans);
   known_work_ = std::move(work);
   return any_new;
 }

@@ -35,6 +35,7 @@ class Recoverer {
   base::Instant next_pass_{};
   std::optional<Worker::Ticket> next_tick_;
   std::set<TransactionId> known_work_;
+  std::set<std::string> known_orphans_;
   std::set<std::string> announced_;
 
   Worker worker_;

@@ -4,6 +4,7 @@
 #include <map>
 #include <set>
 
+#include "tm/plans/codec.hpp"
 #include "tm/protocol/survey.hpp"
 #include "tm/runtime/executor.hpp"
 
@@ -85,7 +86,15 @@ class Pass {
 
   bool is_aborted(const TransactionId& id) {
     if (id.run == log_.run()) return coordinator_.ledger.is_over(id.sequence);
-    return dead_.contains(id.run) || log_.is_retired(id.run);
+    return (dead_.contains(id.run) || log_.is_retired(id.run)) && !may_be_held(id);
+  }
+
+  // The prepared step of a plan outlives its run. The plans are read only once that run is known to be over,
+  // for until then it can add to them.
+  bool may_be_held(const TransactionId& id) {
+    const auto [held, is_new] = held_.try_emplace(id.run);
+    if (is_new) using_log([&] { held->second = codec::held_transactions(log_.plans().read_all()); });
+    return !held->second || held->second->contains(id);
   }
 
   // A resource that has failed gets one reconnection, and not one for each of its branches.
@@ -108,8 +117,8 @@ class Pass {
     const bool commits = task.verdict == Verdict::commit;
     const bool listed = task.state == State::in_doubt;
 
-    Executor executor(coordinator_, id);
-    executor.add(link, {task.state}, task.participant.receipt);
+    Executor executor(coordinator_);
+    executor.add(id, link, {task.state}, task.participant.receipt);
     executor.deliver(task.verdict, base::Duration::zero());
     const Branch& branch = executor.branches().front();
 
@@ -179,6 +188,7 @@ class Pass {
   DecisionLog& log_;
   Survey survey_;
   std::set<Uuid> dead_;
+  std::map<Uuid, std::optional<std::set<TransactionId>>> held_;
   std::map<std::string, std::shared_ptr<Link>> links_;
   RecoveryReport report_;
 };
@@ -199,6 +209,8 @@ const char* to_string(Kind kind) {
     case Kind::unknown_log: return "unknown_log";
     case Kind::unknown_resource: return "unknown_resource";
     case Kind::log_failure: return "log_failure";
+    case Kind::waiting_plan: return "waiting_plan";
+    case Kind::stuck_plan: return "stuck_plan";
     case Kind::heuristic: break;
   }
   return "heuristic";

@@ -17,6 +17,8 @@ struct RecoveryReport {
     unknown_resource,
     log_failure,
     heuristic,
+    waiting_plan,  // this process lacks its code or a resource, or has not waited for it
+    stuck_plan,    // a step cannot be finished or compensated
   };
 
   struct Item {

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <atomic>
 #include <memory>
 #include <mutex>
 #include <vector>
@@ -22,12 +23,18 @@ class Resource {
 
   const std::string& name() const { return settings_.name; }
   const xa_switch_t& entries() const { return *settings_.driver.entries; }
+  // None for a foreign switch.
+  std::optional<xa::Dialect::Family> family() const { return settings_.driver.family; }
 
   // The link may not be open yet.
   std::shared_ptr<Link> new_link() const;
   // Goes back to the pool with its last owner, who must not outlive this object.
   std::shared_ptr<Link> borrow(Pool pool);
   void close_idle(Pool pool);
+
+  // Makes sure of flextx_steps, once and again after each doubt. Throws xa::Failure.
+  void require_markers(Link& link);
+  void doubt_markers() { has_markers_ = false; }
 
  private:
   using Links = std::vector<std::shared_ptr<Link>>;
@@ -39,6 +46,7 @@ class Resource {
   const xa::Limits limits_;
   const int foreign_rmid_;
 
+  std::atomic<bool> has_markers_ = false;
   std::mutex mutex_;
   Links idle_for_application_;
   Links idle_for_coordinator_;

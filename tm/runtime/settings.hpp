@@ -6,6 +6,7 @@
 
 #include "base/clock.hpp"
 #include "base/file_system.hpp"
+#include "tm/plans/code.hpp"
 #include "xa/extension.hpp"
 
 namespace flextx::tm {
@@ -24,6 +25,9 @@ struct Settings {
   xa::Limits limits;
   base::Duration transaction_timeout{};                    // zero for none
   base::Duration delivery_wait = std::chrono::seconds(5);  // before the background takes over phase two
+  std::size_t plan_workers = 32;
+  base::Duration key_retention = std::chrono::hours(24);
+  CodeBook code;
 };
 
 enum class Severity { info, warning, error };

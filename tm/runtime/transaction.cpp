@@ -12,7 +12,7 @@ Transaction::Transaction(Coordinator& coordinator, base::Duration timeout)
     : coordinator_(coordinator),
       id_{coordinator.log.run(), ++coordinator.last_sequence},
       timeout_(timeout),
-      executor_(coordinator, id_) {
+      executor_(coordinator) {
   if (timeout > base::Duration::zero()) {
     timer_ = coordinator.background.set_timer(coordinator.clock.now() + timeout, [this] { expire(); });
   }
@@ -99,7 +99,8 @@ void Transaction::stop_work() {
   ended_ = true;
   if (timer_) coordinator_.background.cancel_timer(*timer_);
   for (auto& link : std::exchange(links_, {})) {
-    if (!link->registers_dynamically() || link->withdraw_offer()) executor_.add(std::move(link), Branch{});
+    if (!link->registers_dynamically() || link->withdraw_offer())
+      executor_.add(id_, std::move(link), Branch{});
   }
 }
 
@@ -117,6 +118,27 @@ Transaction::Result Transaction::commit(Return when) {
   return finish(verdict, std::move(reason));
 }
 
+Transaction::Result Transaction::prepare(std::optional<std::string>& receipt) {
+  stop_work();
+  std::string reason = veto();
+  if (!reason.empty()) return finish(Verdict::abort, std::move(reason));
+  if (executor_.size() == 0) return {Outcome::committed};
+  attended_ = true;
+  coordinator_.ledger.attend(id_.sequence);
+  const Voting voting = vote(Voting::Scope::part, reason);
+  if (!voting.awaits_log()) return finish(voting.verdict(), std::move(reason));
+  receipt = executor_.participant(0).receipt;
+  return {Outcome::committed};
+}
+
+Voting Transaction::vote(Voting::Scope scope, std::string& reason) {
+  Voting voting(executor_.branches(), scope);
+  executor_.run(voting);
+  if (const auto& objection = voting.objection())
+    reason = executor_.participant(objection->call.branch).link->error();
+  return voting;
+}
+
 Verdict Transaction::decide(std::string& reason) {
   const std::span<Branch> branches = executor_.branches();
   // A lone branch commits in one phase whatever it did, so it is spared the question.
@@ -127,10 +149,7 @@ Verdict Transaction::decide(std::string& reason) {
   attended_ = choose_protocol(branches) == Protocol::two_phase;
   if (attended_) coordinator_.ledger.attend(id_.sequence);
 
-  Voting voting(branches);
-  executor_.run(voting);
-  if (const auto& objection = voting.objection())
-    reason = executor_.participant(objection->call.branch).link->error();
+  Voting voting = vote(Voting::Scope::whole, reason);
   if (voting.awaits_log()) voting.on(log_decision(reason));
   return voting.verdict();
 }
@@ -160,13 +179,15 @@ Transaction::Result Transaction::finish(Verdict verdict, std::string reason) {
   if (attended_ && verdict != Verdict::unknown) coordinator_.ledger.leave(id_.sequence);
   if (left_work) coordinator_.background.wake_recovery();
 
+  bool is_heuristic = false;
   for (std::size_t i = 0; i < executor_.size(); ++i) {
     const std::optional<Outcome> outcome = executor_.branches()[i].outcome;
     if (!outcome || outcome == intended_outcome(verdict)) continue;
     const Executor::Participant& participant = executor_.participant(i);
     reason = describe({id_, participant.link->name(), *outcome, participant.error});
+    is_heuristic = true;
   }
-  return {combined_outcome(verdict, executor_.branches()), std::move(reason)};
+  return {combined_outcome(verdict, executor_.branches()), std::move(reason), is_heuristic};
 }
 
 }  // namespace flextx::tm

@@ -20,7 +20,8 @@ class Transaction {
 
   struct Result {
     Outcome outcome;
-    std::string reason;  // empty if the outcome is the one asked for
+    std::string reason;         // empty if the outcome is the one asked for
+    bool is_heuristic = false;  // and recorded in the log
   };
 
   // Well within what the clock can add.
@@ -44,14 +45,20 @@ class Transaction {
 
   Result commit(Return when = Return::when_completed);
   Result rollback();
+  // For a step of a plan: phase one alone. If that leaves a receipt, the branch is prepared and is the
+  // caller's to finish, and this run's recovery keeps away until Coordinator::let_go().
+  Result prepare(std::optional<std::string>& receipt);
+
+  // Times out now. Any thread may call it, but not while another ends the transaction.
+  void expire();
 
  private:
   void start(Link& link, bool already_sent);
   void add(const std::shared_ptr<Link>& link);
-  void expire();
   void interrupt(Link& link);
   void stop_work();
 
+  Voting vote(Voting::Scope scope, std::string& reason);
   Verdict decide(std::string& reason);
   Durability log_decision(std::string& reason);
   Result finish(Verdict verdict, std::string reason);

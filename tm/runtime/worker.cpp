@@ -1,33 +1,14 @@
 #include "tm/runtime/worker.hpp"
 
-#include <csignal>
-
-#include "base/process.hpp"
+#include "tm/runtime/thread.hpp"
 
 namespace flextx::tm {
-namespace {
-
-// A new thread inherits the signal mask of its creator.
-class SignalsBlocked {
- public:
-  SignalsBlocked() {
-    sigset_t all;
-    sigfillset(&all);
-    pthread_sigmask(SIG_SETMASK, &all, &before_);
-  }
-  ~SignalsBlocked() { pthread_sigmask(SIG_SETMASK, &before_, nullptr); }
-
- private:
-  sigset_t before_{};
-};
-
-}  // namespace
 
 Worker::Ticket Worker::post(Task task, base::Instant when) {
   const std::lock_guard lock(mutex_);
   const Ticket ticket{when, ++serial_};
   if (stopping_) return ticket;
-  if (!thread_.joinable()) start_thread();
+  if (!thread_.joinable()) thread_ = start_background_thread([this] { loop(); });
   tasks_.emplace(ticket, std::move(task));
   // Most timers are cancelled long before they are due, and need not wake the thread at all.
   if (when < asleep_until_) {
@@ -35,11 +16,6 @@ Worker::Ticket Worker::post(Task task, base::Instant when) {
     posted_.notify_one();
   }
   return ticket;
-}
-
-void Worker::start_thread() {
-  const SignalsBlocked blocked;
-  thread_ = std::thread([this] { loop(); });
 }
 
 void Worker::cancel(const Ticket& ticket) {
@@ -76,19 +52,10 @@ void Worker::loop() {
     auto due = tasks_.extract(tasks_.begin());
     running_ = due.key();
     lock.unlock();
-    run(std::exchange(due.mapped(), nullptr));
+    run_task(std::exchange(due.mapped(), nullptr), report_);
     lock.lock();
     running_.reset();
     task_ended_.notify_all();
-  }
-}
-
-void Worker::run(const Task& task) const {
-  const base::ForkDelay no_fork;
-  try {
-    task();
-  } catch (const std::exception& error) {
-    report_(Severity::warning, error.what());
   }
 }
 

@@ -29,9 +29,7 @@ class Worker {
   void stop();
 
  private:
-  void start_thread();
   void loop();
-  void run(const Task& task) const;
 
   const Diagnostics report_;
   mutable std::mutex mutex_;

@@ -2,39 +2,16 @@
 
 #include <cstdlib>
 #include <flextx/flextx.hpp>
-#include <sstream>
 
 #include "tx_api/config/resources.hpp"
 #include "tx_api/config/section.hpp"
-#include "tx_api/config/text.hpp"
 
 namespace flextx::api {
 namespace {
 
-// Text that was pasted from a web page or a word processor has faults that are hard to see.
-std::string cure_for_line(const std::string& text, std::size_t number) {
-  std::istringstream lines(text);
-  std::string line;
-  while (number > 0 && std::getline(lines, line)) --number;
-  if (line.find("\u00A0") != std::string::npos) return "replace the line's no-break space with a plain one";
-  if (line.starts_with("```")) return "remove the Markdown fence";
-  return "correct the TOML, with text in straight double quotes";
-}
-
-toml::table parse(const base::Path& file) {
-  const std::string text = read_text(file);
-  try {
-    return toml::parse(text);
-  } catch (const toml::parse_error& error) {
-    // The parser's own words quote the text at which it stopped, and that may be a password.
-    const std::string_view description = error.description();
-    const std::string_view problem =
-        description.substr(0, std::min(description.find(", saw"), description.find(" but saw")));
-    const std::size_t line = error.source().begin.line;
-    throw ConfigError(file.string() + ":" + std::to_string(line) + ": " + std::string(problem) + "; " +
-                      cure_for_line(text, line));
-  }
-}
+constexpr FileKind configuration{
+    "configuration", "create it, or correct the path (by default $FLEXTX_CONFIG, else ./flextx.toml)",
+    std::size_t{256} * 1024};
 
 void read_timeouts(const Section& timeouts, tm::Settings& settings) {
   timeouts.allow({"transaction", "lock", "server", "delivery"});
@@ -50,6 +27,18 @@ void read_timeouts(const Section& timeouts, tm::Settings& settings) {
   read("server", settings.limits.server_wait, false);
 }
 
+void read_plans(const Section& plans, tm::Settings& settings) {
+  plans.allow({"workers", "keep_keys"});
+  if (plans.has("workers")) {
+    const int workers = plans.integer("workers");
+    if (workers < 1 || workers > 1024) plans.fail("workers", "'workers' is out of range", "use 1 to 1024");
+    settings.plan_workers = static_cast<std::size_t>(workers);
+  }
+  if (plans.has("keep_keys")) settings.key_retention = plans.duration("keep_keys", std::chrono::days(365));
+  if (settings.key_retention < std::chrono::minutes(1))
+    plans.fail("keep_keys", "'keep_keys' is too short", "use at least \"1m\"");
+}
+
 }  // namespace
 
 base::Path default_config_path() {
@@ -58,9 +47,9 @@ base::Path default_config_path() {
 }
 
 tm::Settings load_config(const base::Path& file) {
-  const toml::table document = parse(file);
+  const toml::table document = parse_toml(file, configuration);
   const Section top(file, document, "");
-  top.allow({"name", "log", "timeouts", "resources"});
+  top.allow({"name", "log", "timeouts", "plans", "resources"});
 
   tm::Settings settings;
   settings.name = top.text("name", "name = \"shop\"");
@@ -71,6 +60,7 @@ tm::Settings load_config(const base::Path& file) {
   settings.log_directory = log.path("directory", "directory = \"flextx-log\"");
 
   if (top.has("timeouts")) read_timeouts(top.section("timeouts", "[timeouts]"), settings);
+  if (top.has("plans")) read_plans(top.section("plans", "[plans]"), settings);
   settings.resources =
       read_resources(top.section("resources", "[resources.orders] with url = \"postgresql://...\""));
   return settings;

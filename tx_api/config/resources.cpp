@@ -15,9 +15,11 @@ namespace {
 constexpr std::string_view url_example = "url = \"postgresql://app@127.0.0.1/orders\"";
 
 xa::Driver driver_of(const rm::Adapter& adapter, const xa_switch_t& entries) {
-  return {&entries, [&adapter](const std::string& url, const xa::Limits& limits) {
+  return {&entries,
+          [&adapter](const std::string& url, const xa::Limits& limits) {
             return rm::reserve(adapter, url, limits);
-          }};
+          },
+          adapter.family};
 }
 
 std::optional<xa::Driver> driver_for(std::string_view url) {

@@ -1,11 +1,12 @@
 #include "tx_api/config/section.hpp"
 
-#include <xa.h>
-
 #include <algorithm>
 #include <charconv>
 #include <flextx/flextx.hpp>
+#include <sstream>
+#include <utility>
 
+#include "base/names.hpp"
 #include "tx_api/config/variables.hpp"
 
 namespace flextx::api {
@@ -13,13 +14,28 @@ namespace {
 
 using namespace std::chrono_literals;
 
-constexpr base::Duration longest_duration = 24h;
+// Text that was pasted from a web page or a word processor has faults that are hard to see.
+std::string cure_for_line(const std::string& text, std::size_t number) {
+  std::istringstream lines(text);
+  std::string line;
+  while (number > 0 && std::getline(lines, line)) --number;
+  if (line.find("\u00A0") != std::string::npos) return "replace the line's no-break space with a plain one";
+  if (line.starts_with("```")) return "remove the Markdown fence";
+  return "correct the TOML, with text in straight double quotes";
+}
 
 std::string in_quotes(std::string_view text) { return "'" + std::string(text) + "'"; }
 
+std::string hint(std::string_view name, std::span<const std::string_view> known) {
+  return base::resembles(name, base::nearest(name, known)) ? base::suggest(name, known) + " If not, " : "";
+}
+
 base::Duration unit_named(std::string_view name) {
-  for (const auto& [unit, length] :
-       {std::pair<std::string_view, base::Duration>{"ms", 1ms}, {"s", 1s}, {"m", 1min}, {"h", 1h}}) {
+  for (const auto& [unit, length] : {std::pair<std::string_view, base::Duration>{"ms", 1ms},
+                                     {"s", 1s},
+                                     {"m", 1min},
+                                     {"h", 1h},
+                                     {"d", 24h}}) {
     if (unit == name) return length;
   }
   return {};
@@ -27,11 +43,29 @@ base::Duration unit_named(std::string_view name) {
 
 }  // namespace
 
-void Section::fail(std::string_view key, const std::string& problem, std::string_view cure) const {
+toml::table parse_toml(const base::Path& file, const FileKind& kind) {
+  const std::string text = read_text(file, kind);
+  try {
+    return toml::parse(text);
+  } catch (const toml::parse_error& error) {
+    // The parser's own words quote the text at which it stopped, and that may be a password.
+    const std::string_view description = error.description();
+    const std::string_view problem =
+        description.substr(0, std::min(description.find(", saw"), description.find(" but saw")));
+    const std::size_t line = error.source().begin.line;
+    throw ConfigError(file.string() + ":" + std::to_string(line) + ": " + std::string(problem) + "; " +
+                      cure_for_line(text, line));
+  }
+}
+
+std::size_t Section::line(std::string_view key) const {
   const auto found = table_.find(key);
-  const auto line = std::max<toml::source_index>(
-      (found != table_.end() ? found->first.source() : table_.source()).begin.line, 1);
-  throw ConfigError(file_.string() + ":" + std::to_string(line) + ": " + problem +
+  return std::max<std::size_t>((found != table_.end() ? found->first.source() : table_.source()).begin.line,
+                               1);
+}
+
+void Section::fail(std::string_view key, const std::string& problem, std::string_view cure) const {
+  throw ConfigError(file_.string() + ":" + std::to_string(line(key)) + ": " + problem +
                     (cure.empty() ? "" : "; ") + std::string(cure));
 }
 
@@ -47,12 +81,10 @@ std::vector<std::string> Section::keys() const {
 }
 
 void Section::allow(std::initializer_list<std::string_view> known) const {
-  std::string choices;
-  for (const std::string_view key : known) choices.append(choices.empty() ? "" : ", ").append(key);
   for (const std::string& key : keys()) {
     if (std::ranges::count(known, key) > 0) continue;
     fail(key, "unknown key " + in_quotes(key) + (title_.empty() ? "" : " in [" + title_ + "]"),
-         "remove it, or use one of: " + choices);
+         hint(key, known) + "remove it, or use one of: " + base::join(known));
   }
 }
 
@@ -68,17 +100,58 @@ Section Section::section(std::string_view key, std::string_view example) const {
   return {file_, *table, (title_.empty() ? "" : title_ + ".") + std::string(key)};
 }
 
-std::string Section::text(std::string_view key, std::string_view example) const {
+std::vector<Section> Section::sections(std::string_view key) const {
+  std::vector<Section> found;
+  if (!has(key)) return found;
+  const toml::array* const list = node(key)->as_array();
+  if (list == nullptr || (!list->empty() && !list->is_array_of_tables()))
+    fail(key, in_quotes(key) + " must be a list of tables", "write [[" + std::string(key) + "]] above each");
+  for (const toml::node& table : *list)
+    found.emplace_back(file_, *table.as_table(), "[" + std::string(key) + "]");
+  return found;
+}
+
+std::string Section::literal(std::string_view key, std::string_view example) const {
   const auto* const value = require(key, example).as_string();
   if (value == nullptr)
     fail(key, in_quotes(key) + " must be text in quotes", "write " + std::string(example));
   if (value->get().find('\0') != std::string::npos)
     fail(key, in_quotes(key) + " holds a NUL character", "remove it");
-  try {
-    return expand_variables(value->get());
-  } catch (const std::invalid_argument& error) {
-    fail(key, error.what(), "");
-  }
+  return value->get();
+}
+
+std::string Section::text(std::string_view key, std::string_view example) const try {
+  return expand_variables(literal(key, example));
+} catch (const std::invalid_argument& error) {
+  fail(key, error.what(), "");
+}
+
+std::size_t Section::choice(std::string_view key, const std::vector<std::string_view>& choices) const {
+  const std::string value = literal(key, std::string(key) + " = \"" + std::string(choices.front()) + "\"");
+  const auto found = std::ranges::find(choices, value);
+  if (found == choices.end())
+    fail(key, in_quotes(key) + " cannot be " + in_quotes(value),
+         hint(value, choices) + "use one of: " + base::join(choices));
+  return static_cast<std::size_t>(found - choices.begin());
+}
+
+bool Section::flag(std::string_view key) const {
+  const auto value = require(key, std::string(key) + " = true").value_exact<bool>();
+  if (!value) fail(key, in_quotes(key) + " must be true or false", "write it without quotes");
+  return *value;
+}
+
+int Section::integer(std::string_view key) const {
+  const auto value = require(key, std::string(key) + " = 3").value_exact<std::int64_t>();
+  if (!value) fail(key, in_quotes(key) + " must be a whole number", "write it without quotes");
+  if (!std::in_range<int>(*value)) fail(key, in_quotes(key) + " is out of range", "use a smaller number");
+  return static_cast<int>(*value);
+}
+
+double Section::number(std::string_view key) const {
+  const auto value = require(key, std::string(key) + " = 2").value<double>();
+  if (!value) fail(key, in_quotes(key) + " must be a number", "write it without quotes");
+  return *value;
 }
 
 base::Path Section::path(std::string_view key, std::string_view example) const {
@@ -88,23 +161,22 @@ base::Path Section::path(std::string_view key, std::string_view example) const {
   return directory() / value;
 }
 
-base::Duration Section::duration(std::string_view key) const {
+base::Duration Section::duration(std::string_view key, base::Duration longest) const {
   const std::string value = text(key, std::string(key) + " = \"10s\"");
   base::Duration::rep count = -1;
   const char* const end = value.data() + value.size();
   const base::Duration unit = unit_named({std::from_chars(value.data(), end, count).ptr, end});
   if (count < 0 || unit.count() == 0) {
     fail(key, in_quotes(value) + " is not a duration",
-         "write a whole number and ms, s, m or h, such as \"10s\"");
+         "write a whole number and ms, s, m, h or d, such as \"10s\"");
   }
-  if (count > longest_duration / unit) fail(key, in_quotes(value) + " is too long", "the limit is \"24h\"");
+  const std::string limit = longest > 24h ? std::to_string(longest / 24h) + "d" : "24h";
+  if (count > longest / unit) fail(key, in_quotes(value) + " is too long", "the limit is \"" + limit + "\"");
   return count * unit;
 }
 
 void Section::require_name(std::string_view key, std::string_view name) const {
-  constexpr std::string_view allowed = "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789_-";
-  if (name.empty() || name.size() > MAXBQUALSIZE ||
-      name.find_first_not_of(allowed) != std::string_view::npos) {
+  if (!base::is_name(name)) {
     fail(key, in_quotes(name) + " cannot be used as a name", "use 1 to 64 ASCII letters, digits, _ and -");
   }
 }

@@ -8,12 +8,15 @@
 #include <vector>
 
 #include "base/clock.hpp"
-#include "base/file_system.hpp"
+#include "tx_api/config/text.hpp"
 
 namespace flextx::api {
 
-// A table of the configuration. Each reader checks its value, and throws ConfigError with the file, the line
-// and the cure. `example` shows how to write a value that is missing.
+// Throws ConfigError.
+toml::table parse_toml(const base::Path& file, const FileKind& kind);
+
+// A table of a configuration or a plan. Each reader checks its value, and throws ConfigError with the file,
+// the line and the cure. `example` shows how to write a value that is missing.
 class Section {
  public:
   Section(const base::Path& file, const toml::table& table, std::string title)
@@ -21,16 +24,27 @@ class Section {
 
   base::Path directory() const { return std::filesystem::absolute(file_).parent_path(); }
   bool has(std::string_view key) const { return table_.contains(key); }
+  const toml::node* node(std::string_view key) const { return table_.get(key); }
+  // Of the table itself if it has no such key.
+  std::size_t line(std::string_view key) const;
   // In the order in which they are written.
   std::vector<std::string> keys() const;
   void allow(std::initializer_list<std::string_view> known) const;
 
   Section section(std::string_view key, std::string_view example) const;
+  // Those written as [[key]], if any.
+  std::vector<Section> sections(std::string_view key) const;
+  std::string literal(std::string_view key, std::string_view example) const;
+  // The index of the value among these.
+  std::size_t choice(std::string_view key, const std::vector<std::string_view>& choices) const;
+  bool flag(std::string_view key) const;
+  int integer(std::string_view key) const;
+  double number(std::string_view key) const;
   // With each ${VAR} replaced.
   std::string text(std::string_view key, std::string_view example) const;
   // Relative to the file.
   base::Path path(std::string_view key, std::string_view example) const;
-  base::Duration duration(std::string_view key) const;
+  base::Duration duration(std::string_view key, base::Duration longest = std::chrono::hours(24)) const;
   // Names go into XIDs and file names.
   void require_name(std::string_view key, std::string_view name) const;
 

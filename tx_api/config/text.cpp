@@ -13,19 +13,19 @@ namespace {
 
 using namespace std::string_view_literals;
 
-constexpr std::size_t largest_file = std::size_t{256} * 1024;
 constexpr std::size_t longest_line = std::size_t{8} * 1024;  // which also bounds the depth of a dotted key
 
-std::string read_bytes(const base::Path& file) {
+std::string read_bytes(const base::Path& file, const FileKind& kind) {
   const std::unique_ptr<std::FILE, int (*)(std::FILE*)> stream(std::fopen(file.c_str(), "rbe"), std::fclose);
-  std::string bytes(largest_file + 1, '\0');
+  std::string bytes(kind.largest + 1, '\0');
   if (stream) bytes.resize(std::fread(bytes.data(), 1, bytes.size(), stream.get()));
   if (!stream || std::ferror(stream.get()) != 0) {
-    throw ConfigError(file.string() + ": cannot read the configuration (" + std::strerror(errno) +
-                      "); create it, or correct the path (by default $FLEXTX_CONFIG, else ./flextx.toml)");
+    throw ConfigError(file.string() + ": cannot read the " + kind.noun + " (" + std::strerror(errno) + "); " +
+                      kind.cure);
   }
-  if (bytes.size() > largest_file)
-    throw ConfigError(file.string() + ": the file exceeds 256 KiB; is it the right one?");
+  if (bytes.size() > kind.largest)
+    throw ConfigError(file.string() + ": the file exceeds " + std::to_string(kind.largest / 1024) +
+                      " KiB; is it the right one?");
   return bytes;
 }
 
@@ -63,8 +63,8 @@ std::string to_utf8(std::string bytes, const base::Path& file) {
 
 }  // namespace
 
-std::string read_text(const base::Path& file) {
-  const std::string decoded = to_utf8(read_bytes(file), file);
+std::string read_text(const base::Path& file, const FileKind& kind) {
+  const std::string decoded = to_utf8(read_bytes(file, kind), file);
   std::string_view rest = decoded;
   while (rest.starts_with("\xEF\xBB\xBF")) rest.remove_prefix(3);
 

@@ -6,8 +6,14 @@
 
 namespace flextx::api {
 
+struct FileKind {
+  const char* noun;
+  const char* cure;  // if it cannot be read
+  std::size_t largest;
+};
+
 // A file that a person typed, as UTF-8 with \n for its line ends, however it was saved. Throws ConfigError if
-// it cannot be read, exceeds 256 KiB or has a line over 8 KiB.
-std::string read_text(const base::Path& file);
+// it cannot be read, is too large or has a line over 8 KiB.
+std::string read_text(const base::Path& file, const FileKind& kind);
 
 }  // namespace flextx::api

@@ -193,7 +193,7 @@ std::vector<std::string> Disk::names() const {
   return all;
 }
 
-void Disk::create_directory(const base::Path& /*path*/) { enter(); }
+void Disk::create_directory(const base::Path& /*path*/, const base::Path& /*model*/) { enter(); }
 
 std::vector<std::string> Disk::list(const base::Path& /*directory*/) {
   enter();

@@ -25,7 +25,7 @@ class Disk final : public base::FileSystem {
   // For an observer: it takes no time and cannot fail.
   std::vector<std::string> names() const;
 
-  void create_directory(const base::Path& path) override;
+  void create_directory(const base::Path& path, const base::Path& model) override;
   std::vector<std::string> list(const base::Path& directory) override;
   void sync_directory(const base::Path& directory) override;
   std::unique_ptr<base::File> open(const base::Path& path) override;

@@ -9,7 +9,7 @@ using xa::Call;
 using xa::Code;
 
 // The client's side of one connection, across reconnects.
-class Client final : public xa::Extension {
+class Client final : public xa::Extension, private xa::Markers {
  public:
   Client(Environment& env, Server& server, Time patience) : env_(env), server_(server), patience_(patience) {}
 
@@ -95,9 +95,28 @@ class Client final : public xa::Extension {
 
   std::string error() const override { return {}; }
   void* native() override { return nullptr; }
-  Result execute(std::string_view /*sql*/, const Parameters& /*parameters*/) override {
-    throw xa::Failure(Code::invalid, "a simulated server takes no SQL");
+  bool has_local_work() override { return false; }
+  xa::Markers& markers() override { return *this; }
+
+  // "do STEP ..." or "undo STEP ...".
+  Result execute(std::string_view sql, const Parameters& parameters) override {
+    const bool undoes = sql.starts_with("undo");
+    const std::string_view rest = sql.substr(sql.find(' ') + 1);
+    const std::string step(rest.substr(0, rest.find(' ')));
+    if (env_.strikes(Event::failed_statement, step))
+      throw xa::Failure(Code::rm_error, "the statement failed");
+    if (undoes) env_.count(Event::compensation, step);
+    require(ask([&] {
+      active_->deed = {static_cast<std::size_t>(parameters.at("plan").integer()),
+                       step,
+                       undoes,
+                       env_.now(),
+                       active_->number,
+                       undoes ? parameters.at(step + ".result") : Value()};
+    }));
+    return {{"result"}, {{active_->number}}, 1};
   }
+
   std::vector<xa::Finding> diagnose() override { return {}; }
   std::vector<std::string> schema() const override { return {}; }
 
@@ -109,6 +128,40 @@ class Client final : public xa::Extension {
     Time wait_until = Time::min();
     std::optional<Code> reply;
   };
+
+  void require_table() override {
+    require(ask([] {}));
+  }
+
+  void erase(std::span<const std::string> keys) override {
+    require(ask([&] {
+      for (const std::string& key : keys) {
+        ServerBranch* const holder = server_.find_marker(key);
+        if (holder != nullptr && holder->is_over()) holder->marker.reset();
+      }
+    }));
+  }
+
+  bool add(const std::string& key, std::string_view results) override {
+    for (const Time deadline = env_.now() + patience_; env_.now() < deadline;
+         env_.count(Event::marker_awaited, key)) {
+      std::optional<bool> added;
+      require(ask([&] {
+        const ServerBranch* const holder = server_.find_marker(key);
+        if (holder == nullptr) active_->marker = {key, std::string(results)};
+        if (holder == nullptr || holder->is_over()) added = holder == nullptr;
+      }));
+      if (added) return *added;
+    }
+    throw xa::Failure(Code::rm_error, "the wait for a lock timed out");
+  }
+
+  std::string confirm(const std::string& key) override {
+    std::string results;
+    require(ask([&] { results = server_.find_marker(key)->marker->results; }));
+    env_.count(Event::marker_found, key);
+    return results;
+  }
 
   bool is_connected() const { return session_ != nullptr && session_->client_open; }
   static std::size_t branch_in(std::string_view receipt) { return std::stoul(std::string(receipt)); }
@@ -133,7 +186,7 @@ class Client final : public xa::Extension {
   const Time patience_;
   Session* session_ = nullptr;
   std::shared_ptr<Exchange> exchange_;
-  const ServerBranch* active_ = nullptr;
+  ServerBranch* active_ = nullptr;
   std::string receipt_;
   std::vector<xa::Xid> listed_;
 };
@@ -190,7 +243,8 @@ xa::Driver Drivers::driver_for(Server& server) {
     clients_.push_back(std::make_shared<Client>(env_, server, limits.server_wait));
     return xa::Connection{rmid, generic ? nullptr : clients_.back()};
   };
-  return {generic ? &blocking_switch : &asynchronous_switch, reserve};
+  return {generic ? &blocking_switch : &asynchronous_switch, reserve,
+          generic ? std::nullopt : std::optional(xa::Dialect::Family::postgres)};
 }
 
 }  // namespace flextx::test

@@ -28,6 +28,7 @@ enum class Event {
   busy_server,
   false_acknowledgement,
   finished_by_hand,
+  failed_statement,
 
   lost_write,
   torn_sector,
@@ -53,6 +54,14 @@ enum class Event {
   two_recoverers,
   recovery_beside_pause,
   heuristic_reported,
+  plan_committed,
+  plan_rolled_back,
+  plan_repeated,
+  plan_changed,
+  plan_adopted,
+  compensation,
+  marker_found,
+  marker_awaited,
 };
 
 struct EventKind {
@@ -81,6 +90,7 @@ inline constexpr auto event_kinds = std::to_array<EventKind>({
     {Event::busy_server, "XA_RETRY", 10},
     {Event::false_acknowledgement, "false acknowledgement", 3},
     {Event::finished_by_hand, "branch finished by hand", 60},
+    {Event::failed_statement, "step's statement failed", 5},
 
     {Event::lost_write, "unsynced write lost"},
     {Event::torn_sector, "sector torn"},
@@ -106,6 +116,14 @@ inline constexpr auto event_kinds = std::to_array<EventKind>({
     {Event::two_recoverers, "two recoverers at once"},
     {Event::recovery_beside_pause, "recovery beside a paused process"},
     {Event::heuristic_reported, "heuristic outcome reported"},
+    {Event::plan_committed, "caller told: plan committed"},
+    {Event::plan_rolled_back, "caller told: plan rolled back"},
+    {Event::plan_repeated, "caller told: plan has run before"},
+    {Event::plan_changed, "plan changed on the fly"},
+    {Event::plan_adopted, "plan taken over"},
+    {Event::compensation, "compensation"},
+    {Event::marker_found, "marker showed a commit whose reply was lost"},
+    {Event::marker_awaited, "wait for a marker that was under way"},
 });
 
 constexpr std::size_t index_of(Event event) { return static_cast<std::size_t>(event); }

@@ -12,6 +12,8 @@ std::ostream& operator<<(std::ostream& out, const ServerBranch& branch) {
   constexpr std::array states{"active", "prepared", "hidden", "committed", "rolled back", "mixed"};
   out << branch.xid.bqual() << '#' << branch.number << " (";
   if (branch.work) out << 'T' << *branch.work << ", ";
+  if (branch.deed)
+    out << 'P' << branch.deed->plan << (branch.deed->undoes ? " undo " : " ") << branch.deed->step << ", ";
   return out << states.at(static_cast<std::size_t>(branch.state)) << (branch.by_hand ? " by hand)" : ")");
 }
 
@@ -22,6 +24,13 @@ ServerBranch* Server::find(const xa::Xid& xid) {
   const auto same = [&](const ServerBranch& branch) { return branch.xid.data() == xid.data(); };
   const auto found = std::find_if(branches_.rbegin(), branches_.rend(), same);
   return found == branches_.rend() ? nullptr : &*found;
+}
+
+ServerBranch* Server::find_marker(std::string_view key) {
+  const auto found = std::ranges::find_if(branches_, [&](const ServerBranch& branch) {
+    return branch.marker && branch.marker->key == key && branch.state != State::rolled_back;
+  });
+  return found == branches_.end() ? nullptr : &*found;
 }
 
 ServerBranch& Server::add(const xa::Xid& xid, Session& owner) {
@@ -93,16 +102,18 @@ Code Server::dispatch(Session& session, Call call, ServerBranch& branch) {
 
 Code Server::end_active(ServerBranch& branch, Call call) {
   if (call == Call::commit || call == Call::forget) return Code::protocol;
+  if (call != Call::rollback) witness_.asked(branch);
   if (call == Call::rollback || env_.strikes(Event::no_vote)) {
     branch.state = State::rolled_back;
-    witness_(branch, false);
+    witness_.heard(branch, false);
     return call == Call::rollback ? Code::ok : Code::rb_integrity;
   }
   sync();
+  witness_.agreed(branch, call == Call::commit_one_phase);
   if (call == Call::commit_one_phase) {
     if (branch.work) env_.count(Event::one_phase_commit);
     branch.state = State::committed;
-    witness_(branch, true);
+    witness_.heard(branch, true);
     return Code::ok;
   }
   if (dialect_ == Dialect::generic && !branch.work) {
@@ -120,7 +131,7 @@ Code Server::end_prepared(const Session& session, ServerBranch& branch, bool com
   if (!own && is_pinned(branch)) return Code::retry;
   // XA has no XA_RETRY for a rollback, but flextx's adapters use it.
   if ((commit || dialect_ != Dialect::generic) && env_.strikes(Event::busy_server)) return Code::retry;
-  witness_(branch, commit);
+  witness_.heard(branch, commit);
   if (branch.remembered) return *branch.remembered;
 
   const bool mariadb = dialect_ == Dialect::mariadb;

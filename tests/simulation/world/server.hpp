@@ -23,6 +23,21 @@ struct Session {
   Time busy_until{};  // when the last command that was sent arrives
 };
 
+// What a plan's step, or its compensation, has done in a branch.
+struct Deed {
+  std::size_t plan;
+  std::string step;
+  bool undoes;
+  Time time;
+  Value result;    // differs in each attempt
+  Value argument;  // the result that a compensation was given
+};
+
+struct Marker {
+  std::string key;
+  std::string results;
+};
+
 struct ServerBranch {
   // A hidden branch is prepared, but cannot be listed or finished until the server restarts.
   enum class State { active, prepared, hidden, committed, rolled_back, mixed };
@@ -38,6 +53,8 @@ struct ServerBranch {
   bool by_hand = false;                // an administrator finished it
   bool rollback_unsynced = false;
   bool denied_to_owner = false;  // its own connection was answered XAER_NOTA
+  std::optional<Deed> deed;
+  std::optional<Marker> marker;  // until it is erased
 
   bool is_over() const { return state >= State::committed; }
 };
@@ -48,13 +65,21 @@ std::ostream& operator<<(std::ostream& out, const ServerBranch& branch);
 class Server {
  public:
   // Hears of each commit or rollback that reaches a branch that is not yet finished and forgotten.
-  using Witness = std::function<void(const ServerBranch&, bool commit)>;
+  // Also of each request for a vote, and each yes.
+  struct Witness {
+    std::function<void(const ServerBranch&, bool commit)> heard;
+    std::function<void(const ServerBranch&)> asked;
+    std::function<void(const ServerBranch&, bool in_one_phase)> agreed;
+  };
 
   Server(Environment& env, Dialect dialect, Witness witness);
 
   Dialect dialect() const { return dialect_; }
   const std::deque<ServerBranch>& branches() const { return branches_; }
   ServerBranch* find(const xa::Xid& xid);
+
+  // The branch that has this marker, and has committed or may yet.
+  ServerBranch* find_marker(std::string_view key);
 
   // Null while the server is down.
   Session* connect();

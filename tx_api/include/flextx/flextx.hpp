@@ -1,4 +1,4 @@
-// The C++ API: a manager with pooled connections, and scoped transactions.
+// The C++ API: a manager with pooled connections, scoped transactions, and plans.
 #pragma once
 
 #if __cplusplus < 202002L
@@ -9,6 +9,7 @@
 
 #include <chrono>
 #include <filesystem>
+#include <flextx/plan.hpp>
 #include <flextx/value.hpp>
 #include <memory>
 #include <string>
@@ -80,16 +81,26 @@ class FLEXTX_API Manager {
   Manager();
   // Recovers what earlier runs left. Throws ConfigError, or Error if the log cannot be used.
   explicit Manager(const std::filesystem::path& configuration);
+  // With the code that its plans name, including those that earlier runs left.
+  Manager(const std::filesystem::path& configuration, StepLibrary library);
   Manager(Manager&& other) noexcept;
   Manager& operator=(Manager&& other) noexcept;
+  // Cancels the steps that are running, and leaves unfinished plans to recovery.
   ~Manager();
 
   Transaction begin();
   // Instead of the configured timeout. Zero is none.
   Transaction begin(std::chrono::milliseconds timeout);
 
+  // Runs a plan to its end, as PlanRun::wait() would. Throws PlanError if it is refused.
+  [[nodiscard]] PlanReport run(const Plan& plan, Parameters parameters = {}, RunOptions options = {});
+  // Returns once the plan is in the log.
+  PlanRun submit(const Plan& plan, Parameters parameters = {}, RunOptions options = {});
+
  private:
   class State;
+
+  PlanRun enrol(const Plan& plan, Parameters parameters, RunOptions options);
 
   std::unique_ptr<State> state_;
 };

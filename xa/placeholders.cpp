@@ -1,10 +1,10 @@
-#include "rm_adapters/common/placeholders.hpp"
+#include "xa/placeholders.hpp"
 
 #include <algorithm>
 
 #include "xa/code.hpp"
 
-namespace flextx::rm {
+namespace flextx::xa {
 namespace {
 
 bool starts_word(char c) {
@@ -12,7 +12,8 @@ bool starts_word(char c) {
          static_cast<unsigned char>(c) >= 0x80;
 }
 
-bool continues_name(char c) { return starts_word(c) || (c >= '0' && c <= '9'); }
+bool is_digit(char c) { return c >= '0' && c <= '9'; }
+bool continues_name(char c) { return starts_word(c) || is_digit(c); }
 bool continues_word(char c) { return continues_name(c) || c == '$'; }
 
 // Each method returns where the token at `at` ends. One that is not closed runs to the end of the statement,
@@ -22,13 +23,26 @@ class Scanner {
   Scanner(std::string_view sql, Dialect dialect)
       : sql_(sql),
         postgres_(dialect.family == Dialect::Family::postgres),
+        mysql_(dialect.family == Dialect::Family::mysql),
         backslashes_(dialect.backslash_escapes) {}
 
   bool is_placeholder(std::size_t at) const {
-    return sql_[at] == ':' && starts_word(peek(at + 1)) && (at == 0 || !continues_word(sql_[at - 1]));
+    return sql_[at] == ':' && starts_word(peek(at + 1)) &&
+           (at == 0 || !continues_word(sql_[at - 1]) || (!postgres_ && !mysql_));
   }
 
   std::size_t name_end(std::size_t at) const { return skip_while(at, continues_name); }
+
+  std::size_t placeholder_end(std::size_t at) const {
+    const std::size_t end = name_end(at + 1);
+    return peek(end) == '.' && starts_word(peek(end + 1)) ? name_end(end + 1) : end;
+  }
+
+  bool is_other_placeholder(std::size_t at) const {
+    const char c = sql_[at];
+    if (postgres_) return c == '$' && is_digit(peek(at + 1));
+    return c == '?' || (!mysql_ && (c == '@' || c == '$' || c == ':') && continues_name(peek(at + 1)));
+  }
 
   std::size_t token_end(std::size_t at) const {
     const char c = sql_[at];
@@ -36,14 +50,15 @@ class Scanner {
     if (c == '\'') return quoted_end(at, backslashes_);
     if (c == '"') return quoted_end(at, backslashes_ && !postgres_);
     if (c == '`' && !postgres_) return quoted_end(at, false);
+    if (c == '[' && !postgres_ && !mysql_) return std::min(sql_.find(']', at), sql_.size());
     if ((c == 'E' || c == 'e') && next == '\'' && postgres_) return quoted_end(at + 1, true);
     if (c == '$' && postgres_) return dollar_quoted_end(at);
     if (c == ':' && next == ':') return at + 2;
     if (c == '/' && next == '*') return block_comment_end(at);
     // MySQL wants a space after the dashes, since 1--1 is a subtraction there.
     const bool dashes =
-        c == '-' && next == '-' && (postgres_ || static_cast<unsigned char>(peek(at + 2)) <= ' ');
-    if (dashes || (c == '#' && !postgres_))
+        c == '-' && next == '-' && (!mysql_ || static_cast<unsigned char>(peek(at + 2)) <= ' ');
+    if (dashes || (c == '#' && mysql_))
       return std::min(sql_.find_first_of(postgres_ ? "\r\n" : "\n", at), sql_.size());
     return starts_word(c) ? skip_while(at, continues_word) : at + 1;
   }
@@ -87,6 +102,7 @@ class Scanner {
 
   std::string_view sql_;
   bool postgres_;
+  bool mysql_;
   bool backslashes_;
 };
 
@@ -95,13 +111,16 @@ class Scanner {
 Placeholders find_placeholders(std::string_view sql, Dialect dialect) {
   const Scanner scanner(sql, dialect);
   Placeholders found;
+  found.sql.reserve(sql.size());
   for (std::size_t at = 0, end = 0; at < sql.size(); at = end) {
     if (!scanner.is_placeholder(at)) {
       end = scanner.token_end(at);
       found.sql += sql.substr(at, end - at);
+      found.has_others |= scanner.is_other_placeholder(at);
+      if (found.opening.size() < 3 && starts_word(sql[at])) found.opening.push_back(sql.substr(at, end - at));
       continue;
     }
-    end = scanner.name_end(at + 1);
+    end = scanner.placeholder_end(at);
     // Each use gets a number of its own, so that PostgreSQL infers each one's type by its own place.
     found.names.emplace_back(sql.substr(at + 1, end - at - 1));
     found.sql += dialect.family == Dialect::Family::postgres ? "$" + std::to_string(found.names.size()) : "?";
@@ -112,14 +131,20 @@ Placeholders find_placeholders(std::string_view sql, Dialect dialect) {
 const Value& parameter(const Parameters& parameters, std::string_view name) {
   const auto found = parameters.find(name);
   if (found != parameters.end()) return found->second;
-  throw xa::Failure(xa::Code::invalid,
-                    "the statement uses :" + std::string(name) + ", but no such parameter was given");
+  throw Failure(Code::invalid,
+                "the statement uses :" + std::string(name) + ", but no such parameter was given");
+}
+
+void require_only_names(const Placeholders& statement) {
+  if (statement.has_others)
+    throw Failure(Code::invalid,
+                  "the statement has a placeholder of another form; write parameters as :name");
 }
 
 void require_no_nul(std::string_view sql) {
   if (sql.find('\0') != std::string_view::npos) {
-    throw xa::Failure(xa::Code::invalid, "the statement holds a NUL byte; pass binary data as a parameter");
+    throw Failure(Code::invalid, "the statement holds a NUL byte; pass binary data as a parameter");
   }
 }
 
-}  // namespace flextx::rm
+}  // namespace flextx::xa

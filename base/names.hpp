@@ -1,0 +1,27 @@
+// The names that users give to things, and messages about them.
+#pragma once
+
+#include <span>
+#include <string>
+#include <string_view>
+
+namespace flextx::base {
+
+// 1 to 64 ASCII letters, digits, _ and -. Such a name can go into an XID or a file name.
+bool is_name(std::string_view text);
+
+// The one that takes the fewest edits, and the first of equals. Empty if there are none.
+std::string_view nearest(std::string_view name, std::span<const std::string_view> known);
+// Whether one could be a slip of the fingers for the other.
+bool resembles(std::string_view a, std::string_view b);
+// "did you mean 'x'?", or "the nearest is 'x'" if that is not very near.
+std::string suggest(std::string_view name, std::span<const std::string_view> known);
+
+template <class Texts>
+std::string join(const Texts& texts, std::string_view separator = ", ") {
+  std::string joined;
+  for (const auto& text : texts) joined.append(joined.empty() ? "" : separator).append(text);
+  return joined;
+}
+
+}  // namespace flextx::base

@@ -1,0 +1,93 @@
+#include "cli/plan_output.hpp"
+
+#include <algorithm>
+#include <array>
+
+#include "base/names.hpp"
+
+namespace flextx::cli {
+namespace {
+
+const char* to_word(StepEffect effect) {
+  constexpr std::array words{"none", "pending", "prepared", "committed", "undone"};
+  return words.at(static_cast<std::size_t>(effect));
+}
+
+std::string describe(const StepReport& step, bool is_held) {
+  const std::string error = step.error.empty() ? "" : ": " + printable(step.error);
+  if (step.effect == StepEffect::undone) return is_held ? "rolled back" : "compensated";
+  switch (step.state) {
+    case StepState::not_started: return "skipped" + error;
+    case StepState::failed: return step.error.empty() ? "cancelled" : "failed" + error;
+    case StepState::succeeded:
+      return (step.effect == StepEffect::none ? "succeeded" : to_word(step.effect)) +
+             (error.empty() ? "" : ", and is held up" + error);
+    case StepState::executing: break;
+  }
+  if (step.effect == StepEffect::none && step.attempts > 0)
+    return "attempt " + std::to_string(step.attempts) + " failed" + error;
+  return step.attempts > 1 ? "running, attempt " + std::to_string(step.attempts) : "running";
+}
+
+}  // namespace
+
+std::string printable(std::string text) {
+  std::ranges::replace_if(text, [](unsigned char c) { return c < ' ' || c == 0x7F; }, ' ');
+  return text;
+}
+
+const char* to_word(PlanOutcome outcome) {
+  if (outcome == PlanOutcome::undecided) return "undecided";
+  return outcome == PlanOutcome::committed ? "committed" : "rolled_back";
+}
+
+void print_progress(Output& output, const tm::flex::Program& program, const StepReport& step) {
+  std::size_t width = 0;
+  for (const auto& other : program.definition.steps) width = std::max(width, other.name.size());
+  const tm::flex::Node node = program.outline.find(step.name).value();
+  // A step that was cancelled is told of once it has stopped.
+  if (step.state == StepState::failed && step.effect == StepEffect::pending) return;
+  output.line(step.name + std::string(width + 2 - step.name.size(), ' ') +
+              describe(step, program.steps[node].held));
+}
+
+Exit print_outcome(Output& output, const PlanReport& report) {
+  std::vector<std::string> kept;
+  output.start_list("steps");
+  for (const StepReport& step : report.steps) {
+    if (step.effect == StepEffect::committed) kept.push_back(step.name);
+    output.append("steps", {{"name", step.name},
+                            {"state", std::string(1, static_cast<char>(step.state))},
+                            {"effect", to_word(step.effect)},
+                            {"error", step.error}});
+    output.extend_last("steps", "attempts", step.attempts);
+    output.extend_last("steps", "results", step.results);
+  }
+  output.set("name", report.name);
+  output.set("id", report.id);
+  output.set("outcome", to_word(report.outcome));
+  output.set("reason", report.reason);
+  output.set_flag("finished", report.finished);
+  output.set_flag("repeated", report.repeated);
+  output.set("changes", report.changes);
+  output.set("attention", report.attention);
+
+  const std::string subject =
+      "Plan " + report.name + (report.repeated ? " has run before with this key, and" : "");
+  if (report.committed()) {
+    output.line(subject + " committed" + (report.finished && !kept.empty() ? ": " + base::join(kept) : "") +
+                ".");
+  } else {
+    output.line(subject + (report.outcome == PlanOutcome::undecided
+                               ? " is undecided."
+                               : " rolled back: " + printable(report.reason)));
+  }
+  for (const std::string& line : report.attention) output.line("Needs attention: " + printable(line));
+  if (!report.finished)
+    output.line("It is not finished, and stays in the log as " + report.id +
+                "; flextx recover goes on with it.");
+  if (!report.finished || !report.attention.empty()) return Exit::attention;
+  return report.committed() ? Exit::done : Exit::failed;
+}
+
+}  // namespace flextx::cli

@@ -1,0 +1,145 @@
+#include <algorithm>
+#include <charconv>
+#include <flextx/flextx.hpp>
+
+#include "base/names.hpp"
+#include "cli/commands.hpp"
+#include "cli/plan_output.hpp"
+#include "cli/terminal.hpp"
+#include "tm/flex/uses.hpp"
+#include "tm/plans/plans.hpp"
+#include "tm/runtime/engine.hpp"
+#include "tx_api/diagnostics.hpp"
+#include "tx_api/plans/plan_file.hpp"
+
+namespace flextx::cli {
+namespace {
+
+namespace flex = tm::flex;
+using Run = std::shared_ptr<tm::Execution>;
+
+constexpr base::Duration time_to_notice_a_signal(50);
+
+// Only what would print the same again is a number, so 007 stays text and 12.50 stays exact.
+Value integer_or_text(const std::string& text) {
+  std::int64_t integer = 0;
+  std::from_chars(text.data(), text.data() + text.size(), integer);
+  return std::to_string(integer) == text ? Value(integer) : Value(text);
+}
+
+Parameters read_parameters(const Invocation& invocation) {
+  Parameters parameters;
+  for (const std::string option : {"set", "text"}) {
+    for (const std::string& pair : invocation.values(option)) {
+      const std::size_t equals = pair.find('=');
+      if (equals == 0 || equals == std::string::npos) throw UsageError("--" + option + " takes name=value");
+      const std::string value = pair.substr(equals + 1);
+      if (!parameters.emplace(pair.substr(0, equals), option == "set" ? integer_or_text(value) : value)
+               .second)
+        throw UsageError("the parameter '" + pair.substr(0, equals) + "' is given twice");
+    }
+  }
+  return parameters;
+}
+
+// A misspelt name would otherwise leave a default in force.
+void check_spelling(const flex::Program& program, const Parameters& given) {
+  std::set<std::string> used(flex::clock_names.begin(), flex::clock_names.end());
+  for (flex::Node step = 0; step < program.root(); ++step) {
+    for (const auto family : {xa::Dialect::Family::postgres, xa::Dialect::Family::mysql}) {
+      for (auto& [name, place] : flex::parameters_used(program, step, family, false))
+        used.insert(std::move(name));
+    }
+  }
+  for (const auto& [name, value] : given) {
+    if (used.contains(name)) continue;
+    for (const auto& [other, ignored] : program.definition.defaults) {
+      if (!given.contains(other) && base::resembles(name, other))
+        throw PlanError("the plan has no parameter '" + name + "'; did you mean '" + other + "'?");
+    }
+    api::report(tm::Severity::warning, "the plan does not use the parameter '" + name + "'");
+  }
+}
+
+// Whether the failure, if nothing is done about it, takes the plan with it.
+bool is_fatal(const flex::Program& program, const std::string& name) {
+  const flex::Outline& outline = program.outline;
+  flex::Node step = outline.find(name).value();
+  for (; step != outline.root(); step = outline.parent(step)) {
+    if (!program.is_vital(step) || outline.cast(outline.primary(step)).back() != step) return false;
+  }
+  return true;
+}
+
+void ask_about_failure(Terminal& terminal, const flex::Program& program, const Run& run,
+                       const StepReport& step) {
+  if (!is_fatal(program, step.name)) return;
+  const auto is_moot = [&] { return run->report().outcome != PlanOutcome::undecided; };
+  const char answer =
+      terminal.ask(step.name + " is vital. [r]etry it, [s]kip it, or [a]bort the plan?", "rsa", is_moot);
+  if (answer == 'r') run->amend(tm::set_retry(step.name, {step.attempts}));
+  if (answer == 's') run->amend(tm::set_vital(step.name, false));
+  if (answer == 'a') run->abort(step.name + ": " + step.error);
+}
+
+tm::Execution::Hooks hooks_for(const Invocation& invocation, const flex::Program& program, Terminal& terminal,
+                               const Run& run) {
+  tm::Execution::Hooks hooks;
+  hooks.on_progress = [&](const StepReport& step) {
+    terminal.in_turn([&] { print_progress(invocation.output, program, step); });
+  };
+  if (!Terminal::is_attended() || invocation.has("json") || invocation.has("no-input")) return hooks;
+  hooks.on_failure = [&](const Run& failed, const StepReport& step, bool will_retry) {
+    if (!will_retry) ask_about_failure(terminal, program, failed, step);
+  };
+  if (program.definition.accept.empty()) return hooks;
+  hooks.on_partial_results = [&](const PlanReport&, const std::vector<std::string>& kept) {
+    const auto is_moot = [&] { return run->report().outcome != PlanOutcome::undecided; };
+    const std::string question =
+        "No acceptable state can be reached. [k]eep " + base::join(kept) + ", or [a]bort the plan?";
+    return terminal.ask(question, "ka", is_moot) == 'k';
+  };
+  return hooks;
+}
+
+void await(tm::Execution& run) {
+  for (bool told = false; !run.wait(base::deadline_in(time_to_notice_a_signal));) {
+    if (!Terminal::was_interrupted() || std::exchange(told, true)) continue;
+    try {
+      run.abort("it was interrupted");
+    } catch (const Error& error) {
+      api::report(tm::Severity::warning, error.what());
+    }
+  }
+}
+
+}  // namespace
+
+Exit run(const Invocation& invocation) {
+  const api::CheckedPlan plan = api::load_plan(invocation.argument);
+  const Parameters parameters = read_parameters(invocation);
+  const std::string key = invocation.value("key");
+  if (invocation.has("key") && key.empty()) throw UsageError("the key is empty");
+
+  Terminal terminal;
+  Run run;
+  tm::Engine engine(invocation.settings(), api::report);
+  try {
+    check_spelling(*plan.program, parameters);
+    run = engine.coordinator().plans().submit(
+        {plan.program, parameters, key, hooks_for(invocation, *plan.program, terminal, run)});
+    engine.start();
+    Terminal::catch_interrupts();
+    run->start(false);
+    await(*run);
+    const PlanReport report = run->report();
+    engine.coordinator().plans().stop();
+    return print_outcome(invocation.output, report);
+  } catch (const flex::Fault& fault) {
+    plan.refuse(fault);
+  } catch (const tm::Refusal& refusal) {
+    throw PlanError(refusal.what());
+  }
+}
+
+}  // namespace flextx::cli

@@ -1,0 +1,102 @@
+// A plan as its author wrote it. Program checks it.
+#pragma once
+
+#include <flextx/plan_types.hpp>
+#include <optional>
+#include <stdexcept>
+#include <string>
+#include <vector>
+
+#include "base/clock.hpp"
+
+namespace flextx::tm::flex {
+
+struct Statement {
+  std::string sql;
+  std::optional<std::int64_t> expected_rows;
+};
+
+// A function that the program has registered.
+struct CodeName {
+  std::string name;
+  int version = 1;
+
+  bool operator<(const CodeName& other) const {
+    return name != other.name ? name < other.name : version < other.version;
+  }
+};
+
+struct Work {
+  std::vector<Statement> statements;
+  std::optional<CodeName> code;
+
+  bool empty() const { return statements.empty() && !code; }
+};
+
+// A step with children is a group, and does no work of its own.
+struct StepDefinition {
+  std::string name;
+  std::string parent;
+  std::string instead_of;
+  std::string resource;  // none for code that calls outside services only
+  Work run;
+  Work compensate;
+  std::optional<bool> vital;
+  std::string after_success;
+  std::string after_failure;
+  std::string when;
+  base::Duration wait{};     // for `when` to hold
+  base::Duration timeout{};  // of each attempt, or of a whole group; zero for none
+  Retry retry;
+  std::string accept;      // a group's
+  bool closed = false;     // a group whose steps all wait prepared
+  bool withdrawn = false;  // a contingent step that was removed while the plan ran
+};
+
+struct DependencyDefinition {
+  std::string step;
+  Dependency kind;
+  std::string on;
+};
+
+struct ConstraintDefinition {
+  std::string when;
+  std::string enable;
+};
+
+struct Definition {
+  static constexpr std::size_t most_steps = 10'000;
+  static constexpr base::Duration longest_duration = std::chrono::days(365);
+
+  std::string name;
+  std::string accept;
+  bool in_turn = false;  // an alternative begins only when those written before it have failed
+  base::Duration timeout{};
+  Parameters defaults;
+  std::vector<StepDefinition> steps;
+  std::vector<DependencyDefinition> dependencies;
+  std::vector<ConstraintDefinition> constraints;
+  std::vector<std::string> changes;  // made while it ran
+};
+
+// The place of a value in a definition, from which a file's line can be found.
+struct Place {
+  enum class Part { plan, step, dependency, constraint };
+
+  Part part = Part::plan;
+  std::size_t index = 0;
+  std::string_view key;  // a literal
+};
+
+inline Place of_step(std::size_t index, std::string_view key) { return {Place::Part::step, index, key}; }
+
+class Fault : public std::runtime_error {
+ public:
+  Fault(Place place, const std::string& message) : std::runtime_error(message), place_(place) {}
+  const Place& place() const { return place_; }
+
+ private:
+  Place place_;
+};
+
+}  // namespace flextx::tm::flex

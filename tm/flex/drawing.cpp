@@ -1,0 +1,185 @@
+#include "tm/flex/drawing.hpp"
+
+#include <algorithm>
+#include <array>
+#include <map>
+
+#include "base/names.hpp"
+#include "tm/flex/canvas.hpp"
+
+namespace flextx::tm::flex {
+namespace {
+
+using Lines = std::vector<std::string>;
+using Shape = Canvas::Shape;
+using Kind = Condition::Kind;
+
+std::string id_of(Node step) { return "s" + std::to_string(step); }
+
+// ----- The plan
+
+Lines describe(const Program& program, Node step) {
+  const StepDefinition& written = program.written(step);
+  Lines lines{written.name};
+  if (!program.outline.is_group(step)) {
+    const std::string where = written.resource.empty() ? "outside" : written.resource;
+    lines.push_back(where + (program.steps[step].held ? ", waits prepared" : ", compensated"));
+  }
+  if (written.closed) lines.emplace_back("closed");
+  if (written.vital == false) lines.emplace_back("not vital");
+  if (written.retry.times > 0) lines.push_back("retries: " + std::to_string(written.retry.times));
+  if (!written.when.empty()) lines.push_back("when " + written.when);
+  if (!written.accept.empty()) lines.push_back("accept " + written.accept);
+  return lines;
+}
+
+void draw_children(const Program& program, Node group, Canvas& canvas) {
+  for (const Node step : program.outline.children(group)) {
+    if (!program.outline.is_group(step)) {
+      canvas.node(id_of(step), describe(program, step),
+                  program.steps[step].held ? Shape::box : Shape::rounded);
+      continue;
+    }
+    canvas.open_group("g" + std::to_string(step));
+    canvas.node(id_of(step), describe(program, step), Shape::plain);
+    draw_children(program, step, canvas);
+    canvas.close_group();
+  }
+}
+
+void draw_arrows(const Program& program, Node step, Canvas& canvas) {
+  const Outline& outline = program.outline;
+  const StepDefinition& written = program.written(step);
+  const auto order = [&](const std::string& text, const std::string& label, bool dashed) {
+    if (text.empty()) return;
+    const Expression expression = Expression::parse(text, Expression::Names::steps);
+    const bool is_any = expression.kind == Expression::Kind::any;
+    for (const std::string& name : expression.names())
+      canvas.arrow(id_of(outline.find(name).value()), id_of(step), is_any ? label + " (any)" : label, dashed);
+  };
+  order(written.after_success, "success", false);
+  order(written.after_failure, "failure", true);
+  order(written.instead_of, "instead", true);
+  for (const Node source : program.steps[step].reads) {
+    if (outline.primary(source) != outline.primary(step))
+      canvas.arrow(id_of(source), id_of(step), "results", false);
+  }
+}
+
+// ----- The net
+
+std::string formula(const Program& program, const Condition& condition) {
+  constexpr std::array<const char*, 4> words{"begun", "S", "kept", "F"};
+  if (condition.kind == Kind::occurs || condition.kind == Kind::never) {
+    return (condition.kind == Kind::never ? "never " : "") +
+           std::string(words.at(condition.event % words.size())) + "(" +
+           program.outline.name(node_of(condition.event)) + ")";
+  }
+  const bool is_all = condition.kind == Kind::all;
+  Lines parts;
+  for (const Condition& operand : condition.operands) {
+    // A failure says as much.
+    const bool is_implied = is_all && operand.kind == Kind::never &&
+                            condition.operands.front().kind == Kind::occurs &&
+                            condition.operands.front().event == abort_of(node_of(operand.event));
+    if (!is_implied) parts.push_back(formula(program, operand));
+  }
+  if (parts.size() < 2) return parts.empty() ? (is_all ? "true" : "false") : parts.front();
+  return "(" + base::join(parts, is_all ? " and " : " or ") + ")";
+}
+
+// The steps of which any one's success makes the condition true. Empty if it is of another form.
+Nodes successes_in(const Condition& condition) {
+  if (condition.kind == Kind::occurs)
+    return condition.event == prepare_of(node_of(condition.event)) ? Nodes{node_of(condition.event)}
+                                                                   : Nodes{};
+  Nodes all;
+  for (const Condition& operand : condition.operands) {
+    const Nodes some = successes_in(operand);
+    if (some.empty() || condition.kind != Kind::any) return {};
+    all.insert(all.end(), some.begin(), some.end());
+  }
+  return all;
+}
+
+struct Transition {
+  std::set<Nodes> places;  // each named by the steps that put a token there
+  Lines formula;
+
+  void add(const Program& program, const Condition& condition) {
+    if (condition.kind == Kind::all) {
+      const auto is_token = [](const Condition& operand) { return !successes_in(operand).empty(); };
+      if (condition.operands.empty() || std::ranges::any_of(condition.operands, is_token)) {
+        for (const Condition& operand : condition.operands) add(program, operand);
+        return;
+      }
+    }
+    if (condition.kind == Kind::occurs && condition.event == begin_of(program.root())) return;
+    Nodes producers = successes_in(condition);
+    producers.empty() ? formula.push_back(flex::formula(program, condition))
+                      : void(places.insert(std::move(producers)));
+  }
+};
+
+}  // namespace
+
+std::string_view to_string(Dependency kind) {
+  constexpr std::array<std::string_view, 12> names{
+      "commit",         "strong_commit",         "abort", "weak_abort", "termination",
+      "exclusion",      "force_commit_on_abort", "begin", "serial",     "begin_on_commit",
+      "begin_on_abort", "weak_begin_on_commit"};
+  return names.at(static_cast<std::size_t>(kind));
+}
+
+std::string draw_plan(const Program& program, Notation notation) {
+  const Definition& definition = program.definition;
+  Canvas canvas(notation, definition.name);
+  draw_children(program, program.root(), canvas);
+  if (!definition.accept.empty()) canvas.node("accept", {"accept " + definition.accept}, Shape::plain);
+  for (Node step = 0; step < program.root(); ++step) draw_arrows(program, step, canvas);
+  for (const auto& [step, kind, on] : definition.dependencies) {
+    canvas.arrow(id_of(program.outline.find(on).value()), id_of(program.outline.find(step).value()),
+                 std::string(to_string(kind)), true);
+  }
+  return std::move(canvas).finish();
+}
+
+std::string draw_net(const Program& program, Notation notation) {
+  std::vector<Transition> transitions(program.root());
+  for (const Constraint& constraint : program.constraints) {
+    const Node step = node_of(constraint.enable);
+    if (step != program.root() && constraint.enable == begin_of(step))
+      transitions[step].add(program, constraint.when);
+  }
+  Canvas canvas(notation, program.definition.name);
+  std::vector<bool> leads_on(program.root());
+  std::size_t places = 0;
+  const auto place = [&](bool marked) {
+    const std::string id = "p" + std::to_string(places++);
+    canvas.node(id, {marked ? "\u25CF" : " "}, Shape::circle);
+    return id;
+  };
+  for (Node step = 0; step < program.root(); ++step) {
+    Lines& lines = transitions[step].formula;
+    lines.insert(lines.begin(), program.outline.name(step));
+    if (!program.written(step).when.empty()) lines.push_back(program.written(step).when);
+    canvas.node(id_of(step), lines, Shape::box);
+  }
+  for (Node step = 0; step < program.root(); ++step) {
+    if (transitions[step].places.empty()) canvas.arrow(place(true), id_of(step));
+    for (const Nodes& producers : transitions[step].places) {
+      const std::string id = place(false);
+      for (const Node producer : producers) {
+        canvas.arrow(id_of(producer), id);
+        leads_on[producer] = true;
+      }
+      canvas.arrow(id, id_of(step));
+    }
+  }
+  for (Node step = 0; step < program.root(); ++step) {
+    if (!leads_on[step]) canvas.arrow(id_of(step), place(false));
+  }
+  return std::move(canvas).finish();
+}
+
+}  // namespace flextx::tm::flex

@@ -1,0 +1,75 @@
+// A plan that has been checked, and lowered to constraints.
+#pragma once
+
+#include <functional>
+#include <optional>
+#include <set>
+#include <string>
+#include <vector>
+
+#include "tm/flex/constraints.hpp"
+#include "tm/flex/expression.hpp"
+#include "tm/flex/outline.hpp"
+
+namespace flextx::tm::flex {
+
+// The four events of a node.
+constexpr Event begin_of(Node node) { return static_cast<Event>(4 * node); }
+// It succeeds: it is prepared, or has committed early.
+constexpr Event prepare_of(Node node) { return begin_of(node) + 1; }
+// It is kept when the plan commits.
+constexpr Event commit_of(Node node) { return begin_of(node) + 2; }
+// It fails.
+constexpr Event abort_of(Node node) { return begin_of(node) + 3; }
+constexpr Node node_of(Event event) { return event / 4; }
+
+// The names that a `when` can use besides parameters and results.
+inline const std::set<std::string_view> clock_names{"elapsed", "hour", "minute", "now", "weekday"};
+
+// Immutable, so any number of runs can share one.
+struct Program {
+  struct Step {
+    bool held = false;   // it waits prepared for the decision
+    bool gated = false;  // its success has to wait for other steps
+    std::optional<Expression> when;
+    Nodes reads;                    // the steps whose results it uses
+    std::set<std::string> columns;  // those of its own results that are used
+    Nodes commits_after;            // among held steps
+  };
+
+  // One of the things that the plan asks for: a constraint on its commit, and the alternatives in that.
+  struct Demand {
+    std::size_t constraint;
+    Nodes alternatives;
+  };
+
+  // Throws Fault.
+  explicit Program(Definition written);
+  Program(const Program&) = delete;
+  Program& operator=(const Program&) = delete;
+
+  Node root() const { return outline.root(); }
+  const StepDefinition& written(Node step) const { return definition.steps[step]; }
+  // Its work is in no transaction, so it may happen more than once.
+  bool is_outside(Node leaf) const { return written(leaf).resource.empty(); }
+  bool is_vital(Node step) const;
+
+  // The order of events is a graph with two vertices for each node.
+  static std::size_t start_vertex(Node node) { return 2 * node; }
+  static std::size_t end_vertex(Node node) { return (2 * node) + 1; }
+
+  const Definition definition;
+  const Outline outline;
+  std::vector<Step> steps;
+  std::vector<Constraint> constraints;
+  Circuit circuit;
+  std::vector<std::vector<std::size_t>> followers;  // by vertex
+
+  std::vector<Demand> demands;
+  // What a commit can do without, in the order in which it tries to. First the steps that an `accept` names,
+  // from the last written; then the steps that only lead to those.
+  Nodes alternatives;
+  Nodes prerequisites;
+};
+
+}  // namespace flextx::tm::flex

@@ -1,0 +1,62 @@
+// How far a plan has come. This, with its definition and parameters, is all that a restart needs.
+#pragma once
+
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "tm/flex/marking.hpp"
+#include "tm/protocol/identity.hpp"
+
+namespace flextx::tm::flex {
+
+// The values are stored.
+enum class Effect {
+  none,
+  attempt,    // under way, or its outcome was lost
+  held,       // prepared
+  applied,    // committed early. Of a step outside any database: it may have happened
+  committed,  // after it was held
+  undone,     // rolled back after it was held, or compensated
+};
+
+// A step's prepared branch.
+struct Hold {
+  TransactionId transaction;
+  std::string receipt;
+
+  bool operator==(const Hold&) const = default;
+};
+
+struct Progress {
+  Standing standing;
+  Effect effect = Effect::none;
+  bool left_trace = false;  // an attempt that has no transaction to undo it may have had its effect
+  std::uint32_t attempts = 0;
+  std::uint32_t failures = 0;  // of attempts, other than by a crash
+  std::uint32_t setbacks = 0;  // in a row, in learning its fate, finishing it or compensating it
+  base::Moment since{};        // when it began its attempt, its wait for `when`, or its setbacks
+  base::Moment due{};          // of the next try
+  std::string error;
+  Parameters results;
+  std::optional<Hold> hold;
+
+  bool operator==(const Progress&) const = default;
+};
+
+struct Ruling {
+  PlanOutcome outcome = PlanOutcome::undecided;
+  std::string reason;
+  std::vector<std::string> damage;  // heuristic outcomes among the steps
+
+  bool operator==(const Ruling&) const = default;
+};
+
+struct PlanState {
+  base::Moment submitted{};
+  Parameters parameters;
+  Ruling ruling;
+  std::vector<Progress> steps;
+};
+
+}  // namespace flextx::tm::flex

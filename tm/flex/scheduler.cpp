@@ -1,0 +1,339 @@
+#include "tm/flex/scheduler.hpp"
+
+#include <algorithm>
+#include <cmath>
+
+#include "base/names.hpp"
+
+namespace flextx::tm::flex {
+namespace {
+
+using namespace std::chrono_literals;
+
+constexpr base::Duration longest_retry_pause = 24h;
+constexpr base::Duration first_setback_pause = 5ms;
+constexpr base::Duration longest_setback_pause = 10s;
+constexpr std::size_t most_causes_told = 5;
+
+base::Duration grown(base::Duration first, double factor, std::uint32_t times, base::Duration most) {
+  const double pause = static_cast<double>(first.count()) * std::pow(factor, std::min(times, 100U));
+  return pause < static_cast<double>(most.count()) ? base::Duration(std::llround(pause))
+                                                   : std::max(first, most);
+}
+
+}  // namespace
+
+Scheduler::Scheduler(std::shared_ptr<const Program> program, PlanState state, Options options)
+    : program_(std::move(program)), state_(std::move(state)), options_(options) {
+  restore_marking();
+  may_have_committed_ = !is_decided();
+  for (Node step = 0; step < program_->root(); ++step) {
+    if (program_->outline.is_group(step)) continue;
+    Progress& progress = state_.steps[step];
+    const bool has_marker = !program_->steps[step].held && !program_->is_outside(step);
+    may_have_committed_ &= has_marker && !marking_->is_doomed(step) &&
+                           (progress.effect == Effect::attempt || progress.effect == Effect::applied);
+    activities_[step].needs_verifying = progress.effect == Effect::held && !is_decided();
+    progress.setbacks = 0;
+    if (progress.standing.state != StepState::executing || progress.effect == Effect::attempt)
+      progress.due = {};
+    if (progress.effect != Effect::attempt || has_marker) continue;
+    // A prepare that the log never heard of is presumed to have aborted.
+    progress.left_trace |= program_->is_outside(step);
+    progress.effect = progress.left_trace ? Effect::applied : Effect::none;
+  }
+}
+
+void Scheduler::restore_marking() {
+  state_.steps.resize(program_->root());
+  activities_.resize(program_->root());
+  std::vector<Standing> standings;
+  standings.reserve(state_.steps.size());
+  for (const Progress& progress : state_.steps) standings.push_back(progress.standing);
+  marking_.emplace(*program_, standings);
+  undo_order_.reset();
+  for (Node step = 0; step < program_->root(); ++step) to_review_.push_back(step);
+}
+
+Agenda Scheduler::advance() {
+  for (; !alarms_.empty() && alarms_.begin()->first <= now_; alarms_.erase(alarms_.begin()))
+    to_review_.push_back(alarms_.begin()->second);
+  do {
+    for (follow_marking(); !to_review_.empty(); follow_marking()) {
+      for (const Node step : std::exchange(to_review_, {})) review(step);
+    }
+  } while (!is_decided() && weigh());
+  start_compensations();
+
+  if (!alarms_.empty() && !is_over()) agenda_.alarm = alarms_.begin()->first;
+  if (const base::Duration timeout = program_->definition.timeout; timeout.count() > 0 && !is_decided()) {
+    const base::Moment deadline = state_.submitted + timeout;
+    if (deadline > now_) agenda_.alarm = std::min(deadline, agenda_.alarm.value_or(deadline));
+  }
+  Nodes& changed = agenda_.changed_steps;
+  std::ranges::sort(changed);
+  changed.erase(std::unique(changed.begin(), changed.end()), changed.end());
+  return std::exchange(agenda_, {});
+}
+
+// What the constraints have done to a step is logged like anything else, since it cannot be taken back.
+void Scheduler::follow_marking() {
+  for (const Node step : marking_->take_news()) {
+    if (is_decided()) return;
+    Standing standing = state_.steps[step].standing;
+    standing.state = marking_->state(step);
+    standing.dropped = standing.state == StepState::succeeded && marking_->is_doomed(step);
+    if (standing != state_.steps[step].standing) {
+      if (program_->outline.is_group(step)) change(step).since = now_;
+      change(step).standing = standing;
+      if (!is_wanted(step)) undo_order_.reset();
+    }
+    to_review_.push_back(step);
+  }
+}
+
+// ----- The ruling
+
+// True if it has changed anything.
+bool Scheduler::weigh() {
+  if (may_have_committed_ && !unheard_.empty()) return false;
+  const bool doomed = marking_->is_doomed(program_->root());
+  const base::Duration timeout = program_->definition.timeout;
+  const bool is_late = timeout.count() > 0 && now_ >= state_.submitted + timeout;
+  if (doomed && (!options_.asks || is_late)) {
+    rule(PlanOutcome::rolled_back, explain_doom(), {});
+    return true;
+  }
+  if (asking_ || !unheard_.empty()) return false;
+  if (const auto kept = marking_->selection()) {
+    if (!doomed || std::ranges::count(*kept, true) == 0) {
+      doomed ? rule(PlanOutcome::rolled_back, explain_doom(), {}) : rule(PlanOutcome::committed, "", *kept);
+      return true;
+    }
+    partial_results_ = *kept;
+    asking_ = true;
+    agenda_.actions.push_back({Task::ask});
+    return false;
+  }
+  if (is_late) run_out_of_time();
+  return is_late;
+}
+
+// What has succeeded by now may well be acceptable.
+void Scheduler::run_out_of_time() {
+  timed_out_ = true;
+  for (const StepState state : {StepState::not_started, StepState::executing}) {
+    for (Node step = 0; step < program_->root(); ++step) {
+      if (program_->outline.is_group(step) || !marking_->is_pending(step) || marking_->state(step) != state)
+        continue;
+      change(step).standing.declined = state == StepState::not_started;
+      marking_->give_up(step);
+    }
+  }
+}
+
+// A crash before this is durable leaves the plan to go on. After it, recovery only finishes the steps.
+void Scheduler::rule(PlanOutcome outcome, std::string reason, const std::vector<bool>& kept) {
+  state_.ruling.outcome = outcome;
+  state_.ruling.reason = std::move(reason);
+  agenda_.ruling_changed = true;
+  undo_order_.reset();
+  for (Node step = 0; step < program_->root(); ++step) {
+    to_review_.push_back(step);
+    const StepState state = state_.steps[step].standing.state;
+    if (outcome == PlanOutcome::committed && kept[step]) continue;
+    if (state == StepState::succeeded) change(step).standing.dropped = true;
+    if (state == StepState::executing) change(step).standing.state = StepState::failed;
+  }
+}
+
+std::string Scheduler::explain_doom() const {
+  std::vector<std::string> causes;
+  if (timed_out_)
+    causes.push_back("the plan timed out after " + std::to_string(program_->definition.timeout.count()) +
+                     " ms");
+  for (Node step = 0; step < program_->root() && causes.size() < most_causes_told; ++step) {
+    const Progress& progress = state_.steps[step];
+    if (!progress.error.empty() && marking_->is_doomed(step))
+      causes.push_back(program_->outline.name(step) + ": " + progress.error);
+  }
+  return causes.empty() ? "its conditions leave no acceptable state" : base::join(causes, "; ");
+}
+
+void Scheduler::on_answer(bool commit) {
+  asking_ = false;
+  if (is_decided()) return;
+  rule(commit ? PlanOutcome::committed : PlanOutcome::rolled_back, explain_doom(), partial_results_);
+}
+
+void Scheduler::require_undecided() const {
+  if (is_decided() || may_have_committed_) throw Error("it is too late: the plan has been decided");
+}
+
+void Scheduler::abort(std::string reason) {
+  require_undecided();
+  rule(PlanOutcome::rolled_back, std::move(reason), {});
+}
+
+void Scheduler::amend(std::shared_ptr<const Program> program) {
+  require_undecided();
+  if (asking_) throw Error("it is too late: the plan has run out of steps, and waits for its answer");
+  const std::shared_ptr<const Program> before = std::exchange(program_, std::move(program));
+  restore_marking();
+}
+
+// ----- Events
+
+Progress& Scheduler::change(Node step) {
+  agenda_.changed_steps.push_back(step);
+  return state_.steps[step];
+}
+
+void Scheduler::start(Task task, Node step) {
+  activities_[step].task = task;
+  ++under_way_;
+  agenda_.actions.push_back({task, step});
+  const bool may_succeed = task == Task::conclude || task == Task::inquire || task == Task::verify;
+  if (may_succeed && is_wanted(step) && state_.steps[step].setbacks == 0) unheard_.insert(step);
+}
+
+Progress& Scheduler::answered(Node step) {
+  activities_[step].task.reset();
+  --under_way_;
+  if (!may_have_committed_) unheard_.erase(step);
+  releasing_.erase(step);
+  to_review_.push_back(step);
+  return state_.steps[step];
+}
+
+void Scheduler::wake_at(base::Moment when, Node step) { alarms_.emplace(when, step); }
+
+void Scheduler::on_worked(Node step, Parameters results) {
+  answered(step).results = std::move(results);
+  activities_[step].has_worked = true;
+}
+
+void Scheduler::on_success(Node step, std::optional<Hold> hold, std::optional<Parameters> results) {
+  answered(step);
+  unheard_.erase(step);
+  troubled_.erase(step);
+  Progress& progress = change(step);
+  progress.effect = hold ? Effect::held : (program_->steps[step].held ? Effect::none : Effect::applied);
+  progress.hold = std::move(hold);
+  if (results) progress.results = std::move(*results);
+  progress.setbacks = 0;
+  progress.due = {};
+  // Otherwise it was cancelled too late, and is undone like any other.
+  if (!is_wanted(step)) return;
+  progress.error.clear();
+  marking_->succeed(step);
+}
+
+void Scheduler::count_failure(Node step, std::string reason) {
+  if (!is_wanted(step)) return;
+  Progress& progress = change(step);
+  const Retry& retry = program_->written(step).retry;
+  progress.error = std::move(reason);
+  progress.due = now_ + grown(retry.every, retry.backoff, progress.failures++, longest_retry_pause);
+  activities_[step].needs_consulting = options_.consults;
+}
+
+void Scheduler::on_failure(Node step, std::string reason, bool left_trace) {
+  answered(step);
+  Progress& progress = change(step);
+  progress.left_trace |= left_trace;
+  progress.effect = progress.left_trace ? Effect::applied : Effect::none;
+  if (!progress.left_trace) progress.results.clear();
+  const base::Duration timeout = program_->written(step).timeout;
+  const bool cancelled = std::exchange(activities_[step].cancelled, false);
+  count_failure(
+      step, cancelled ? "it timed out after " + std::to_string(timeout.count()) + " ms" : std::move(reason));
+}
+
+void Scheduler::on_lost_reply(Node step, std::string reason) {
+  answered(step).error = std::move(reason);
+  activities_[step].reply_lost = true;
+}
+
+void Scheduler::on_absent(Node step) {
+  answered(step);
+  may_have_committed_ = false;
+  std::erase_if(unheard_, [&](Node other) { return !activities_[other].task; });
+  troubled_.erase(step);
+  Progress& progress = change(step);
+  progress.effect = Effect::none;
+  progress.results.clear();
+  progress.setbacks = 0;
+  progress.due = {};
+  if (std::exchange(activities_[step].reply_lost, false)) count_failure(step, progress.error);
+}
+
+void Scheduler::on_verified(Node step, bool is_prepared) {
+  answered(step);
+  if (is_prepared || !is_wanted(step) || is_decided()) return;
+  change(step).error = "its prepared branch has disappeared";
+  marking_->give_up(step);
+}
+
+void Scheduler::on_finished(Node step) {
+  const bool kept = activities_[step].task == Task::commit;
+  answered(step);
+  troubled_.erase(step);
+  Progress& progress = change(step);
+  progress.effect = kept ? Effect::committed : Effect::undone;
+  if (std::exchange(progress.setbacks, 0) > 0) progress.error.clear();
+}
+
+void Scheduler::on_setback(Node step, std::string reason) {
+  const bool inquired = activities_[step].task == Task::inquire;
+  answered(step);
+  troubled_.insert(step);
+  Progress& progress = change(step);
+  if (progress.setbacks == 0) progress.since = now_;
+  progress.due = now_ + grown(first_setback_pause, 2, progress.setbacks++, longest_setback_pause);
+  progress.error = std::move(reason);
+  if (!is_stuck(step)) progress.due = std::min(progress.due, progress.since + options_.patience);
+  if (progress.error.empty())
+    std::ranges::copy(std::exchange(activities_[step].blocked, {}), std::back_inserter(to_review_));
+  // The plan need not wait for a database that stays away. If the step has committed, it is compensated.
+  if (inquired && is_stuck(step) && is_wanted(step) && !may_have_committed_)
+    count_failure(step, progress.error);
+}
+
+void Scheduler::on_consulted(Node step) { answered(step); }
+
+void Scheduler::on_damage(std::string description) {
+  state_.ruling.damage.push_back(std::move(description));
+  agenda_.ruling_changed = true;
+}
+
+// ----- Questions
+
+bool Scheduler::is_stuck(Node step) const {
+  const Progress& progress = state_.steps[step];
+  return progress.setbacks > 0 && (progress.error.empty() || now_ - progress.since >= options_.patience);
+}
+
+bool Scheduler::is_stuck() const {
+  return (is_decided() || may_have_committed_) && under_way_ == 0 && !troubled_.empty() &&
+         std::ranges::all_of(troubled_, [&](Node step) { return is_stuck(step); });
+}
+
+bool Scheduler::is_finished() const {
+  const auto is_unproven = [&](Node step) { return state_.steps[step].error.empty(); };
+  return is_decided() && std::cmp_equal(std::ranges::count_if(troubled_, is_unproven), unfinished_);
+}
+
+bool Scheduler::is_ruling_implied() const {
+  for (Node step = 0; step < program_->root(); ++step) {
+    const Progress& progress = state_.steps[step];
+    if (progress.standing != Standing{StepState::succeeded}) return false;
+    if (program_->outline.is_group(step)) continue;
+    if (program_->steps[step].held || program_->is_outside(step)) return false;
+  }
+  return state_.ruling == Ruling{PlanOutcome::committed};
+}
+
+bool Scheduler::will_retry(Node step) const { return is_wanted(step) && !is_exhausted(step); }
+
+}  // namespace flextx::tm::flex

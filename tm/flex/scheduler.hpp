@@ -1,0 +1,163 @@
+// FlexCP: takes a plan from its submission, or from any state that was logged, to its end.
+// Pure: it is told events and the time, and returns the work to do.
+#pragma once
+
+#include <memory>
+#include <optional>
+#include <set>
+#include <string>
+#include <vector>
+
+#include "tm/flex/progress.hpp"
+#include "tm/flex/undo_order.hpp"
+
+namespace flextx::tm::flex {
+
+// Each but `cancel` is answered by exactly one of the events that are named beside it.
+enum class Task {
+  work,        // begin an attempt, and run the step: on_worked, on_failure
+  cancel,      // cut that work short
+  conclude,    // prepare the attempt, or commit it in one phase: on_success, on_failure, on_lost_reply
+  discard,     // roll the attempt back: on_failure
+  inquire,     // ask the marker whether the step has committed: on_success, on_absent, on_setback
+  verify,      // ask xa_recover whether the step is still prepared: on_verified
+  commit,      // on_finished, on_setback
+  roll_back,   // likewise
+  compensate,  // likewise
+  consult,     // tell the user that an attempt has failed: on_consulted
+  ask,         // ask the user whether to keep partial results: on_answer
+};
+
+struct Action {
+  Task task;
+  Node step = 0;
+
+  bool operator==(const Action&) const = default;
+};
+
+// Except for `cancel`, no action may be taken before the changes that come with it, and all earlier ones, are
+// durable. Recovery therefore finds the cause of whatever it finds in a database.
+struct Agenda {
+  std::vector<Action> actions;
+  Nodes changed_steps;
+  bool ruling_changed = false;
+  std::optional<base::Moment> alarm;  // when to call advance() if nothing else happens
+};
+
+class Scheduler {
+ public:
+  struct Options {
+    bool consults = false;
+    bool asks = false;
+    base::Duration patience{};  // with setbacks, before they need attention
+  };
+
+  Scheduler(std::shared_ptr<const Program> program, PlanState state, Options options);
+
+  const std::shared_ptr<const Program>& program() const { return program_; }
+  const PlanState& state() const { return state_; }
+
+  // The time of the events that follow.
+  void set_time(base::Moment now) { now_ = now; }
+  // To be called first, and after any events.
+  Agenda advance();
+
+  void on_worked(Node step, Parameters results);
+  // A step that only read is not held.
+  void on_success(Node step, std::optional<Hold> hold, std::optional<Parameters> results = {});
+  void on_failure(Node step, std::string reason, bool left_trace = false);
+  void on_lost_reply(Node step, std::string reason);
+  void on_absent(Node step);
+  void on_verified(Node step, bool is_prepared);
+  void on_finished(Node step);
+  // Without a reason, the step has committed and its database has yet to prove it.
+  void on_setback(Node step, std::string reason);
+  void on_consulted(Node step);
+  void on_answer(bool commit);
+  void on_damage(std::string description);
+
+  // Both throw Error if it is too late. Steps keep their numbers, and new ones come last.
+  void amend(std::shared_ptr<const Program> program);
+  void abort(std::string reason);
+
+  // Every step is committed or undone.
+  bool is_over() const { return is_decided() && unfinished_ == 0; }
+  // The same, as far as the data goes: a database may have yet to prove a commit.
+  bool is_finished() const;
+  // It is decided, and all that is left waits for a step that has outlasted the patience.
+  bool is_stuck() const;
+  bool is_stuck(Node step) const;
+  // Every step has committed with its marker, so recovery would come to the same ruling without the log.
+  bool is_ruling_implied() const;
+  bool will_retry(Node step) const;
+  // While the user is asked: the steps that a commit would keep.
+  const std::vector<bool>& partial_results() const { return partial_results_; }
+
+ private:
+  // What does not outlive the process.
+  struct Activity {
+    std::optional<Task> task;  // under way
+    bool has_worked = false;   // its attempt is open, and waits to be concluded
+    bool cancelled = false;
+    bool needs_consulting = false;
+    bool needs_verifying = false;
+    bool reply_lost = false;
+    bool unfinished = false;  // as it is counted
+    Nodes blocked;            // the steps whose turn to be finished may come after its own
+  };
+
+  // scheduler.cpp: events, and the plan as a whole
+  bool is_decided() const { return state_.ruling.outcome != PlanOutcome::undecided; }
+  void require_undecided() const;
+  void restore_marking();
+  Progress& change(Node step);
+  Progress& answered(Node step);
+  void start(Task task, Node step);
+  void wake_at(base::Moment when, Node step);
+  void count_failure(Node step, std::string reason);
+  void follow_marking();
+  bool weigh();
+  void run_out_of_time();
+  void rule(PlanOutcome outcome, std::string reason, const std::vector<bool>& kept);
+  std::string explain_doom() const;
+
+  // steps.cpp: each step's way
+  void review(Node step);
+  void review_group(Node group);
+  void review_attempt(Node step);
+  void review_idle(Node step);
+  bool is_admitted(Node step);
+  void begin_attempt(Node step);
+  void finish(Node step);
+  void start_compensations();
+  bool has_timed_out(Node step);
+  bool is_wanted(Node step) const;
+  bool is_unfinished(Node step) const;
+  bool is_exhausted(Node step) const;
+  void recount(Node step);
+
+  std::shared_ptr<const Program> program_;
+  PlanState state_;
+  const Options options_;
+  std::optional<Marking> marking_;
+  std::vector<Activity> activities_;
+  base::Moment now_{};
+
+  Agenda agenda_;
+  Nodes to_review_;
+  std::set<std::pair<base::Moment, Node>> alarms_;
+  std::size_t unfinished_ = 0;
+  std::size_t under_way_ = 0;
+  std::set<Node> troubled_;   // with setbacks
+  std::set<Node> releasing_;  // held, and at their first try to be committed or rolled back
+  std::set<Node> unheard_;    // about to tell something that the ruling should go by
+  std::set<Node> to_compensate_;
+  UndoOrder undo_order_;
+
+  bool may_have_committed_ = false;  // by an implied ruling, before a restart
+  bool timed_out_ = false;
+  bool asking_ = false;
+  std::vector<bool> partial_results_;
+};
+
+}  // namespace flextx::tm::flex

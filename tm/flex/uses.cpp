@@ -1,0 +1,77 @@
+#include "tm/flex/uses.hpp"
+
+#include <algorithm>
+
+namespace flextx::tm::flex {
+namespace {
+
+using Family = xa::Dialect::Family;
+using Uses = std::vector<std::pair<std::string, Place>>;
+
+bool has_call(const Expression& expression) {
+  return expression.kind == Expression::Kind::call || std::ranges::any_of(expression.operands, has_call);
+}
+
+Uses names_in_sql(const Program& program, Node step, Family family) {
+  Uses uses;
+  const StepDefinition& written = program.written(step);
+  for (const auto& [key, work] : {std::pair("run", &written.run), {"compensate", &written.compensate}}) {
+    for (const Statement& statement : work->statements) {
+      for (std::string& name : xa::find_placeholders(statement.sql, {family, family == Family::mysql}).names)
+        uses.emplace_back(std::move(name), of_step(step, key));
+    }
+  }
+  return uses;
+}
+
+Uses names_in_predicate(const Program& program, Node step) {
+  Uses uses;
+  const std::optional<Expression>& when = program.steps[step].when;
+  if (!when) return uses;
+  const Place place = of_step(step, "when");
+  if (has_call(*when))
+    program.outline.fail(place, "'when' has no functions; use names, numbers and operators");
+  for (std::string& name : when->names()) {
+    if (!clock_names.contains(name)) uses.emplace_back(std::move(name), place);
+  }
+  return uses;
+}
+
+std::string_view step_in(std::string_view name) { return name.substr(0, name.find('.')); }
+bool is_result(std::string_view name) { return step_in(name) != name; }
+
+}  // namespace
+
+std::set<std::pair<Node, std::string>> results_used(const Program& program, Node step) {
+  const Outline& outline = program.outline;
+  std::set<std::pair<Node, std::string>> used;
+  const auto take = [&](const std::string& name, Place place) {
+    const Node source = outline.require(step_in(name), place);
+    if (outline.is_group(source))
+      outline.fail(place, "'" + outline.name(source) + "' is a group, and has no results");
+    if (outline.primary(source) == outline.primary(step) && place.key != "compensate")
+      outline.fail(place, "only its compensation can use its own result " + name);
+    used.emplace(source, name.substr(step_in(name).size() + 1));
+  };
+  for (const Family family : {Family::postgres, Family::mysql, Family::sqlite}) {
+    for (const auto& [name, place] : names_in_sql(program, step, family)) {
+      if (is_result(name) && outline.find(step_in(name))) take(name, place);
+    }
+  }
+  for (const auto& [name, place] : names_in_predicate(program, step)) {
+    if (is_result(name)) take(name, place);
+  }
+  return used;
+}
+
+Uses parameters_used(const Program& program, Node step, std::optional<Family> family, bool checks_steps) {
+  Uses uses = names_in_predicate(program, step);
+  if (family) std::ranges::move(names_in_sql(program, step, *family), std::back_inserter(uses));
+  std::erase_if(uses, [&](const auto& use) {
+    if (is_result(use.first) && checks_steps) program.outline.require(step_in(use.first), use.second);
+    return is_result(use.first);
+  });
+  return uses;
+}
+
+}  // namespace flextx::tm::flex

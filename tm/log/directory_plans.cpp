@@ -1,0 +1,132 @@
+#include "tm/log/directory_plans.hpp"
+
+#include "tm/log/journal_file.hpp"
+#include "tm/log/journal_format.hpp"
+
+namespace flextx::tm {
+namespace {
+
+constexpr std::string_view journal_kind = "plans";
+constexpr std::string_view claim_kind = "key";
+constexpr int reads_of_a_live_file = 3;
+constexpr base::Duration time_between_expiries = std::chrono::hours(1);
+
+format::JournalContent read_journal(base::File& file, const base::Path& path, const Uuid& log) {
+  const auto read = [&](std::string_view bytes) { return format::read_journal_file(bytes, log); };
+  // A read that runs beside two writes can miss the first and see the second, which looks like damage.
+  for (int reads = 1; reads < reads_of_a_live_file; ++reads) {
+    try {
+      return read(file.read_all());
+    } catch (const base::Malformed&) {  // Ignored: the last read reports it.
+    }
+  }
+  return decode_file(file, path, read);
+}
+
+}  // namespace
+
+DirectoryPlans::DirectoryPlans(Directory& directory, base::Clock& clock, const format::Header& ids,
+                               std::size_t capacity)
+    : directory_(directory), keys_(directory, "keys"), clock_(clock), ids_(ids), capacity_(capacity) {
+  const auto make = [&](const char* shelf) {
+    const base::Path path = directory_.path_of(to_text(ids_.run) + shelf, journal_kind);
+    return std::make_shared<JournalFile>(FrameFile(directory_, path, format::journal_header(ids_), capacity_),
+                                         clock_);
+  };
+  own_ = {make(".sql"), make(".code")};
+}
+
+std::unique_ptr<base::File> DirectoryPlans::open_if_orphaned(const std::string& stem) {
+  auto file = directory_.files().open(directory_.path_of(stem, journal_kind));
+  return file && file->try_lock(base::Lock::shared) && file->has_name() ? std::move(file) : nullptr;
+}
+
+std::vector<std::string> DirectoryPlans::orphans() {
+  std::vector<std::string> stems = directory_.stems(journal_kind);
+  std::erase_if(stems, [&](const std::string& stem) { return !open_if_orphaned(stem); });
+  return stems;
+}
+
+// What is read is written to a new file before the turn ends. Otherwise a record that had not reached the
+// disk could vanish, be found absent by another recoverer, and then be put back.
+std::optional<PlanStore::Adoption> DirectoryPlans::adopt(
+    const std::string& orphan, const std::function<bool(const Uuid&, const StoredPlans&)>& wanted) {
+  const auto turn = directory_.take_turn(clock_);
+  const auto file = open_if_orphaned(orphan);
+  if (!file) return std::nullopt;
+  const base::Path path = directory_.path_of(orphan, journal_kind);
+  auto [run, plans] = read_journal(*file, path, ids_.log);
+  if (!wanted(run, plans)) return std::nullopt;
+
+  const auto journal = std::make_shared<JournalFile>(
+      FrameFile(directory_, path, format::journal_header({ids_.log, run}), 0), clock_, plans);
+  try {
+    journal->sync(JournalFile::start);
+  } catch (const std::runtime_error&) {
+    journal->abandon();
+    throw;
+  }
+  return Adoption{journal, std::move(plans)};
+}
+
+StoredPlans DirectoryPlans::read_all() {
+  StoredPlans all;
+  const std::vector<std::string> stems = directory_.stems(journal_kind);
+  if (stems.empty()) return all;
+  const auto turn = directory_.take_turn(clock_);
+  for (const std::string& stem : stems) {
+    const base::Path path = directory_.path_of(stem, journal_kind);
+    if (const auto file = directory_.files().open(path)) all.merge(read_journal(*file, path, ids_.log).plans);
+  }
+  return all;
+}
+
+base::Path DirectoryPlans::claim_path(std::string_view key) const {
+  return keys_.path_of(to_text(name_uuid(key)), claim_kind);
+}
+
+std::optional<std::pair<std::string, Claim>> DirectoryPlans::read_claim(const base::Path& path) {
+  const auto file = keys_.files().open(path);
+  if (!file) return std::nullopt;
+  return decode_file(*file, path, format::read_claim_file);
+}
+
+Claim DirectoryPlans::claim(const std::string& key, const Claim& claim) {
+  keys_.create();
+  const base::Path path = claim_path(key);
+  for (;;) {
+    if (auto found = read_claim(path)) {
+      if (found->first != key) throw std::runtime_error(path.string() + " belongs to another key");
+      keys_.sync();
+      return std::move(found->second);
+    }
+    const Directory::Draft draft = keys_.draft(format::claim_file(ids_.log, key, claim));
+    if (!keys_.files().rename_unless_taken(draft.path, path)) keys_.files().remove(draft.path);
+  }
+}
+
+void DirectoryPlans::update_claim(const std::string& key, const Claim& claim) {
+  keys_.create();
+  keys_.publish(claim_path(key), format::claim_file(ids_.log, key, claim));
+}
+
+// It reads every key, so one process does it for all, and leaves a note of when the next should.
+void DirectoryPlans::expire_claims(base::Moment now) {
+  const base::Path note = keys_.path_of("next", "expiry");
+  const auto is_due = [&](const base::Path& path) {
+    const auto found = read_claim(path);
+    return found ? found->second.expires && *found->second.expires <= now : path == note;
+  };
+  if (!is_due(note)) return;
+  keys_.publish(note, format::claim_file(ids_.log, "", {.expires = now + time_between_expiries}));
+  keys_.sweep();
+  for (const std::string& stem : keys_.stems(claim_kind)) {
+    const base::Path path = keys_.path_of(stem, claim_kind);
+    if (!is_due(path)) continue;
+    // Without turns, one could remove the claim that was made after another had removed this one.
+    const auto turn = directory_.take_turn(clock_);
+    if (is_due(path)) keys_.files().remove(path);
+  }
+}
+
+}  // namespace flextx::tm

@@ -1,0 +1,42 @@
+#pragma once
+
+#include <array>
+#include <mutex>
+
+#include "tm/log/directory.hpp"
+#include "tm/log/frames.hpp"
+#include "tm/log/plan_store.hpp"
+
+namespace flextx::tm {
+
+// Plans in a log directory. A plan stays in the journal in which it began, and that file passes from one
+// process to the next. Each key is a file in a directory of its own.
+class DirectoryPlans final : public PlanStore {
+ public:
+  DirectoryPlans(Directory& directory, base::Clock& clock, const format::Header& ids, std::size_t capacity);
+
+  std::shared_ptr<Journal> journal(Shelf shelf) override { return own_.at(static_cast<std::size_t>(shelf)); }
+
+  std::vector<std::string> orphans() override;
+  std::optional<Adoption> adopt(const std::string& orphan,
+                                const std::function<bool(const Uuid&, const StoredPlans&)>& wanted) override;
+  StoredPlans read_all() override;
+
+  Claim claim(const std::string& key, const Claim& claim) override;
+  void update_claim(const std::string& key, const Claim& claim) override;
+  void expire_claims(base::Moment now) override;
+
+ private:
+  std::unique_ptr<base::File> open_if_orphaned(const std::string& stem);
+  base::Path claim_path(std::string_view key) const;
+  std::optional<std::pair<std::string, Claim>> read_claim(const base::Path& path);
+
+  Directory& directory_;
+  Directory keys_;
+  base::Clock& clock_;
+  const format::Header ids_;
+  const std::size_t capacity_;
+  std::array<std::shared_ptr<Journal>, 2> own_;
+};
+
+}  // namespace flextx::tm

@@ -1,0 +1,24 @@
+// The bytes of the directory log's plan files, as docs/log-format.md describes them. Decoders throw
+// base::Malformed.
+#pragma once
+
+#include "tm/log/frames.hpp"
+#include "tm/log/plan_store.hpp"
+
+namespace flextx::tm::format {
+
+std::string journal_header(const Header& ids);
+void add_slots(base::Encoder& records, const TransactionId& plan, const Slots& slots);
+void add_erasure(base::Encoder& records, const TransactionId& plan);
+
+struct JournalContent {
+  Uuid run;  // that made it
+  StoredPlans plans;
+};
+
+JournalContent read_journal_file(std::string_view bytes, const Uuid& log);
+
+std::string claim_file(const Uuid& log, std::string_view key, const Claim& claim);
+std::pair<std::string, Claim> read_claim_file(std::string_view bytes);
+
+}  // namespace flextx::tm::format

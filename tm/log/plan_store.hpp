@@ -1,0 +1,77 @@
+// The part of the log that keeps plans.
+#pragma once
+
+#include <chrono>
+#include <cstdint>
+#include <functional>
+#include <map>
+#include <memory>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "base/clock.hpp"
+#include "tm/protocol/identity.hpp"
+
+namespace flextx::tm {
+
+// A plan is stored as numbered slots, each of which is replaced whole. So its size follows its steps, and not
+// how often they were tried.
+using Slots = std::map<std::uint32_t, std::string>;
+using StoredPlans = std::map<TransactionId, Slots>;
+
+// Plans that only this process may run, for as long as this object lives. Thread-safe.
+class Journal {
+ public:
+  using Position = std::uint64_t;
+
+  virtual ~Journal() = default;
+
+  // These two do no I/O. A crash keeps all of a call or none, and none without the calls before it.
+  virtual Position put(const TransactionId& plan, Slots slots) = 0;
+  virtual Position erase(const TransactionId& plan) = 0;
+  // Makes the calls up to that one durable. Concurrent calls share a sync. It throws std::runtime_error if
+  // they may or may not be, and can then be tried again.
+  virtual void sync(Position position) = 0;
+};
+
+// What is kept under a caller's key.
+struct Claim {
+  TransactionId plan;
+  std::string digest;                   // of the plan and its parameters
+  std::string report;                   // empty until there is something to tell
+  std::optional<base::Moment> expires;  // none while the plan is unfinished
+};
+
+// Thread-safe. Methods throw std::runtime_error.
+class PlanStore {
+ public:
+  struct Adoption {
+    std::shared_ptr<Journal> journal;
+    StoredPlans plans;
+  };
+
+  // A journal changes hands whole, so plans that any process can finish are kept apart from those with code.
+  enum class Shelf { sql, code };
+
+  virtual ~PlanStore() = default;
+
+  // This run's own. Does no I/O.
+  virtual std::shared_ptr<Journal> journal(Shelf shelf) = 0;
+
+  // Names the journals that nobody owns, quickly.
+  virtual std::vector<std::string> orphans() = 0;
+  // Takes one over, unless another process has, or `wanted` says no. Its plans are durable on return.
+  virtual std::optional<Adoption> adopt(
+      const std::string& orphan, const std::function<bool(const Uuid& run, const StoredPlans&)>& wanted) = 0;
+  // The plans in every journal. What a process that has ended did not leave here can never turn up.
+  virtual StoredPlans read_all() = 0;
+
+  // Stores the claim unless the key has one. Returns the one that it has then, which is durable.
+  virtual Claim claim(const std::string& key, const Claim& claim) = 0;
+  // By the plan that holds the key. Durable on return.
+  virtual void update_claim(const std::string& key, const Claim& claim) = 0;
+  virtual void expire_claims(base::Moment now) = 0;
+};
+
+}  // namespace flextx::tm

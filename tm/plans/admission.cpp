@@ -1,0 +1,86 @@
+#include "tm/plans/admission.hpp"
+
+#include <algorithm>
+
+#include "base/names.hpp"
+#include "tm/flex/uses.hpp"
+
+namespace flextx::tm {
+namespace {
+
+using flex::Node;
+using flex::of_step;
+
+template <class Range, class Name>
+std::string suggest(std::string_view wanted, const Range& range, Name name_of) {
+  std::vector<std::string_view> known;
+  for (const auto& item : range) known.emplace_back(std::invoke(name_of, item));
+  return base::suggest(wanted, known);
+}
+
+std::optional<xa::Dialect::Family> admit_resource(Coordinator& coordinator, const flex::Program& program,
+                                                  Node step) {
+  const flex::StepDefinition& written = program.written(step);
+  if (written.resource.empty()) return std::nullopt;
+  const auto fail = [&](const std::string& problem) {
+    program.outline.fail(of_step(step, "resource"), problem);
+  };
+  const Resource* const resource = coordinator.find(written.resource);
+  if (resource == nullptr) {
+    fail("the configuration has no resource '" + written.resource + "'; " +
+         suggest(written.resource, coordinator.resources, &Resource::name));
+  }
+  const bool needs_sql = !program.steps[step].held || !written.run.statements.empty();
+  if (!resource->family() && (needs_sql || program.steps[step].gated)) {
+    fail("'" + written.resource + "' has a foreign switch, so the step must be code that waits prepared, " +
+         "and cannot wait for other steps before it prepares");
+  }
+  return resource->family();
+}
+
+void admit_code(const CodeBook& book, const flex::Program& program, Node step) {
+  const flex::StepDefinition& written = program.written(step);
+  for (const auto& [key, work] : {std::pair("run", &written.run), {"compensate", &written.compensate}}) {
+    if (!work->code || book.contains(*work->code)) continue;
+    program.outline.fail(of_step(step, key),
+                         "the code '" + work->code->name + "' is not registered in version " +
+                             std::to_string(work->code->version) + "; give it to the Manager");
+  }
+}
+
+}  // namespace
+
+void admit(Coordinator& coordinator, const flex::Program& program, const Parameters& parameters) {
+  for (Node step = 0; step < program.root(); ++step) {
+    admit_code(coordinator.code, program, step);
+    for (const auto& [name, place] :
+         flex::parameters_used(program, step, admit_resource(coordinator, program, step))) {
+      if (parameters.contains(name)) continue;
+      const std::string hint =
+          parameters.empty() ? "" : " (" + suggest(name, parameters, &Parameters::value_type::first) + ")";
+      program.outline.fail(place, "the parameter '" + name + "' is missing" + hint + "; give it a value");
+    }
+  }
+}
+
+void admit_change(const flex::Program& before, const flex::Program& after, const flex::PlanState& state) {
+  for (Node step = 0; step < before.root(); ++step) {
+    if (state.steps[step].attempts == 0) continue;
+    const flex::Program::Step& old = before.steps[step];
+    const flex::Program::Step& changed = after.steps[step];
+    if (old.held != changed.held)
+      after.outline.fail(of_step(step, "name"), "it has begun, and the change would make it wait prepared");
+    for (const std::string& column : changed.columns) {
+      if (!old.columns.contains(column) && !state.steps[step].results.contains(column) &&
+          state.steps[step].standing.state == StepState::succeeded)
+        after.outline.fail(of_step(step, "name"), "it has no result '" + column + "'");
+    }
+  }
+}
+
+bool has_code(const flex::Definition& definition) {
+  return std::ranges::any_of(definition.steps,
+                             [](const auto& step) { return step.run.code || step.compensate.code; });
+}
+
+}  // namespace flextx::tm

@@ -1,0 +1,146 @@
+// Writes and reads a structure from one list of its fields, so that the two directions cannot differ. A
+// structure takes part through an overload of fields(archive, structure), found in the archive's namespace.
+#pragma once
+
+#include <bit>
+#include <chrono>
+#include <flextx/value.hpp>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "base/bytes.hpp"
+#include "tm/protocol/identity.hpp"
+
+namespace flextx::tm::codec {
+
+template <class T>
+concept Whole = std::integral<T> || std::is_enum_v<T>;
+
+// Lets fields() take a structure that is const when it is written and not when it is read.
+template <class T, class Structure>
+concept Is = std::same_as<std::remove_const_t<T>, Structure>;
+
+inline constexpr std::uint8_t archive_version = 1;
+
+class Writer {
+ public:
+  Writer() { out_.u8(archive_version); }
+
+  template <class... Fields>
+  Writer& operator()(const Fields&... all) {
+    (put(all), ...);
+    return *this;
+  }
+  std::string take() { return out_.take(); }
+
+ private:
+  template <Whole T>
+  void put(T number) {
+    out_.varint(static_cast<std::uint64_t>(number));
+  }
+  void put(double real) { out_.u64(std::bit_cast<std::uint64_t>(real)); }
+  void put(std::chrono::milliseconds duration) { put(duration.count()); }
+  void put(std::chrono::sys_time<std::chrono::milliseconds> moment) { put(moment.time_since_epoch()); }
+  void put(const Uuid& uuid) { out_.raw(to_bytes(uuid)); }
+  void put(std::nullptr_t) {}
+  void put(const std::string& text) { out_.varint(text.size()).raw(text); }
+  void put(const Blob& blob) {
+    out_.varint(blob.size()).raw({reinterpret_cast<const char*>(blob.data()), blob.size()});
+  }
+  void put(const Value& value) {
+    put(value.variant().index());
+    std::visit([this](const auto& held) { this->put(held); }, value.variant());
+  }
+  void put(const Parameters& values) {
+    put(values.size());
+    for (const auto& [name, value] : values) (*this)(name, value);
+  }
+  template <class T>
+  void put(const std::optional<T>& maybe) {
+    put(maybe.has_value());
+    if (maybe) put(*maybe);
+  }
+  template <class T>
+  void put(const std::vector<T>& list) {
+    put(list.size());
+    for (const T& item : list) put(item);
+  }
+  template <class T>
+    requires std::is_aggregate_v<T>
+  void put(const T& structure) {
+    fields(*this, structure);
+  }
+
+  base::Encoder out_;
+};
+
+class Reader {
+ public:
+  explicit Reader(std::string_view bytes) : in_(bytes) {
+    if (in_.u8() != archive_version) throw base::Malformed("it was written by a newer flextx");
+  }
+
+  template <class... Fields>
+  void operator()(Fields&... all) {
+    (get(all), ...);
+  }
+
+ private:
+  std::string_view counted() { return in_.raw(in_.varint()); }
+  template <class T>
+  T next() {
+    T value{};
+    get(value);
+    return value;
+  }
+
+  template <Whole T>
+  void get(T& number) {
+    number = static_cast<T>(in_.varint());
+  }
+  void get(double& real) { real = std::bit_cast<double>(in_.u64()); }
+  void get(std::chrono::milliseconds& duration) {
+    duration = std::chrono::milliseconds(next<std::int64_t>());
+  }
+  void get(std::chrono::sys_time<std::chrono::milliseconds>& moment) {
+    moment = std::chrono::sys_time<std::chrono::milliseconds>(next<std::chrono::milliseconds>());
+  }
+  void get(Uuid& uuid) { uuid = uuid_from_bytes(in_.raw(uuid.size())); }
+  void get(std::string& text) { text = counted(); }
+  void get(Blob& blob) {
+    const std::string_view bytes = counted();
+    const auto* const begin = reinterpret_cast<const std::byte*>(bytes.data());
+    blob.assign(begin, begin + bytes.size());
+  }
+  void get(Value& value) {
+    switch (in_.varint()) {
+      case 0: value = nullptr; break;
+      case 1: value = next<std::int64_t>(); break;
+      case 2: value = next<double>(); break;
+      case 3: value = next<std::string>(); break;
+      case 4: value = next<Blob>(); break;
+      default: throw base::Malformed("it holds a value of an unknown type");
+    }
+  }
+  void get(Parameters& values) {
+    for (std::uint64_t count = in_.varint(); count > 0; --count) get(values[next<std::string>()]);
+  }
+  template <class T>
+  void get(std::optional<T>& maybe) {
+    if (next<bool>()) maybe = next<T>();
+  }
+  template <class T>
+  void get(std::vector<T>& list) {
+    for (std::uint64_t count = in_.varint(); count > 0; --count) get(list.emplace_back());
+  }
+  template <class T>
+    requires std::is_aggregate_v<T>
+  void get(T& structure) {
+    fields(*this, structure);
+  }
+
+  base::Decoder in_;
+};
+
+}  // namespace flextx::tm::codec

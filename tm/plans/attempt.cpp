@@ -1,0 +1,110 @@
+#include "tm/plans/attempt.hpp"
+
+#include "tm/plans/codec.hpp"
+
+namespace flextx::tm {
+
+std::string step_key(const TransactionId& plan, const std::string& step) {
+  return to_text(plan) + "." + step;
+}
+
+std::string compensation_key(const TransactionId& plan, const std::string& step) {
+  return step_key(plan, step) + ".undo";
+}
+
+Attempt::Attempt(Coordinator& coordinator, const std::string& resource, std::string key,
+                 base::Duration timeout)
+    : coordinator_(coordinator),
+      resource_(coordinator.find(resource)),
+      key_(std::move(key)),
+      timeout_(timeout) {}
+
+void Attempt::begin(bool uses_marker) {
+  if (resource_ != nullptr && !cancelled_) {
+    link_ = resource_->borrow(Resource::Pool::application);
+    if (uses_marker) resource_->require_markers(*link_);
+    transaction_.emplace(coordinator_, timeout_).enlist({&link_, 1});
+  }
+  const std::lock_guard lock(mutex_);
+  if (cancelled_) throw Error("it was cancelled");
+  is_open_ = true;
+}
+
+void Attempt::cancel() {
+  const std::lock_guard lock(mutex_);
+  cancelled_ = true;
+  if (is_open_ && transaction_) transaction_->expire();
+}
+
+// Returns whether there is a transaction to end.
+bool Attempt::close() {
+  const std::lock_guard lock(mutex_);
+  is_open_ = false;
+  return transaction_.has_value();
+}
+
+xa::Extension& Attempt::database() const { return *link_->extension(); }
+
+Parameters Attempt::run(const flex::Work& work, const Parameters& scope) try {
+  const auto doom = [this](const std::string& reason) { transaction_->set_rollback_only(reason); };
+  Parameters results = work.code
+                           ? coordinator_.code.at(*work.code)({scope, key_, link_.get(), cancelled_, doom})
+                           : run_statements(work.statements, scope);
+  if (!results.empty() && codec::encode(results).size() > largest_results)
+    throw MayHaveHappened("its results exceed 1 MiB; return less");
+  if (const std::string veto = transaction_ ? transaction_->veto() : ""; !veto.empty()) throw Error(veto);
+  return results;
+} catch (const std::exception&) {
+  if (transaction_ && transaction_->has_timed_out() && !cancelled_) throw Error(transaction_->veto());
+  throw;
+} catch (...) {
+  throw Error("its code threw something that is not a std::exception");
+}
+
+// The results are the first row of each statement that returns any, by the names of the columns.
+Parameters Attempt::run_statements(const std::vector<flex::Statement>& statements, const Parameters& scope) {
+  Parameters results;
+  for (std::size_t i = 0; i < statements.size(); ++i) {
+    const auto& [sql, expected] = statements[i];
+    Result result = database().execute(sql, scope);
+    if (expected && result.row_count != *expected) {
+      throw Error((statements.size() > 1 ? "statement " + std::to_string(i + 1) + ": " : "") + "expected " +
+                  std::to_string(*expected) + (*expected == 1 ? " row" : " rows") + ", got " +
+                  std::to_string(result.row_count));
+    }
+    for (std::size_t column = 0; column < result.columns.size(); ++column)
+      results[result.columns[column]] =
+          result.rows.empty() ? Value() : std::move(result.rows.front()[column]);
+  }
+  return results;
+}
+
+bool Attempt::mark(const Parameters& results) try {
+  return resource_ == nullptr || database().markers().add(key_, codec::encode(results));
+} catch (const xa::Failure&) {
+  resource_->doubt_markers();
+  throw;
+}
+
+Parameters Attempt::confirm() { return codec::decode_values(database().markers().confirm(key_)); }
+
+Attempt::Ending Attempt::commit() {
+  return {close() ? transaction_->commit() : Transaction::Result{Outcome::committed}};
+}
+
+Attempt::Ending Attempt::roll_back() {
+  return {close() ? transaction_->rollback() : Transaction::Result{Outcome::rolled_back}};
+}
+
+Attempt::Ending Attempt::prepare() {
+  close();
+  std::optional<std::string> receipt;
+  Ending ending{transaction_->prepare(receipt)};
+  if (receipt) {
+    ending.held = {{transaction_->id(), std::move(*receipt)},
+                   link_->affinity() == xa::Affinity::none ? nullptr : link_};
+  }
+  return ending;
+}
+
+}  // namespace flextx::tm

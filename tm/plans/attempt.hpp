@@ -1,0 +1,71 @@
+// One transaction of a step: its work, its compensation, or the question whether either has committed.
+#pragma once
+
+#include <atomic>
+#include <memory>
+#include <mutex>
+#include <optional>
+#include <string>
+
+#include "tm/flex/progress.hpp"
+#include "tm/runtime/transaction.hpp"
+
+namespace flextx::tm {
+
+// The key of a step's marker, which is also the idempotency key of its code.
+std::string step_key(const TransactionId& plan, const std::string& step);
+std::string compensation_key(const TransactionId& plan, const std::string& step);
+
+// For one thread at a time, except for cancel(). Methods throw std::exception unless they say otherwise.
+class Attempt {
+ public:
+  static constexpr std::size_t largest_results = std::size_t{1024} * 1024;
+
+  // A prepared branch, with its connection if it cannot do without.
+  struct Held {
+    flex::Hold hold;
+    std::shared_ptr<Link> link;
+  };
+
+  struct Ending {
+    Transaction::Result result;
+    std::optional<Held> held;
+  };
+
+  // Does no I/O. Without a resource there is no transaction and no marker.
+  Attempt(Coordinator& coordinator, const std::string& resource, std::string key, base::Duration timeout);
+
+  void begin(bool uses_marker);
+  Parameters run(const flex::Work& work, const Parameters& scope);
+  // False if a transaction with this marker has committed; it waits for one that is under way. As the marker
+  // is acknowledged before a commit is sent, true means that no earlier attempt can ever commit.
+  bool mark(const Parameters& results);
+  // After mark() has said no: the results of the attempt that committed. commit() makes sure that they last.
+  Parameters confirm();
+
+  // These never throw.
+  Ending commit();
+  Ending prepare();
+  Ending roll_back();
+
+  // Stops the statement that is running, and any later one. Code has to notice by itself.
+  void cancel();
+
+ private:
+  Parameters run_statements(const std::vector<flex::Statement>& statements, const Parameters& scope);
+  xa::Extension& database() const;
+  bool close();
+
+  Coordinator& coordinator_;
+  Resource* const resource_;
+  const std::string key_;
+  const base::Duration timeout_;
+  std::shared_ptr<Link> link_;
+  std::optional<Transaction> transaction_;
+
+  std::mutex mutex_;  // against cancel()
+  bool is_open_ = false;
+  std::atomic<bool> cancelled_ = false;
+};
+
+}  // namespace flextx::tm

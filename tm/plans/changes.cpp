@@ -1,0 +1,66 @@
+#include "tm/plans/changes.hpp"
+
+#include <algorithm>
+
+namespace flextx::tm {
+namespace {
+
+using flex::Definition;
+using flex::Node;
+using flex::of_step;
+using flex::PlanState;
+using flex::Program;
+
+}  // namespace
+
+Change set_vital(std::string_view step, bool is_vital) {
+  return [name = std::string(step), is_vital](const Program& program, const PlanState&, Definition& plan) {
+    const Node primary = program.outline.primary(program.outline.require(name, {}));
+    if (!is_vital && std::ranges::count(program.alternatives, primary) > 0)
+      program.outline.fail(of_step(primary, "vital"), "an 'accept' names it, so change that instead");
+    plan.steps[primary].vital = is_vital;
+    return plan.steps[primary].name + (is_vital ? " was made vital" : " was made non-vital");
+  };
+}
+
+Change set_retry(std::string_view step, Retry settings) {
+  return
+      [name = std::string(step), settings](const Program& program, const PlanState& state, Definition& plan) {
+        const Node node = program.outline.require(name, {});
+        if (state.steps[node].standing.state == StepState::failed)
+          program.outline.fail(of_step(node, "retry"), "it is too late: it has failed for good");
+        plan.steps[node].retry = settings;
+        return name + " was given " + std::to_string(settings.times) + " retries, from " +
+               std::to_string(settings.every.count()) + " ms apart";
+      };
+}
+
+Change set_accept(std::string steps) {
+  return [steps = std::move(steps)](const Program&, const PlanState&, Definition& plan) {
+    plan.accept = steps;
+    return steps.empty() ? "accept was removed" : "accept became " + steps;
+  };
+}
+
+Change add_contingent(flex::StepDefinition step) {
+  return [step = std::move(step)](const Program&, const PlanState&, Definition& plan) {
+    if (step.instead_of.empty())
+      throw flex::Fault({}, "only a step with instead_of can be added to a running plan");
+    plan.steps.push_back(step);
+    return step.name + " was added instead of " + step.instead_of;
+  };
+}
+
+Change remove_contingent(std::string_view step) {
+  return [name = std::string(step)](const Program& program, const PlanState& state, Definition& plan) {
+    const Node node = program.outline.require(name, {});
+    if (plan.steps[node].instead_of.empty())
+      program.outline.fail(of_step(node, "name"), "it is not a contingent step");
+    if (state.steps[node].standing.state != StepState::not_started)
+      program.outline.fail(of_step(node, "name"), "it is too late: it has begun");
+    plan.steps[node].withdrawn = true;
+    return name + " was removed";
+  };
+}
+
+}  // namespace flextx::tm

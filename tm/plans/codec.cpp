@@ -1,0 +1,112 @@
+#include "tm/plans/codec.hpp"
+
+#include <algorithm>
+
+#include "tm/plans/archive.hpp"
+
+namespace flextx::tm::codec {
+
+// These lists are the stored format.
+void fields(auto& io, Is<TransactionId> auto& x) { io(x.run, x.sequence); }
+void fields(auto& io, Is<Retry> auto& x) { io(x.times, x.every, x.backoff); }
+void fields(auto& io, Is<flex::Statement> auto& x) { io(x.sql, x.expected_rows); }
+void fields(auto& io, Is<flex::CodeName> auto& x) { io(x.name, x.version); }
+void fields(auto& io, Is<flex::Work> auto& x) { io(x.statements, x.code); }
+void fields(auto& io, Is<flex::DependencyDefinition> auto& x) { io(x.step, x.kind, x.on); }
+void fields(auto& io, Is<flex::ConstraintDefinition> auto& x) { io(x.when, x.enable); }
+void fields(auto& io, Is<flex::StepDefinition> auto& x) {
+  io(x.name, x.parent, x.instead_of, x.resource, x.run, x.compensate, x.vital, x.after_success,
+     x.after_failure);
+  io(x.when, x.wait, x.timeout, x.retry, x.accept, x.closed, x.withdrawn);
+}
+void fields(auto& io, Is<flex::Definition> auto& x) {
+  io(x.name, x.accept, x.in_turn, x.timeout, x.defaults, x.steps, x.dependencies, x.constraints, x.changes);
+}
+void fields(auto& io, Is<flex::Hold> auto& x) { io(x.transaction, x.receipt); }
+void fields(auto& io, Is<flex::Progress> auto& x) {
+  io(x.standing.state, x.standing.declined, x.standing.dropped, x.effect, x.left_trace, x.attempts,
+     x.failures);
+  io(x.setbacks, x.since, x.due, x.error, x.results, x.hold);
+}
+void fields(auto& io, Is<flex::Ruling> auto& x) { io(x.outcome, x.reason, x.damage); }
+void fields(auto& io, Is<StepReport> auto& x) {
+  io(x.name, x.state, x.effect, x.attempts, x.error, x.results);
+}
+void fields(auto& io, Is<PlanReport> auto& x) {
+  io(x.id, x.name, x.outcome, x.reason, x.finished, x.steps, x.changes, x.attention);
+}
+
+namespace {
+
+constexpr std::uint32_t definition_slot = 0;
+constexpr std::uint32_t submission_slot = 1;
+constexpr std::uint32_t ruling_slot = 2;
+constexpr std::uint32_t first_step_slot = 3;
+
+template <class T>
+T decode(std::string_view bytes) {
+  T value{};
+  Reader reader(bytes);
+  reader(value);
+  return value;
+}
+
+flex::Progress read_progress(std::string_view bytes) {
+  auto progress = decode<flex::Progress>(bytes);
+  const bool is_known =
+      std::string_view("NESF").find(static_cast<char>(progress.standing.state)) != std::string_view::npos &&
+      progress.effect >= flex::Effect::none && progress.effect <= flex::Effect::undone;
+  if (!is_known || (progress.effect == flex::Effect::held && !progress.hold))
+    throw base::Malformed("a step is in an unknown state");
+  return progress;
+}
+
+}  // namespace
+
+void put_definition(Slots& slots, const flex::Definition& definition) {
+  slots[definition_slot] = Writer()(definition).take();
+}
+
+void put_submission(Slots& slots, const flex::PlanState& state, const std::string& key) {
+  slots[submission_slot] = Writer()(state.submitted, state.parameters, key).take();
+}
+
+void put_ruling(Slots& slots, const flex::Ruling& ruling) { slots[ruling_slot] = Writer()(ruling).take(); }
+
+void put_progress(Slots& slots, flex::Node step, const flex::Progress& progress) {
+  slots[first_step_slot + static_cast<std::uint32_t>(step)] = Writer()(progress).take();
+}
+
+StoredPlan read_plan(const Slots& slots) {
+  if (!slots.contains(definition_slot) || !slots.contains(submission_slot))
+    throw base::Malformed("its definition is missing");
+  StoredPlan plan{decode<flex::Definition>(slots.at(definition_slot))};
+  Reader(slots.at(submission_slot))(plan.state.submitted, plan.state.parameters, plan.key);
+  if (slots.contains(ruling_slot)) plan.state.ruling = decode<flex::Ruling>(slots.at(ruling_slot));
+  plan.state.steps.resize(plan.definition.steps.size());
+  for (auto slot = slots.lower_bound(first_step_slot); slot != slots.end(); ++slot) {
+    if (slot->first - first_step_slot >= plan.state.steps.size())
+      throw base::Malformed("it has a step too many");
+    plan.state.steps[slot->first - first_step_slot] = read_progress(slot->second);
+  }
+  return plan;
+}
+
+std::set<TransactionId> held_transactions(const StoredPlans& plans) {
+  std::set<TransactionId> held;
+  for (const auto& [plan, slots] : plans) {
+    for (auto slot = slots.lower_bound(first_step_slot); slot != slots.end(); ++slot) {
+      const flex::Progress progress = read_progress(slot->second);
+      if (progress.effect == flex::Effect::held) held.insert(progress.hold->transaction);
+    }
+  }
+  return held;
+}
+
+std::string encode(const Parameters& values) { return Writer()(values).take(); }
+Parameters decode_values(std::string_view bytes) { return decode<Parameters>(bytes); }
+
+std::string encode(const PlanReport& report) { return Writer()(report).take(); }
+PlanReport decode_report(std::string_view bytes) { return decode<PlanReport>(bytes); }
+
+}  // namespace flextx::tm::codec

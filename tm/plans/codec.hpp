@@ -1,0 +1,34 @@
+// The bytes of a plan's slots, of a marker's results and of a key's report, as docs/log-format.md describes
+// them. Decoders throw base::Malformed.
+#pragma once
+
+#include <set>
+#include <string>
+
+#include "tm/flex/progress.hpp"
+#include "tm/log/plan_store.hpp"
+
+namespace flextx::tm::codec {
+
+struct StoredPlan {
+  flex::Definition definition;
+  flex::PlanState state;
+  std::string key;
+};
+
+void put_definition(Slots& slots, const flex::Definition& definition);
+void put_submission(Slots& slots, const flex::PlanState& state, const std::string& key);
+void put_ruling(Slots& slots, const flex::Ruling& ruling);
+void put_progress(Slots& slots, flex::Node step, const flex::Progress& progress);
+StoredPlan read_plan(const Slots& slots);
+
+// The transactions whose prepared branches these plans will finish themselves.
+std::set<TransactionId> held_transactions(const StoredPlans& plans);
+
+std::string encode(const Parameters& values);
+Parameters decode_values(std::string_view bytes);
+
+std::string encode(const PlanReport& report);
+PlanReport decode_report(std::string_view bytes);
+
+}  // namespace flextx::tm::codec

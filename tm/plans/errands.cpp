@@ -1,0 +1,185 @@
+// The errands that work on a plan's steps. Each is made under the plan's lock, and takes along what it will
+// need.
+#include "tm/flex/scope.hpp"
+#include "tm/plans/execution.hpp"
+#include "tm/plans/holds.hpp"
+
+namespace flextx::tm {
+namespace {
+
+using flex::Effect;
+using flex::Node;
+
+constexpr std::size_t most_damage_kept = 20;
+
+// Better to fail now than to commit and leave a compensation that can never run.
+void require_columns(const flex::Program& program, Node step, const Parameters& results) {
+  for (const std::string& column : program.steps[step].columns) {
+    if (!results.contains(column))
+      throw MayHaveHappened("the plan uses its result '" + column + "', but it returned no such column");
+  }
+}
+
+}  // namespace
+
+std::shared_ptr<Attempt> Execution::new_attempt(Node step, std::string key) const {
+  const flex::StepDefinition& written = program().written(step);
+  const bool has_own_limit = written.timeout.count() > 0 && key == step_key(id_, written.name);
+  return std::make_shared<Attempt>(coordinator_, written.resource, std::move(key),
+                                   has_own_limit ? base::Duration::zero() : coordinator_.default_timeout);
+}
+
+void Execution::note_damage(const Transaction::Result& result) {
+  if (result.is_heuristic && scheduler_.state().ruling.damage.size() < most_damage_kept)
+    scheduler_.on_damage(result.reason);
+}
+
+Execution::Errand Execution::work(Node step) {
+  const flex::StepDefinition& written = program().written(step);
+  const std::shared_ptr<Attempt> attempt = attempts_[step] = new_attempt(step, step_key(id_, written.name));
+  return [this, step, attempt, program = scheduler_.program(),
+          scope = flex::scope_of(program(), scheduler_.state(), step, written.run)]() -> Sequel {
+    const bool commits_early = !program->steps[step].held;
+    try {
+      attempt->begin(commits_early);
+      Parameters results = attempt->run(program->written(step).run, scope);
+      require_columns(*program, step, results);
+      if (!commits_early || attempt->mark(results))
+        return [this, step, results = std::move(results)]() mutable {
+          scheduler_.on_worked(step, std::move(results));
+        };
+    } catch (const MayHaveHappened& error) {
+      return end_failed_attempt(step, *attempt, error.what(), program->is_outside(step));
+    } catch (const std::exception& error) {
+      return end_failed_attempt(step, *attempt, error.what(), false);
+    }
+    attempt->roll_back();
+    return [this, step] {
+      attempts_.erase(step);
+      scheduler_.on_lost_reply(step, "it has committed before");
+    };
+  };
+}
+
+Execution::Sequel Execution::end_failed_attempt(Node step, Attempt& attempt, const std::string& reason,
+                                                bool left_trace) {
+  return [this, step, reason, left_trace, result = attempt.roll_back().result] {
+    attempts_.erase(step);
+    note_damage(result);
+    // An attempt that was cut short by the end of the process is no failure of the step.
+    if (!halted_) scheduler_.on_failure(step, reason, left_trace);
+  };
+}
+
+Execution::Errand Execution::discard(Node step) {
+  return [this, step, attempt = attempts_.at(step), is_outside = program().is_outside(step)] {
+    return end_failed_attempt(step, *attempt, "it was cancelled", is_outside);
+  };
+}
+
+// A crash after an early commit leaves its marker. One after a prepare, before the log has it, leaves a
+// branch that recovery rolls back; nobody has seen its results, so the step can simply run again.
+Execution::Errand Execution::conclude(Node step) {
+  const bool held = program().steps[step].held;
+  return [this, step, held, attempt = std::move(attempts_.extract(step).mapped())]() -> Sequel {
+    return [this, step, held, ending = held ? attempt->prepare() : attempt->commit()]() mutable {
+      note_damage(ending.result);
+      if (ending.result.outcome == Outcome::committed) {
+        scheduler_.on_success(step, ending.held ? std::optional(ending.held->hold) : std::nullopt);
+        if (ending.held) held_[step] = std::move(*ending.held);
+      } else if (held || ending.result.outcome == Outcome::rolled_back) {
+        if (!halted_) scheduler_.on_failure(step, ending.result.reason);
+      } else {
+        scheduler_.on_lost_reply(step, ending.result.reason);
+      }
+    };
+  };
+}
+
+Execution::Errand Execution::inquire(Node step) {
+  return [this, step, attempt = new_attempt(step, step_key(id_, program().outline.name(step)))]() -> Sequel {
+    try {
+      attempt->begin(true);
+      if (attempt->mark({})) {
+        attempt->roll_back();
+        return [this, step] { scheduler_.on_absent(step); };
+      }
+      const Parameters results = attempt->confirm();
+      if (const auto result = attempt->commit().result; result.outcome != Outcome::committed)
+        throw Error(result.reason);
+      return [this, step, results] { scheduler_.on_success(step, std::nullopt, results); };
+    } catch (const std::exception& error) {
+      return [this, step, reason = std::string(error.what())] { scheduler_.on_setback(step, reason); };
+    }
+  };
+}
+
+Execution::Errand Execution::verify(Node step) {
+  return [this, step, resource = program().written(step).resource,
+          transaction = scheduler_.state().steps[step].hold->transaction]() -> Sequel {
+    return [this, step, is_there = may_be_prepared(coordinator_, resource, transaction)] {
+      scheduler_.on_verified(step, is_there);
+    };
+  };
+}
+
+Execution::Errand Execution::release(std::vector<Node> steps, Verdict verdict) {
+  std::vector<HeldBranch> branches;
+  for (const Node step : steps) {
+    auto fresh = held_.extract(step);
+    branches.push_back(
+        {program().written(step).resource,
+         fresh ? std::move(fresh.mapped()) : Attempt::Held{*scheduler_.state().steps[step].hold},
+         !fresh.empty()});
+  }
+  return [this, steps = std::move(steps), branches = std::move(branches), verdict]() -> Sequel {
+    return [this, steps, results = tm::release(coordinator_, branches, verdict)] {
+      for (std::size_t i = 0; i < steps.size(); ++i) {
+        if (!results[i].damage.empty()) scheduler_.on_damage(results[i].damage);
+        results[i].finished ? scheduler_.on_finished(steps[i])
+                            : scheduler_.on_setback(steps[i], results[i].setback);
+      }
+    };
+  };
+}
+
+// It is asked for only when the step's own fate is known, so it cannot overtake the step.
+Execution::Errand Execution::compensate(Node step) {
+  const flex::StepDefinition& written = program().written(step);
+  const std::shared_ptr<Attempt> attempt = attempts_[step] =
+      new_attempt(step, compensation_key(id_, written.name));
+  return [this, step, attempt, work = written.compensate,
+          scope = flex::scope_of(program(), scheduler_.state(), step, written.compensate)]() -> Sequel {
+    Transaction::Result result;
+    std::string setback;
+    try {
+      attempt->begin(true);
+      attempt->mark({}) ? attempt->run(work, scope) : attempt->confirm();
+      result = attempt->commit().result;
+      setback = result.reason;
+    } catch (const std::exception& error) {
+      result = attempt->roll_back().result;
+      setback = error.what();
+    }
+    return [this, step, result, setback] {
+      attempts_.erase(step);
+      note_damage(result);
+      if (result.outcome == Outcome::committed) return scheduler_.on_finished(step);
+      if (!halted_) scheduler_.on_setback(step, setback.empty() ? "it failed" : setback);
+    };
+  };
+}
+
+Janitor::Remains Execution::remains() {
+  Janitor::Remains left{id_, std::move(journal_), written_};
+  for (Node step = 0; step < program().root(); ++step) {
+    const Effect effect = scheduler_.state().steps[step].effect;
+    if (program().steps[step].held || program().is_outside(step) || effect == Effect::none) continue;
+    const flex::StepDefinition& written = program().written(step);
+    left.markers.emplace(written.resource, step_key(id_, written.name));
+    if (effect == Effect::undone) left.markers.emplace(written.resource, compensation_key(id_, written.name));
+  }
+  return left;
+}
+
+}  // namespace flextx::tm

@@ -1,0 +1,286 @@
+#include "tm/plans/execution.hpp"
+
+#include <algorithm>
+
+#include "base/unlocked.hpp"
+#include "tm/plans/admission.hpp"
+#include "tm/plans/codec.hpp"
+
+namespace flextx::tm {
+namespace {
+
+using namespace std::chrono_literals;
+using flex::Task;
+
+constexpr std::size_t most_releases_together = 8;  // each may take a connection
+constexpr base::Duration pause_after_log_trouble = 200ms;
+
+}  // namespace
+
+Execution::Execution(Coordinator& coordinator, Setup setup)
+    : coordinator_(coordinator),
+      id_(setup.id),
+      key_(std::move(setup.key)),
+      hooks_(std::move(setup.hooks)),
+      on_end_(std::move(setup.on_end)),
+      scheduler_(
+          std::move(setup.program), std::move(setup.state),
+          {hooks_.on_failure != nullptr, hooks_.on_partial_results != nullptr, coordinator.delivery_wait}),
+      journal_(std::move(setup.journal)) {
+  if (setup.is_stored) return;
+  codec::put_definition(unwritten_, program().definition);
+  codec::put_submission(unwritten_, scheduler_.state(), key_);
+}
+
+void Execution::start(bool stay) {
+  Lock lock(mutex_);
+  const auto has_begun = [](const flex::Progress& step) { return step.attempts > 0; };
+  if (!key_.empty() && std::ranges::none_of(scheduler_.state().steps, has_begun))
+    key_state_ = KeyState::unclaimed;
+  advance();
+  submission_ = written_;
+  // A key that named a plan which a crash could lose would be taken for ever.
+  if (key_state_ == KeyState::unclaimed) deferred_.emplace_back(written_, claim_key());
+  flush_if_needed();
+  // Even with no errand, it takes a thread to wind a plan up.
+  if (ready_.empty()) ready_.emplace_back([] { return [] {}; });
+  stay ? run_errands(lock) : call_helpers();
+}
+
+void Execution::require_running() const {
+  if (halted_ || ended_) throw Error("it is too late: the plan is no longer running here");
+  if (key_state_ != KeyState::held)
+    throw Error("the plan is not running here, since it does not have its key");
+}
+
+void Execution::amend(const Change& change) {
+  const Lock lock(mutex_);
+  require_running();
+  flex::Definition definition = program().definition;
+  try {
+    std::string description = change(program(), scheduler_.state(), definition);
+    definition.changes.push_back(std::move(description));
+    const auto amended = std::make_shared<const flex::Program>(std::move(definition));
+    admit(coordinator_, *amended, scheduler_.state().parameters);
+    admit_change(program(), *amended, scheduler_.state());
+    scheduler_.amend(amended);
+  } catch (const flex::Fault& fault) {
+    throw Error(fault.what());
+  }
+  codec::put_definition(unwritten_, program().definition);
+  advance();
+  call_helpers();
+}
+
+void Execution::abort(const std::string& reason) {
+  const Lock lock(mutex_);
+  require_running();
+  scheduler_.abort(reason);
+  advance();
+  call_helpers();
+}
+
+// ----- From the scheduler's agenda to errands
+
+void Execution::advance() {
+  if (ended_) return;
+  scheduler_.set_time(coordinator_.clock.moment());
+  const flex::Agenda agenda = key_state_ == KeyState::held ? scheduler_.advance() : flex::Agenda();
+  record(agenda);
+  if (halted_) return;
+
+  std::vector<Node> commits;
+  std::vector<Node> rollbacks;
+  for (const flex::Action& action : agenda.actions)
+    assign(action, action.task == Task::commit ? commits : rollbacks);
+  for (const auto& [steps, verdict] :
+       {std::pair(std::span(commits), Verdict::commit), {rollbacks, Verdict::abort}}) {
+    for (auto rest = steps; !rest.empty();) {
+      const auto some = rest.first(std::min(rest.size(), most_releases_together));
+      deferred_.emplace_back(written_, release({some.begin(), some.end()}, verdict));
+      rest = rest.subspan(some.size());
+    }
+  }
+  for (const Node step : agenda.changed_steps) note_progress(step);
+  if (!untold_.empty() && !std::exchange(telling_, true)) ready_.push_back(tell_progress());
+  flush_if_needed();
+  alarm_ = agenda.alarm;
+  if (alarm_) set_alarm(*alarm_);
+}
+
+void Execution::record(const flex::Agenda& agenda) {
+  const flex::PlanState& state = scheduler_.state();
+  // What a marker can tell may wait for the next sync that something else needs.
+  bool is_urgent = !unwritten_.empty();
+  for (const Node step : agenda.changed_steps) {
+    const flex::Progress& progress = state.steps[step];
+    codec::put_progress(unwritten_, step, progress);
+    is_urgent |= progress.effect == flex::Effect::held || progress.setbacks > 0 || progress.failures > 0 ||
+                 (program().is_outside(step) && progress.effect != flex::Effect::attempt);
+  }
+  if (agenda.ruling_changed) codec::put_ruling(unwritten_, state.ruling);
+  if (unwritten_.empty()) return;
+  written_ = journal_->put(id_, std::exchange(unwritten_, {}));
+  if (agenda.ruling_changed && (is_urgent || !key_.empty() || !scheduler_.is_ruling_implied()))
+    ruling_ = written_;
+  wanted_ = is_urgent ? written_ : std::max(wanted_, ruling_);
+}
+
+void Execution::assign(const flex::Action& action, std::vector<Node>& releases) {
+  const Node step = action.step;
+  const auto defer = [&](Errand errand) { deferred_.emplace_back(written_, std::move(errand)); };
+  switch (action.task) {
+    case Task::work: return defer(work(step));
+    case Task::cancel: return attempts_.at(step)->cancel();
+    // The thread that did the work takes these next, as a foreign switch requires. Their cause is the
+    // attempt, which is in the log, unless they have waited for another step.
+    case Task::conclude:
+      return program().steps[step].gated ? defer(conclude(step)) : ready_.push_front(conclude(step));
+    case Task::discard: return ready_.push_front(discard(step));
+    case Task::inquire: return defer(inquire(step));
+    case Task::verify: return defer(verify(step));
+    case Task::commit:
+    case Task::roll_back: return releases.push_back(step);
+    case Task::compensate: return defer(compensate(step));
+    case Task::consult: return defer(consult(step));
+    case Task::ask: return defer(ask());
+  }
+}
+
+// ----- The log
+
+void Execution::flush_if_needed() {
+  for (; !deferred_.empty() && deferred_.front().first <= durable_; deferred_.pop_front())
+    ready_.push_back(std::move(deferred_.front().second));
+  if (!deferred_.empty()) wanted_ = std::max(wanted_, deferred_.back().first);
+  if (wanted_ > durable_ && !std::exchange(flushing_, true))
+    ready_.emplace_back([this, position = written_] { return flush(position); });
+}
+
+Execution::Sequel Execution::flush(Journal::Position position) try {
+  journal_->sync(position);
+  return [this, position] {
+    durable_ = position;
+    flushing_ = false;
+    log_trouble_.clear();
+  };
+} catch (const std::exception& error) {
+  return [this, position, reason = std::string(error.what())] {
+    on_log_trouble(reason, [this, position] { return flush(position); });
+  };
+}
+
+void Execution::on_log_trouble(const std::string& reason, Errand again) {
+  const base::Moment now = coordinator_.clock.moment();
+  const std::string message =
+      "plan " + to_text(id_) + " cannot go on until the log can be written: " + reason;
+  if (std::exchange(log_trouble_, message).empty()) {
+    log_trouble_since_ = now;
+    ready_.emplace_back([this, message] {
+      coordinator_.report(Severity::error, message);
+      return [] {};
+    });
+  }
+  postponed_.push_back(std::move(again));
+  if (!halted_) set_alarm(now + pause_after_log_trouble);
+}
+
+// ----- Time
+
+// A timer is cancelled only with no lock held, since that waits for its task. So one that is too early stays.
+void Execution::set_alarm(base::Moment when) {
+  if (!timers_.empty() && timers_.begin()->first <= when) return;
+  base::Clock& clock = coordinator_.clock;
+  timers_[when] = coordinator_.background.set_timer(
+      clock.now() + (when - clock.moment()), [self = shared_from_this(), when] { self->on_alarm(when); });
+}
+
+void Execution::on_alarm(base::Moment when) {
+  const Lock lock(mutex_);
+  timers_.erase(when);
+  if (halted_ || ended_) return;
+  std::ranges::move(std::exchange(postponed_, {}), std::back_inserter(ready_));
+  advance();
+  call_helpers();
+  changed_.notify_all();
+}
+
+void Execution::cancel_timers(Lock& lock) {
+  if (timers_.empty()) return;
+  base::unlocked(lock, [this, timers = std::exchange(timers_, {})] {
+    for (const auto& [when, timer] : timers) coordinator_.background.cancel_timer(timer);
+  });
+}
+
+// ----- Threads
+
+void Execution::call_helpers() {
+  // The pool may be full of steps that wait for this plan's locks.
+  const bool holds_locks = running_ == 0 && helpers_called_ == 0 && !(held_.empty() && attempts_.empty());
+  auto urgency = holds_locks ? Background::Urgency::holds_locks : Background::Urgency::ordinary;
+  for (; helpers_called_ < ready_.size() && !halted_; urgency = Background::Urgency::ordinary) {
+    ++helpers_called_;
+    coordinator_.background.run_step(
+        [self = shared_from_this()] {
+          Lock lock(self->mutex_);
+          --self->helpers_called_;
+          self->run_errands(lock);
+        },
+        urgency);
+  }
+}
+
+void Execution::run_errands(Lock& lock) {
+  while (!ready_.empty() && !halted_) {
+    Errand errand = std::move(ready_.front());
+    ready_.pop_front();
+    ++running_;
+    call_helpers();
+    // What the errand owns may take I/O to destroy.
+    const Sequel sequel = base::unlocked(lock, [&] { return std::exchange(errand, nullptr)(); });
+    --running_;
+    const bool was_logged = is_logged();
+    scheduler_.set_time(coordinator_.clock.moment());
+    sequel();
+    advance();
+    if (has_nothing_to_do()) wind_up(lock);
+    if (was_logged != is_logged() || halted_ || is_at_rest()) changed_.notify_all();
+  }
+}
+
+void Execution::wind_up(Lock& lock) {
+  const bool is_duplicate = key_state_ == KeyState::taken;
+  const bool is_over =
+      is_duplicate ? earlier_ || !refusal_.empty() : scheduler_.is_over() && is_ruling_durable();
+  if (halted_ || ended_ || (!is_over && (is_duplicate || !scheduler_.is_stuck()))) return;
+  if (!key_.empty() && !is_duplicate && published_ != (is_over ? Published::final : Published::interim))
+    return ready_.push_back(publish_report());
+  if (!is_over) return;
+  ended_ = true;
+  ++running_;
+  cancel_timers(lock);
+  base::unlocked(lock, [this, left = remains()]() mutable { on_end_(std::move(left)); });
+  --running_;
+}
+
+void Execution::halt() {
+  Lock lock(mutex_);
+  halted_ = true;
+  for (const auto& [step, attempt] : attempts_) attempt->cancel();
+  cancel_timers(lock);
+  changed_.notify_all();
+}
+
+void Execution::abandon() {
+  Lock lock(mutex_);
+  while (running_ > 0) coordinator_.clock.wait(changed_, lock);
+  ended_ = true;
+  // The connections go before the journal, or another process could find them in its way.
+  const auto journal = std::move(journal_);
+  const auto leftovers =
+      std::tuple(std::exchange(attempts_, {}), std::exchange(held_, {}), std::exchange(ready_, {}),
+                 std::exchange(deferred_, {}), std::exchange(postponed_, {}));
+  lock.unlock();
+}
+
+}  // namespace flextx::tm

@@ -1,0 +1,173 @@
+#pragma once
+
+#include <condition_variable>
+#include <deque>
+#include <functional>
+#include <memory>
+#include <mutex>
+
+#include "tm/flex/scheduler.hpp"
+#include "tm/plans/attempt.hpp"
+#include "tm/plans/changes.hpp"
+#include "tm/plans/janitor.hpp"
+
+namespace flextx::tm {
+
+// The plan has not run, and will not.
+class Refusal : public Error {
+ public:
+  using Error::Error;
+};
+
+// A plan that this process runs. It carries out what the scheduler asks for, on whichever thread brought the
+// last event and on helpers from the pool, so a plan that waits has no thread. Thread-safe.
+class Execution : public std::enable_shared_from_this<Execution> {
+ public:
+  // They are called with no lock held. What they throw is reported and ignored.
+  struct Hooks {
+    std::function<void(const StepReport&)> on_progress;  // one at a time, in order
+    std::function<void(const std::shared_ptr<Execution>&, const StepReport&, bool will_retry)> on_failure;
+    std::function<bool(const PlanReport&, const std::vector<std::string>& kept)> on_partial_results;
+  };
+
+  struct Setup {
+    TransactionId id;
+    std::shared_ptr<const flex::Program> program;
+    flex::PlanState state;
+    std::string key;
+    std::shared_ptr<Journal> journal;
+    bool is_stored;  // the journal has it already
+    Hooks hooks;
+    std::function<void(Janitor::Remains)> on_end;
+  };
+
+  Execution(Coordinator& coordinator, Setup setup);
+
+  // With `stay`, the calling thread works on the plan for as long as there is something to do.
+  void start(bool stay);
+
+  const TransactionId& id() const { return id_; }
+  // Throws Refusal.
+  PlanReport report() const;
+  bool is_duplicate() const;
+  bool has_ended() const;
+  // Until its submission is durable. False if it comes to rest first.
+  bool wait_until_logged() const;
+  // Until it is at rest: it is over, or needs attention, or has been halted. False if the deadline comes
+  // first.
+  bool wait(std::optional<base::Instant> deadline = {}) const;
+  // The same, but it returns as well if the plan has nothing to do for longer than that pause.
+  void wait_while_busy(base::Instant deadline, base::Duration longest_pause) const;
+
+  // Both throw Error if it is too late, or the plan would be a bad one.
+  void amend(const Change& change);
+  void abort(const std::string& reason);
+
+  // Cancels its attempts and starts nothing more. When its errands have ended, abandon() leaves it to
+  // recovery.
+  void halt();
+  void abandon();
+
+ private:
+  using Lock = std::unique_lock<std::mutex>;
+  using Node = flex::Node;
+  // An errand does its I/O with no lock held. What it returns tells the scheduler, under the lock.
+  using Sequel = std::function<void()>;
+  using Errand = std::function<Sequel()>;
+
+  // execution.cpp: who does what, and when
+  void require_running() const;
+  void advance();
+  void record(const flex::Agenda& agenda);
+  void assign(const flex::Action& action, std::vector<Node>& releases);
+  void set_alarm(base::Moment when);
+  void on_alarm(base::Moment when);
+  void flush_if_needed();
+  Sequel flush(Journal::Position position);
+  void call_helpers();
+  void run_errands(Lock& lock);
+  void wind_up(Lock& lock);
+  void cancel_timers(Lock& lock);
+
+  // telling.cpp: what the outside hears
+  bool is_logged() const;
+  bool is_ruling_durable() const;
+  bool has_nothing_to_do() const;
+  bool is_at_rest() const;
+  PlanReport report_locked() const;
+  void note_progress(Node step);
+  Errand tell_progress();
+  Errand consult(Node step);
+  Errand ask();
+  void call_hook(const std::function<void()>& hook) const;
+
+  // key.cpp: a caller's key
+  Claim own_claim() const;
+  Errand claim_key();
+  void on_claim(const Claim& claim, const Claim& own);
+  Errand publish_report();
+  // A failure of the log, after which the errand is tried again.
+  void on_log_trouble(const std::string& reason, Errand again);
+
+  // errands.cpp: the steps
+  Errand work(Node step);
+  Sequel end_failed_attempt(Node step, Attempt& attempt, const std::string& reason, bool left_trace);
+  Errand conclude(Node step);
+  Errand discard(Node step);
+  Errand inquire(Node step);
+  Errand verify(Node step);
+  Errand release(std::vector<Node> steps, Verdict verdict);
+  Errand compensate(Node step);
+  std::shared_ptr<Attempt> new_attempt(Node step, std::string key) const;
+  void note_damage(const Transaction::Result& result);
+  Janitor::Remains remains();
+
+  const flex::Program& program() const { return *scheduler_.program(); }
+
+  Coordinator& coordinator_;
+  const TransactionId id_;
+  const std::string key_;
+  const Hooks hooks_;
+  const std::function<void(Janitor::Remains)> on_end_;
+
+  mutable std::mutex mutex_;
+  mutable std::condition_variable changed_;
+  flex::Scheduler scheduler_;
+  std::map<Node, std::shared_ptr<Attempt>> attempts_;  // that are open
+  std::map<Node, Attempt::Held> held_;                 // that are as this process prepared them
+
+  std::deque<Errand> ready_;
+  std::size_t running_ = 0;
+  std::size_t helpers_called_ = 0;  // and yet to arrive
+  std::map<base::Moment, Background::Timer> timers_;
+  std::optional<base::Moment> alarm_;
+  bool halted_ = false;
+  bool ended_ = false;
+
+  std::shared_ptr<Journal> journal_;
+  Slots unwritten_;
+  Journal::Position written_ = 0;
+  Journal::Position wanted_ = 0;  // to be durable
+  Journal::Position durable_ = 0;
+  Journal::Position submission_ = 0;
+  Journal::Position ruling_ = 0;
+  std::deque<std::pair<Journal::Position, Errand>> deferred_;  // until that is durable
+  bool flushing_ = false;
+  std::vector<Errand> postponed_;  // until the next alarm
+  std::string log_trouble_;
+  base::Moment log_trouble_since_{};
+
+  enum class KeyState { held, unclaimed, taken };
+  KeyState key_state_ = KeyState::held;
+  enum class Published { nothing, under_way, interim, final };
+  Published published_ = Published::nothing;
+  std::optional<PlanReport> earlier_;  // of the plan that has the key
+  std::string refusal_;
+
+  std::map<Node, StepReport> last_told_;
+  std::vector<StepReport> untold_;
+  bool telling_ = false;
+  std::set<Node> announced_;  // as needing attention
+};
+
+}  // namespace flextx::tm

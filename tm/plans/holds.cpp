@@ -1,0 +1,81 @@
+#include "tm/plans/holds.hpp"
+
+#include <algorithm>
+
+#include "tm/runtime/executor.hpp"
+
+namespace flextx::tm {
+namespace {
+
+using State = Branch::State;
+
+// Enough for a commit from another connection to be followed by the question whether it was made.
+constexpr base::Duration time_to_confirm(5);
+
+std::shared_ptr<Link> borrow(Coordinator& coordinator, const std::string& resource) {
+  return coordinator.find(resource)->borrow(Resource::Pool::coordinator);
+}
+
+bool is_listed(Link& link, const TransactionId& transaction) {
+  return std::ranges::any_of(link.scan(), [&](const xa::Xid& xid) {
+    const std::optional<BranchId> id = parse_xid(xid);
+    return id && id->transaction == transaction && id->resource == link.name();
+  });
+}
+
+// As recovery would see it.
+State state_after_scan(Link& link, const TransactionId& transaction, Verdict verdict) {
+  if (is_listed(link, transaction)) return State::in_doubt;
+  // A branch that is gone, of a resource that cannot say how, is taken to have followed the verdict.
+  return verdict == Verdict::commit ? State::told : State::missing;
+}
+
+Release conclude(Coordinator& coordinator, const Executor::Participant& participant, const Branch& branch,
+                 Verdict verdict) {
+  Release result{branch.state == State::finished};
+  if (result.finished) {
+    if (branch.outcome && branch.outcome != intended_outcome(verdict))
+      result.damage =
+          describe({participant.transaction, participant.link->name(), *branch.outcome, participant.error});
+    coordinator.let_go(participant.transaction);
+  } else if (branch.state != State::unproven) {
+    if (participant.link->affinity() != xa::Affinity::none) participant.link->hang_up();
+    result.setback =
+        participant.error.empty() ? participant.link->name() + ": it has yet to confirm" : participant.error;
+  }
+  return result;
+}
+
+}  // namespace
+
+std::vector<Release> release(Coordinator& coordinator, std::span<const HeldBranch> branches,
+                             Verdict verdict) {
+  std::vector<Release> results(branches.size());
+  std::vector<Release*> tried;
+  Executor executor(coordinator);
+  for (std::size_t i = 0; i < branches.size(); ++i) {
+    const auto& [resource, held, is_fresh] = branches[i];
+    try {
+      const std::shared_ptr<Link> link = held.link ? held.link : borrow(coordinator, resource);
+      const State state =
+          is_fresh ? State::prepared : state_after_scan(*link, held.hold.transaction, verdict);
+      executor.add(held.hold.transaction, link, {state}, held.hold.receipt);
+      tried.push_back(&results[i]);
+    } catch (const std::exception& error) {
+      results[i].setback = error.what();
+    }
+  }
+  executor.deliver(verdict, time_to_confirm);
+  for (std::size_t i = 0; i < tried.size(); ++i)
+    *tried[i] = conclude(coordinator, executor.participant(i), executor.branches()[i], verdict);
+  return results;
+}
+
+bool may_be_prepared(Coordinator& coordinator, const std::string& resource,
+                     const TransactionId& transaction) try {
+  return is_listed(*borrow(coordinator, resource), transaction);
+} catch (const std::exception&) {
+  return true;  // its vote stands
+}
+
+}  // namespace flextx::tm

@@ -1,0 +1,92 @@
+#include "tm/plans/janitor.hpp"
+
+#include <algorithm>
+
+namespace flextx::tm {
+namespace {
+
+using namespace std::chrono_literals;
+
+constexpr base::Duration time_to_gather = 100ms;
+constexpr base::Duration pause_after_failure = 2s;
+constexpr std::size_t keys_in_a_statement = 200;
+
+}  // namespace
+
+void Janitor::take(Remains remains) {
+  const std::lock_guard lock(mutex_);
+  waiting_.push_back(std::move(remains));
+  schedule(time_to_gather);
+}
+
+void Janitor::schedule(base::Duration delay) {
+  if (stopped_ || std::exchange(is_scheduled_, true)) return;
+  Background& background = coordinator_.background;
+  timer_ = background.set_timer(coordinator_.clock.now() + delay, [this, &background] {
+    background.run_step([this] { sweep(); }, Background::Urgency::ordinary);
+  });
+}
+
+void Janitor::stop() {
+  std::unique_lock lock(mutex_);
+  stopped_ = true;
+  const auto timer = timer_;
+  lock.unlock();
+  if (timer) coordinator_.background.cancel_timer(*timer);
+  coordinator_.background.finish_steps();
+  sweep();
+  waiting_.clear();
+}
+
+void Janitor::sweep() {
+  std::unique_lock lock(mutex_);
+  std::vector<Remains> batch = std::exchange(waiting_, {});
+  lock.unlock();
+  try {
+    clear(batch);
+  } catch (const std::exception&) {  // Ignored: the plans that run report a log that fails.
+  }
+  lock.lock();
+  is_scheduled_ = false;
+  std::ranges::move(batch, std::back_inserter(waiting_));
+  if (!waiting_.empty()) schedule(batch.empty() ? time_to_gather : pause_after_failure);
+}
+
+// Leaves in the batch what has to be tried again.
+void Janitor::clear(std::vector<Remains>& batch) {
+  std::map<std::string, std::vector<std::string>> keys;
+  for (const Remains& remains : batch) {
+    remains.journal->sync(remains.position);
+    for (const auto& [resource, key] : remains.markers) keys[resource].push_back(key);
+  }
+  std::erase_if(keys, [&](const auto& entry) { return erase_markers(entry.first, entry.second); });
+
+  // A crash before this is durable leaves a plan that is over, and its markers are erased again.
+  std::vector<std::pair<std::shared_ptr<Journal>, Journal::Position>> erasures;
+  std::erase_if(batch, [&](Remains& remains) {
+    std::erase_if(remains.markers, [&](const auto& marker) { return !keys.contains(marker.first); });
+    if (remains.markers.empty()) erasures.emplace_back(remains.journal, remains.journal->erase(remains.plan));
+    return remains.markers.empty();
+  });
+  for (const auto& [journal, position] : erasures) journal->sync(position);
+}
+
+bool Janitor::erase_markers(const std::string& resource, const std::vector<std::string>& keys) try {
+  const std::shared_ptr<Link> link = coordinator_.find(resource)->borrow(Resource::Pool::coordinator);
+  link->refresh();
+  link->open();
+  for (std::span rest(keys); !rest.empty();) {
+    const auto some = rest.first(std::min(rest.size(), keys_in_a_statement));
+    link->extension()->markers().erase(some);
+    rest = rest.subspan(some.size());
+  }
+  failing_.erase(resource);
+  return true;
+} catch (const std::exception& error) {
+  if (failing_.insert(resource).second)
+    coordinator_.report(Severity::warning,
+                        resource + ": the markers of finished plans stay for now: " + error.what());
+  return false;
+}
+
+}  // namespace flextx::tm

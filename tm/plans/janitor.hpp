@@ -1,0 +1,47 @@
+#pragma once
+
+#include <map>
+#include <memory>
+#include <mutex>
+#include <set>
+#include <string>
+#include <vector>
+
+#include "tm/log/plan_store.hpp"
+#include "tm/runtime/coordinator.hpp"
+
+namespace flextx::tm {
+
+// Clears away plans that are over, in batches: first their markers, and then their records. Thread-safe.
+class Janitor {
+ public:
+  struct Remains {
+    TransactionId plan;
+    std::shared_ptr<Journal> journal;
+    Journal::Position position;  // once this is durable, nobody will ask the markers again
+    std::multimap<std::string, std::string> markers;  // by resource
+  };
+
+  explicit Janitor(Coordinator& coordinator) : coordinator_(coordinator) {}
+
+  void take(Remains remains);
+  // Does now what it would have done later, and nothing after that. What fails is left to recovery.
+  void stop();
+
+ private:
+  void schedule(base::Duration delay);
+  void sweep();
+  void clear(std::vector<Remains>& batch);
+  bool erase_markers(const std::string& resource, const std::vector<std::string>& keys);
+
+  Coordinator& coordinator_;
+  std::set<std::string> failing_;  // resources; only for the thread that sweeps
+
+  std::mutex mutex_;
+  std::vector<Remains> waiting_;
+  std::optional<Background::Timer> timer_;
+  bool is_scheduled_ = false;
+  bool stopped_ = false;
+};
+
+}  // namespace flextx::tm

@@ -1,0 +1,119 @@
+#include "tm/plans/plans.hpp"
+
+#include "tm/plans/admission.hpp"
+#include "tm/plans/codec.hpp"
+#include "tm/plans/report.hpp"
+
+namespace flextx::tm {
+
+using Kind = RecoveryReport::Kind;
+
+std::shared_ptr<Execution> Plans::submit(Submission submission) {
+  const flex::Program& program = *submission.program;
+  if (submission.key.size() > longest_key) throw Refusal("the plan's key exceeds 1,024 bytes; shorten it");
+  submission.parameters.insert(program.definition.defaults.begin(), program.definition.defaults.end());
+  admit(coordinator_, program, submission.parameters);
+  const auto shelf = has_code(program.definition) ? PlanStore::Shelf::code : PlanStore::Shelf::sql;
+  return enrol({{coordinator_.log.run(), ++coordinator_.last_sequence},
+                std::move(submission.program),
+                {coordinator_.clock.moment(), std::move(submission.parameters)},
+                std::move(submission.key),
+                coordinator_.log.plans().journal(shelf),
+                false,
+                std::move(submission.hooks)});
+}
+
+std::shared_ptr<Execution> Plans::enrol(Execution::Setup setup) {
+  setup.on_end = [this](Janitor::Remains remains) {
+    const TransactionId id = remains.plan;
+    janitor_.take(std::move(remains));
+    const std::lock_guard lock(mutex_);
+    running_.erase(id);
+  };
+  auto execution = std::make_shared<Execution>(coordinator_, std::move(setup));
+  const std::lock_guard lock(mutex_);
+  if (stopped_) throw Refusal("the manager is closing, and takes no more plans");
+  return running_[execution->id()] = execution;
+}
+
+std::optional<Execution::Setup> Plans::revive(const TransactionId& id, const Slots& slots,
+                                              RecoveryReport& report) {
+  std::string subject = "plan " + to_text(id);
+  try {
+    auto [definition, state, key] = codec::read_plan(slots);
+    subject = "plan " + definition.name + " (" + to_text(id) + ")";
+    auto program = std::make_shared<const flex::Program>(std::move(definition));
+    admit(coordinator_, *program, state.parameters);
+    return Execution::Setup{id, std::move(program), std::move(state), std::move(key), nullptr, true};
+  } catch (const std::runtime_error& error) {
+    report.left.push_back(
+        {Kind::waiting_plan, to_text(id), "", subject + " is kept, and cannot go on here: " + error.what()});
+    return std::nullopt;
+  }
+}
+
+std::vector<std::shared_ptr<Execution>> Plans::adopt(RecoveryReport& report, Copies copies) {
+  std::vector<std::shared_ptr<Execution>> adopted;
+  PlanStore& store = coordinator_.log.plans();
+  const auto take_over = [&](const std::string& orphan) {
+    std::vector<Execution::Setup> setups;
+    const auto adoption = store.adopt(orphan, [&](const Uuid& run, const StoredPlans& plans) {
+      // The original of a copied log may be running them, or have finished them and erased their markers.
+      const bool is_own = coordinator_.log.is_native(run) || copies == Copies::trust;
+      for (const auto& [id, slots] : plans) {
+        if (!is_own) {
+          report.left.push_back(
+              {Kind::unknown_log, to_text(id), "",
+               "plan " + to_text(id) +
+                   " was logged in another directory; if that was moved here, run flextx recover"});
+        } else if (auto setup = revive(id, slots, report)) {
+          setups.push_back(std::move(*setup));
+        }
+      }
+      return plans.empty() || !setups.empty();
+    });
+    for (Execution::Setup& setup : setups) {
+      setup.journal = adoption.value().journal;
+      adopted.emplace_back(enrol(std::move(setup)))->start(false);
+    }
+  };
+  const auto using_log = [&](const std::function<void()>& step) {
+    try {
+      step();
+    } catch (const std::runtime_error& error) {
+      report.left.push_back({Kind::log_failure, "", "", error.what()});
+    }
+  };
+  using_log([&] {
+    for (const std::string& orphan : store.orphans()) using_log([&] { take_over(orphan); });
+  });
+  return adopted;
+}
+
+void Plans::stop() {
+  std::unique_lock lock(mutex_);
+  if (std::exchange(stopped_, true)) return;
+  const auto unfinished = running_;
+  lock.unlock();
+  for (const auto& [id, execution] : unfinished) execution->halt();
+  for (const auto& [id, execution] : unfinished) execution->abandon();
+  janitor_.stop();
+}
+
+void report_stuck_plans(Coordinator& coordinator, RecoveryReport& report) try {
+  for (const auto& [id, slots] : coordinator.log.plans().read_all()) {
+    const auto [definition, state, key] = codec::read_plan(slots);
+    for (flex::Node step = 0; step < state.steps.size(); ++step) {
+      const flex::Progress& progress = state.steps[step];
+      if (progress.setbacks == 0) continue;
+      const bool is_unproven = progress.error.empty();
+      if (!is_unproven && coordinator.clock.moment() - progress.since < coordinator.delivery_wait) continue;
+      report.left.push_back({is_unproven ? Kind::unproven : Kind::stuck_plan, to_text(id),
+                             definition.steps[step].resource, describe_setback(id, definition, state, step)});
+    }
+  }
+} catch (const std::runtime_error& error) {
+  if (!report.has(Kind::log_failure)) report.left.push_back({Kind::log_failure, "", "", error.what()});
+}
+
+}  // namespace flextx::tm

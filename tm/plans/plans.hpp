@@ -1,0 +1,54 @@
+#pragma once
+
+#include <map>
+#include <memory>
+#include <mutex>
+#include <vector>
+
+#include "tm/plans/execution.hpp"
+#include "tm/plans/janitor.hpp"
+#include "tm/runtime/recovery.hpp"
+
+namespace flextx::tm {
+
+// The plans of one run: those that it is given, and those that it takes over from runs that have ended.
+// Thread-safe. The run must have begun, since steps may prepare.
+class Plans {
+ public:
+  static constexpr std::size_t longest_key = 1024;
+
+  struct Submission {
+    std::shared_ptr<const flex::Program> program;
+    Parameters parameters;
+    std::string key;
+    Execution::Hooks hooks;
+  };
+
+  explicit Plans(Coordinator& coordinator) : coordinator_(coordinator), janitor_(coordinator) {}
+
+  // Nothing happens until the execution is started. Throws flex::Fault or Refusal.
+  std::shared_ptr<Execution> submit(Submission submission);
+
+  // Starts the plans that nobody owns, and adds to the report those that it cannot. It should follow a
+  // recovery pass, which frees the locks of their attempts that were cut short.
+  std::vector<std::shared_ptr<Execution>> adopt(RecoveryReport& report, Copies copies = Copies::distrust);
+
+  // Cancels the steps that are running, and leaves the unfinished plans to recovery.
+  void stop();
+
+ private:
+  std::shared_ptr<Execution> enrol(Execution::Setup setup);
+  std::optional<Execution::Setup> revive(const TransactionId& id, const Slots& slots, RecoveryReport& report);
+
+  Coordinator& coordinator_;
+  Janitor janitor_;
+
+  std::mutex mutex_;
+  std::map<TransactionId, std::shared_ptr<Execution>> running_;
+  bool stopped_ = false;
+};
+
+// Adds the plans that are unfinished and have had setbacks, whichever process owns them.
+void report_stuck_plans(Coordinator& coordinator, RecoveryReport& report);
+
+}  // namespace flextx::tm

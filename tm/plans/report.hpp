@@ -1,0 +1,16 @@
+// A plan's state in the words of the public API.
+#pragma once
+
+#include "tm/flex/progress.hpp"
+
+namespace flextx::tm {
+
+StepReport report_step(const std::string& name, const flex::Progress& progress);
+// Without `finished` and the steps that need attention, which depend on the time.
+PlanReport report_plan(const TransactionId& id, const flex::Definition& definition,
+                       const flex::PlanState& state);
+// For a step with setbacks.
+std::string describe_setback(const TransactionId& id, const flex::Definition& definition,
+                             const flex::PlanState& state, flex::Node step);
+
+}  // namespace flextx::tm

@@ -1,0 +1,40 @@
+#include "tm/runtime/thread.hpp"
+
+#include <csignal>
+
+#include "base/process.hpp"
+
+namespace flextx::tm {
+namespace {
+
+// A new thread inherits the signal mask of its creator.
+class SignalsBlocked {
+ public:
+  SignalsBlocked() {
+    sigset_t all;
+    sigfillset(&all);
+    pthread_sigmask(SIG_SETMASK, &all, &before_);
+  }
+  ~SignalsBlocked() { pthread_sigmask(SIG_SETMASK, &before_, nullptr); }
+
+ private:
+  sigset_t before_{};
+};
+
+}  // namespace
+
+std::thread start_background_thread(std::function<void()> body) {
+  const SignalsBlocked blocked;
+  return std::thread(std::move(body));
+}
+
+void run_task(const std::function<void()>& task, const Diagnostics& report) {
+  const base::ForkDelay no_fork;
+  try {
+    task();
+  } catch (const std::exception& error) {
+    report(Severity::warning, error.what());
+  }
+}
+
+}  // namespace flextx::tm

@@ -1,0 +1,73 @@
+#include <flextx/flextx.hpp>
+
+#include "tm/runtime/link.hpp"
+#include "tx_api/plans/states.hpp"
+
+namespace flextx {
+namespace {
+
+xa::Extension& database_of(const tm::CodeCall& call, std::optional<xa::Dialect::Family> family = {}) {
+  if (call.link == nullptr) throw Error("the step has no resource; give it one to use a database");
+  if (call.link->extension() == nullptr)
+    throw Error(call.link->name() + ": it has a foreign switch; use its own API");
+  if (family && call.link->family() != family)
+    throw Error(call.link->name() + ": it is another kind of database; use the function for its own kind");
+  return *call.link->extension();
+}
+
+}  // namespace
+
+const Value& StepContext::value(std::string_view name) const {
+  const auto found = state_.scope.find(name);
+  if (found == state_.scope.end())
+    throw Error("there is no parameter or result named '" + std::string(name) + "'");
+  return found->second;
+}
+
+const std::string& StepContext::idempotency_key() const { return state_.key; }
+bool StepContext::is_cancelled() const { return state_.cancelled; }
+
+Result StepContext::execute(std::string_view sql, const Parameters& parameters) try {
+  Parameters all = parameters;
+  all.insert(state_.scope.begin(), state_.scope.end());
+  return database_of(state_).execute(sql, all);
+} catch (const xa::Failure& failure) {
+  if (failure.code() == xa::Code::invalid) throw Error(failure.what());
+  // As in a Transaction, code cannot commit by ignoring a failure.
+  state_.doom(failure.what());
+  throw StatementError(failure.what());
+}
+
+PGconn* StepContext::postgres() {
+  return static_cast<PGconn*>(database_of(state_, xa::Dialect::Family::postgres).native());
+}
+MYSQL* StepContext::mysql() {
+  return static_cast<MYSQL*>(database_of(state_, xa::Dialect::Family::mysql).native());
+}
+sqlite3* StepContext::sqlite() {
+  return static_cast<sqlite3*>(database_of(state_, xa::Dialect::Family::sqlite).native());
+}
+
+StepLibrary::StepLibrary() : state_(std::make_unique<State>()) {}
+StepLibrary::StepLibrary(StepLibrary&& other) noexcept = default;
+StepLibrary& StepLibrary::operator=(StepLibrary&& other) noexcept = default;
+StepLibrary::~StepLibrary() = default;
+
+StepLibrary& StepLibrary::define(Code code, Function function) {
+  const std::string subject = "the code '" + code.name + "' in version " + std::to_string(code.version);
+  if (!function) throw Error(subject + " has no function");
+  auto call = [function = std::move(function)](const tm::CodeCall& given) {
+    StepContext::State state{given};
+    StepContext context(state);
+    try {
+      return function(context);
+    } catch (const OutcomeUnknown& error) {
+      throw tm::MayHaveHappened(error.what());
+    }
+  };
+  if (!state_->emplace(tm::flex::CodeName{std::move(code.name), code.version}, std::move(call)).second)
+    throw Error(subject + " is defined already");
+  return *this;
+}
+
+}  // namespace flextx

@@ -1,0 +1,28 @@
+// What is behind the public classes of <flextx/plan.hpp>.
+#pragma once
+
+#include <flextx/plan.hpp>
+
+#include "base/process.hpp"
+#include "tm/plans/code.hpp"
+#include "tx_api/hidden.hpp"
+#include "tx_api/plans/plan_file.hpp"
+
+namespace flextx::tm {
+class Execution;
+}
+
+namespace flextx {
+
+struct FLEXTX_HIDDEN Step::State : tm::flex::StepDefinition {};
+struct FLEXTX_HIDDEN PlanBuilder::State : tm::flex::Definition {};
+struct FLEXTX_HIDDEN Plan::State : api::CheckedPlan {};
+struct FLEXTX_HIDDEN StepContext::State : tm::CodeCall {};
+struct FLEXTX_HIDDEN StepLibrary::State : tm::CodeBook {};
+
+struct FLEXTX_HIDDEN PlanRun::State {
+  std::shared_ptr<tm::Execution> execution;
+  base::Birthplace birthplace;
+};
+
+}  // namespace flextx

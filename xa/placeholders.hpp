@@ -1,0 +1,34 @@
+// Finds the :name parameters in a statement, so that their values can be bound and never spliced.
+#pragma once
+
+#include <flextx/value.hpp>
+#include <string>
+#include <string_view>
+#include <vector>
+
+namespace flextx::xa {
+
+struct Dialect {
+  enum class Family { postgres, mysql, sqlite };
+
+  Family family;
+  bool backslash_escapes;  // in ordinary string literals, as the connection is set
+};
+
+struct Placeholders {
+  std::string sql;                        // with $1, $2 ... for PostgreSQL and ? for the others
+  std::vector<std::string> names;         // in the order in which they are bound
+  std::vector<std::string_view> opening;  // its first three words
+  bool has_others = false;                // placeholders of the database's own form
+};
+
+// A name may have two parts, as in :car.id. Leaves literals, quoted names, comments, `::` casts and slices
+// such as a[1:n] as they are.
+Placeholders find_placeholders(std::string_view sql, Dialect dialect);
+
+// These throw Failure with XAER_INVAL.
+const Value& parameter(const Parameters& parameters, std::string_view name);
+void require_only_names(const Placeholders& statement);
+void require_no_nul(std::string_view sql);
+
+}  // namespace flextx::xa
