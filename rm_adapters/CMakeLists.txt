@@ -3,7 +3,7 @@ add_library(flextx_adapters STATIC
   common/entry_points.cpp common/resource_manager.cpp common/socket.cpp common/step_table.cpp
   common/url.cpp
   mysql/address.cpp mysql/checks.cpp mysql/connection.cpp mysql/detached.cpp mysql/session.cpp
-  mysql/statement.cpp mysql/tap.cpp
+  mysql/statement.cpp mysql/tap.cpp mysql/wire.cpp
   postgres/checks.cpp postgres/connection.cpp postgres/gid.cpp postgres/monitor.cpp postgres/session.cpp
   postgres/statement.cpp
   sqlite/address.cpp sqlite/checks.cpp sqlite/database.cpp sqlite/detached.cpp

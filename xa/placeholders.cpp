@@ -108,6 +108,15 @@ class Scanner {
 
 }  // namespace
 
+bool Placeholders::has_word(std::size_t index, std::initializer_list<std::string_view> keywords) const {
+  const auto same_letter = [](char written, char lower) { return (written | 0x20) == lower; };
+  return index < opening.size() && std::ranges::any_of(
+                                       keywords,
+                                       [&](std::string_view keyword) {
+                                         return std::ranges::equal(opening[index], keyword, same_letter);
+                                       });
+}
+
 Placeholders find_placeholders(std::string_view sql, Dialect dialect) {
   const Scanner scanner(sql, dialect);
   Placeholders found;

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <flextx/value.hpp>
+#include <initializer_list>
 #include <string>
 #include <string_view>
 #include <vector>
@@ -20,6 +21,9 @@ struct Placeholders {
   std::vector<std::string> names;         // in the order in which they are bound
   std::vector<std::string_view> opening;  // its first three words
   bool has_others = false;                // placeholders of the database's own form
+
+  // Whether that opening word is one of these, in any case.
+  bool has_word(std::size_t index, std::initializer_list<std::string_view> keywords) const;
 };
 
 // A name may have two parts, as in :car.id. Leaves literals, quoted names, comments, `::` casts and slices

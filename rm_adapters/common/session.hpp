@@ -53,6 +53,12 @@ class Session : public xa::Extension {
   virtual std::vector<xa::Xid> scan() = 0;
   virtual void forget(const xa::Xid& /*xid*/) {}
 
+  // The full name of flextx_steps, whatever the session has been set to. Empty if it is known not to exist.
+  virtual std::string locate_steps() = 0;
+  // The one statement that each step of a plan runs, which is worth keeping prepared.
+  virtual Result add_marker(std::string_view sql, const Parameters& parameters) {
+    return execute(sql, parameters);
+  }
   xa::Markers& markers() override { return steps_; }
   std::vector<std::string> schema() const override { return {steps_.definition()}; }
   std::string error() const final { return error_; }

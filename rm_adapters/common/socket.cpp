@@ -31,9 +31,20 @@ bool Socket::wait(short events, base::Instant deadline) const {
   }
 }
 
-bool Socket::send_with_next(std::string_view bytes) const {
-  return send(descriptor_.get(), bytes.data(), bytes.size(), MSG_MORE | MSG_NOSIGNAL | MSG_DONTWAIT) ==
-         std::ssize(bytes);
+bool Socket::send(std::string_view bytes, bool with_next) const {
+  const int flags = MSG_NOSIGNAL | MSG_DONTWAIT | (with_next ? MSG_MORE : 0);
+  return ::send(descriptor_.get(), bytes.data(), bytes.size(), flags) == std::ssize(bytes);
+}
+
+bool Socket::fill(std::string& bytes, std::size_t size, base::Instant deadline) const {
+  std::size_t have = bytes.size();
+  for (bytes.resize(std::max(have, size)); have < size;) {
+    if (!descriptor_ || !wait(POLLIN, deadline)) return false;
+    const ssize_t count = recv(descriptor_.get(), bytes.data() + have, size - have, MSG_DONTWAIT);
+    if (count == 0 || (count < 0 && errno != EAGAIN && errno != EINTR)) return false;
+    have += static_cast<std::size_t>(std::max<ssize_t>(count, 0));
+  }
+  return true;
 }
 
 void Socket::sever() {

@@ -3,6 +3,7 @@
 #include <poll.h>
 
 #include <mutex>
+#include <string>
 #include <string_view>
 
 #include "base/clock.hpp"
@@ -22,8 +23,16 @@ class Socket {
   // True as well if nothing is attached.
   bool is_closed() const { return !descriptor_ || wait(POLLRDHUP, {}); }
 
-  // A few bytes, which wait to leave in one packet with whatever is sent next. False if not all were taken.
-  bool send_with_next(std::string_view bytes) const;
+  // One that has been silent for longer than a moment may have died unnoticed, which only a round trip
+  // reveals.
+  void note_reply() { trusted_until_ = base::deadline_in(base::Duration(10)); }
+  bool is_surely_alive() const { return !base::has_passed(trusted_until_) && !is_closed(); }
+
+  // A few bytes, which can wait to leave in one packet with whatever is sent next. False if not all were
+  // taken.
+  bool send(std::string_view bytes, bool with_next) const;
+  // Reads until there are that many bytes, and no more. False if they do not come.
+  bool fill(std::string& bytes, std::size_t size, base::Instant deadline) const;
 
   // Fails whatever is blocked on the socket, and whatever comes later. Any thread may call it.
   void sever();
@@ -31,6 +40,7 @@ class Socket {
  private:
   std::mutex mutex_;
   base::Descriptor descriptor_;
+  base::Instant trusted_until_{};
 };
 
 }  // namespace flextx::rm

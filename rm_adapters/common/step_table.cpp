@@ -9,8 +9,8 @@ using Family = xa::Dialect::Family;
 
 }  // namespace
 
-std::string StepTable::definition() const {
-  const std::string start = "CREATE TABLE IF NOT EXISTS flextx_steps ";
+std::string StepTable::definition(const std::string& table) const {
+  const std::string start = "CREATE TABLE IF NOT EXISTS " + table + " ";
   switch (family_) {
     case Family::postgres:
       return start +
@@ -25,11 +25,16 @@ std::string StepTable::definition() const {
          "(id TEXT PRIMARY KEY, results BLOB NOT NULL, looks INTEGER NOT NULL DEFAULT 0) WITHOUT ROWID";
 }
 
+const std::string& StepTable::name() {
+  if (name_.empty()) name_ = database_.locate_steps();
+  if (name_.empty())
+    throw xa::Failure(xa::Code::rm_error, "the table flextx_steps is missing, or may not be written");
+  return name_;
+}
+
 bool StepTable::exists() {
-  // An error would go into PostgreSQL's log.
-  if (family_ == Family::postgres)
-    return !database_.execute("SELECT pg_catalog.to_regclass('flextx_steps')", {}).rows.at(0).at(0).is_null();
-  return succeeds([&] { database_.execute("SELECT id FROM flextx_steps LIMIT 0", {}); });
+  if (name_.empty()) name_ = database_.locate_steps();
+  return !name_.empty() && succeeds([&] { database_.execute("SELECT id FROM " + name_ + " LIMIT 0", {}); });
 }
 
 // A user who may not create tables is refused even if the table exists, and of two who create it one may
@@ -37,7 +42,8 @@ bool StepTable::exists() {
 void StepTable::require_table() {
   if (exists()) return;
   try {
-    database_.execute(definition(), {});
+    database_.execute(name_.empty() ? definition() : definition(name_), {});
+    name();
   } catch (const xa::Failure& failure) {
     if (exists()) return;
     throw xa::Failure(failure.code(), std::string("cannot create the table flextx_steps: ") + failure.what() +
@@ -55,22 +61,21 @@ void StepTable::erase(std::span<const std::string> keys) {
   }
   // InnoDB would otherwise lock the gaps between the rows, where running steps add theirs.
   if (family_ == Family::mysql) database_.execute("SET TRANSACTION ISOLATION LEVEL READ COMMITTED", {});
-  database_.execute("DELETE FROM flextx_steps WHERE id IN (" + list + ")", values);
+  database_.execute("DELETE FROM " + name() + " WHERE id IN (" + list + ")", values);
 }
 
 bool StepTable::add(const std::string& key, std::string_view results) {
   const auto* const bytes = reinterpret_cast<const std::byte*>(results.data());
-  const char* const sql =
-      family_ == Family::mysql
-          ? "INSERT IGNORE INTO flextx_steps (id, results) VALUES (:id, :results)"
-          : "INSERT INTO flextx_steps (id, results) VALUES (:id, :results) ON CONFLICT DO NOTHING";
-  return database_.execute(sql, {{"id", key}, {"results", Blob(bytes, bytes + results.size())}}).row_count ==
-         1;
+  const std::string rest = " INTO " + name() + " (id, results) VALUES (:id, :results)";
+  const std::string sql =
+      family_ == Family::mysql ? "INSERT IGNORE" + rest : "INSERT" + rest + " ON CONFLICT DO NOTHING";
+  return database_.add_marker(sql, {{"id", key}, {"results", Blob(bytes, bytes + results.size())}})
+             .row_count == 1;
 }
 
 std::string StepTable::confirm(const std::string& key) {
-  database_.execute("UPDATE flextx_steps SET looks = looks + 1 WHERE id = :id", {{"id", key}});
-  const Result found = database_.execute("SELECT results FROM flextx_steps WHERE id = :id", {{"id", key}});
+  database_.execute("UPDATE " + name() + " SET looks = looks + 1 WHERE id = :id", {{"id", key}});
+  const Result found = database_.execute("SELECT results FROM " + name() + " WHERE id = :id", {{"id", key}});
   if (found.rows.empty()) throw xa::Failure(xa::Code::rm_error, "a row of flextx_steps has disappeared");
   const Blob& results = found.rows.front().front().blob();
   return {reinterpret_cast<const char*>(results.data()), results.size()};

@@ -1,17 +1,18 @@
 #pragma once
 
-#include "xa/extension.hpp"
 #include "xa/markers.hpp"
 #include "xa/placeholders.hpp"
 
 namespace flextx::rm {
 
+class Session;
+
 // Markers in SQL, for all three engines.
 class StepTable : public xa::Markers {
  public:
-  StepTable(xa::Extension& database, xa::Dialect::Family family) : database_(database), family_(family) {}
+  StepTable(Session& database, xa::Dialect::Family family) : database_(database), family_(family) {}
 
-  std::string definition() const;
+  std::string definition(const std::string& table = "flextx_steps") const;
 
   void require_table() override;
   void erase(std::span<const std::string> keys) override;
@@ -20,9 +21,11 @@ class StepTable : public xa::Markers {
 
  private:
   bool exists();
+  const std::string& name();
 
-  xa::Extension& database_;
+  Session& database_;
   const xa::Dialect::Family family_;
+  std::string name_;
 };
 
 }  // namespace flextx::rm

@@ -14,6 +14,7 @@ class Address {
  public:
   explicit Address(const std::string& url);
 
+  const std::string& database() const { return url_.path; }
   // Throws xa::Failure with XAER_RMFAIL.
   void connect(MYSQL* handle, base::Duration timeout) const;
 

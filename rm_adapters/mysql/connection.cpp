@@ -7,6 +7,7 @@
 #include <utility>
 
 #include "rm_adapters/common/number.hpp"
+#include "rm_adapters/mysql/wire.hpp"
 #include "xa/code.hpp"
 
 namespace flextx::rm::mysql {
@@ -14,9 +15,6 @@ namespace {
 
 using xa::Code;
 using xa::Failure;
-
-// A connection that has been silent for longer may have died unnoticed, which a round trip would reveal.
-constexpr base::Duration recently(10);
 
 constexpr unsigned more_results = 8;          // a status flag whose name differs between the libraries
 constexpr unsigned connection_killed = 1927;  // MariaDB only
@@ -101,7 +99,7 @@ bool Connection::was_replaced() {
 bool Connection::is_busy() const {
   const MYSQL& mysql = handle_.mysql;
   return mysql.status != MYSQL_STATUS_READY || (mysql.server_status & more_results) != 0 ||
-         handle_.query_unanswered;
+         handle_.query_unanswered || handle_.is_in_call;
 }
 
 void Connection::open() {
@@ -157,7 +155,7 @@ void Connection::close() noexcept {
   socket_.detach();
   unread_ = 0;
   read_early_.clear();
-  handle_.query_unanswered = false;
+  handle_.query_unanswered = handle_.is_in_call = false;
   mysql_init(handle());
 }
 
@@ -179,7 +177,7 @@ bool Connection::evict(const ConnectionId& other) {
 void Connection::watch() {
   seen_ = {};
   guarded_ = true;
-  used_outside_ = false;
+  used_outside_ = is_vouched_for_ = false;
   forbid_reconnect();
 }
 
@@ -204,17 +202,16 @@ void Connection::after_read() {
 
 void Connection::raise_shield() {
   const bool autocommits = (handle()->server_status & SERVER_STATUS_AUTOCOMMIT) != 0;
-  if (shielded_ || used_outside_ || !autocommits || !is_tapped()) return;
+  if (shielded_ || used_outside_ || !autocommits || !is_plain_) return;
   shielded_ = !exchange("SET autocommit = 0").failed();
 }
 
 void Connection::lower_shield() {
-  if (std::exchange(shielded_, false)) query("SET autocommit = 1");
+  if (!std::exchange(shielded_, false)) return;
+  if (const Response response = exchange("SET autocommit = 1"); response.failed()) lose(response.message);
 }
 
-bool Connection::can_take_prelude() const {
-  return shielded_ && is_tapped() && !base::has_passed(last_heard_ + recently) && !socket_.is_closed();
-}
+bool Connection::can_take_prelude() const { return shielded_ && is_tapped() && socket_.is_surely_alive(); }
 
 void Connection::before_command(Command command) {
   // An adapter's command on a new connection would be no better than the application's.
@@ -234,43 +231,34 @@ void Connection::before_command(Command command) {
   }
   used_outside_ |= !guarded_;
   if (!guarded_ && std::exchange(shielded_, false)) send_aside("SET autocommit = 1", false);
-  if (guarded_ && !prelude_.empty()) send_aside(std::exchange(prelude_, {}), command.is_read_later);
+  if (guarded_ && !prelude_.empty())
+    send_aside(std::exchange(prelude_, {}), command.is_plain_work || std::exchange(is_vouched_for_, false));
 }
 
 void Connection::before_read() { read_aside(); }
 
-// For a command of ours in the middle of one of the application's, where nothing may be thrown or closed.
+// For a command of ours in the middle of one of the application's. It goes past the library, whose buffers
+// are in use, and nothing may be thrown or closed.
 void Connection::send_aside(std::string_view sql, bool with_next) {
   forbid_reconnect();
-  aside_unread_ = transmit(sql, with_next);
+  aside_unread_ = wire::send_query(socket_, sql, with_next);
   if (!aside_unread_) socket_.sever();
   if (!with_next) read_aside();
 }
 
-// The library sends each command by itself, which wakes the server twice. So one that has another behind it
-// is framed here, unless the library has to encrypt or compress it.
+void Connection::read_aside() {
+  if (!std::exchange(aside_unread_, false)) return;
+  seen_.prelude_failure = wire::read_failure(socket_, base::deadline_in(limits_.server_wait));
+  if (seen_.prelude_failure) socket_.sever();
+}
+
+// The library sends each command by itself, which wakes the server twice.
 bool Connection::transmit(std::string_view sql, bool with_next) {
-  if (with_next && is_plain_) {
-    packet_.assign(
-        {static_cast<char>(sql.size() + 1), static_cast<char>((sql.size() + 1) >> 8), 0, 0, COM_QUERY});
-    return socket_.send_with_next(packet_.append(sql));
-  }
+  if (with_next && is_plain_) return wire::send_query(socket_, sql, true);
   own_command_ = true;
   const int failed = mysql_send_query(handle(), sql.data(), sql.size());
   own_command_ = false;
   return failed == 0;
-}
-
-void Connection::read_aside() {
-  if (!std::exchange(aside_unread_, false)) return;
-  // The library checks each packet's number against the last command sent.
-  NET& net = handle()->net;
-  const auto expected = std::pair(std::exchange(net.pkt_nr, 1), std::exchange(net.compress_pkt_nr, 1));
-  if (mysql_read_query_result(handle()) != 0) {
-    seen_.prelude_failure = describe_last_reply();
-    socket_.sever();
-  }
-  std::tie(net.pkt_nr, net.compress_pkt_nr) = expected;
 }
 
 void Connection::lose(const std::string& reason) {
@@ -280,7 +268,6 @@ void Connection::lose(const std::string& reason) {
 
 void Connection::send(std::string_view sql, bool with_next) {
   if (!open_ || was_replaced()) lose("the connection to the server was lost");
-  if (aside_unread_ && !socket_.wait(POLLIN, base::deadline_in(limits_.server_wait))) socket_.sever();
   read_aside();
   if (!transmit(sql, with_next))
     lose(mysql_errno(handle()) != 0 ? mysql_error(handle()) : "the connection to the server was lost");
@@ -297,7 +284,9 @@ Response Connection::read(base::Instant deadline) {
   handle()->net.last_errno = 0;
   handle()->net.pkt_nr = handle()->net.compress_pkt_nr = 1;
   read_reply(handle(), socket_, deadline);
-  last_heard_ = std::chrono::steady_clock::now();
+  socket_.note_reply();
+  // The application would find it on at its next command, so it must not be told otherwise.
+  if (shielded_) handle()->server_status |= SERVER_STATUS_AUTOCOMMIT;
   if (mysql_errno(handle()) != 0 || mysql_field_count(handle()) == 0) return describe_last_reply();
 
   const std::unique_ptr<MYSQL_RES, decltype(&mysql_free_result)> result(

@@ -41,8 +41,8 @@ class Connection final : private TapListener {
   struct Observations {
     bool used = false;
     bool tried_reset = false;
-    std::optional<Response> lock_failure;     // a deadlock, or a lock wait that timed out
-    std::optional<Response> prelude_failure;  // the connection was severed for it
+    std::optional<Response> lock_failure;        // a deadlock, or a lock wait that timed out
+    std::optional<std::string> prelude_failure;  // the connection was severed for it
   };
 
   Connection(const std::string& url, const xa::Limits& limits);
@@ -53,6 +53,7 @@ class Connection final : private TapListener {
   MYSQL* handle() { return &handle_.mysql; }
   Socket& socket() { return socket_; }
   const ConnectionId& id() const { return id_; }
+  const std::string& database() const { return address_.database(); }
   const std::string& version() const { return version_; }
   bool is_mariadb() const { return version_.find("MariaDB") != std::string::npos; }
   bool is_tapped() const { return handle_.is_tapped(); }
@@ -86,6 +87,8 @@ class Connection final : private TapListener {
   void lower_shield();
   bool can_take_prelude() const;
   void set_prelude(std::string sql) { prelude_ = std::move(sql); }
+  // The next command, although its text is not seen here, only reads or changes rows.
+  void vouch(bool for_next) { is_vouched_for_ = for_next; }
   // True if it had not been sent.
   bool withdraw_prelude() { return !std::exchange(prelude_, {}).empty(); }
 
@@ -119,7 +122,7 @@ class Connection final : private TapListener {
   unsigned long thread_id_ = 0;
   bool had_tap_ = false;
   bool is_plain_ = false;
-  std::string packet_;
+  bool is_vouched_for_ = false;
   ConnectionId id_;
   std::string version_;
 
@@ -130,7 +133,6 @@ class Connection final : private TapListener {
   bool shielded_ = false;
   std::string prelude_;
   bool aside_unread_ = false;
-  base::Instant last_heard_{};
   std::size_t unread_ = 0;
   std::deque<Response> read_early_;
   Observations seen_;

@@ -4,6 +4,7 @@
 #include <mysqld_error.h>
 
 #include <algorithm>
+#include <boost/algorithm/string/replace.hpp>
 
 #include "base/bytes.hpp"
 #include "rm_adapters/adapters.hpp"
@@ -36,6 +37,7 @@ class MysqlSession final : public Session {
   void connect() override;
   void disconnect() noexcept override {
     connection_.close();
+    statements_.forget();
     holds_prepared_ = false;
   }
 
@@ -48,9 +50,17 @@ class MysqlSession final : public Session {
   Answer finish_prepared(const xa::Xid& xid, Ending ending) override;
   std::vector<xa::Xid> scan() override { return detached().scan(); }
 
-  void* native() override { return connection_.handle(); }
+  void* native() override {
+    is_handed_out_ = true;
+    return connection_.handle();
+  }
   Result execute(std::string_view sql, const Parameters& parameters) override {
-    return mysql::execute(connection_.handle(), sql, parameters);
+    return statements_.execute(connection_, !is_handed_out_, sql, parameters);
+  }
+  std::string locate_steps() override {
+    if (connection_.database().empty())
+      throw Failure(Code::rm_error, "the URL names no database for flextx_steps; add one");
+    return "`" + boost::replace_all_copy(connection_.database(), "`", "``") + "`.flextx_steps";
   }
   bool has_local_work() override;
   // The server has no reliable way to tell that a branch has only read, so any that was used votes.
@@ -85,11 +95,13 @@ class MysqlSession final : public Session {
   void conclude();
   void check_rollback(const Response& rollback);
 
+  Statements statements_;  // closed after the connection, when that takes no I/O
   Connection connection_;
   DetachedBranches detached_{connection_};
   xa::Xid xid_;
   std::string xid_sql_;
   std::string command_;
+  bool is_handed_out_ = false;
   bool holds_prepared_ = false;
   bool committed_here_ = false;
 };
@@ -166,7 +178,7 @@ bool MysqlSession::end_unstarted() {
 
 void MysqlSession::end() {
   if (const auto& failure = connection_.observations().prelude_failure)
-    throw Failure(Code::rb_other, "XA START failed: " + failure->message);
+    throw Failure(Code::rb_other, "XA START failed: " + *failure);
   if (connection_.observations().tried_reset)
     throw Failure(Code::rb_protocol, "the application reset the connection in mid-transaction");
   if (!connection_.is_open() || connection_.was_replaced() || connection_.socket().is_closed()) {

@@ -12,6 +12,7 @@ namespace {
 using Flag = std::remove_pointer_t<decltype(MYSQL_BIND::is_null)>;
 
 constexpr unsigned binary_charset = 63;
+constexpr std::size_t most_kept = 32;
 
 MYSQL_BIND input(enum_field_types type, const void* data, std::size_t size) {
   MYSQL_BIND bind{};
@@ -89,6 +90,16 @@ class Column {
   Blob bytes_;
 };
 
+// The other engines count a row that an UPDATE matched and left as it was.
+std::int64_t matched_rows(MYSQL* connection, std::int64_t changed) {
+  constexpr std::string_view prefix = "Rows matched: ";
+  const char* const info = mysql_info(connection);
+  const std::string_view text = info != nullptr ? info : "";
+  return text.starts_with(prefix) ? parse_number<std::int64_t>(text.substr(prefix.size())) : changed;
+}
+
+}  // namespace
+
 class Statement {
  public:
   Statement(MYSQL* connection, const std::string& sql)
@@ -154,17 +165,9 @@ class Statement {
   std::unique_ptr<MYSQL_STMT, decltype(&mysql_stmt_close)> handle_;
 };
 
-// The other engines count a row that an UPDATE matched and left as it was.
-std::int64_t matched_rows(MYSQL* connection, std::int64_t changed) {
-  constexpr std::string_view prefix = "Rows matched: ";
-  const char* const info = mysql_info(connection);
-  const std::string_view text = info != nullptr ? info : "";
-  return text.starts_with(prefix) ? parse_number<std::int64_t>(text.substr(prefix.size())) : changed;
-}
-
-}  // namespace
-
-Result execute(MYSQL* connection, std::string_view sql, const Parameters& parameters) {
+Result Statements::execute(Connection& to, bool is_private, std::string_view sql,
+                           const Parameters& parameters) {
+  MYSQL* const connection = to.handle();
   xa::require_no_nul(sql);
   const bool backslashes = (connection->server_status & SERVER_STATUS_NO_BACKSLASH_ESCAPES) == 0;
   const xa::Placeholders found = xa::find_placeholders(sql, {xa::Dialect::Family::mysql, backslashes});
@@ -173,12 +176,22 @@ Result execute(MYSQL* connection, std::string_view sql, const Parameters& parame
   for (const std::string& name : found.names)
     inputs.push_back(std::visit(Binder{}, xa::parameter(parameters, name).variant()));
 
-  Statement statement(connection, found.sql);
-  statement.run(inputs);
-  Result result = statement.returns_rows()
-                      ? statement.read_rows()
-                      : Result{{}, {}, matched_rows(connection, statement.affected_rows())};
-  statement.drain(connection);
+  if (!is_private || kept_.size() >= most_kept || found.has_word(0, {"use", "set", "execute"})) forget();
+  // One that fails is not put back.
+  auto kept = kept_.extract(found.sql);
+  const auto statement = kept ? kept.mapped() : std::make_shared<Statement>(connection, found.sql);
+  to.vouch(!kept.empty());
+  statement->run(inputs);
+  Result result = statement->returns_rows()
+                      ? statement->read_rows()
+                      : Result{{}, {}, matched_rows(connection, statement->affected_rows())};
+  statement->drain(connection);
+  if (kept) {
+    kept_.insert(std::move(kept));
+  } else if (is_private && result.columns.empty() &&
+             found.has_word(0, {"insert", "update", "delete", "replace"})) {
+    kept_.emplace(found.sql, statement);
+  }
   return result;
 }
 

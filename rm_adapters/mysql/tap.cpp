@@ -1,7 +1,11 @@
 #include "rm_adapters/mysql/tap.hpp"
 
+#include <algorithm>
+#include <array>
 #include <mutex>
+#include <string_view>
 #include <type_traits>
+#include <utility>
 
 namespace flextx::rm::mysql {
 
@@ -23,10 +27,14 @@ TappedHandle& owner_of(MYSQL_STMT* statement) { return owner_of(statement->mysql
 template <auto Method, class Value, class Subject, class... Arguments>
 Value on_read(Subject* subject, Arguments... arguments) noexcept {
   struct Afterwards {
-    ~Afterwards() { listener.after_read(); }
-    TapListener& listener;
-  } const afterwards{*owner_of(subject).listener};
-  afterwards.listener.before_read();
+    ~Afterwards() {
+      owner.is_in_call = was_in_call;
+      owner.listener->after_read();
+    }
+    TappedHandle& owner;
+    bool was_in_call = std::exchange(owner.is_in_call, true);
+  } const afterwards{owner_of(subject)};
+  afterwards.owner.listener->before_read();
   return (library_methods->*Method)(subject, arguments...);
 }
 
@@ -35,11 +43,26 @@ void tap_reads() {
   ((tapped_methods.*Method = on_read<Method>), ...);
 }
 
+bool is_plain_work(std::string_view sql) {
+  const auto same_letter = [](char written, char upper) {
+    return written == upper || written == (upper | 0x20);
+  };
+  const auto starts = [&](std::string_view word) {
+    return std::ranges::equal(sql.substr(0, word.size()), word, same_letter);
+  };
+  return std::ranges::any_of(std::array{"UPDATE ", "SELECT ", "INSERT ", "DELETE "}, starts) &&
+         sql.find(';') == std::string_view::npos;
+}
+
 int on_command(MYSQL* mysql, enum_server_command command, const char* argument, std::size_t length,
                my_bool skip_check, void* context) noexcept {
-  owner_of(mysql).listener->before_command(
-      {command == COM_RESET_CONNECTION || command == COM_CHANGE_USER, skip_check != 0});
+  TappedHandle& owner = owner_of(mysql);
+  const bool was_in_call = std::exchange(owner.is_in_call, true);
+  const bool is_query = command == COM_QUERY && skip_check != 0 && argument != nullptr;
+  owner.listener->before_command({command == COM_RESET_CONNECTION || command == COM_CHANGE_USER,
+                                  is_query && is_plain_work({argument, length})});
   const int result = library_methods->db_command(mysql, command, argument, length, skip_check, context);
+  owner.is_in_call = was_in_call;
   if (command == COM_QUERY && result == 0) owner_of(mysql).query_unanswered = true;
   return result;
 }

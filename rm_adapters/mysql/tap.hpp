@@ -8,7 +8,7 @@ class TapListener {
  public:
   struct Command {
     bool resets_session;
-    bool is_read_later;  // its reply, if it has one, comes through before_read()
+    bool is_plain_work;  // one statement that only reads or changes rows, and so cannot commit
   };
 
   virtual void before_command(Command command) = 0;
@@ -27,6 +27,8 @@ struct TappedHandle {
   MYSQL mysql;  // first, so that a MYSQL* leads back here
   TapListener* listener;
   bool query_unanswered;
+  bool is_in_call =
+      false;  // outside the library, only if a non-blocking call has not been continued to its end
 
   // After each connect.
   void install_tap();

@@ -183,6 +183,7 @@ Response Connection::receive() {
   }
   if (PQstatus(handle_) != CONNECTION_OK)
     lose(response.failed() ? response.message : one_line(PQerrorMessage(handle_)));
+  socket_.note_reply();
   return response;
 }
 

@@ -45,6 +45,7 @@ class Connection {
   PGTransactionStatusType status() const { return PQtransactionStatus(handle_); }
 
   bool is_open();
+  bool is_surely_alive() { return is_open() && socket_.is_surely_alive(); }
   // Also ends the server process of the previous connection, which may hold locks or be about to prepare.
   void open();
   // Sets anew what open() set, if the application has reset it.

@@ -62,7 +62,8 @@ void Monitor::on_error(const PGresult* result) {
 
 void Monitor::check_beacon() {
   const char* const beacon = PQparameterStatus(connection_, "default_transaction_read_only");
-  seen_.restarted |= seen_.disturbed && beacon != nullptr && std::string_view(beacon) == "off";
+  seen_.restarted |=
+      seen_.has_beacon && seen_.disturbed && beacon != nullptr && std::string_view(beacon) == "off";
 }
 
 void Monitor::on_tag(std::string_view tag) {

@@ -12,6 +12,7 @@ namespace flextx::rm::postgres {
 class Monitor {
  public:
   struct Observations {
+    bool has_beacon = false;
     bool wrote = false;
     bool saw_savepoint = false;
     bool saw_rollback = false;  // ROLLBACK TO SAVEPOINT has the same tag
@@ -31,6 +32,8 @@ class Monitor {
   void attach(PGconn* connection);
 
   void start();
+  void note_beacon() { seen_.has_beacon = true; }
+  bool lacks_beacon() const { return watching_ && !seen_.has_beacon; }
   void stop();
   void resume() { watching_ = true; }
   const Observations& seen() const { return seen_; }

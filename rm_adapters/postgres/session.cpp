@@ -31,6 +31,7 @@ class PostgresSession final : public Session {
   void disconnect() noexcept override { connection_.close(); }
 
   Answer begin(const xa::Xid& xid) override;
+  Answer begin_lazily(const xa::Xid& xid) override;
   void end() override;
   void rejoin() override {
     examined_ = false;
@@ -42,10 +43,14 @@ class PostgresSession final : public Session {
   Answer finish_prepared(const xa::Xid& xid, Ending ending) override;
   std::vector<xa::Xid> scan() override;
 
-  void* native() override { return connection_.handle(); }
+  void* native() override;
   Result execute(std::string_view sql, const Parameters& parameters) override {
-    return postgres::execute(connection_.handle(), sql, parameters);
+    return run(sql, parameters, nullptr);
   }
+  Result add_marker(std::string_view sql, const Parameters& parameters) override {
+    return run(sql, parameters, &marker_);
+  }
+  std::string locate_steps() override;
   bool has_local_work() override {
     return connection_.status() != PQTRANS_IDLE && connection_.status() != PQTRANS_UNKNOWN;
   }
@@ -61,6 +66,9 @@ class PostgresSession final : public Session {
   Findings diagnose() override;
 
  private:
+  void start_branch(const xa::Xid& xid);
+  void catch_up();
+  Result run(std::string_view sql, const Parameters& parameters, Kept* kept);
   void examine();
   bool left_by_application();
   Response conclude(std::string_view expected_tag);
@@ -68,6 +76,11 @@ class PostgresSession final : public Session {
 
   Connection connection_;
   std::string cluster_;  // the system identifier; empty if the role may not read it
+
+  // Until the application has had the handle, every statement passes through here, and none can end a branch.
+  bool is_private_ = true;
+  bool owes_begin_ = false;
+  Kept marker_{"flextx_marker"};
 
   xa::Xid xid_;
   std::string gid_;
@@ -81,6 +94,7 @@ class PostgresSession final : public Session {
 void PostgresSession::connect() {
   if (connection_.is_open() && !connection_.socket().is_closed()) return;
   try {
+    marker_.is_prepared = false;
     connection_.open();
     require_fitness(inspect(connection_));
     cluster_ = connection_.exchange("SELECT system_identifier FROM pg_catalog.pg_control_system()").value();
@@ -98,15 +112,19 @@ Findings PostgresSession::diagnose() {
   return findings;
 }
 
-Answer PostgresSession::begin(const xa::Xid& xid) {
+void PostgresSession::start_branch(const xa::Xid& xid) {
   if (connection_.is_open() && connection_.status() != PQTRANS_IDLE) {
     throw Failure(Code::outside, "a local transaction or command is open on the connection; finish it first");
   }
   connection_.restore_settings();
   xid_ = xid;
   gid_ = to_gid(xid);
-  examined_ = leaked_ = false;
+  examined_ = leaked_ = owes_begin_ = false;
   veto_.reset();
+}
+
+Answer PostgresSession::begin(const xa::Xid& xid) {
+  start_branch(xid);
   // The setting ends with this very transaction, and so tells it from one that the application put in its
   // place.
   connection_.send(command_.assign("BEGIN; ").append(Monitor::set_beacon));
@@ -114,14 +132,61 @@ Answer PostgresSession::begin(const xa::Xid& xid) {
     if (const Response response = connection_.receive(); response.failed())
       throw Failure(Code::rm_failed, response.message);
     connection_.monitor().start();
+    connection_.monitor().note_beacon();
     return Code::ok;
   };
+}
+
+Answer PostgresSession::begin_lazily(const xa::Xid& xid) {
+  if (!is_private_ || !connection_.is_surely_alive()) return begin(xid);
+  start_branch(xid);
+  owes_begin_ = true;
+  connection_.monitor().start();
+  return answered();
+}
+
+// Does what a lazy begin has left out. If that fails, nothing more can be sent, and end() will tell.
+void PostgresSession::catch_up() {
+  Monitor& monitor = connection_.monitor();
+  if (!monitor.lacks_beacon() || (!owes_begin_ && connection_.status() != PQTRANS_INTRANS)) return;
+  command_.assign(std::exchange(owes_begin_, false) ? "BEGIN; " : "").append(Monitor::set_beacon);
+  succeeds([this] { connection_.query(command_); }) ? monitor.note_beacon() : connection_.close();
+}
+
+void* PostgresSession::native() {
+  if (std::exchange(is_private_, false)) catch_up();
+  return connection_.handle();
+}
+
+// The search path differs between roles and sessions, and all of them have to find the same markers.
+std::string PostgresSession::locate_steps() {
+  const Result found = execute(
+      "SELECT pg_catalog.format('%I.flextx_steps', nspname) FROM pg_catalog.pg_class c "
+      "JOIN pg_catalog.pg_namespace n ON n.oid = relnamespace WHERE relname = 'flextx_steps' AND relkind = "
+      "'r' "
+      "AND relpersistence = 'p' AND pg_catalog.has_table_privilege(session_user, c.oid, 'INSERT')",
+      {});
+  if (found.rows.size() > 1) {
+    throw Failure(Code::rm_error,
+                  "both " + found.rows[0][0].text() + " and " + found.rows[1][0].text() +
+                      " could hold the markers; use a role that may write to only one of them");
+  }
+  return found.rows.empty() ? "" : found.rows[0][0].text();
+}
+
+Result PostgresSession::run(std::string_view sql, const Parameters& parameters, Kept* kept) {
+  const xa::Placeholders statement = scan_statement(connection_.handle(), sql);
+  // A pipeline cannot carry a COPY, and the others can drop a prepared statement.
+  if (statement.has_word(0, {"copy", "deallocate", "discard"})) native();
+  return postgres::execute(connection_.handle(), statement, parameters, owes_begin_,
+                           is_private_ ? kept : nullptr);
 }
 
 // A transaction without an id has written nothing here. It may still have written through a foreign table,
 // and under SERIALIZABLE its commit may fail, so those vote. A NOTIFY waits for the decision, as a reader
 // does.
 xa::Role PostgresSession::role() {
+  if (owes_begin_) return xa::Role::reader;
   const Monitor::Observations& seen = connection_.monitor().seen();
   if (seen.wrote || seen.disturbed || !connection_.is_open() || connection_.status() != PQTRANS_INTRANS) {
     return xa::Role::writer;
@@ -141,13 +206,14 @@ bool PostgresSession::left_by_application() {
   const Monitor::Observations& seen = connection_.monitor().seen();
   if (seen.restarted || seen.reset) return seen.restarted;
   if (connection_.status() == PQTRANS_IDLE) return true;
-  if (!seen.saw_rollback || connection_.status() != PQTRANS_INTRANS) return false;
+  if (!seen.saw_rollback || connection_.status() != PQTRANS_INTRANS || !seen.has_beacon) return false;
   return connection_.query("SHOW default_transaction_read_only").value() != "on";
 }
 
 // Finds out, once, in what state the application has left the branch.
 void PostgresSession::examine() {
   if (std::exchange(examined_, true)) return;
+  if (owes_begin_) catch_up();
   const Monitor::Observations& seen = connection_.monitor().seen();
   bool left = false;
   try {

@@ -1,8 +1,6 @@
 #include "rm_adapters/postgres/statement.hpp"
 
-#include <algorithm>
 #include <bit>
-#include <boost/algorithm/string/predicate.hpp>
 #include <boost/endian/conversion.hpp>
 #include <climits>
 #include <cstring>
@@ -10,7 +8,6 @@
 #include "rm_adapters/common/number.hpp"
 #include "rm_adapters/postgres/connection.hpp"
 #include "xa/code.hpp"
-#include "xa/placeholders.hpp"
 
 namespace flextx::rm::postgres {
 namespace {
@@ -48,11 +45,45 @@ class Bindings {
   }
 
   ResultPtr run(PGconn* connection, const std::string& sql) const {
-    return ResultPtr(PQexecParams(connection, sql.c_str(), static_cast<int>(types_.size()), types_.data(),
-                                  values_.data(), lengths_.data(), binary_.data(), 0));
+    return ResultPtr(PQexecParams(connection, sql.c_str(), count(), types_.data(), values_.data(),
+                                  lengths_.data(), binary_.data(), 0));
+  }
+
+  ResultPtr run_kept(PGconn* connection, const std::string& sql, Kept& kept) const {
+    if (!kept.is_prepared) {
+      ResultPtr prepared(PQprepare(connection, kept.name, sql.c_str(), count(), types_.data()));
+      if (PQresultStatus(prepared.get()) != PGRES_COMMAND_OK) return prepared;
+      kept.is_prepared = true;
+    }
+    return ResultPtr(
+        PQexecPrepared(connection, kept.name, count(), values_.data(), lengths_.data(), binary_.data(), 0));
+  }
+
+  // In a pipeline, the server skips the statement if the BEGIN fails.
+  ResultPtr run_after_begin(PGconn* connection, const std::string& sql) const {
+    const bool sent = PQenterPipelineMode(connection) != 0 &&
+                      PQsendQueryParams(connection, "BEGIN", 0, nullptr, nullptr, nullptr, nullptr, 0) != 0 &&
+                      PQsendQueryParams(connection, sql.c_str(), count(), types_.data(), values_.data(),
+                                        lengths_.data(), binary_.data(), 0) != 0 &&
+                      PQpipelineSync(connection) != 0;
+    ResultPtr answer;
+    // A null ends the results of each command.
+    for (int commands = 0; sent && commands <= 2 && PQstatus(connection) == CONNECTION_OK;) {
+      ResultPtr result(PQgetResult(connection));
+      if (PQresultStatus(result.get()) == PGRES_PIPELINE_SYNC) {
+        PQexitPipelineMode(connection);
+        return answer;
+      }
+      commands += result ? 0 : 1;
+      if (result && (!answer || PQresultStatus(answer.get()) != PGRES_FATAL_ERROR))
+        answer = std::move(result);
+    }
+    return PQresultStatus(answer.get()) == PGRES_FATAL_ERROR ? std::move(answer) : nullptr;
   }
 
  private:
+  int count() const { return static_cast<int>(types_.size()); }
+
   void add_number(Type type, std::uint64_t bits) {
     add(type, reinterpret_cast<const char*>(&numbers_.emplace_back(boost::endian::native_to_big(bits))),
         sizeof bits);
@@ -110,36 +141,38 @@ Result read_result(PGresult* result) {
   return out;
 }
 
-bool is_among(const std::vector<std::string_view>& words, std::size_t index,
-              std::initializer_list<std::string_view> keywords) {
-  return index < words.size() &&
-         std::ranges::any_of(
-             keywords, [&](std::string_view keyword) { return boost::iequals(words[index], keyword); });
-}
-
-bool controls_transaction(const std::vector<std::string_view>& words) {
-  if (is_among(words, 0, {"rollback"})) return !is_among(words, 1, {"to"}) && !is_among(words, 2, {"to"});
-  if (is_among(words, 0, {"prepare"})) return is_among(words, 1, {"transaction"});
-  return is_among(words, 0, {"abort", "begin", "commit", "end", "start"});
+bool controls_transaction(const xa::Placeholders& statement) {
+  if (statement.has_word(0, {"rollback"}))
+    return !statement.has_word(1, {"to"}) && !statement.has_word(2, {"to"});
+  if (statement.has_word(0, {"prepare"})) return statement.has_word(1, {"transaction"});
+  return statement.has_word(0, {"abort", "begin", "commit", "end", "start"});
 }
 
 }  // namespace
 
-Result execute(PGconn* connection, std::string_view sql, const Parameters& parameters) {
+xa::Placeholders scan_statement(PGconn* connection, std::string_view sql) {
   xa::require_no_nul(sql);
   const char* const conforming = PQparameterStatus(connection, "standard_conforming_strings");
   const bool backslashes = conforming != nullptr && std::strcmp(conforming, "off") == 0;
-  const xa::Placeholders statement = xa::find_placeholders(sql, {xa::Dialect::Family::postgres, backslashes});
+  xa::Placeholders statement = xa::find_placeholders(sql, {xa::Dialect::Family::postgres, backslashes});
   // With no name to bind, $1 may be meant for the server, as in CREATE FUNCTION.
-  if (!statement.names.empty() || !is_among(statement.opening, 0, {"create", "prepare"}))
+  if (!statement.names.empty() || !statement.has_word(0, {"create", "prepare"}))
     xa::require_only_names(statement);
-  if (controls_transaction(statement.opening))
+  if (controls_transaction(statement))
     throw xa::Failure(xa::Code::invalid, "only flextx may begin or end the transaction");
+  return statement;
+}
+
+Result execute(PGconn* connection, const xa::Placeholders& statement, const Parameters& parameters,
+               bool& owes_begin, Kept* kept) {
   Bindings bindings(statement.names.size());
   for (const std::string& name : statement.names)
     std::visit(bindings, xa::parameter(parameters, name).variant());
 
-  const ResultPtr result = bindings.run(connection, statement.sql);
+  const ResultPtr result = std::exchange(owes_begin, false)
+                               ? bindings.run_after_begin(connection, statement.sql)
+                           : kept != nullptr ? bindings.run_kept(connection, statement.sql, *kept)
+                                             : bindings.run(connection, statement.sql);
   switch (PQresultStatus(result.get())) {
     case PGRES_COMMAND_OK:
     case PGRES_TUPLES_OK: return read_result(result.get());

@@ -64,6 +64,7 @@ class SqliteSession final : public Session {
 
   void* native() override { return connection_ ? database().handle() : nullptr; }
   Result execute(std::string_view sql, const Parameters& parameters) override;
+  std::string locate_steps() override { return "main.flextx_steps"; }
   // Its connection cannot be lost.
   bool has_local_work() override { return false; }
   xa::Role role() override { return has_written() ? xa::Role::writer : xa::Role::reader; }

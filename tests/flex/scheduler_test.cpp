@@ -75,6 +75,27 @@ TEST_CASE("a compensation is tried until it commits and needs attention meanwhil
   CHECK(rig.scheduler.is_over());
 }
 
+TEST_CASE("a plan is stuck even if its failing compensations are never idle together") {
+  Rig rig(plan_of({"a", "b", "bad"}), {.patience = 1s});
+  rig.start();
+  rig.succeed("a");
+  rig.succeed("b");
+  rig.fail("bad");
+  rig.hold_up("a");
+  CHECK(rig.wait(5s) == "compensate a");
+  CHECK_FALSE(rig.scheduler.is_stuck());
+  rig.hold_up("b");
+  CHECK(rig.wait(5s) == "compensate b");
+  CHECK(rig.scheduler.is_stuck());
+}
+
+TEST_CASE("a long wait for the clock is not work to stay for") {
+  Rig rig(plan_of({"a: when = 'elapsed > 9999', wait = '8h'"}));
+  rig.start();
+  CHECK_FALSE(rig.scheduler.has_work_before(rig.now + 1min));
+  CHECK(rig.scheduler.has_work_before(rig.now + 9h));
+}
+
 TEST_CASE("a step is retried with growing pauses and then replaced in the order written") {
   Rig rig(plan_of({"a: retry = {times = 2, every = '1s', backoff = 3}", "b: instead_of = 'a'",
                    "c: instead_of = 'a'", "next: after_success = 'a'"}));

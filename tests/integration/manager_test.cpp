@@ -58,6 +58,39 @@ TEST_CASE("every kind of value is bound and comes back the same") {
   CHECK((result.rows == std::vector<Row>{row}));
 }
 
+// A busy connection begins lazily and keeps statements prepared, until its handle has been given out.
+TEST_CASE("transactions that follow hard on each other keep their statements in their branches") {
+  const Engine engine = GENERATE(Engine::postgres, Engine::mysql);
+  Bank bank({engine});
+  const std::string db = to_string(engine);
+  Manager manager;
+  const auto deposit_one = [&](Transaction& tx) {
+    CHECK(tx.execute(db, pay, {{"amount", 1}, {"id", 1}}).row_count == 1);
+  };
+  for (int round = 0; round < 20; ++round) {
+    Transaction undone = manager.begin();
+    deposit_one(undone);
+    undone.rollback();
+    Transaction failed = manager.begin();
+    CHECK_THROWS_AS(failed.execute(db, "SELECT nonsense"), StatementError);
+    failed.rollback();
+    Transaction unused = manager.begin();
+    CHECK_THROWS_AS(unused.execute(db, pay), Error);
+    unused.commit();
+    Transaction kept = manager.begin();
+    for (const char* sql : {"SAVEPOINT s", "DELETE FROM accounts", "ROLLBACK TO SAVEPOINT s"})
+      kept.execute(db, sql);
+    deposit_one(kept);
+    kept.commit();
+  }
+  Transaction last = manager.begin();
+  if (GENERATE(false, true)) deposit_one(last);
+  Client(engine, engine == Engine::postgres ? static_cast<void*>(last.postgres(db)) : last.mysql(db))
+      .query(Bank::deposit_sql(1));
+  last.rollback();
+  CHECK(bank.balances() == bank.everywhere(120));
+}
+
 TEST_CASE("statements behave alike on the three engines") {
   const Engine engine = GENERATE(from_range(all_engines));
   CAPTURE(engine);
@@ -73,6 +106,16 @@ TEST_CASE("statements behave alike on the three engines") {
   SECTION("a name may repeat and is left alone in literals and comments") {
     const Result result = tx.execute(db, "SELECT :a + :a, ':b' /* :c */ -- :d", {{"a", 2}, {"unused", 1}});
     CHECK((result.rows == std::vector<Row>{{4, ":b"}}));
+  }
+  SECTION("a statement that would end the transaction is refused") {
+    tx.execute(db, pay, {{"amount", 1}, {"id", 1}});
+    CHECK_THROWS_AS(tx.execute(db, GENERATE("COMMIT", "/* now */ commit", "ROLLBACK")), Error);
+    CHECK_NOTHROW(tx.rollback());
+    CHECK(bank.balances() == bank.everywhere(100));
+  }
+  SECTION("a placeholder of the database's own form is refused") {
+    CHECK_THROWS_WITH(tx.execute(db, engine == Engine::postgres ? "SELECT $1" : "SELECT ?"),
+                      has("write parameters as :name"));
   }
   SECTION("a missing parameter is refused and the transaction goes on") {
     CHECK_THROWS_WITH(tx.execute(db, pay, {{"id", 1}}), has(db + ": ") && has(":amount"));

@@ -142,6 +142,21 @@ TEST_CASE("a compensation that keeps failing needs attention and is never droppe
   check_nothing_is_left(bank);
 }
 
+TEST_CASE("markers stay in one table whatever a step does to its session") {
+  const Engine engine = GENERATE(Engine::postgres, Engine::mysql);
+  Bank bank({engine});
+  const bool is_postgres = engine == Engine::postgres;
+  const Plan plan = PlanBuilder("p")
+                        .add(early_deposit(engine).run(is_postgres ? "SET search_path = nowhere"
+                                                                   : "USE information_schema"))
+                        .build();
+  CHECK(Manager().run(plan).committed());
+  check_nothing_is_left(bank);
+  if (!is_postgres) return;
+  bank[engine].query("CREATE SCHEMA other; CREATE TABLE other.flextx_steps (LIKE flextx_steps)");
+  CHECK_THAT(Manager().run(plan).reason, has("could hold the markers"));
+}
+
 TEST_CASE("a prepared step that an administrator has rolled back takes its plan with it") {
   Bank bank({Engine::postgres, Engine::sqlite});
   crash_at("gate", bank,

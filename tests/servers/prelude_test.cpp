@@ -15,13 +15,6 @@ constexpr Engine mysql = Engine::mysql;
 
 bool holds(const std::string& request, const char* text) { return request.find(text) != std::string::npos; }
 
-void run_prepared(MYSQL* handle, const std::string& sql) {
-  const std::shared_ptr<MYSQL_STMT> statement(mysql_stmt_init(handle), mysql_stmt_close);
-  if (mysql_stmt_prepare(statement.get(), sql.data(), sql.size()) != 0 ||
-      mysql_stmt_execute(statement.get()) != 0)
-    throw std::runtime_error(mysql_stmt_error(statement.get()));
-}
-
 // A bank on MariaDB alone, behind a proxy that can spoil an XA START which travels with a statement.
 struct Scene {
   Scene() {
@@ -61,12 +54,10 @@ struct Scene {
 };
 
 TEST_CASE("a statement that takes XA START along is in the branch and gets its own reply") {
-  const bool prepared = GENERATE(false, true);
   Scene scene;
-  MYSQL* const handle = flextx_mysql("mysql");
   scene.until_folded([&] {
     REQUIRE(tx_begin() == TX_OK);
-    prepared ? run_prepared(handle, Bank::deposit_sql(1)) : void(Scene::kept().query(Bank::deposit_sql(1)));
+    Scene::kept().query(Bank::deposit_sql(1));
     CHECK(Scene::kept().number("SELECT balance FROM accounts WHERE id = 1") == 101);
     REQUIRE(tx_rollback() == TX_OK);
   });
@@ -92,6 +83,42 @@ TEST_CASE("a statement whose XA START fails does not commit by itself") {
   CHECK(scene.bank.balances() == scene.bank.everywhere(100 + count - 1));
   scene.spoils = false;
   scene.commit_deposit();
+}
+
+// Each of these uses the library's buffers or flags in a way of its own.
+TEST_CASE("pipelined statements and local files work inside and after such transactions") {
+  const bool inside = GENERATE(true, false);
+  Scene scene;
+  MYSQL* const handle = flextx_mysql("mysql");
+  const std::string load = "LOAD DATA LOCAL INFILE '" + scene.bank.scratch().write("ids", "1\n").string() +
+                           "' IGNORE INTO TABLE transfers";
+  const std::string deposit = Bank::deposit_sql(1, 2);
+  const std::array<std::function<void()>, 2> calls{
+      [&] { Scene::kept().query(load); },
+      [&] {
+        const std::shared_ptr<MYSQL_STMT> statement(mysql_stmt_init(handle), mysql_stmt_close);
+        CHECK(mariadb_stmt_execute_direct(statement.get(), deposit.data(), deposit.size()) == 0);
+      }};
+  for (const auto& call : calls) {
+    scene.until_folded([&] { scene.commit_deposit(); });
+    if (inside) REQUIRE(tx_begin() == TX_OK);
+    call();
+    if (inside) REQUIRE(tx_rollback() == TX_OK);
+  }
+  CHECK(scene.bank[mysql].number("SELECT COUNT(*) FROM transfers") == (inside ? 0 : 1));
+  CHECK(scene.bank.balances(2) == scene.bank.everywhere(inside ? 100 : 101));
+}
+
+TEST_CASE("a non-blocking call that is left unfinished makes the transaction roll back") {
+  const Scene scene;
+  scene.commit_deposit();
+  REQUIRE(tx_begin() == TX_OK);
+  const std::string slow = "UPDATE accounts SET balance = balance + 1 + SLEEP(1) WHERE id = 1";
+  int failed = 0;
+  REQUIRE(mysql_real_query_start(&failed, flextx_mysql("mysql"), slow.data(), slow.size()) != 0);
+  CHECK(tx_commit() == TX_ROLLBACK);
+  scene.commit_deposit();
+  CHECK(scene.bank.balances() == scene.bank.everywhere(102));
 }
 
 TEST_CASE("work between such transactions commits as the application has asked") {

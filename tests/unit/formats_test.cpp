@@ -5,6 +5,8 @@
 #include "tests/support/catch.hpp"
 #include "tests/support/scratch.hpp"
 #include "tm/log/format.hpp"
+#include "tm/log/journal_format.hpp"
+#include "tm/plans/codec.hpp"
 
 namespace flextx::test {
 namespace {
@@ -50,6 +52,31 @@ TEST_CASE("version 1 of the SQLite redo record and marker opens") {
   database.execute(sample("marker.sql"));
   CHECK(rm::sqlite::Marker::read(database).serial == 9);
   CHECK(rm::sqlite::Marker::read(database).names(expected.xid));
+}
+
+TEST_CASE("version 1 of a plan's journal and key opens") {
+  const std::string journal = sample("plans");
+  const tm::Uuid log = tm::format::read_header(journal, "flextxPL").log;
+  const tm::StoredPlans plans = tm::format::read_journal_file(journal, log).plans;
+  REQUIRE(plans.size() == 1);
+  auto [definition, state, key] = tm::codec::read_plan(plans.begin()->second);
+  CHECK(key == "order 7");
+  CHECK((state.parameters == Parameters{{"note", "text"}, {"rate", 2.5}, {"trip", 7}}));
+  CHECK(definition.accept == "seat and car and gate");
+  CHECK(definition.steps.at(2).retry.every == 1h);
+  CHECK(definition.dependencies.at(0).kind == Dependency::serial);
+  CHECK(state.steps.at(0).effect == tm::flex::Effect::held);
+  CHECK(tm::codec::held_transactions(plans) == std::set{state.steps.at(0).hold.value().transaction});
+  CHECK((state.steps.at(1).results == Parameters{{"offer", "hertz"}}));
+  CHECK(state.steps.at(2).failures == 1);
+  CHECK(tm::flex::Program(definition).steps.at(0).held);
+
+  const auto [name, claim] = tm::format::read_claim_file(sample("key"));
+  CHECK(name == "order 7");
+  CHECK(claim.plan == plans.begin()->first);
+  CHECK(claim.expires);
+  CHECK(tm::codec::decode_report(claim.report).step("car").effect == StepEffect::undone);
+  CHECK((tm::codec::decode_values(sample("marker.results")) == Parameters{{"offer", "hertz"}}));
 }
 
 TEST_CASE("a file from a later version is refused as such") {

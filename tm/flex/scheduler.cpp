@@ -315,8 +315,21 @@ bool Scheduler::is_stuck(Node step) const {
 }
 
 bool Scheduler::is_stuck() const {
-  return (is_decided() || may_have_committed_) && under_way_ == 0 && !troubled_.empty() &&
+  if (troubled_.empty() || (!is_decided() && !may_have_committed_)) return false;
+  const auto retrying =
+      std::ranges::count_if(troubled_, [&](Node step) { return activities_[step].task.has_value(); });
+  return std::cmp_equal(retrying, under_way_) &&
          std::ranges::all_of(troubled_, [&](Node step) { return is_stuck(step); });
+}
+
+bool Scheduler::has_work_before(base::Moment limit) const {
+  const base::Duration timeout = program_->definition.timeout;
+  if (timeout.count() > 0 && !is_decided() && state_.submitted + timeout < limit) return true;
+  return std::ranges::any_of(alarms_, [&](const auto& alarm) {
+    const Progress& step = state_.steps[alarm.second];
+    const bool only_tests = step.standing.state == StepState::not_started;
+    return (only_tests ? step.since + program_->written(alarm.second).wait : alarm.first) < limit;
+  });
 }
 
 bool Scheduler::is_finished() const {

@@ -87,6 +87,8 @@ class Scheduler {
   // It is decided, and all that is left waits for a step that has outlasted the patience.
   bool is_stuck() const;
   bool is_stuck(Node step) const;
+  // Other than to test a `when` that has time left.
+  bool has_work_before(base::Moment limit) const;
   // Every step has committed with its marker, so recovery would come to the same ruling without the log.
   bool is_ruling_implied() const;
   bool will_retry(Node step) const;

@@ -59,22 +59,22 @@ std::optional<PlanStore::Adoption> DirectoryPlans::adopt(
   if (!wanted(run, plans)) return std::nullopt;
 
   const auto journal = std::make_shared<JournalFile>(
-      FrameFile(directory_, path, format::journal_header({ids_.log, run}), 0), clock_, plans);
+      FrameFile(directory_, path, format::journal_header({ids_.log, run}), capacity_ / 16), clock_, plans);
   try {
     journal->sync(JournalFile::start);
   } catch (const std::runtime_error&) {
     journal->abandon();
     throw;
   }
+  // A listing can miss a name while a file is renamed over it, and this one may hold a dead run's branches.
+  journal->replace_in_turn([this] { return directory_.take_turn(clock_); });
   return Adoption{journal, std::move(plans)};
 }
 
 StoredPlans DirectoryPlans::read_all() {
   StoredPlans all;
-  const std::vector<std::string> stems = directory_.stems(journal_kind);
-  if (stems.empty()) return all;
   const auto turn = directory_.take_turn(clock_);
-  for (const std::string& stem : stems) {
+  for (const std::string& stem : directory_.stems(journal_kind)) {
     const base::Path path = directory_.path_of(stem, journal_kind);
     if (const auto file = directory_.files().open(path)) all.merge(read_journal(*file, path, ids_.log).plans);
   }
@@ -91,15 +91,20 @@ std::optional<std::pair<std::string, Claim>> DirectoryPlans::read_claim(const ba
   return decode_file(*file, path, format::read_claim_file);
 }
 
+std::optional<Claim> DirectoryPlans::find_claim(const std::string& key) {
+  const base::Path path = claim_path(key);
+  auto found = read_claim(path);
+  if (!found) return std::nullopt;
+  if (found->first != key) throw std::runtime_error(path.string() + " belongs to another key");
+  keys_.sync();
+  return std::move(found->second);
+}
+
 Claim DirectoryPlans::claim(const std::string& key, const Claim& claim) {
   keys_.create();
   const base::Path path = claim_path(key);
   for (;;) {
-    if (auto found = read_claim(path)) {
-      if (found->first != key) throw std::runtime_error(path.string() + " belongs to another key");
-      keys_.sync();
-      return std::move(found->second);
-    }
+    if (auto found = find_claim(key)) return std::move(*found);
     const Directory::Draft draft = keys_.draft(format::claim_file(ids_.log, key, claim));
     if (!keys_.files().rename_unless_taken(draft.path, path)) keys_.files().remove(draft.path);
   }

@@ -22,6 +22,7 @@ class DirectoryPlans final : public PlanStore {
                                 const std::function<bool(const Uuid&, const StoredPlans&)>& wanted) override;
   StoredPlans read_all() override;
 
+  std::optional<Claim> find_claim(const std::string& key) override;
   Claim claim(const std::string& key, const Claim& claim) override;
   void update_claim(const std::string& key, const Claim& claim) override;
   void expire_claims(base::Moment now) override;

@@ -51,6 +51,13 @@ bool JournalFile::can_append(std::string_view records, std::unique_lock<std::mut
   return false;
 }
 
+Forced JournalFile::replace(std::string_view records) try {
+  const auto turn = take_turn_ ? take_turn_() : nullptr;
+  return file_.replace(records);
+} catch (const std::runtime_error& error) {
+  return {Durability::not_written, error.what()};
+}
+
 void JournalFile::write(std::unique_lock<std::mutex>& lock) {
   writing_ = last_;
   const std::string records = std::exchange(unwritten_, {}).take();
@@ -63,7 +70,7 @@ void JournalFile::write(std::unique_lock<std::mutex>& lock) {
     unwritten_ = {};
     base::Encoder all;
     for (const auto& [plan, slots] : plans_) format::add_slots(all, plan, slots);
-    result = unlocked(lock, [&] { return file_.replace(all.bytes()); });
+    result = unlocked(lock, [&] { return replace(all.bytes()); });
   }
   const bool is_durable = is_sound_ = result.durability == Durability::durable;
   if (is_durable) durable_ = *writing_;

@@ -27,15 +27,21 @@ class JournalFile final : public Journal {
 
   // Of what the constructor was given.
   static constexpr Position start = 1;
+  // Before other threads have it.
+  void replace_in_turn(std::function<std::unique_ptr<base::File>()> take_turn) {
+    take_turn_ = std::move(take_turn);
+  }
   // Lets go of the file as it is.
   void abandon() { abandoned_ = true; }
 
  private:
   void write(std::unique_lock<std::mutex>& lock);
+  Forced replace(std::string_view records);
   bool can_append(std::string_view records, std::unique_lock<std::mutex>& lock);
 
   base::Clock& clock_;
   FrameFile file_;  // only for the thread that set writing_
+  std::function<std::unique_ptr<base::File>()> take_turn_;
   bool is_sound_ = false;
   bool abandoned_ = false;
 

@@ -67,7 +67,9 @@ class PlanStore {
   // The plans in every journal. What a process that has ended did not leave here can never turn up.
   virtual StoredPlans read_all() = 0;
 
-  // Stores the claim unless the key has one. Returns the one that it has then, which is durable.
+  // A claim that these two return is durable.
+  virtual std::optional<Claim> find_claim(const std::string& key) = 0;
+  // Stores the claim unless the key has one. Returns the one that it has then.
   virtual Claim claim(const std::string& key, const Claim& claim) = 0;
   // By the plan that holds the key. Durable on return.
   virtual void update_claim(const std::string& key, const Claim& claim) = 0;

@@ -22,7 +22,10 @@ Attempt::Attempt(Coordinator& coordinator, const std::string& resource, std::str
 void Attempt::begin(bool uses_marker) {
   if (resource_ != nullptr && !cancelled_) {
     link_ = resource_->borrow(Resource::Pool::application);
-    if (uses_marker) resource_->require_markers(*link_);
+    if (uses_marker && !resource_->has_markers) {
+      coordinator_.within_server_wait(*link_, [this] { database().markers().require_table(); });
+      resource_->has_markers = true;
+    }
     transaction_.emplace(coordinator_, timeout_).enlist({&link_, 1});
   }
   const std::lock_guard lock(mutex_);
@@ -82,7 +85,7 @@ Parameters Attempt::run_statements(const std::vector<flex::Statement>& statement
 bool Attempt::mark(const Parameters& results) try {
   return resource_ == nullptr || database().markers().add(key_, codec::encode(results));
 } catch (const xa::Failure&) {
-  resource_->doubt_markers();
+  resource_->has_markers = false;
   throw;
 }
 

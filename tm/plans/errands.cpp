@@ -22,11 +22,9 @@ void require_columns(const flex::Program& program, Node step, const Parameters& 
 
 }  // namespace
 
-std::shared_ptr<Attempt> Execution::new_attempt(Node step, std::string key) const {
-  const flex::StepDefinition& written = program().written(step);
-  const bool has_own_limit = written.timeout.count() > 0 && key == step_key(id_, written.name);
-  return std::make_shared<Attempt>(coordinator_, written.resource, std::move(key),
-                                   has_own_limit ? base::Duration::zero() : coordinator_.default_timeout);
+std::shared_ptr<Attempt> Execution::new_attempt(Node step, std::string key, base::Duration timeout) {
+  return attempts_[step] = std::make_shared<Attempt>(coordinator_, program().written(step).resource,
+                                                     std::move(key), timeout);
 }
 
 void Execution::note_damage(const Transaction::Result& result) {
@@ -36,7 +34,9 @@ void Execution::note_damage(const Transaction::Result& result) {
 
 Execution::Errand Execution::work(Node step) {
   const flex::StepDefinition& written = program().written(step);
-  const std::shared_ptr<Attempt> attempt = attempts_[step] = new_attempt(step, step_key(id_, written.name));
+  const std::shared_ptr<Attempt> attempt =
+      new_attempt(step, step_key(id_, written.name),
+                  written.timeout.count() > 0 ? base::Duration::zero() : coordinator_.default_timeout);
   return [this, step, attempt, program = scheduler_.program(),
           scope = flex::scope_of(program(), scheduler_.state(), step, written.run)]() -> Sequel {
     const bool commits_early = !program->steps[step].held;
@@ -97,20 +97,26 @@ Execution::Errand Execution::conclude(Node step) {
 }
 
 Execution::Errand Execution::inquire(Node step) {
-  return [this, step, attempt = new_attempt(step, step_key(id_, program().outline.name(step)))]() -> Sequel {
+  return [this, step,
+          attempt = new_attempt(step, step_key(id_, program().outline.name(step)),
+                                coordinator_.server_wait)]() -> Sequel {
+    std::optional<Parameters> results;
+    std::string setback;
     try {
       attempt->begin(true);
-      if (attempt->mark({})) {
-        attempt->roll_back();
-        return [this, step] { scheduler_.on_absent(step); };
-      }
-      const Parameters results = attempt->confirm();
-      if (const auto result = attempt->commit().result; result.outcome != Outcome::committed)
-        throw Error(result.reason);
-      return [this, step, results] { scheduler_.on_success(step, std::nullopt, results); };
+      if (!attempt->mark({})) results = attempt->confirm();
+      const Transaction::Result result = (results ? attempt->commit() : attempt->roll_back()).result;
+      if (results && result.outcome != Outcome::committed)
+        setback = "its marker cannot be confirmed: " + result.reason;
     } catch (const std::exception& error) {
-      return [this, step, reason = std::string(error.what())] { scheduler_.on_setback(step, reason); };
+      attempt->roll_back();
+      setback = std::string("its marker cannot be read: ") + error.what();
     }
+    return [this, step, results, setback] {
+      attempts_.erase(step);
+      if (!setback.empty()) return halted_ ? void() : scheduler_.on_setback(step, setback);
+      results ? scheduler_.on_success(step, std::nullopt, results) : scheduler_.on_absent(step);
+    };
   };
 }
 
@@ -146,8 +152,8 @@ Execution::Errand Execution::release(std::vector<Node> steps, Verdict verdict) {
 // It is asked for only when the step's own fate is known, so it cannot overtake the step.
 Execution::Errand Execution::compensate(Node step) {
   const flex::StepDefinition& written = program().written(step);
-  const std::shared_ptr<Attempt> attempt = attempts_[step] =
-      new_attempt(step, compensation_key(id_, written.name));
+  const std::shared_ptr<Attempt> attempt =
+      new_attempt(step, compensation_key(id_, written.name), coordinator_.default_timeout);
   return [this, step, attempt, work = written.compensate,
           scope = flex::scope_of(program(), scheduler_.state(), step, written.compensate)]() -> Sequel {
     Transaction::Result result;

@@ -21,6 +21,7 @@ Execution::Execution(Coordinator& coordinator, Setup setup)
     : coordinator_(coordinator),
       id_(setup.id),
       key_(std::move(setup.key)),
+      is_recovered_(setup.is_stored),
       hooks_(std::move(setup.hooks)),
       on_end_(std::move(setup.on_end)),
       scheduler_(
@@ -87,7 +88,6 @@ void Execution::advance() {
   scheduler_.set_time(coordinator_.clock.moment());
   const flex::Agenda agenda = key_state_ == KeyState::held ? scheduler_.advance() : flex::Agenda();
   record(agenda);
-  if (halted_) return;
 
   std::vector<Node> commits;
   std::vector<Node> rollbacks;
@@ -101,11 +101,11 @@ void Execution::advance() {
       rest = rest.subspan(some.size());
     }
   }
+  if (halted_) return;
   for (const Node step : agenda.changed_steps) note_progress(step);
   if (!untold_.empty() && !std::exchange(telling_, true)) ready_.push_back(tell_progress());
   flush_if_needed();
-  alarm_ = agenda.alarm;
-  if (alarm_) set_alarm(*alarm_);
+  if (agenda.alarm) set_alarm(*agenda.alarm);
 }
 
 void Execution::record(const flex::Agenda& agenda) {
@@ -121,7 +121,8 @@ void Execution::record(const flex::Agenda& agenda) {
   if (agenda.ruling_changed) codec::put_ruling(unwritten_, state.ruling);
   if (unwritten_.empty()) return;
   written_ = journal_->put(id_, std::exchange(unwritten_, {}));
-  if (agenda.ruling_changed && (is_urgent || !key_.empty() || !scheduler_.is_ruling_implied()))
+  if (agenda.ruling_changed &&
+      (is_urgent || wanted_ > durable_ || !key_.empty() || !scheduler_.is_ruling_implied()))
     ruling_ = written_;
   wanted_ = is_urgent ? written_ : std::max(wanted_, ruling_);
 }
@@ -132,11 +133,12 @@ void Execution::assign(const flex::Action& action, std::vector<Node>& releases) 
   switch (action.task) {
     case Task::work: return defer(work(step));
     case Task::cancel: return attempts_.at(step)->cancel();
-    // The thread that did the work takes these next, as a foreign switch requires. Their cause is the
-    // attempt, which is in the log, unless they have waited for another step.
+    // Their cause is the attempt, which is in the log, unless they have waited for another step.
     case Task::conclude:
-      return program().steps[step].gated ? defer(conclude(step)) : ready_.push_front(conclude(step));
-    case Task::discard: return ready_.push_front(discard(step));
+    case Task::discard: {
+      Errand errand = action.task == Task::conclude && !halted_ ? conclude(step) : discard(step);
+      return program().steps[step].gated ? defer(std::move(errand)) : void(own_next_ = std::move(errand));
+    }
     case Task::inquire: return defer(inquire(step));
     case Task::verify: return defer(verify(step));
     case Task::commit:
@@ -231,7 +233,8 @@ void Execution::call_helpers() {
 }
 
 void Execution::run_errands(Lock& lock) {
-  while (!ready_.empty() && !halted_) {
+  while (own_next_ || (!ready_.empty() && !halted_)) {
+    if (own_next_) ready_.push_front(std::exchange(own_next_, nullptr));
     Errand errand = std::move(ready_.front());
     ready_.pop_front();
     ++running_;
@@ -243,19 +246,19 @@ void Execution::run_errands(Lock& lock) {
     scheduler_.set_time(coordinator_.clock.moment());
     sequel();
     advance();
-    if (has_nothing_to_do()) wind_up(lock);
+    wind_up(lock);
     if (was_logged != is_logged() || halted_ || is_at_rest()) changed_.notify_all();
   }
 }
 
 void Execution::wind_up(Lock& lock) {
-  const bool is_duplicate = key_state_ == KeyState::taken;
-  const bool is_over =
-      is_duplicate ? earlier_ || !refusal_.empty() : scheduler_.is_over() && is_ruling_durable();
-  if (halted_ || ended_ || (!is_over && (is_duplicate || !scheduler_.is_stuck()))) return;
-  if (!key_.empty() && !is_duplicate && published_ != (is_over ? Published::final : Published::interim))
-    return ready_.push_back(publish_report());
-  if (!is_over) return;
+  if (halted_ || ended_) return;
+  const bool has_key = !key_.empty() && key_state_ == KeyState::held;
+  if (has_key && published_ == Published::nothing && is_held_up()) return ready_.push_back(publish_report());
+  const bool is_over = key_state_ == KeyState::taken ? earlier_ || !refusal_.empty()
+                                                     : scheduler_.is_over() && is_ruling_durable();
+  if (!is_over || !has_nothing_to_do()) return;
+  if (has_key && published_ != Published::final) return ready_.push_back(publish_report());
   ended_ = true;
   ++running_;
   cancel_timers(lock);
@@ -271,16 +274,16 @@ void Execution::halt() {
   changed_.notify_all();
 }
 
-void Execution::abandon() {
+std::shared_ptr<Journal> Execution::abandon() {
   Lock lock(mutex_);
   while (running_ > 0) coordinator_.clock.wait(changed_, lock);
   ended_ = true;
-  // The connections go before the journal, or another process could find them in its way.
-  const auto journal = std::move(journal_);
   const auto leftovers =
       std::tuple(std::exchange(attempts_, {}), std::exchange(held_, {}), std::exchange(ready_, {}),
                  std::exchange(deferred_, {}), std::exchange(postponed_, {}));
+  std::shared_ptr<Journal> journal = std::move(journal_);
   lock.unlock();
+  return journal;
 }
 
 }  // namespace flextx::tm

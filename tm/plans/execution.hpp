@@ -66,7 +66,8 @@ class Execution : public std::enable_shared_from_this<Execution> {
   // Cancels its attempts and starts nothing more. When its errands have ended, abandon() leaves it to
   // recovery.
   void halt();
-  void abandon();
+  // It returns the journal, to be let go once the connections are closed.
+  std::shared_ptr<Journal> abandon();
 
  private:
   using Lock = std::unique_lock<std::mutex>;
@@ -93,6 +94,7 @@ class Execution : public std::enable_shared_from_this<Execution> {
   bool is_logged() const;
   bool is_ruling_durable() const;
   bool has_nothing_to_do() const;
+  bool is_held_up() const;
   bool is_at_rest() const;
   PlanReport report_locked() const;
   void note_progress(Node step);
@@ -104,7 +106,7 @@ class Execution : public std::enable_shared_from_this<Execution> {
   // key.cpp: a caller's key
   Claim own_claim() const;
   Errand claim_key();
-  void on_claim(const Claim& claim, const Claim& own);
+  void on_claim(const std::optional<Claim>& claim, const Claim& own, std::optional<PlanReport> report);
   Errand publish_report();
   // A failure of the log, after which the errand is tried again.
   void on_log_trouble(const std::string& reason, Errand again);
@@ -118,7 +120,7 @@ class Execution : public std::enable_shared_from_this<Execution> {
   Errand verify(Node step);
   Errand release(std::vector<Node> steps, Verdict verdict);
   Errand compensate(Node step);
-  std::shared_ptr<Attempt> new_attempt(Node step, std::string key) const;
+  std::shared_ptr<Attempt> new_attempt(Node step, std::string key, base::Duration timeout);
   void note_damage(const Transaction::Result& result);
   Janitor::Remains remains();
 
@@ -127,6 +129,7 @@ class Execution : public std::enable_shared_from_this<Execution> {
   Coordinator& coordinator_;
   const TransactionId id_;
   const std::string key_;
+  const bool is_recovered_;
   const Hooks hooks_;
   const std::function<void(Janitor::Remains)> on_end_;
 
@@ -136,11 +139,11 @@ class Execution : public std::enable_shared_from_this<Execution> {
   std::map<Node, std::shared_ptr<Attempt>> attempts_;  // that are open
   std::map<Node, Attempt::Held> held_;                 // that are as this process prepared them
 
+  Errand own_next_;  // for the thread that has just done a step's work, as a foreign switch requires
   std::deque<Errand> ready_;
   std::size_t running_ = 0;
   std::size_t helpers_called_ = 0;  // and yet to arrive
   std::map<base::Moment, Background::Timer> timers_;
-  std::optional<base::Moment> alarm_;
   bool halted_ = false;
   bool ended_ = false;
 

@@ -73,11 +73,9 @@ void Janitor::clear(std::vector<Remains>& batch) {
 
 bool Janitor::erase_markers(const std::string& resource, const std::vector<std::string>& keys) try {
   const std::shared_ptr<Link> link = coordinator_.find(resource)->borrow(Resource::Pool::coordinator);
-  link->refresh();
-  link->open();
   for (std::span rest(keys); !rest.empty();) {
     const auto some = rest.first(std::min(rest.size(), keys_in_a_statement));
-    link->extension()->markers().erase(some);
+    coordinator_.within_server_wait(*link, [&] { link->extension()->markers().erase(some); });
     rest = rest.subspan(some.size());
   }
   failing_.erase(resource);

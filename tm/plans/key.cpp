@@ -15,34 +15,36 @@ Claim Execution::own_claim() const {
   return {id_, std::string(to_bytes(name_uuid(request)))};
 }
 
+// Only a plan that its caller still waits for may take the key. One that has been recovered without it was
+// never acknowledged, and another may have run in its place so long ago that the key has expired.
 Execution::Errand Execution::claim_key() {
-  return [this, own = own_claim()]() -> Sequel {
-    try {
-      PlanStore& store = coordinator_.log.plans();
-      const Claim claim = store.claim(key_, own);
-      if (!claim.report.empty()) codec::decode_report(claim.report);
-      // It must not come back after a crash, and find the key expired.
-      if (claim.plan != id_) journal_->sync(journal_->erase(id_));
-      return [this, claim, own] { on_claim(claim, own); };
-    } catch (const std::exception& error) {
-      return [this, reason = std::string(error.what())] { on_log_trouble(reason, claim_key()); };
-    }
-  };
+  return
+      [this, own = own_claim(), may_take = !is_recovered_ && key_state_ == KeyState::unclaimed]() -> Sequel {
+        try {
+          PlanStore& store = coordinator_.log.plans();
+          const std::optional<Claim> claim = may_take ? store.claim(key_, own) : store.find_claim(key_);
+          std::optional<PlanReport> report;
+          if (claim && !claim->report.empty()) report = codec::decode_report(claim->report);
+          return [this, claim, own, report] { on_claim(claim, own, report); };
+        } catch (const std::exception& error) {
+          return [this, reason = std::string(error.what())] { on_log_trouble(reason, claim_key()); };
+        }
+      };
 }
 
-void Execution::on_claim(const Claim& claim, const Claim& own) {
+void Execution::on_claim(const std::optional<Claim>& claim, const Claim& own,
+                         std::optional<PlanReport> report) {
   log_trouble_.clear();
-  // One that has been erased must never run, even if the key has expired while it looked.
-  if (claim.plan == id_ && key_state_ == KeyState::unclaimed) {
-    key_state_ = KeyState::held;
-    return;
-  }
-  key_state_ = KeyState::taken;
-  if (claim.digest != own.digest || claim.plan == id_) {
-    refusal_ = "the key '" + key_ + "' belongs to plan " + to_text(claim.plan) +
+  key_state_ = claim && claim->plan == id_ ? KeyState::held : KeyState::taken;
+  if (key_state_ == KeyState::held) return;
+  if (!claim || is_recovered_) {
+    refusal_ =
+        "the key '" + key_ + "' was removed from the log while the plan waited for it; nothing was run";
+  } else if (claim->digest != own.digest) {
+    refusal_ = "the key '" + key_ + "' belongs to plan " + to_text(claim->plan) +
                ", which has another name or other parameters; nothing was run";
-  } else if (!claim.report.empty()) {
-    earlier_ = codec::decode_report(claim.report);
+  } else if (report) {
+    earlier_ = std::move(report);
     earlier_->repeated = true;
   } else if (!halted_) {
     postponed_.push_back(claim_key());
@@ -60,7 +62,9 @@ Execution::Errand Execution::publish_report() {
     try {
       coordinator_.log.plans().update_claim(key_, claim);
     } catch (const std::exception& error) {
-      return [this, reason = std::string(error.what())] { on_log_trouble(reason, [] { return [] {}; }); };
+      return [this, reason = std::string(error.what())] {
+        on_log_trouble(reason, [this] { return [this] { published_ = Published::nothing; }; });
+      };
     }
     try {
       coordinator_.log.plans().expire_claims(coordinator_.clock.moment());

@@ -96,7 +96,13 @@ void Plans::stop() {
   const auto unfinished = running_;
   lock.unlock();
   for (const auto& [id, execution] : unfinished) execution->halt();
-  for (const auto& [id, execution] : unfinished) execution->abandon();
+  std::vector<std::shared_ptr<Journal>> journals;
+  journals.reserve(unfinished.size());
+  for (const auto& [id, execution] : unfinished) journals.push_back(execution->abandon());
+  // Some of these still have a prepared step, and would be in the way of whoever takes its plan over.
+  if (!unfinished.empty()) {
+    for (Resource& resource : coordinator_.resources) resource.close_idle(Resource::Pool::application);
+  }
   janitor_.stop();
 }
 

@@ -9,14 +9,17 @@ bool Execution::is_logged() const { return durable_ >= submission_ && key_state_
 bool Execution::is_ruling_durable() const { return durable_ >= ruling_; }
 
 bool Execution::has_nothing_to_do() const {
-  return running_ == 0 && ready_.empty() && deferred_.empty() && postponed_.empty();
+  return running_ == 0 && !own_next_ && ready_.empty() && deferred_.empty() && postponed_.empty();
 }
+
+// All that is going on is further tries at what keeps failing.
+bool Execution::is_held_up() const { return scheduler_.is_stuck() && durable_ >= wanted_ && !telling_; }
 
 bool Execution::is_at_rest() const {
   if (ended_ || halted_) return true;
   if (!log_trouble_.empty())
     return coordinator_.clock.moment() - log_trouble_since_ >= coordinator_.delivery_wait;
-  return has_nothing_to_do() && scheduler_.is_stuck();
+  return is_held_up() && (key_.empty() || published_ == Published::interim);
 }
 
 bool Execution::is_duplicate() const {
@@ -33,7 +36,7 @@ void Execution::wait_while_busy(base::Instant deadline, base::Duration longest_p
   constexpr base::Duration time_between_looks(20);
   while (!wait(std::min(deadline, base::deadline_in(time_between_looks))) && !base::has_passed(deadline)) {
     const Lock lock(mutex_);
-    const bool has_long_pause = !alarm_ || *alarm_ - coordinator_.clock.moment() > longest_pause;
+    const bool has_long_pause = !scheduler_.has_work_before(coordinator_.clock.moment() + longest_pause);
     if (key_state_ == KeyState::taken || (has_nothing_to_do() && has_long_pause)) return;
   }
 }

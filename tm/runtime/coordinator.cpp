@@ -10,6 +10,7 @@ Coordinator::Coordinator(const Settings& settings, DecisionLog& decision_log, ba
                          Background& threads, Diagnostics diagnostics)
     : manager(name_uuid(settings.name)),
       delivery_wait(settings.delivery_wait),
+      server_wait(settings.limits.server_wait),
       default_timeout(settings.transaction_timeout),
       key_retention(settings.key_retention),
       code(settings.code),
@@ -35,6 +36,17 @@ xa::Xid Coordinator::xid(const TransactionId& transaction, const std::string& re
 
 void Coordinator::finish(std::uint64_t sequence, const std::string& resource) {
   if (ledger.finish(sequence, resource)) log.drop(sequence);
+}
+
+void Coordinator::within_server_wait(Link& link, const std::function<void()>& statements) {
+  link.refresh();
+  link.open();
+  // SQLite has no server to hang.
+  if (link.family() == xa::Dialect::Family::sqlite) return statements();
+  const Background::Timer timer =
+      background.set_timer(clock.now() + server_wait, [&link] { link.extension()->interrupt(); });
+  const std::shared_ptr<void> cancels(nullptr, [&](void*) { background.cancel_timer(timer); });
+  statements();
 }
 
 void Coordinator::let_go(const TransactionId& transaction) {

@@ -54,10 +54,13 @@ struct Coordinator {
   void finish(std::uint64_t sequence, const std::string& resource);
   // A branch that Transaction::prepare() left, in this run or another, is finished.
   void let_go(const TransactionId& transaction);
+  // For flextx's own statements outside a transaction. The link is cut if they take longer than server_wait.
+  void within_server_wait(Link& link, const std::function<void()>& statements);
   Plans& plans() { return *plans_; }
 
   const Uuid manager;
   const base::Duration delivery_wait;
+  const base::Duration server_wait;
   const base::Duration default_timeout;
   const base::Duration key_retention;
   const CodeBook code;

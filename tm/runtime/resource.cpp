@@ -72,14 +72,6 @@ void Resource::close_idle(Pool pool) {
   closing.swap(idle(pool));
 }
 
-void Resource::require_markers(Link& link) {
-  if (has_markers_) return;
-  link.refresh();
-  link.open();
-  link.extension()->markers().require_table();
-  has_markers_ = true;
-}
-
 Link* thread_link(int rmid) {
   const auto& links = base::per_thread<ThreadLinks>();
   const auto found = links.find(rmid);

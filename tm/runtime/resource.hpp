@@ -32,9 +32,8 @@ class Resource {
   std::shared_ptr<Link> borrow(Pool pool);
   void close_idle(Pool pool);
 
-  // Makes sure of flextx_steps, once and again after each doubt. Throws xa::Failure.
-  void require_markers(Link& link);
-  void doubt_markers() { has_markers_ = false; }
+  // Whether flextx_steps was there when it was last used.
+  std::atomic<bool> has_markers = false;
 
  private:
   using Links = std::vector<std::shared_ptr<Link>>;
@@ -46,7 +45,6 @@ class Resource {
   const xa::Limits limits_;
   const int foreign_rmid_;
 
-  std::atomic<bool> has_markers_ = false;
   std::mutex mutex_;
   Links idle_for_application_;
   Links idle_for_coordinator_;

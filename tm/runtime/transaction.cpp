@@ -77,7 +77,7 @@ void Transaction::add(const std::shared_ptr<Link>& link) {
 
 void Transaction::expire() {
   std::unique_lock lock(links_mutex_);
-  timed_out_ = true;
+  if (timed_out_.exchange(true)) return;
   const auto links = links_;
   lock.unlock();
   for (const auto& link : links) interrupt(*link);

@@ -1,0 +1,17 @@
+// The little of the protocol that the adapter speaks by itself: a short query that returns no rows, on a
+// connection that is neither encrypted nor compressed.
+#pragma once
+
+#include <optional>
+#include <string>
+
+#include "rm_adapters/common/socket.hpp"
+
+namespace flextx::rm::mysql::wire {
+
+// False if it could not be sent.
+bool send_query(const Socket& socket, std::string_view sql, bool with_next);
+// Takes exactly one reply from the socket. Empty if that says OK.
+std::optional<std::string> read_failure(const Socket& socket, base::Instant deadline);
+
+}  // namespace flextx::rm::mysql::wire
