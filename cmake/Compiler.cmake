@@ -29,7 +29,14 @@ elseif(FLEXTX_SANITIZE)
   message(FATAL_ERROR "FLEXTX_SANITIZE is '${FLEXTX_SANITIZE}'; use address or thread")
 endif()
 if(FLEXTX_SANITIZE)
-  # GCC's flow analysis misreads the instrumented standard library.
-  add_compile_options(${flextx_sanitizers} -O1 -fno-omit-frame-pointer $<$<CXX_COMPILER_ID:GNU>:-Wno-maybe-uninitialized>)
+  add_compile_options(${flextx_sanitizers} -g1 -fno-omit-frame-pointer)
   add_link_options(${flextx_sanitizers})
 endif()
+
+# flextx_precompile(TARGET [HEADER...]): parsing the standard library is much of the time that a file takes.
+function(flextx_precompile target)
+  set(headers algorithm atomic chrono condition_variable deque filesystem functional map memory mutex optional set
+      span string thread unordered_map variant vector ${ARGN})
+  list(TRANSFORM headers REPLACE "(.+)" "$<$<COMPILE_LANGUAGE:CXX>:<\\1$<ANGLE-R>>")
+  target_precompile_headers(${target} PRIVATE ${headers})
+endfunction()

@@ -3,9 +3,7 @@ find_package(rapidcheck REQUIRED)
 include(Catch)
 
 # Tests are quick to build rather than quick to run.
-if(NOT FLEXTX_SANITIZE)
-  set(test_optimisation -O0)
-endif()
+set(test_optimisation -O0)
 
 add_subdirectory(support)
 
@@ -15,6 +13,10 @@ function(flextx_suite name)
   add_executable(flextx_${name}_tests ${sources})
   target_link_libraries(flextx_${name}_tests PRIVATE flextx_api flextx_test_main flextx_test_support rapidcheck)
   target_compile_options(flextx_${name}_tests PRIVATE ${test_optimisation})
+  list(LENGTH sources count)
+  if(count GREATER 3)
+    flextx_precompile(flextx_${name}_tests future tests/support/catch.hpp)
+  endif()
   # A switch that a test loads may refer to ax_reg, or to the built-in switches.
   set_target_properties(flextx_${name}_tests PROPERTIES ENABLE_EXPORTS ON)
   add_dependencies(flextx_${name}_tests flextx_cli)

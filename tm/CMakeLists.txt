@@ -13,3 +13,4 @@ add_library(flextx_tm STATIC
   runtime/thread.cpp runtime/transaction.cpp runtime/worker.cpp)
 target_include_directories(flextx_tm PUBLIC include)
 target_link_libraries(flextx_tm PUBLIC flextx_xa)
+flextx_precompile(flextx_tm)

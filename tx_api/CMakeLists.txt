@@ -23,3 +23,5 @@ set_target_properties(flextx PROPERTIES
 
 # C++ programs get C++20. A project in plain C has no C++ compiler to ask for it.
 target_compile_features(flextx INTERFACE $<$<BOOL:$<CXX_COMPILER_ID>>:cxx_std_20>)
+
+flextx_precompile(flextx_api)

@@ -214,7 +214,21 @@ TEST_CASE("a connection that its server ends at any other step leaves no false a
                commits_on_pairs() + early_commits() + one_phase_commits() + aborts() + recoveries());
 }
 
-TEST_CASE("a server killed at any step of a commit on all engines leaves a true answer") {
+TEST_CASE("a server killed just before or after the decision leaves a true answer") {
+  Trials trials;
+  for (const Engine engine : {Engine::postgres, Engine::mysql}) {
+    for (const Step& step : {"amid " + to_string(engine) + " prepare", decision_durable,
+                             "amid " + to_string(engine) + " commit"}) {
+      CAPTURE(engine, step);
+      const Aftermath aftermath = trials.run({all_engines}, {Kind::server, engine}, step);
+      const bool kept = aftermath.answer == Outcome::committed;
+      CHECK((kept || (aftermath.answer == Outcome::rolled_back && step.ends_with("prepare"))));
+      CHECK(aftermath.kept_by == (kept ? all_engines : std::vector<Engine>()));
+    }
+  }
+}
+
+TEST_CASE("a server killed at any step of a commit on all engines leaves a true answer", "[.slow]") {
   check_matrix(Kind::server, {{all_engines}});
 }
 

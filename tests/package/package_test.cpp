@@ -86,7 +86,8 @@ TEST_CASE_METHOD(PackageFixture, "the library exports the public API and nothing
   install();
   const std::string names = "nm -DC --defined-only prefix/$LIBDIR/libflextx.so | cut -c20- | cut -d'(' -f1";
   const std::regex is_public(
-      "(tx|ax|flextx)_\\w+|flextx::(Manager|Transaction)::(~?\\w+|operator=)|"
+      "(tx|ax|flextx)_\\w+|flextx::(Manager|Transaction|Plan(Builder|Run)?|Step(Context|Library)?)::(~?\\w+|"
+      "operator=)(\\[abi:cxx11\\])?|"
       "(typeinfo|typeinfo name|vtable) for flextx::(\\w*Error|RolledBack|OutcomeUnknown)");
   std::istringstream symbols(shell(names));
   std::size_t count = 0;
@@ -97,10 +98,17 @@ TEST_CASE_METHOD(PackageFixture, "the library exports the public API and nothing
   CHECK(count > 30);
 }
 
-TEST_CASE("the demo commits and rolls back and recovers") {
+TEST_CASE_METHOD(PackageFixture, "the example of a plan in C++ books once however often it is run") {
+  CHECK(shell(R"(cp "$SOURCE"/examples/plans/* . && sqlite3 airline.db <schema.sql
+                 for run in 1 2; do "$BUILD"/examples/plan_cpp; done)") ==
+        "charging 250\nbooked\nbooked, earlier\n");
+}
+
+TEST_CASE("the demo commits and rolls back and recovers and runs a plan") {
   const Ran ran = run({FLEXTX_SOURCE_DIR "/examples/demo.sh", FLEXTX_BUILD_DIR});
   CHECK(ran.status == 0);
   CHECK_THAT(ran.output, has("checking:   50   savings:  130") && has("checking:   50   savings:  150"));
+  CHECK_THAT(ran.output, has("airline has: united\n   cars has: hertz\n   hotels has: sheraton\n"));
 }
 
 }  // namespace

@@ -132,7 +132,7 @@ void Execution::assign(const flex::Action& action, std::vector<Node>& releases) 
   const auto defer = [&](Errand errand) { deferred_.emplace_back(written_, std::move(errand)); };
   switch (action.task) {
     case Task::work: return defer(work(step));
-    case Task::cancel: return attempts_.at(step)->cancel();
+    case Task::cancel: return halted_ ? void() : attempts_.at(step)->cancel();
     // Their cause is the attempt, which is in the log, unless they have waited for another step.
     case Task::conclude:
     case Task::discard: {
