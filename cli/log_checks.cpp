@@ -5,6 +5,8 @@
 #include <unistd.h>
 
 #include "tm/log/directory_log.hpp"
+#include "tm/plans/codec.hpp"
+#include "tm/plans/report.hpp"
 #include "tm/runtime/executor.hpp"
 
 namespace flextx::cli {
@@ -31,12 +33,24 @@ xa::Finding check_storage(const base::Path& directory) {
 void check_contents(tm::DecisionLog& log, std::vector<xa::Finding>& findings) {
   std::size_t decisions = 0;
   for (const tm::Uuid& run : log.dead_runs()) decisions += log.read(run).size();
-  if (decisions == 0)
+  const std::size_t journals = log.plans().orphans().size();
+  if (journals > 0)
+    findings.push_back(
+        {Level::advice, "unfinished work", "programs that have ended left plans", "run flextx recover"});
+  if (decisions + journals == 0)
     findings.push_back({Level::ok, "unfinished work", "none from programs that have ended"});
   if (decisions > 0) {
     findings.push_back({Level::advice, "unfinished work",
                         "programs that have ended left " + std::to_string(decisions) + " decisions",
                         "run flextx recover"});
+  }
+  for (const auto& [id, slots] : log.plans().read_all()) {
+    const auto [definition, state, key] = tm::codec::read_plan(slots);
+    for (std::size_t step = 0; step < state.steps.size(); ++step) {
+      if (state.steps[step].setbacks == 0 || state.steps[step].error.empty()) continue;
+      findings.push_back({Level::fault, "stuck plan", describe_setback(id, definition, state, step),
+                          "see docs/recovery.md"});
+    }
   }
   for (const tm::Heuristic& heuristic : log.heuristics()) {
     findings.push_back({Level::fault, "heuristic outcome", describe(heuristic),

@@ -116,6 +116,9 @@ Exit dispatch(const options::variables_map& values, Output& output) {
       throw UsageError("only " + std::string(owner) + " takes --" + option);
     auto& given = invocation.options[option];
     if (takes != Option::Takes::nothing) given = values[option].as<std::vector<std::string>>();
+    // As when a variable that should follow it is empty.
+    if (std::ranges::any_of(given, [](const std::string& value) { return value.starts_with("--"); }))
+      throw UsageError(std::string("--") + option + " lacks its value");
     if (takes == Option::Takes::value && given.size() > 1)
       throw UsageError(std::string("--") + option + " is given twice");
   }
@@ -127,6 +130,8 @@ Exit run_program(std::span<char*> arguments) {
   Exit exit = Exit::bad_input;
   try {
     exit = dispatch(parse(arguments), output);
+  } catch (const options::too_many_positional_options_error&) {
+    output.error("there are too many arguments; a plan's parameters follow --set; see flextx --help");
   } catch (const options::error& error) {
     output.error(error.what() + std::string("; see flextx --help"));
   } catch (const UsageError& error) {

@@ -18,7 +18,7 @@ std::string describe(const StepReport& step, bool is_held) {
   if (step.effect == StepEffect::undone) return is_held ? "rolled back" : "compensated";
   switch (step.state) {
     case StepState::not_started: return "skipped" + error;
-    case StepState::failed: return step.error.empty() ? "cancelled" : "failed" + error;
+    case StepState::failed: return step.error.empty() && step.attempts > 0 ? "cancelled" : "failed" + error;
     case StepState::succeeded:
       return (step.effect == StepEffect::none ? "succeeded" : to_word(step.effect)) +
              (error.empty() ? "" : ", and is held up" + error);

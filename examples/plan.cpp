@@ -15,9 +15,10 @@ flextx::StepLibrary payments() {
     std::cout << "charging " << step.value("price").integer() << '\n';
     return flextx::Parameters{{"receipt", step.idempotency_key()}};
   });
+  // After a crash the charge may have been made without leaving a receipt, so it is found by its key.
   library.define({"refund"}, [](flextx::StepContext& step) {
-    if (!step.value("payment.receipt").is_null())
-      std::cout << "refunding " << step.value("payment.receipt").text() << '\n';
+    const std::string& own_key = step.idempotency_key();
+    std::cout << "refunding any charge under " << own_key.substr(0, own_key.rfind(".undo")) << '\n';
   });
   return library;
 }

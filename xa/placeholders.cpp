@@ -120,11 +120,14 @@ bool Placeholders::has_word(std::size_t index, std::initializer_list<std::string
 Placeholders find_placeholders(std::string_view sql, Dialect dialect) {
   const Scanner scanner(sql, dialect);
   Placeholders found;
+  bool has_ended = false;
   found.sql.reserve(sql.size());
   for (std::size_t at = 0, end = 0; at < sql.size(); at = end) {
     if (!scanner.is_placeholder(at)) {
       end = scanner.token_end(at);
       found.sql += sql.substr(at, end - at);
+      has_ended |= sql[at] == ';';
+      found.goes_on |= has_ended && starts_word(sql[at]);
       found.has_others |= scanner.is_other_placeholder(at);
       if (found.opening.size() < 3 && starts_word(sql[at])) found.opening.push_back(sql.substr(at, end - at));
       continue;

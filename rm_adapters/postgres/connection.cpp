@@ -37,10 +37,10 @@ void check_url(const std::string& url) {
     const std::string_view value = option->val != nullptr ? option->val : "";
     // Here lands the rest of a password that was not encoded, and from here it would reach a message.
     if (key == "host" && value.find('@', 1) != std::string_view::npos && !value.starts_with('/')) {
-      bad_url(std::string("the URL has an @ in its host; ") + encoding_cure);
+      bad_url(std::string("the URL has an @ in its host; ").append(encoding_cure));
     }
     if (key == "port" && value.find_first_not_of("0123456789,") != std::string_view::npos) {
-      bad_url(std::string("the URL's port is not a number; correct it, or ") + encoding_cure);
+      bad_url(std::string("the URL's port is not a number; correct it, or ").append(encoding_cure));
     }
   }
 }

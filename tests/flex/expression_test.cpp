@@ -18,8 +18,8 @@ bool holds(const std::string& text) {
 TEST_CASE("a predicate has the usual precedence and compares decimals as numbers") {
   for (const char* text : {"1 + 2 * 3 = n", "(1 + 2) * 3 > n", "n - 2 - 2 == 3", "n / 2 = 3.5", "-n < 0",
                            ":n <> 8", "true or false and false", "not n = 8", "price < 100", "price < '100'",
-                           "price = 99.5", "rate = 99.99", "city = 'O''Hare'", "city < 'P'", "'007' != '7'",
-                           "big > 9007199254740992", "car.id = 1 or n = 7"}) {
+                           "price = 99.5", "price = '99.5'", "rate = 99.99", "city = 'O''Hare'", "city < 'P'",
+                           "'007' != '7'", "big > 9007199254740992", "car.id = 1 or n = 7"}) {
     CAPTURE(text);
     CHECK(holds(text));
   }

@@ -39,11 +39,17 @@ TEST_CASE("flextx init creates the log and the tables or only prints the stateme
   CHECK(printed.status == 0);
   CHECK(tables() == 0);
   CHECK_FALSE(std::filesystem::exists(bank.log_directory()));
-  CHECK(Database(Engine::sqlite).connect().succeeds(printed.output + "SELECT serial FROM flextx_marker"));
+  CHECK_THAT(printed.output, has("-- postgres:\nCREATE TABLE IF NOT EXISTS flextx_steps"));
+  const std::string for_sqlite = printed.output.substr(printed.output.find("-- sqlite:"));
+  CHECK(Database(Engine::sqlite)
+            .connect()
+            .succeeds(for_sqlite + "SELECT serial FROM flextx_marker, flextx_steps"));
 
   CHECK(run_cli({"init"}).status == 0);
   CHECK(run_cli({"init"}).status == 0);
   CHECK(tables() == 1);
+  for (const Database& database : bank.databases())
+    CHECK(database.query("SELECT id FROM flextx_steps").empty());
   CHECK(std::filesystem::exists(bank.log_directory()));
 }
 

@@ -52,6 +52,7 @@ TEST_CASE("flextx run binds only a plain whole number as one and repeats nothing
     CHECK_THAT(run_cli({"run", file, "--json", "--key", "k", "--set", "amount=10"}).output,
                has(std::string("\"repeated\":") + repeated));
   CHECK(run_cli({"run", file, "--key", "k", "--set", "amount=11"}).status == 2);
+  CHECK(run_cli({"run", file, "--set", "amount=1", "--key", "--json"}).status == 2);
   CHECK(bank.balances() == bank.everywhere(113));
 }
 

@@ -48,6 +48,7 @@ TEST_CASE("flextx recover finishes a SQL plan with its prepared steps and result
                   .run("INSERT INTO transfers VALUES (:" + to_string(held) + ".paid)", commits ? 1 : 2));
   crash_at("gate", bank, builder.build());
   CHECK(bank.prepared_count() == 1);
+  CHECK_THAT(run_cli({"doctor"}).output, has("left plans"));
 
   bank[other].query("CREATE TABLE gate (n INT)");
   const Ran recovery = run_cli({"recover"});
@@ -121,6 +122,7 @@ TEST_CASE("a compensation that keeps failing needs attention and is never droppe
   const auto check_recovery_shows_it = [] {
     const Ran recovery = run_cli({"recover", "--json"});
     CHECK(recovery.status == 3);
+    CHECK_THAT(run_cli({"doctor"}).output, has("stuck plan"));
     CHECK_THAT(recovery.output,
                has("stuck_plan") && has("compensation that keeps failing") && has("refunds"));
   };

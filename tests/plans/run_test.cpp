@@ -83,6 +83,15 @@ TEST_CASE("a step that lacks a result which its compensation needs fails before 
   CHECK(bank.balances() == bank.everywhere(100));
 }
 
+TEST_CASE("a compensation that misses the rows which it expects is not taken for done") {
+  const Bank bank({Engine::sqlite}, "[timeouts]\ndelivery = \"10ms\"\n");
+  const Plan plan = PlanBuilder("p")
+                        .add(held_deposit(Engine::sqlite).compensate(Bank::deposit_sql(-5, 999), 1))
+                        .add(outside("bad", "fail").after_success("sqlite"))
+                        .build();
+  CHECK_THAT(Manager(bank.config(), common_code()).run(plan).attention.at(0), has("expected 1 row, got 0"));
+}
+
 TEST_CASE("a statement that is blocked is cancelled by a vital failure or by a timeout") {
   const Engine engine = GENERATE(from_range(all_engines));
   const std::string cause = GENERATE("failure", "step", "plan");
@@ -165,6 +174,8 @@ TEST_CASE("a plan that lacks a resource or a parameter or its code is refused be
                     has("'amount' is missing (did you mean 'amuont'?)"));
   CHECK_THROWS_WITH(run(Step("b").resource("sqlite").run("SELECT :sqlit.id")),
                     has("there is no step 'sqlit'"));
+  CHECK_THROWS_WITH(run(Step("b").resource("sqlite").run("SELECT ?")), has("write parameters as :name"));
+  CHECK_THROWS_WITH(run(Step("b").resource("sqlite").run("SELECT 1; SELECT 2")), has("write them as a list"));
   CHECK_THROWS_WITH(run(outside("b", "unknown")), has("'unknown' is not registered in version 1"));
   CHECK(bank.balances() == bank.everywhere(100));
 }

@@ -33,12 +33,14 @@ Number require_number(const Operand& operand) {
 }
 
 bool is_null(const Operand& operand) { return std::holds_alternative<Null>(operand); }
+bool is_decimal(const Operand& text) { return std::get<std::string>(text).find('.') != std::string::npos; }
 Operand truth(bool value) { return Number(value ? 1 : 0); }
 
 bool compare(std::string_view relation, const Operand& left, const Operand& right) {
   const bool equality = relation == "=" || relation == "==" || relation == "!=" || relation == "<>";
   const bool texts = std::holds_alternative<std::string>(left) && std::holds_alternative<std::string>(right);
-  const bool as_text = texts && (equality || !as_number(left) || !as_number(right));
+  const bool as_text = texts && (!as_number(left) || !as_number(right) ||
+                                 (equality && !is_decimal(left) && !is_decimal(right)));
   const std::partial_ordering order = as_text ? std::get<std::string>(left) <=> std::get<std::string>(right)
                                               : require_number(left) <=> require_number(right);
   if (equality) return std::is_eq(order) == relation.starts_with('=');

@@ -12,13 +12,19 @@ bool has_call(const Expression& expression) {
   return expression.kind == Expression::Kind::call || std::ranges::any_of(expression.operands, has_call);
 }
 
-Uses names_in_sql(const Program& program, Node step, Family family) {
+Uses names_in_sql(const Program& program, Node step, Family family, bool is_strict) {
   Uses uses;
   const StepDefinition& written = program.written(step);
   for (const auto& [key, work] : {std::pair("run", &written.run), {"compensate", &written.compensate}}) {
     for (const Statement& statement : work->statements) {
-      for (std::string& name : xa::find_placeholders(statement.sql, {family, family == Family::mysql}).names)
-        uses.emplace_back(std::move(name), of_step(step, key));
+      xa::Placeholders found = xa::find_placeholders(statement.sql, {family, family == Family::mysql});
+      if (is_strict && found.has_others && !found.has_word(0, {"create", "prepare"}))
+        program.outline.fail(of_step(step, key),
+                             "a statement has a placeholder of another form; write parameters as :name");
+      if (is_strict && found.goes_on && !found.has_word(0, {"create", "begin"}))
+        program.outline.fail(of_step(step, key),
+                             "a text holds more than one statement; write them as a list");
+      for (std::string& name : found.names) uses.emplace_back(std::move(name), of_step(step, key));
     }
   }
   return uses;
@@ -54,7 +60,7 @@ std::set<std::pair<Node, std::string>> results_used(const Program& program, Node
     used.emplace(source, name.substr(step_in(name).size() + 1));
   };
   for (const Family family : {Family::postgres, Family::mysql, Family::sqlite}) {
-    for (const auto& [name, place] : names_in_sql(program, step, family)) {
+    for (const auto& [name, place] : names_in_sql(program, step, family, false)) {
       if (is_result(name) && outline.find(step_in(name))) take(name, place);
     }
   }
@@ -64,11 +70,11 @@ std::set<std::pair<Node, std::string>> results_used(const Program& program, Node
   return used;
 }
 
-Uses parameters_used(const Program& program, Node step, std::optional<Family> family, bool checks_steps) {
+Uses parameters_used(const Program& program, Node step, std::optional<Family> family, bool is_strict) {
   Uses uses = names_in_predicate(program, step);
-  if (family) std::ranges::move(names_in_sql(program, step, *family), std::back_inserter(uses));
+  if (family) std::ranges::move(names_in_sql(program, step, *family, is_strict), std::back_inserter(uses));
   std::erase_if(uses, [&](const auto& use) {
-    if (is_result(use.first) && checks_steps) program.outline.require(step_in(use.first), use.second);
+    if (is_result(use.first) && is_strict) program.outline.require(step_in(use.first), use.second);
     return is_result(use.first);
   });
   return uses;

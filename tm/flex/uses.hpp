@@ -13,9 +13,10 @@ namespace flextx::tm::flex {
 // Steps and columns. It needs no database, so it takes what the SQL would mean in any dialect. Throws Fault.
 std::set<std::pair<Node, std::string>> results_used(const Program& program, Node step);
 
-// The plan's parameters that a step uses, each with where it does. Throws Fault for a result of no step.
+// The plan's parameters that a step uses, each with where it does. If strict, it throws Fault for a result of
+// no step, and for SQL that its database would be sure to refuse.
 std::vector<std::pair<std::string, Place>> parameters_used(const Program& program, Node step,
                                                            std::optional<xa::Dialect::Family> family,
-                                                           bool checks_steps = true);
+                                                           bool is_strict = true);
 
 }  // namespace flextx::tm::flex

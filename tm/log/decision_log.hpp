@@ -40,6 +40,9 @@ class DecisionLog {
   virtual void begin_run() = 0;
   // Never throws. Concurrent calls share a sync. After one has given `unknown`, none writes again.
   virtual Forced force(const Decision& decision) = 0;
+  // Throws if others may have taken this run for dead, and so may roll back what it prepares. force() sees to
+  // that by itself.
+  virtual void require_sign_of_life() = 0;
   // Every branch of the decision is known to be finished. Does no I/O; losing this in a crash is harmless.
   virtual void drop(std::uint64_t sequence) = 0;
   // Writes out the drops that no force() has carried. Never throws.

@@ -31,6 +31,7 @@ class DirectoryLog : public DecisionLog {
 
   void begin_run() override;
   Forced force(const Decision& decision) override { return writer_->force(decision); }
+  void require_sign_of_life() override { writer_->require_sign_of_life(); }
   void drop(std::uint64_t sequence) override { writer_->drop(sequence); }
   void flush() override;
 

@@ -14,7 +14,9 @@ using base::unlocked;
 
 RunWriter::RunWriter(Directory& directory, base::Clock& clock, base::Path path, const Uuid& log,
                      const Uuid& run, std::size_t capacity)
-    : clock_(clock), file_(directory, std::move(path), format::run_header(log, run), capacity) {
+    : files_(directory.files()),
+      clock_(clock),
+      file_(directory, std::move(path), format::run_header(log, run), capacity) {
   const Forced created = file_.replace({});
   if (created.durability != Durability::durable) throw std::runtime_error(created.error);
 }
@@ -57,6 +59,18 @@ void RunWriter::wait_for_company(std::unique_lock<std::mutex>& lock) {
     if (clock_.processor_is_contended()) clock_.sleep(time_to_gather);
   });
   writing_ = false;
+}
+
+// The file may be back by now, but only after failure_ has been set.
+void RunWriter::require_sign_of_life() {
+  const bool exists = files_.open(file_.path()) != nullptr;
+  const std::lock_guard lock(mutex_);
+  if (!exists || failure_) throw std::runtime_error(failure_ ? refusal().error : removal());
+}
+
+std::string RunWriter::removal() const {
+  return file_.path().string() +
+         " was removed or replaced while in use; keep clean-up jobs out of its directory";
 }
 
 void RunWriter::drop(std::uint64_t sequence) {
@@ -115,8 +129,7 @@ Forced RunWriter::write(const Batch& batch, std::unique_lock<std::mutex>& lock) 
 // A run without a file looks retired, so others may have rolled back any branch that it has prepared. It must
 // decide no more commits, but those that it has yet to deliver are worth writing again.
 Forced RunWriter::abandon(std::unique_lock<std::mutex>& lock) {
-  failure_ = file_.path().string() +
-             " was removed or replaced while in use; keep clean-up jobs out of its directory";
+  failure_ = removal();
   const std::string records = live_records({});
   if (!records.empty()) unlocked(lock, [&] { return file_.replace(records); });
   return refusal();

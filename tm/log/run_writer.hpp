@@ -23,6 +23,7 @@ class RunWriter {
   ~RunWriter();
 
   Forced force(const Decision& decision);
+  void require_sign_of_life();
   void drop(std::uint64_t sequence);
   void flush();
 
@@ -41,9 +42,11 @@ class RunWriter {
   void announce(Batch& written, std::unique_lock<std::mutex>& lock);
   Forced write(const Batch& batch, std::unique_lock<std::mutex>& lock);
   Forced abandon(std::unique_lock<std::mutex>& lock);
+  std::string removal() const;
   Forced refusal() const;
   std::string live_records(const Records& more) const;
 
+  base::FileSystem& files_;
   base::Clock& clock_;
   FrameFile file_;  // only for the thread that set writing_
 

@@ -56,9 +56,12 @@ void admit(Coordinator& coordinator, const flex::Program& program, const Paramet
     for (const auto& [name, place] :
          flex::parameters_used(program, step, admit_resource(coordinator, program, step))) {
       if (parameters.contains(name)) continue;
-      const std::string hint =
-          parameters.empty() ? "" : " (" + suggest(name, parameters, &Parameters::value_type::first) + ")";
-      program.outline.fail(place, "the parameter '" + name + "' is missing" + hint + "; give it a value");
+      const auto near = std::ranges::find_if(parameters, [&, &wanted = name](const auto& given) {
+        return base::resembles(wanted, given.first);
+      });
+      const std::string hint = near == parameters.end() ? "" : " (did you mean '" + near->first + "'?)";
+      program.outline.fail(
+          place, "the parameter '" + name + "' is missing" + hint + "; give it a value or a default");
     }
   }
 }

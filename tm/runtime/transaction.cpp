@@ -127,6 +127,11 @@ Transaction::Result Transaction::prepare(std::optional<std::string>& receipt) {
   coordinator_.ledger.attend(id_.sequence);
   const Voting voting = vote(Voting::Scope::part, reason);
   if (!voting.awaits_log()) return finish(voting.verdict(), std::move(reason));
+  try {
+    coordinator_.log.require_sign_of_life();
+  } catch (const std::runtime_error& error) {
+    return finish(Verdict::abort, error.what());
+  }
   receipt = executor_.participant(0).receipt;
   return {Outcome::committed};
 }

@@ -20,6 +20,7 @@ std::string cure_for_line(const std::string& text, std::size_t number) {
   std::string line;
   while (number > 0 && std::getline(lines, line)) --number;
   if (line.find("\u00A0") != std::string::npos) return "replace the line's no-break space with a plain one";
+  if (line.starts_with("[step]")) return "write [[step]] above each step";
   if (line.starts_with("```")) return "remove the Markdown fence";
   return "correct the TOML, with text in straight double quotes";
 }

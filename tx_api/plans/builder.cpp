@@ -40,8 +40,8 @@ Step& Step::run(std::string sql, std::optional<std::int64_t> expect_rows) {
   return append(*this, state_->run.statements, {std::move(sql), expect_rows});
 }
 Step& Step::run(Code code) { return set(*this, state_->run.code, name_of(std::move(code))); }
-Step& Step::compensate(std::string sql) {
-  return append(*this, state_->compensate.statements, {std::move(sql)});
+Step& Step::compensate(std::string sql, std::optional<std::int64_t> expect_rows) {
+  return append(*this, state_->compensate.statements, {std::move(sql), expect_rows});
 }
 Step& Step::compensate(Code code) { return set(*this, state_->compensate.code, name_of(std::move(code))); }
 Step& Step::parent(std::string group) { return set(*this, state_->parent, std::move(group)); }

@@ -99,12 +99,13 @@ class Reader {
     return work;
   }
 
-  static void read_expected_rows(const Section& step, std::vector<flex::Statement>& statements) {
-    const toml::node* const node = step.node("expect_rows");
+  static void read_expected_rows(const Section& step, const std::string& key,
+                                 std::vector<flex::Statement>& statements) {
+    const toml::node* const node = step.node(key);
     if (node == nullptr) return;
     const toml::array* const list = node->as_array();
     const auto refuse = [&] {
-      step.fail("expect_rows", "'expect_rows' does not fit the statements in 'run'",
+      step.fail(key, "'" + key + "' does not fit its statements",
                 "give one number for all, or a list with a number or \"any\" for each");
     };
     if (statements.empty() || (list != nullptr && list->size() != statements.size())) refuse();
@@ -122,9 +123,9 @@ class Reader {
   }
 
   static flex::StepDefinition read_step(const Section& section) {
-    section.allow({"name", "resource", "run", "expect_rows", "compensate", "vital", "parent", "instead_of",
-                   "after_success", "after_failure", "when", "wait", "timeout", "retry", "accept",
-                   "nesting"});
+    section.allow({"name", "resource", "run", "expect_rows", "compensate", "compensate_rows", "vital",
+                   "parent", "instead_of", "after_success", "after_failure", "when", "wait", "timeout",
+                   "retry", "accept", "nesting"});
     flex::StepDefinition step{section.literal("name", "name = \"car\"")};
     for (const auto& [key, text] : {std::pair("parent", &step.parent),
                                     {"instead_of", &step.instead_of},
@@ -136,8 +137,9 @@ class Reader {
       *text = optional_text(section, key);
     }
     step.run = read_work(section, "run");
-    read_expected_rows(section, step.run.statements);
+    read_expected_rows(section, "expect_rows", step.run.statements);
     step.compensate = read_work(section, "compensate");
+    read_expected_rows(section, "compensate_rows", step.compensate.statements);
     if (section.has("vital")) step.vital = section.flag("vital");
     step.wait = optional_duration(section, "wait");
     step.timeout = optional_duration(section, "timeout");

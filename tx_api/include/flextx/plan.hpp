@@ -42,7 +42,7 @@ class FLEXTX_API Step {
   // Each call adds a statement.
   Step& run(std::string sql, std::optional<std::int64_t> expect_rows = {});
   Step& run(Code code);
-  Step& compensate(std::string sql);
+  Step& compensate(std::string sql, std::optional<std::int64_t> expect_rows = {});
   Step& compensate(Code code);
 
   Step& parent(std::string group);
