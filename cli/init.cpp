@@ -6,7 +6,11 @@ namespace {
 
 std::vector<std::string> schema_of(const tm::ResourceSettings& resource) {
   const auto& reserve = resource.driver.reserve;
-  return reserve ? reserve(resource.open_info, {}).extension->schema() : std::vector<std::string>();
+  if (!reserve) return {};
+  const auto database = reserve(resource.open_info, {}).extension;
+  std::vector<std::string> schema = database->schema();
+  if (resource.holds_log) std::ranges::move(database->log_tables().schema(), std::back_inserter(schema));
+  return schema;
 }
 
 void create_tables(tm::Coordinator& coordinator, const std::string& resource,
@@ -24,7 +28,7 @@ Exit initialise(const tm::Settings& settings, bool only_print, Output& output) t
   std::optional<tm::Engine> engine;
   if (!only_print) {
     engine.emplace(settings, no_diagnostics);
-    output.line("The log is in " + settings.log_directory.string() + ".");
+    output.line("The log is in " + (settings.log_host() != nullptr ? settings.log_host()->name : settings.log_directory.string()) + ".");
   }
   output.start_list("statements");
   for (const tm::ResourceSettings& resource : settings.resources) {

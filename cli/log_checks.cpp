@@ -4,9 +4,9 @@
 #include <sys/vfs.h>
 #include <unistd.h>
 
-#include "tm/log/directory_log.hpp"
 #include "tm/plans/codec.hpp"
 #include "tm/plans/report.hpp"
+#include "tm/runtime/engine.hpp"
 #include "tm/runtime/executor.hpp"
 
 namespace flextx::cli {
@@ -58,9 +58,24 @@ void check_contents(tm::DecisionLog& log, std::vector<xa::Finding>& findings) {
   }
 }
 
+std::vector<xa::Finding> inspect_tables(const tm::Settings& settings) {
+  std::vector<xa::Finding> findings{{Level::ok, "resource", settings.log_host()->name}};
+  try {
+    const auto log = tm::open_log(settings);
+    log->begin_run();
+    findings.push_back({Level::ok, "writing", "a row can be written, and a lock held"});
+    check_contents(*log, findings);
+  } catch (const std::runtime_error& error) {
+    findings.push_back({Level::fatal, "tables", error.what(),
+                        "mend the resource, and let its user read and write flextx_log and flextx_runs"});
+  }
+  return findings;
+}
+
 }  // namespace
 
 std::vector<xa::Finding> inspect_log(const tm::Settings& settings) {
+  if (settings.log_host() != nullptr) return inspect_tables(settings);
   const std::string directory = settings.log_directory;
   base::Path existing = settings.log_directory;
   std::error_code ignored;
@@ -76,10 +91,10 @@ std::vector<xa::Finding> inspect_log(const tm::Settings& settings) {
 
   std::vector<xa::Finding> findings{{Level::ok, "directory", directory}, check_storage(existing)};
   try {
-    tm::DirectoryLog log(base::system_files(), base::system_clock(), {settings.log_directory, settings.name});
-    log.begin_run();
+    const auto log = tm::open_log(settings);
+    log->begin_run();
     findings.push_back({Level::ok, "writing", "a file can be written, synced and locked"});
-    check_contents(log, findings);
+    check_contents(*log, findings);
   } catch (const std::runtime_error& error) {
     findings.push_back(
         {Level::fatal, "files", error.what(), "check the directory's free space, permissions and files"});

@@ -2,6 +2,7 @@
 #include "cli/plan_output.hpp"
 #include "tm/plans/plans.hpp"
 #include "tm/runtime/engine.hpp"
+#include "tm/runtime/succession.hpp"
 
 namespace flextx::cli {
 namespace {
@@ -18,9 +19,10 @@ bool has_orphans(tm::Coordinator& coordinator) try {
   return false;  // the pass has reported the log
 }
 
-void finish_plans(tm::Coordinator& coordinator, tm::RecoveryReport& report, Output& output) {
+void finish_plans(tm::Engine& engine, tm::RecoveryReport& report, Output& output) {
+  tm::Coordinator& coordinator = engine.coordinator();
   // Not before there is need, since other recovery must work on a full disk.
-  coordinator.log.begin_run();
+  engine.begin_run();
   tm::RecoveryReport left;
   const auto plans = coordinator.plans().adopt(left, tm::Copies::trust);
   for (const auto& plan : plans) plan->wait_while_busy(base::Instant::max(), longest_pause_in_a_plan);
@@ -56,8 +58,9 @@ Exit recover(const Invocation& invocation) {
   Output& output = invocation.output;
   tm::RecoveryReport report = tm::recover(coordinator, tm::Copies::trust);
   output.start_list("plans");
-  if (has_orphans(coordinator)) finish_plans(coordinator, report, output);
+  if (has_orphans(coordinator)) finish_plans(engine, report, output);
   tm::report_stuck_plans(coordinator, report);
+  tm::report_other_logs(coordinator, report);
 
   output.line("Committed " + branches(report.committed) + " and rolled back " + branches(report.rolled_back) +
               ".");

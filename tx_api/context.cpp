@@ -76,8 +76,10 @@ void Context::connect() {
   if (engine_) return;
   engine_ = shared_engine();
   try {
-    for (const tm::Resource& resource : engine_->coordinator().resources)
-      links_.emplace_back(resource.new_link())->open();
+    // One that uses the logical log gives out no handle, so a TX program has no way to work on it.
+    for (const tm::Resource& resource : engine_->coordinator().resources) {
+      if (!resource.is_logical()) links_.emplace_back(resource.new_link())->open();
+    }
   } catch (const std::exception&) {
     try {
       disconnect();
@@ -165,7 +167,10 @@ int Context::info(TXINFO* out) {
         std::chrono::ceil<std::chrono::seconds>(engine_ ? engine_->default_timeout() : base::Duration());
     *out = {xa::Xid().raw(), characteristics.when_return, characteristics.control,
             characteristics.timeout.value_or(configured.count()), TX_ACTIVE};
-    if (transaction_) out->xid = engine_->coordinator().xid(transaction_->id(), links_.front()->name()).raw();
+    if (transaction_) {
+      const tm::Coordinator& coordinator = engine_->coordinator();
+      out->xid = coordinator.xid(transaction_->id(), coordinator.resources.front().name()).raw();
+    }
     if (transaction_ && !transaction_->veto().empty()) out->transaction_state = TX_ROLLBACK_ONLY;
     if (transaction_ && transaction_->has_timed_out()) out->transaction_state = TX_TIMEOUT_ROLLBACK_ONLY;
   }

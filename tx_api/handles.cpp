@@ -38,6 +38,10 @@ tm::Resource& find_resource(tm::Coordinator& coordinator, std::string_view name,
     throw Error(resource->name() + ": its switch is '" + std::string(name_of(resource->entries())) +
                 "', not '" + std::string(name_of(*kind)) + "'; use the function for its own kind");
   }
+  if (kind != nullptr && resource->is_logical()) {
+    throw Error(resource->name() + ": it uses the logical log, which could not replay work on its handle; use " +
+                "Transaction::execute, or remove its 'protocol'");
+  }
   return *resource;
 }
 

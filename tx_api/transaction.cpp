@@ -26,15 +26,15 @@ Result Transaction::execute(std::string_view resource, std::string_view sql, con
 }
 
 PGconn* Transaction::postgres(std::string_view resource) {
-  return static_cast<PGconn*>(state().extension(resource, &flextx_postgres_switch).native());
+  return static_cast<PGconn*>(state().native(resource, flextx_postgres_switch));
 }
 
 MYSQL* Transaction::mysql(std::string_view resource) {
-  return static_cast<MYSQL*>(state().extension(resource, &flextx_mysql_switch).native());
+  return static_cast<MYSQL*>(state().native(resource, flextx_mysql_switch));
 }
 
 sqlite3* Transaction::sqlite(std::string_view resource) {
-  return static_cast<sqlite3*>(state().extension(resource, &flextx_sqlite_switch).native());
+  return static_cast<sqlite3*>(state().native(resource, flextx_sqlite_switch));
 }
 
 void Transaction::enlist(std::string_view resource) { state().enlist(resource); }

@@ -32,18 +32,20 @@ class FLEXTX_HIDDEN Transaction::State {
     return *links_.emplace(&resource, link).first->second;
   }
 
-  xa::Extension& extension(std::string_view name, const xa_switch_t* kind = nullptr) {
+  tm::Link& built_in(std::string_view name, const xa_switch_t* kind = nullptr) {
     tm::Link& link = enlist(name, kind);
     if (link.extension() == nullptr)
       throw Error(link.name() + ": it has a foreign switch; enlist it and use its own API");
-    return *link.extension();
+    return link;
   }
+
+  void* native(std::string_view name, const xa_switch_t& kind) { return built_in(name, &kind).extension()->native(); }
 
   Result execute(std::string_view name, std::string_view sql, const Parameters& parameters) {
     if (const std::string veto = transaction_.veto(); !veto.empty())
       throw StatementError("the transaction can only roll back: " + veto);
     try {
-      return extension(name).execute(sql, parameters);
+      return transaction_.execute(built_in(name), sql, parameters);
     } catch (const xa::Failure& failure) {
       const std::string message = std::string(name) + ": " + failure.what();
       if (failure.code() == xa::Code::invalid) throw Error(message);

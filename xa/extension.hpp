@@ -4,6 +4,7 @@
 
 #include <xa.h>
 
+#include <algorithm>
 #include <flextx/value.hpp>
 #include <functional>
 #include <memory>
@@ -13,6 +14,7 @@
 #include <vector>
 
 #include "base/clock.hpp"
+#include "xa/log_tables.hpp"
 #include "xa/markers.hpp"
 #include "xa/placeholders.hpp"
 #include "xa/xid.hpp"
@@ -22,6 +24,12 @@ namespace flextx::xa {
 struct Limits {
   base::Duration lock_wait = std::chrono::seconds(10);    // for a lock that another transaction holds
   base::Duration server_wait = std::chrono::seconds(20);  // for a connection, or the reply to an XA call
+  bool must_prepare = true;  // or else a server that cannot is accepted
+
+  // After this long without a word from a run, the server of a table log lets go of its lock.
+  std::chrono::seconds silence() const {
+    return std::clamp(std::chrono::ceil<std::chrono::seconds>(server_wait), std::chrono::seconds(2), std::chrono::seconds(3600));
+  }
 };
 
 enum class Role {
@@ -68,10 +76,12 @@ class Extension {
   virtual std::string error() const = 0;
   // The client library's handle. It stays the same across reconnects.
   virtual void* native() = 0;
-  // Throws with XAER_INVAL if the statement was refused before it ran.
+  // Throws with XAER_INVAL if the statement was refused before it ran, and with XA_RBINTEGRITY if a server
+  // failed it for the data that it met.
   virtual Result execute(std::string_view sql, const Parameters& parameters) = 0;
 
   virtual Markers& markers() = 0;
+  virtual LogTables& log_tables() = 0;
   // Whether the application has a transaction of its own open, and has not been told that it is lost.
   virtual bool has_local_work() = 0;
 

@@ -25,6 +25,18 @@ inline Answer failed_answer() {
 
 enum class Ending { commit, rollback };
 
+struct Reply {
+  std::vector<std::vector<std::string>> rows;
+  std::int64_t count = 0;  // of the rows that were changed
+};
+
+// The classes of SQLSTATE that say that the same statement would fail again on the same data.
+inline xa::Failure statement_failure(const char* sqlstate, const std::string& message) {
+  const std::string_view kind = std::string_view(sqlstate != nullptr ? sqlstate : "").substr(0, 2);
+  const bool met_bad_data = kind == "21" || kind == "22" || kind == "23" || kind == "44" || kind == "45" || kind == "P0";
+  return {met_bad_data ? xa::Code::rb_integrity : xa::Code::rm_error, message};
+}
+
 // What an adapter has to provide: one connection, and the database's side of each XA call. ResourceManager
 // checks the arguments and the state tables first. Any result but XA_OK and XA_RDONLY is thrown, as
 // xa::Failure.
@@ -53,12 +65,17 @@ class Session : public xa::Extension {
   virtual std::vector<xa::Xid> scan() = 0;
   virtual void forget(const xa::Xid& /*xid*/) {}
 
-  // The full name of flextx_steps, whatever the session has been set to. Empty if it is known not to exist.
-  virtual std::string locate_steps() = 0;
-  // The one statement that each step of a plan runs, which is worth keeping prepared.
-  virtual Result add_marker(std::string_view sql, const Parameters& parameters) {
-    return execute(sql, parameters);
-  }
+  // The full name of one of flextx's tables. Empty if it is known not to exist.
+  virtual std::string locate(const std::string& table) = 0;
+  // A statement of flextx's own, in a branch or outside one. The wait for it is bounded.
+  virtual Reply ask(const std::string& sql) = 0;
+  // Offers a statement to leave with the branch's first one.
+  virtual void send_ahead(const std::string& /*sql*/, Parameters /*parameters*/) {}
+  // Its row count if it has run. If not, it no longer will.
+  virtual std::optional<std::int64_t> take_ahead() { return std::nullopt; }
+  // See xa::Markers. The key is a literal.
+  virtual std::function<void()> pledge(const std::string& table, const std::string& key) = 0;
+
   xa::Markers& markers() override { return steps_; }
   std::vector<std::string> schema() const override { return {steps_.definition()}; }
   std::string error() const final { return error_; }

@@ -5,80 +5,66 @@
 namespace flextx::rm {
 namespace {
 
-using Family = xa::Dialect::Family;
+using Family = OwnTable::Family;
+
+Parameters row(const std::string& key, std::string_view results) {
+  const auto* const bytes = reinterpret_cast<const std::byte*>(results.data());
+  return {{"id", key}, {"results", Blob(bytes, bytes + results.size())}};
+}
 
 }  // namespace
 
-std::string StepTable::definition(const std::string& table) const {
-  const std::string start = "CREATE TABLE IF NOT EXISTS " + table + " ";
-  switch (family_) {
-    case Family::postgres:
-      return start +
-             "(id text COLLATE \"C\" PRIMARY KEY, results bytea NOT NULL, looks integer NOT NULL DEFAULT 0)";
-    case Family::mysql:
-      return start +
-             "(id VARBINARY(160) PRIMARY KEY, results MEDIUMBLOB NOT NULL, looks INT NOT NULL DEFAULT 0) "
-             "ENGINE = InnoDB";
-    case Family::sqlite: break;
-  }
-  return start +
-         "(id TEXT PRIMARY KEY, results BLOB NOT NULL, looks INTEGER NOT NULL DEFAULT 0) WITHOUT ROWID";
-}
+StepTable::StepTable(Session& database, Family family)
+    : database_(database),
+      family_(family),
+      table_(database, family, "flextx_steps", "results BYTES NOT NULL, looks INTEGER NOT NULL DEFAULT 0") {}
 
-const std::string& StepTable::name() {
-  if (name_.empty()) name_ = database_.locate_steps();
-  if (name_.empty())
-    throw xa::Failure(xa::Code::rm_error, "the table flextx_steps is missing, or may not be written");
-  return name_;
-}
-
-bool StepTable::exists() {
-  if (name_.empty()) name_ = database_.locate_steps();
-  return !name_.empty() && succeeds([&] { database_.execute("SELECT id FROM " + name_ + " LIMIT 0", {}); });
-}
-
-// A user who may not create tables is refused even if the table exists, and of two who create it one may
-// fail.
-void StepTable::require_table() {
-  if (exists()) return;
-  try {
-    database_.execute(name_.empty() ? definition() : definition(name_), {});
-    name();
-  } catch (const xa::Failure& failure) {
-    if (exists()) return;
-    throw xa::Failure(failure.code(), std::string("cannot create the table flextx_steps: ") + failure.what() +
-                                          "; have an administrator run what flextx init --print prints");
-  }
+std::vector<std::string> StepTable::list(const std::string& prefix) {
+  std::vector<std::string> keys;
+  if (!table_.exists()) return keys;
+  for (auto& found : database_.ask("SELECT id FROM " + table_.name() + " WHERE " + OwnTable::has_prefix(prefix)).rows)
+    keys.push_back(std::move(found.front()));
+  return keys;
 }
 
 void StepTable::erase(std::span<const std::string> keys) {
-  std::string list;
-  Parameters values;
-  for (const std::string& key : keys) {
-    const std::string name = "k" + std::to_string(values.size());
-    list += (list.empty() ? ":" : ", :") + name;
-    values.emplace(name, key);
-  }
   // InnoDB would otherwise lock the gaps between the rows, where running steps add theirs.
-  if (family_ == Family::mysql) database_.execute("SET TRANSACTION ISOLATION LEVEL READ COMMITTED", {});
-  database_.execute("DELETE FROM " + name() + " WHERE id IN (" + list + ")", values);
+  if (family_ == Family::mysql) database_.ask("SET TRANSACTION ISOLATION LEVEL READ COMMITTED");
+  database_.ask(table_.deletion(keys));
+}
+
+std::string StepTable::insertion(const std::string& key, const std::string& results) {
+  const std::string rest = " INTO " + table_.name() + " (id, results) VALUES (" + key + ", " + results + ")";
+  return family_ == Family::mysql ? "INSERT IGNORE" + rest : "INSERT" + rest + " ON CONFLICT DO NOTHING";
+}
+
+void StepTable::expect(const std::string& key, std::string_view results) {
+  expected_results_ = results;
+  if (family_ == Family::mysql) {
+    database_.send_ahead(insertion(OwnTable::key(key), table_.bytes(results)), {});
+  } else {
+    database_.send_ahead(insertion(":id", ":results"), row(key, results));
+  }
 }
 
 bool StepTable::add(const std::string& key, std::string_view results) {
-  const auto* const bytes = reinterpret_cast<const std::byte*>(results.data());
-  const std::string rest = " INTO " + name() + " (id, results) VALUES (:id, :results)";
-  const std::string sql =
-      family_ == Family::mysql ? "INSERT IGNORE" + rest : "INSERT" + rest + " ON CONFLICT DO NOTHING";
-  return database_.add_marker(sql, {{"id", key}, {"results", Blob(bytes, bytes + results.size())}})
-             .row_count == 1;
+  const std::optional<std::int64_t> added = database_.take_ahead();
+  if (!added) return database_.execute(insertion(":id", ":results"), row(key, results)).row_count == 1;
+  if (*added == 1 && results != expected_results_)
+    database_.execute("UPDATE " + table_.name() + " SET results = :results WHERE id = :id", row(key, results));
+  return *added == 1;
 }
 
 std::string StepTable::confirm(const std::string& key) {
-  database_.execute("UPDATE " + name() + " SET looks = looks + 1 WHERE id = :id", {{"id", key}});
-  const Result found = database_.execute("SELECT results FROM " + name() + " WHERE id = :id", {{"id", key}});
+  const std::string condition = " WHERE id = " + OwnTable::key(key);
+  database_.ask("UPDATE " + table_.name() + " SET looks = looks + 1" + condition);
+  const Reply found = database_.ask("SELECT " + table_.as_hex("results") + " FROM " + table_.name() + condition);
   if (found.rows.empty()) throw xa::Failure(xa::Code::rm_error, "a row of flextx_steps has disappeared");
-  const Blob& results = found.rows.front().front().blob();
-  return {reinterpret_cast<const char*>(results.data()), results.size()};
+  return OwnTable::from_hex(found.rows.front().front());
+}
+
+std::function<void()> StepTable::pledge(const std::string& key) {
+  return database_.pledge(table_.name(), OwnTable::key(key));
 }
 
 }  // namespace flextx::rm

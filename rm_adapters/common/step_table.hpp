@@ -1,31 +1,32 @@
 #pragma once
 
+#include "rm_adapters/common/own_table.hpp"
 #include "xa/markers.hpp"
-#include "xa/placeholders.hpp"
 
 namespace flextx::rm {
-
-class Session;
 
 // Markers in SQL, for all three engines.
 class StepTable : public xa::Markers {
  public:
-  StepTable(Session& database, xa::Dialect::Family family) : database_(database), family_(family) {}
+  StepTable(Session& database, OwnTable::Family family);
 
-  std::string definition(const std::string& table = "flextx_steps") const;
+  std::string definition() const { return table_.definition(); }
 
-  void require_table() override;
+  void require_table() override { table_.require(); }
+  std::vector<std::string> list(const std::string& prefix) override;
   void erase(std::span<const std::string> keys) override;
+  void expect(const std::string& key, std::string_view results) override;
   bool add(const std::string& key, std::string_view results) override;
   std::string confirm(const std::string& key) override;
+  std::function<void()> pledge(const std::string& key) override;
 
  private:
-  bool exists();
-  const std::string& name();
+  std::string insertion(const std::string& key, const std::string& results);
 
   Session& database_;
-  const xa::Dialect::Family family_;
-  std::string name_;
+  const OwnTable::Family family_;
+  OwnTable table_;
+  std::string expected_results_;
 };
 
 }  // namespace flextx::rm

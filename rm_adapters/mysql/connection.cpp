@@ -146,7 +146,7 @@ void Connection::dial() {
 void Connection::close() noexcept {
   // mysql_close would read an unfinished result to its end, however long that takes.
   if (open_ && (is_busy() || unread_ > 0)) socket_.sever();
-  open_ = guarded_ = lost_settings_ = used_outside_ = shielded_ = aside_unread_ = false;
+  open_ = guarded_ = lost_settings_ = used_outside_ = shielded_ = aside_unread_ = rider_unread_ = false;
   prelude_.clear();
   own_command_ = true;
   mysql_close(handle());
@@ -176,6 +176,7 @@ bool Connection::evict(const ConnectionId& other) {
 
 void Connection::watch() {
   seen_ = {};
+  take_rider();
   guarded_ = true;
   used_outside_ = is_vouched_for_ = false;
   forbid_reconnect();
@@ -232,24 +233,37 @@ void Connection::before_command(Command command) {
   used_outside_ |= !guarded_;
   if (!guarded_ && std::exchange(shielded_, false)) send_aside("SET autocommit = 1", false);
   if (guarded_ && !prelude_.empty())
-    send_aside(std::exchange(prelude_, {}), command.is_plain_work || std::exchange(is_vouched_for_, false));
+    send_aside(std::exchange(prelude_, {}), command.is_plain_work || std::exchange(is_vouched_for_, false), std::exchange(rider_, {}));
 }
 
 void Connection::before_read() { read_aside(); }
 
 // For a command of ours in the middle of one of the application's. It goes past the library, whose buffers
 // are in use, and nothing may be thrown or closed.
-void Connection::send_aside(std::string_view sql, bool with_next) {
+void Connection::send_aside(std::string_view sql, bool with_next, std::string_view rider) {
   forbid_reconnect();
-  aside_unread_ = wire::send_query(socket_, sql, with_next);
+  rider_unread_ = !rider.empty();
+  aside_unread_ = wire::send_query(socket_, sql, with_next || rider_unread_) &&
+                  (!rider_unread_ || wire::send_query(socket_, rider, with_next));
   if (!aside_unread_) socket_.sever();
   if (!with_next) read_aside();
 }
 
 void Connection::read_aside() {
   if (!std::exchange(aside_unread_, false)) return;
-  seen_.prelude_failure = wire::read_failure(socket_, base::deadline_in(limits_.server_wait));
-  if (seen_.prelude_failure) socket_.sever();
+  const base::Instant deadline = base::deadline_in(limits_.server_wait);
+  seen_.prelude_failure = wire::read_answer(socket_, deadline).failure;
+  if (seen_.prelude_failure) return socket_.sever();
+  if (!std::exchange(rider_unread_, false)) return;
+  // A rider that failed is run again in the ordinary way, which reports it.
+  const wire::Answer answer = wire::read_answer(socket_, deadline);
+  if (answer.is_lost) socket_.sever();
+  if (!answer.failure) rider_count_ = answer.changed_one_row ? 1 : 0;
+}
+
+std::optional<std::int64_t> Connection::take_rider() {
+  rider_.clear();
+  return std::exchange(rider_count_, std::nullopt);
 }
 
 // The library sends each command by itself, which wakes the server twice.
@@ -275,7 +289,7 @@ void Connection::send(std::string_view sql, bool with_next) {
 }
 
 Response Connection::describe_last_reply() {
-  return {mysql_errno(handle()), mysql_error(handle()), mysql_warning_count(handle())};
+  return {mysql_errno(handle()), mysql_error(handle()), mysql_warning_count(handle()), static_cast<std::int64_t>(mysql_affected_rows(handle()))};
 }
 
 Response Connection::read(base::Instant deadline) {
@@ -322,6 +336,23 @@ Response Connection::receive() {
 Response Connection::exchange(const std::string& sql) {
   send(sql);
   return receive();
+}
+
+Response Connection::work(const std::string& sql) {
+  seen_.used = true;
+  used_outside_ |= !guarded_;
+  if (!guarded_) lower_shield();
+  if (guarded_ && !prelude_.empty()) {
+    // Were the branch not to start, the statement would be in a local transaction, which ends here.
+    send(std::exchange(prelude_, {}), true);
+    send(sql);
+    if (const Response started = receive(); started.failed()) lose(started.message);
+  } else {
+    send(sql);
+  }
+  Response response = receive();
+  if (response.failed()) throw Failure(Code::rm_error, response.message);
+  return response;
 }
 
 Response Connection::query(const std::string& sql) {

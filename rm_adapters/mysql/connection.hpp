@@ -19,6 +19,7 @@ struct Response {
   unsigned error = 0;
   std::string message;
   unsigned warnings = 0;
+  std::int64_t count = 0;                      // of the rows that were changed
   std::vector<std::vector<std::string>> rows;  // NULL is empty
 
   bool failed() const { return error != 0; }
@@ -51,6 +52,7 @@ class Connection final : private TapListener {
   Connection& operator=(const Connection&) = delete;
 
   MYSQL* handle() { return &handle_.mysql; }
+  const xa::Limits& limits() const { return limits_; }
   Socket& socket() { return socket_; }
   const ConnectionId& id() const { return id_; }
   const std::string& database() const { return address_.database(); }
@@ -87,6 +89,10 @@ class Connection final : private TapListener {
   void lower_shield();
   bool can_take_prelude() const;
   void set_prelude(std::string sql) { prelude_ = std::move(sql); }
+  // A short INSERT of one row, to follow a prelude that has yet to leave.
+  void set_rider(std::string sql) { rider_ = std::move(sql); }
+  // Its row count if it has run. If not, it no longer will.
+  std::optional<std::int64_t> take_rider();
   // The next command, although its text is not seen here, only reads or changes rows.
   void vouch(bool for_next) { is_vouched_for_ = for_next; }
   // True if it had not been sent.
@@ -98,6 +104,8 @@ class Connection final : private TapListener {
   Response exchange(const std::string& sql);
   // Throws an error as XAER_RMERR.
   Response query(const std::string& sql);
+  // The same for a statement that belongs to the branch if there is one, and else commits by itself.
+  Response work(const std::string& sql);
 
  private:
   void dial();
@@ -105,7 +113,7 @@ class Connection final : private TapListener {
   void before_command(Command command) override;
   void before_read() override;
   bool transmit(std::string_view sql, bool with_next);
-  void send_aside(std::string_view sql, bool with_next);
+  void send_aside(std::string_view sql, bool with_next, std::string_view rider = {});
   void read_aside();
   void after_read() override;
   void forbid_reconnect();
@@ -132,7 +140,10 @@ class Connection final : private TapListener {
   bool used_outside_ = false;  // a branch, since the last one began
   bool shielded_ = false;
   std::string prelude_;
+  std::string rider_;
+  std::optional<std::int64_t> rider_count_;
   bool aside_unread_ = false;
+  bool rider_unread_ = false;
   std::size_t unread_ = 0;
   std::deque<Response> read_early_;
   Observations seen_;

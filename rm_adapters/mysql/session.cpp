@@ -11,6 +11,7 @@
 #include "rm_adapters/mysql/checks.hpp"
 #include "rm_adapters/mysql/connection.hpp"
 #include "rm_adapters/mysql/detached.hpp"
+#include "rm_adapters/mysql/log_tables.hpp"
 #include "rm_adapters/mysql/statement.hpp"
 
 namespace flextx::rm::mysql {
@@ -38,6 +39,7 @@ class MysqlSession final : public Session {
   void disconnect() noexcept override {
     connection_.close();
     statements_.forget();
+    log_tables_.forget_connection();
     holds_prepared_ = false;
   }
 
@@ -57,11 +59,19 @@ class MysqlSession final : public Session {
   Result execute(std::string_view sql, const Parameters& parameters) override {
     return statements_.execute(connection_, !is_handed_out_, sql, parameters);
   }
-  std::string locate_steps() override {
+  std::string locate(const std::string& table) override {
     if (connection_.database().empty())
-      throw Failure(Code::rm_error, "the URL names no database for flextx_steps; add one");
-    return "`" + boost::replace_all_copy(connection_.database(), "`", "``") + "`.flextx_steps";
+      throw Failure(Code::rm_error, "the URL names no database for " + table + "; add one");
+    return "`" + boost::replace_all_copy(connection_.database(), "`", "``") + "`." + table;
   }
+  Reply ask(const std::string& sql) override {
+    Response response = connection_.work(sql);
+    return {std::move(response.rows), response.count};
+  }
+  void send_ahead(const std::string& sql, Parameters /*none*/) override { connection_.set_rider(sql); }
+  std::optional<std::int64_t> take_ahead() override { return connection_.take_rider(); }
+  std::function<void()> pledge(const std::string& table, const std::string& key) override;
+  xa::LogTables& log_tables() override { return log_tables_; }
   bool has_local_work() override;
   // The server has no reliable way to tell that a branch has only read, so any that was used votes.
   xa::Role role() override { return connection_.observations().used ? xa::Role::writer : xa::Role::reader; }
@@ -98,6 +108,7 @@ class MysqlSession final : public Session {
   Statements statements_;  // closed after the connection, when that takes no I/O
   Connection connection_;
   DetachedBranches detached_{connection_};
+  LogTables log_tables_{*this, connection_};
   xa::Xid xid_;
   std::string xid_sql_;
   std::string command_;
@@ -231,6 +242,15 @@ void MysqlSession::check_rollback(const Response& rollback) {
                     "writes to tables that do not use InnoDB could not be rolled back");
     }
   }
+}
+
+// InnoDB checks everything at once, and takes its locks as it goes.
+std::function<void()> MysqlSession::pledge(const std::string& table, const std::string& key) {
+  connection_.send("INSERT INTO " + table + " (id, results) VALUES (" + key + ", '')");
+  return [this] {
+    if (const Response response = connection_.receive(); response.failed())
+      throw Failure(rollback_code(response.error), response.message);
+  };
 }
 
 Answer MysqlSession::prepare() {

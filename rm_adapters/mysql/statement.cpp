@@ -3,7 +3,7 @@
 #include <memory>
 
 #include "rm_adapters/common/number.hpp"
-#include "xa/code.hpp"
+#include "rm_adapters/common/session.hpp"
 #include "xa/placeholders.hpp"
 
 namespace flextx::rm::mysql {
@@ -159,7 +159,7 @@ class Statement {
   void check(int status) const {
     if (status == MYSQL_DATA_TRUNCATED)
       throw xa::Failure(xa::Code::rm_error, "a value in the result was cut short");
-    if (status != 0) throw xa::Failure(xa::Code::rm_error, mysql_stmt_error(get()));
+    if (status != 0) throw statement_failure(mysql_stmt_sqlstate(get()), mysql_stmt_error(get()));
   }
 
   std::unique_ptr<MYSQL_STMT, decltype(&mysql_stmt_close)> handle_;

@@ -20,14 +20,14 @@ bool send_query(const Socket& socket, std::string_view sql, bool with_next) {
       with_next);
 }
 
-std::optional<std::string> read_failure(const Socket& socket, base::Instant deadline) {
+Answer read_answer(const Socket& socket, base::Instant deadline) {
   std::string packet;
   if (socket.fill(packet, shortest_reply, deadline) &&
       socket.fill(packet, header_size + (base::Decoder(packet).u32() & 0xFF'FFFFU), deadline)) {
-    if (packet[header_size] == 0) return std::nullopt;
-    if (packet.size() > message_offset) return packet.substr(message_offset);
+    if (packet[header_size] == 0) return {.changed_one_row = packet[header_size + 1] == 1};
+    if (packet.size() > message_offset) return {packet.substr(message_offset)};
   }
-  return "the connection to the server was lost";
+  return {"the connection to the server was lost", true};
 }
 
 }  // namespace flextx::rm::mysql::wire

@@ -11,7 +11,14 @@ namespace flextx::rm::mysql::wire {
 
 // False if it could not be sent.
 bool send_query(const Socket& socket, std::string_view sql, bool with_next);
-// Takes exactly one reply from the socket. Empty if that says OK.
-std::optional<std::string> read_failure(const Socket& socket, base::Instant deadline);
+
+struct Answer {
+  std::optional<std::string> failure;
+  bool is_lost = false;
+  bool changed_one_row = false;
+};
+
+// Takes exactly one reply from the socket.
+Answer read_answer(const Socket& socket, base::Instant deadline);
 
 }  // namespace flextx::rm::mysql::wire

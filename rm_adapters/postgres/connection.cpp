@@ -47,8 +47,13 @@ void check_url(const std::string& url) {
 
 }  // namespace
 
+PGresult* Response::table() const {
+  const auto found = std::ranges::find_if(results, [](const ResultPtr& result) { return PQnfields(result.get()) > 0; });
+  return found == results.end() ? nullptr : found->get();
+}
+
 std::string Response::value(int column, int row) const {
-  return row < rows() ? PQgetvalue(results.front().get(), row, column) : "";
+  return row < rows() ? PQgetvalue(table(), row, column) : "";
 }
 
 Connection::Connection(std::string url, const xa::Limits& limits) : url_(std::move(url)), limits_(limits) {

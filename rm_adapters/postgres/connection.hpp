@@ -17,6 +17,8 @@ struct ClearResult {
 };
 using ResultPtr = std::unique_ptr<PGresult, ClearResult>;
 
+inline constexpr std::string_view no_such_statement = "26000";
+
 // All that the server said to one query string.
 struct Response {
   std::vector<ResultPtr> results;
@@ -25,9 +27,11 @@ struct Response {
 
   bool failed() const { return !sqlstate.empty(); }
   std::string_view last_tag() const { return results.empty() ? "" : PQcmdStatus(results.back().get()); }
-  // From the first result; empty for NULL.
+  // The first result that has columns, or null.
+  PGresult* table() const;
+  // From that one; empty for NULL.
   std::string value(int column = 0, int row = 0) const;
-  int rows() const { return results.empty() ? 0 : PQntuples(results.front().get()); }
+  int rows() const { return PQntuples(table()); }
 };
 
 // A libpq connection whose every wait is bounded. A lost one is closed, and thrown as XAER_RMFAIL.
@@ -40,6 +44,7 @@ class Connection {
   Connection& operator=(const Connection&) = delete;
 
   PGconn* handle() const { return handle_; }
+  const xa::Limits& limits() const { return limits_; }
   Socket& socket() { return socket_; }
   Monitor& monitor() { return monitor_; }
   PGTransactionStatusType status() const { return PQtransactionStatus(handle_); }

@@ -33,6 +33,8 @@ bool Monitor::take_reset() { return std::exchange(reset_, false); }
 
 bool Monitor::take_lost_settings() { return std::exchange(lost_settings_, false); }
 
+bool Monitor::take_lost_statements() { return std::exchange(lost_statements_, false); }
+
 void Monitor::on_reset() {
   reset_ = true;
   if (!watching_) return;
@@ -44,6 +46,7 @@ void Monitor::on_reset() {
 void Monitor::on_result(PGresult* result) noexcept {
   const std::string_view tag = PQcmdStatus(result);
   lost_settings_ |= tag == "RESET" || tag == "DISCARD ALL";
+  lost_statements_ |= tag == "DEALLOCATE ALL" || tag == "DISCARD ALL";
   if (!watching_ || seen_.reset) return;
   if (PQresultStatus(result) == PGRES_FATAL_ERROR) return on_error(result);
   on_tag(tag);

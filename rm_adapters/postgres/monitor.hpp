@@ -42,6 +42,8 @@ class Monitor {
   bool take_reset();
   // Likewise for RESET and DISCARD ALL.
   bool take_lost_settings();
+  // Likewise for DEALLOCATE ALL and DISCARD ALL.
+  bool take_lost_statements();
 
  private:
   void on_reset();
@@ -54,6 +56,7 @@ class Monitor {
   bool watching_ = false;
   bool reset_ = false;
   bool lost_settings_ = false;
+  bool lost_statements_ = false;
   Observations seen_;
 };
 

@@ -4,9 +4,11 @@
 
 #include "base/bytes.hpp"
 #include "rm_adapters/adapters.hpp"
+#include "rm_adapters/common/number.hpp"
 #include "rm_adapters/postgres/checks.hpp"
 #include "rm_adapters/postgres/connection.hpp"
 #include "rm_adapters/postgres/gid.hpp"
+#include "rm_adapters/postgres/log_tables.hpp"
 #include "rm_adapters/postgres/statement.hpp"
 
 namespace flextx::rm::postgres {
@@ -14,6 +16,12 @@ namespace {
 
 using xa::Code;
 using xa::Failure;
+
+constexpr std::string_view fetch_txid = " AS SELECT pg_catalog.txid_current()";
+// PREPARE always waits for the disk. A plain COMMIT does not if synchronous_commit is off.
+constexpr std::string_view make_commit_wait =
+    " AS SELECT pg_catalog.set_config('synchronous_commit', 'on', true) "
+    "WHERE pg_catalog.current_setting('synchronous_commit') = 'off'";
 
 Code rollback_code(std::string_view sqlstate) {
   if (sqlstate == "40P01") return Code::rb_deadlock;
@@ -44,13 +52,15 @@ class PostgresSession final : public Session {
   std::vector<xa::Xid> scan() override;
 
   void* native() override;
-  Result execute(std::string_view sql, const Parameters& parameters) override {
-    return run(sql, parameters, nullptr);
+  Result execute(std::string_view sql, const Parameters& parameters) override;
+  std::string locate(const std::string& table) override;
+  Reply ask(const std::string& sql) override;
+  void send_ahead(const std::string& sql, Parameters parameters) override {
+    if (is_private_) statements_.send_ahead(scan_statement(connection_.handle(), sql), std::move(parameters));
   }
-  Result add_marker(std::string_view sql, const Parameters& parameters) override {
-    return run(sql, parameters, &marker_);
-  }
-  std::string locate_steps() override;
+  std::optional<std::int64_t> take_ahead() override { return statements_.take_ahead(); }
+  std::function<void()> pledge(const std::string& table, const std::string& key) override;
+  xa::LogTables& log_tables() override { return log_tables_; }
   bool has_local_work() override {
     return connection_.status() != PQTRANS_IDLE && connection_.status() != PQTRANS_UNKNOWN;
   }
@@ -68,7 +78,7 @@ class PostgresSession final : public Session {
  private:
   void start_branch(const xa::Xid& xid);
   void catch_up();
-  Result run(std::string_view sql, const Parameters& parameters, Kept* kept);
+  Response receive();
   void examine();
   bool left_by_application();
   Response conclude(std::string_view expected_tag);
@@ -80,7 +90,9 @@ class PostgresSession final : public Session {
   // Until the application has had the handle, every statement passes through here, and none can end a branch.
   bool is_private_ = true;
   bool owes_begin_ = false;
-  Kept marker_{"flextx_marker"};
+  Statements statements_;
+  Routines routines_{connection_.monitor()};
+  LogTables log_tables_{*this, connection_, routines_};
 
   xa::Xid xid_;
   std::string gid_;
@@ -94,7 +106,10 @@ class PostgresSession final : public Session {
 void PostgresSession::connect() {
   if (connection_.is_open() && !connection_.socket().is_closed()) return;
   try {
-    marker_.is_prepared = false;
+    statements_.forget();
+    routines_.forget();
+    log_tables_.forget_connection();
+    owes_begin_ = false;
     connection_.open();
     require_fitness(inspect(connection_));
     cluster_ = connection_.exchange("SELECT system_identifier FROM pg_catalog.pg_control_system()").value();
@@ -121,6 +136,8 @@ void PostgresSession::start_branch(const xa::Xid& xid) {
   gid_ = to_gid(xid);
   examined_ = leaked_ = owes_begin_ = false;
   veto_.reset();
+  statements_.take_ahead();
+  log_tables_.discard_additions();
 }
 
 Answer PostgresSession::begin(const xa::Xid& xid) {
@@ -158,28 +175,60 @@ void* PostgresSession::native() {
   return connection_.handle();
 }
 
-// The search path differs between roles and sessions, and all of them have to find the same markers.
-std::string PostgresSession::locate_steps() {
-  const Result found = execute(
-      "SELECT pg_catalog.format('%I.flextx_steps', nspname) FROM pg_catalog.pg_class c "
-      "JOIN pg_catalog.pg_namespace n ON n.oid = relnamespace WHERE relname = 'flextx_steps' AND relkind = "
-      "'r' "
-      "AND relpersistence = 'p' AND pg_catalog.has_table_privilege(session_user, c.oid, 'INSERT')",
-      {});
+// The search path differs between roles and sessions, and all of them have to find the same rows.
+std::string PostgresSession::locate(const std::string& table) {
+  const Reply found = ask(
+      "SELECT pg_catalog.format('%I.%I', nspname, relname) FROM pg_catalog.pg_class c "
+      "JOIN pg_catalog.pg_namespace n ON n.oid = relnamespace WHERE relname = '" + table + "' AND relkind = 'r' "
+      "AND relpersistence = 'p' AND pg_catalog.has_table_privilege(session_user, c.oid, 'INSERT')");
   if (found.rows.size() > 1) {
-    throw Failure(Code::rm_error,
-                  "both " + found.rows[0][0].text() + " and " + found.rows[1][0].text() +
-                      " could hold the markers; use a role that may write to only one of them");
+    throw Failure(Code::rm_error, "both " + found.rows[0][0] + " and " + found.rows[1][0] +
+                      " could be flextx's; use a role that may write to only one of them");
   }
-  return found.rows.empty() ? "" : found.rows[0][0].text();
+  return found.rows.empty() ? "" : found.rows[0][0];
 }
 
-Result PostgresSession::run(std::string_view sql, const Parameters& parameters, Kept* kept) {
+Result PostgresSession::execute(std::string_view sql, const Parameters& parameters) {
   const xa::Placeholders statement = scan_statement(connection_.handle(), sql);
   // A pipeline cannot carry a COPY, and the others can drop a prepared statement.
   if (statement.has_word(0, {"copy", "deallocate", "discard"})) native();
-  return postgres::execute(connection_.handle(), statement, parameters, owes_begin_,
-                           is_private_ ? kept : nullptr);
+  return is_private_ ? statements_.execute(connection_.handle(), statement, parameters, owes_begin_)
+                     : Statements::execute_alone(connection_.handle(), statement, parameters);
+}
+
+Response PostgresSession::receive() {
+  Response response = connection_.receive();
+  routines_.note(response);
+  if (LogTables::is_refusal(response)) response.message = seized_run;
+  return response;
+}
+
+Reply PostgresSession::ask(const std::string& sql) {
+  connection_.send(std::exchange(owes_begin_, false) ? "BEGIN; " + sql : sql);
+  const Response response = receive();
+  if (response.failed()) throw Failure(Code::rm_error, response.message);
+  Reply reply{{}, parse_number<std::int64_t>(PQcmdTuples(response.results.back().get()))};
+  for (int row = 0; row < response.rows(); ++row) {
+    auto& values = reply.rows.emplace_back();
+    for (int column = 0; column < PQnfields(response.table()); ++column)
+      values.push_back(response.value(column, row));
+  }
+  return reply;
+}
+
+// A deferred constraint would be checked at the commit, and so would the serializability of the transaction.
+std::function<void()> PostgresSession::pledge(const std::string& table, const std::string& key) {
+  routines_.call(command_.assign("SET CONSTRAINTS ALL IMMEDIATE; "),
+                 " (text) AS INSERT INTO " + table + " (id, results) SELECT $1, '' "
+                 "WHERE pg_catalog.current_setting('transaction_isolation') <> 'serializable'",
+                 "(" + key + ")");
+  connection_.send(command_);
+  return [this] {
+    const Response response = receive();
+    if (response.failed()) throw Failure(rollback_code(response.sqlstate), response.message);
+    if (response.last_tag() != "INSERT 0 1")
+      throw Failure(Code::rb_protocol, "a SERIALIZABLE transaction can fail at its commit, which the logical log cannot allow; use another isolation level, or protocol = \"two-phase\"");
+  };
 }
 
 // A transaction without an id has written nothing here. It may still have written through a foreign table,
@@ -253,7 +302,7 @@ void PostgresSession::end() {
 
 // PostgreSQL answers PREPARE and COMMIT in a failed transaction with success, and the tag ROLLBACK.
 Response PostgresSession::conclude(std::string_view expected_tag) {
-  Response response = connection_.receive();
+  Response response = receive();
   if (!response.failed() && response.last_tag() == expected_tag) return response;
   if (connection_.status() != PQTRANS_IDLE) connection_.exchange("ROLLBACK");
   if (response.failed()) throw Failure(rollback_code(response.sqlstate), response.message);
@@ -261,8 +310,8 @@ Response PostgresSession::conclude(std::string_view expected_tag) {
 }
 
 Answer PostgresSession::prepare() {
-  connection_.send(
-      command_.assign("SELECT pg_catalog.txid_current(); PREPARE TRANSACTION '").append(gid_).append("'"));
+  routines_.call(command_.assign(""), fetch_txid);
+  connection_.send(command_.append("PREPARE TRANSACTION '").append(gid_).append("'"));
   return [this] {
     prepared_txid_ = conclude("PREPARE TRANSACTION").value();
     return Code::ok;
@@ -272,10 +321,8 @@ Answer PostgresSession::prepare() {
 Answer PostgresSession::commit_one_phase() {
   if (connection_.status() != PQTRANS_INTRANS)
     throw Failure(Code::rb_communication, "the transaction was lost");
-  // PREPARE always waits for the disk. A plain COMMIT does not if synchronous_commit is off.
-  connection_.send(
-      "SELECT pg_catalog.set_config('synchronous_commit', 'on', true) "
-      "WHERE pg_catalog.current_setting('synchronous_commit') = 'off'; COMMIT");
+  if (!log_tables_.append_additions(command_.assign(""))) routines_.call(command_, make_commit_wait);
+  connection_.send(command_.append("COMMIT"));
   return [this] {
     conclude("COMMIT");
     return Code::ok;

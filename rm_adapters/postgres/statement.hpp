@@ -1,27 +1,45 @@
 #pragma once
 
-#include <libpq-fe.h>
-
 #include <flextx/value.hpp>
+#include <map>
+#include <optional>
 
-#include "xa/placeholders.hpp"
+#include "rm_adapters/postgres/bindings.hpp"
+#include "rm_adapters/postgres/connection.hpp"
 
 namespace flextx::rm::postgres {
 
-// These throw xa::Failure.
-
-// Finds a statement's :name parameters, and refuses it if it would begin or end a transaction.
+// Finds a statement's :name parameters. Throws xa::Failure if it would begin or end a transaction.
 xa::Placeholders scan_statement(PGconn* connection, std::string_view sql);
 
-// A place for one statement that the server keeps prepared. Its text and its types must not change.
-struct Kept {
-  const char* name;
-  bool is_prepared = false;
-};
+// Runs statements on one connection, with their parameters bound. Methods throw xa::Failure.
+class Statements {
+ public:
+  // For a connection whose handle the application has had.
+  static Result execute_alone(PGconn* connection, const xa::Placeholders& statement,
+                              const Parameters& parameters);
 
-// Runs a statement with its parameters bound. If `owes_begin` is set, a BEGIN goes in the same round trip,
-// and it is cleared.
-Result execute(PGconn* connection, const xa::Placeholders& statement, const Parameters& parameters,
-               bool& owes_begin, Kept* kept = nullptr);
+  // For any other. It keeps the statements that change rows prepared. What send_ahead() was given goes in the
+  // same round trip, and so does a BEGIN if `owes_begin` is set, which is then cleared.
+  Result execute(PGconn* connection, const xa::Placeholders& statement, const Parameters& parameters,
+                 bool& owes_begin);
+
+  void send_ahead(xa::Placeholders statement, Parameters parameters);
+  // Its row count if it has run. If not, it no longer will.
+  std::optional<std::int64_t> take_ahead();
+  // When the server has dropped the prepared statements.
+  void forget();
+
+ private:
+  class Pipeline;
+
+  void send(Pipeline& pipeline, const xa::Placeholders& statement, const Bindings& bindings);
+
+  std::map<std::pair<std::string, std::vector<Oid>>, std::string> kept_;  // their names
+  std::size_t on_server_ = 0;
+  std::size_t serial_ = 0;
+  std::optional<std::pair<xa::Placeholders, Parameters>> ahead_;
+  std::optional<std::int64_t> ahead_count_;
+};
 
 }  // namespace flextx::rm::postgres

@@ -9,6 +9,7 @@
 #include "rm_adapters/sqlite/checks.hpp"
 #include "rm_adapters/sqlite/detached.hpp"
 #include "rm_adapters/sqlite/guard.hpp"
+#include "rm_adapters/sqlite/log_tables.hpp"
 #include "rm_adapters/sqlite/marker.hpp"
 
 namespace flextx::rm::sqlite {
@@ -51,6 +52,7 @@ class SqliteSession final : public Session {
   // There is nothing to lose but the branch, and the handle stays as it is.
   void disconnect() noexcept override {
     if (in_branch_) let_go();
+    log_tables_.forget_connection();
   }
 
   Answer begin(const xa::Xid& xid) override;
@@ -64,7 +66,12 @@ class SqliteSession final : public Session {
 
   void* native() override { return connection_ ? database().handle() : nullptr; }
   Result execute(std::string_view sql, const Parameters& parameters) override;
-  std::string locate_steps() override { return "main.flextx_steps"; }
+  std::string locate(const std::string& table) override { return "main." + table; }
+  Reply ask(const std::string& sql) override;
+  std::function<void()> pledge(const std::string& /*table*/, const std::string& /*key*/) override {
+    throw Failure(Code::rb_protocol, "SQLite keeps a redo record of its own, and has no use for the logical log");
+  }
+  xa::LogTables& log_tables() override { return log_tables_; }
   // Its connection cannot be lost.
   bool has_local_work() override { return false; }
   xa::Role role() override { return has_written() ? xa::Role::writer : xa::Role::reader; }
@@ -104,6 +111,7 @@ class SqliteSession final : public Session {
   const Address address_;
   const xa::Limits limits_;
   std::unique_ptr<Connection> connection_;
+  LogTables log_tables_{*this, address_.path};
   xa::Xid xid_;
   Marker marker_;  // of the branch that was prepared last
   bool in_branch_ = false;
@@ -161,6 +169,19 @@ Result SqliteSession::execute(std::string_view sql, const Parameters& parameters
       throw Failure(Code::rm_error, "only flextx may begin or end the transaction, or change its journal");
     throw;
   }
+}
+
+Reply SqliteSession::ask(const std::string& sql) {
+  const Result result = execute(sql, {});
+  Reply reply{{}, result.row_count};
+  for (const Row& row : result.rows) {
+    auto& values = reply.rows.emplace_back();
+    for (const Value& value : row) {
+      const auto* const number = std::get_if<std::int64_t>(&value.variant());
+      values.push_back(number != nullptr ? std::to_string(*number) : value.text());
+    }
+  }
+  return reply;
 }
 
 // A write with RETURNING that was not stepped to its end has made its changes, and would block the COMMIT.

@@ -59,7 +59,7 @@ void leave_unfinished(Bank& bank, const tm::Settings& settings, Engine behind, s
                                     ? abandon_on_mysql(bank[behind], server.id(), xid("mysql"), id)
                                     : prepare_through(*postgres, xid("postgres"), id, false);
     if (id % 2 == 1) continue;
-    run.log.force({id,
+    run.log.force(run.log.run(), {id,
                    {{ahead->name(), prepare_through(*ahead, xid(ahead->name()), id, true)},
                     {to_string(behind), receipt}}});
   }

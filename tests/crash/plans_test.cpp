@@ -156,8 +156,9 @@ class PlanTrials {
     }
     const std::string answer = read_file(bank_.scratch() / "answer");
     const bool commits = answer.empty() ? !kept.empty() : answer == "committed";
-    CHECK((commits ? RandomPlan::judge(plan, kept) : base::join(kept)) ==
-          "");  // NOLINT(readability-container-size-empty): shows it
+    const std::string fault = commits ? RandomPlan::judge(plan, kept) : base::join(kept);
+    CAPTURE(fault);
+    CHECK(fault.empty());
   }
 
   Bank bank_{all_engines, "[timeouts]\ndelivery = \"100ms\"\n"};

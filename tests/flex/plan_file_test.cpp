@@ -44,10 +44,10 @@ TEST_CASE("a bad plan file is refused with the line and the nearest name") {
   const Scratch scratch;
   CHECK_THROWS_MATCHES(
       Plan::load(scratch.write("p.toml", text)), PlanError,
-      Catch::Matchers::Predicate<PlanError>([&, line = line, message = message](const PlanError& error) {
+      Catch::Matchers::Predicate<PlanError>([&, at = line, wanted = message](const PlanError& error) {
         UNSCOPED_INFO(error.what());
-        return has("p.toml:" + std::to_string(line) + ": ").match(error.what()) &&
-               has(message).match(error.what());
+        return has("p.toml:" + std::to_string(at) + ": ").match(error.what()) &&
+               has(wanted).match(error.what());
       }));
 }
 

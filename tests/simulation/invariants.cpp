@@ -16,11 +16,14 @@ constexpr const char* no_false_alarm = "only real heuristics are reported";
 constexpr const char* isolation = "the branches of others are left alone";
 constexpr const char* progress = "nothing stays in doubt";
 constexpr const char* enabling = "no event of the protocol comes before it is enabled";
+constexpr const char* once = "a logged statement takes effect once";
+constexpr const char* order = "no work of a process overtakes one of its replays";
 constexpr const char* drainage = "the log drains";
 
 // Whether anything is left from which flextx could learn that an administrator went against the decision.
 // PostgreSQL tells the fate only for a receipt, and presumed abort logs none.
 bool leaves_evidence(const ServerBranch& branch, bool commits) {
+  if (branch.has_pledged) return true;
   return branch.dialect == Dialect::generic || (branch.dialect == Dialect::postgres && commits);
 }
 
@@ -36,6 +39,13 @@ std::size_t Invariants::begun(const tm::TransactionId& id) {
 void Invariants::wrote(std::size_t work, ServerBranch& branch) {
   branch.work = work;
   works_[work].writers.push_back(&branch);
+  for (const Work& other : works_) {
+    for (const ServerBranch* rival : other.writers) {
+      if (rival->has_pledged && rival->state == State::rolled_back && rival->xid.bqual() == branch.xid.bqual() &&
+          rival->owner->client == branch.owner->client)
+        works_[work].overtaken.push_back(rival);
+    }
+  }
 }
 
 void Invariants::doomed(std::size_t work) { works_[work].doomed = true; }
@@ -76,6 +86,12 @@ void Invariants::decided(const tm::TransactionId& id) {
   require_enabled(work, ordering(work).manager_commits());
 }
 
+// If the host has written, its own commit will tell.
+void Invariants::attached(const tm::TransactionId& id, std::string_view host) {
+  const auto is_host = [&](const ServerBranch* branch) { return branch->xid.bqual() == host; };
+  if (std::ranges::none_of(std::ranges::find(works_, id, &Work::id)->writers, is_host)) decided(id);
+}
+
 void Invariants::heard(const ServerBranch& branch, bool commit) {
   if (std::ranges::count(strangers_, &branch) > 0) violate(isolation, branch, " was finished");
   if (!commit) ++unclaimed_rollbacks_;
@@ -88,6 +104,14 @@ void Invariants::heard(const ServerBranch& branch, bool commit) {
     violate(durability, branch, " was told to roll back");
   if (commit != *work.commits)
     violate(finality, branch, " was told to ", commit ? "commit" : "roll back", " after the opposite");
+}
+
+void Invariants::replayed(ServerBranch& original) {
+  world_.env.count(Event::replay, original);
+  if (original.state != State::rolled_back) violate(once, original, " was replayed");
+  original.state = State::committed;
+  original.was_replayed = true;
+  heard(original, true);
 }
 
 void Invariants::answered(std::size_t work, Outcome outcome) {
@@ -110,7 +134,8 @@ void Invariants::check_answer(std::size_t number, Outcome outcome) {
   }
   if (work.is_tampered()) return;
   // Only a failing log, or the lost reply to a one-phase commit, leaves the outcome unknown.
-  const bool may_be_unknown = world_.env.process().saw_disk_fault || work.writers.empty() ||
+  const Process& process = world_.env.process();
+  const bool may_be_unknown = process.saw_disk_fault || process.saw_log_trouble || work.writers.empty() ||
                               (work.writers.size() == 1 && lost_connection(*work.writers[0]));
   if (outcome == Outcome::mixed || (outcome == Outcome::hazard && !may_be_unknown))
     violate(honesty, 'T', number, ' ', tm::to_string(outcome), ", with no cause");
@@ -150,8 +175,20 @@ void Invariants::check_no_file_has(std::string_view part_of_name) {
   }
 }
 
+void Invariants::check_no_rows() {
+  for (const Server& server : world_.servers) {
+    for (const auto& [key, body] : server.tables().rows()) {
+      const auto is_of = [&, &name = key](const char* kind) { return name.find(kind) != std::string::npos; };
+      if (!is_of("/identity/") && !is_of("/key/") && !is_of("/expiry/")) violate(drainage, key, " is left");
+    }
+  }
+}
+
 void Invariants::check_outcomes() {
   for (const Work& work : works_) {
+    for (const ServerBranch* lost : work.overtaken) {
+      if (lost->was_replayed && work.commits.value_or(false)) violate(order, *lost, " in ", tm::to_text(work.id));
+    }
     for (const ServerBranch* branch : work.writers) check_outcome(work, *branch);
   }
 }

@@ -30,8 +30,10 @@ class Invariants {
   void asked_to_vote(const ServerBranch& branch);
   void agreed(const ServerBranch& branch, bool in_one_phase);
   void decided(const tm::TransactionId& id);
+  void attached(const tm::TransactionId& id, std::string_view host);
   void answered(std::size_t work, tm::Outcome outcome);
   void heard(const ServerBranch& branch, bool commit);
+  void replayed(ServerBranch& original);
   void recovered(const tm::RecoveryReport& report);
   void reported(const tm::Heuristic& heuristic);
   void belongs_to_another(const ServerBranch& branch) { strangers_.push_back(&branch); }
@@ -40,6 +42,7 @@ class Invariants {
   // Once faults have stopped and recovery has run.
   void check_nothing_in_doubt();
   void check_no_file_has(std::string_view part_of_name);
+  void check_no_rows();
   // Once the operator has read the heuristic outcomes, too.
   void check_outcomes();
 
@@ -61,6 +64,7 @@ class Invariants {
     std::vector<std::string> reported;  // resources
     bool doomed = false;
     std::shared_ptr<Ordering> ordering;
+    std::vector<const ServerBranch*> overtaken;  // of its own process, and lost when it wrote beside them
 
     bool is_tampered() const;
   };

@@ -5,7 +5,6 @@
 #include <memory>
 
 #include "tests/simulation/invariants.hpp"
-#include "tm/log/directory_log.hpp"
 #include "tm/plans/plans.hpp"
 #include "tm/runtime/recovery.hpp"
 
@@ -17,22 +16,24 @@ class Node final : private tm::Background {
  public:
   using Spawn = std::function<void(Task)>;
 
-  // Throws std::runtime_error if the log cannot be opened.
   Node(World& world, Invariants& invariants, const tm::Settings& settings,
-       const tm::DirectoryLog::Options& options, Spawn spawn)
+       std::unique_ptr<tm::DecisionLog> log, Spawn spawn)
       : world_(world),
         env_(world.env),
         invariants_(invariants),
         process_(env_.process()),
         spawn_(std::move(spawn)),
-        log_(world, invariants, options),
-        coordinator_(settings, log_, world.clock, *this,
+        log_(std::move(log)),
+        coordinator_(settings, *log_, world.clock, *this,
                      [this](tm::Severity, const std::string& message) { env_.trace("reports", message); }) {}
 
-  ~Node() override { coordinator_.plans().stop(); }
+  ~Node() override {
+    coordinator_.plans().stop();
+    coordinator_.replayer.erase_spent();
+  }
 
   void begin_run() {
-    if (!has_begun_) log_.begin_run();
+    if (!has_begun_) log_->begin_run();
     has_begun_ = true;
   }
 
@@ -55,7 +56,7 @@ class Node final : private tm::Background {
     for (const auto& plan : plans_) {
       // Time enough for another try at such a commit.
       env_.await([&] { return plan->has_ended(); }, 11s);
-      const auto is_done = [&] { return plan->wait(base::Instant()) && plan->report().finished; };
+      const auto is_done = [&] { return plan->has_ended() || (plan->wait(base::Instant()) && plan->report().finished); };
       while (!plan->is_duplicate() && !is_done()) env_.sleep(longest_fault);
     }
   }
@@ -76,7 +77,7 @@ class Node final : private tm::Background {
       env_.await([this] { return threads_ == 0 || woken_; }, interval);
       if (std::exchange(woken_, false)) interval = env_.up_to(20ms);
       if (process_.dead) continue;
-      log_.flush();
+      tick();
       if (threads_ > 0 || env_.one_in(4)) recover(tm::recovery_pass);
       if (threads_ > 0) adopt_plans();
     }
@@ -85,6 +86,13 @@ class Node final : private tm::Background {
   // Without faults, a few passes must be enough: one each to fence, to deliver and to prove.
   void recover_fully() {
     constexpr int most_passes = 5;
+    // A run that has lost its lock is given time, counted from when that is first seen.
+    if (!log_->host().empty()) {
+      tick();
+      log_->dead_runs();
+      env_.sleep(longest_fault);
+      tick();
+    }
     for (int pass = 0; pass < most_passes; ++pass) {
       const tm::RecoveryReport report = recover(tm::recovery_pass);
       if (!report.made_progress && !report.has(tm::RecoveryReport::Kind::undelivered)) return;
@@ -107,19 +115,14 @@ class Node final : private tm::Background {
   }
 
  private:
-  class WatchedLog final : public tm::DirectoryLog {
-   public:
-    WatchedLog(World& world, Invariants& invariants, const Options& options)
-        : DirectoryLog(world.disk, world.clock, options), invariants_(invariants) {}
-
-    tm::Forced force(const tm::Decision& decision) override {
-      invariants_.decided({run(), decision.sequence});
-      return DirectoryLog::force(decision);
-    }
-
-   private:
-    Invariants& invariants_;
-  };
+  // What the engine's threads do twice a second.
+  void tick() {
+    const tm::Uuid run = log_->run();
+    log_->keep_alive();
+    if (log_->run() != run) env_.count(Event::run_replaced);
+    coordinator_.replayer.erase_spent();
+    if (coordinator_.plans().give_up_forfeited()) env_.count(Event::plan_forfeited);
+  }
 
   void count(const tm::RecoveryReport& report) {
     using Kind = tm::RecoveryReport::Kind;
@@ -180,7 +183,7 @@ class Node final : private tm::Background {
   bool takes_steps_ = true;
   bool has_begun_ = false;
   std::vector<std::shared_ptr<tm::Execution>> plans_;
-  WatchedLog log_;
+  const std::unique_ptr<tm::DecisionLog> log_;
   tm::Coordinator coordinator_;
 };
 

@@ -13,7 +13,7 @@ constexpr const char* drainage = "the markers drain";
 
 }  // namespace
 
-std::size_t PlanInvariants::invented(std::shared_ptr<const tm::flex::Program> program) {
+std::size_t PlanInvariants::invented(const std::shared_ptr<const tm::flex::Program>& program) {
   plans_.push_back({program, program->definition});
   return plans_.size() - 1;
 }
@@ -50,7 +50,7 @@ void PlanInvariants::check_outcomes() {
   }
   for (const Server& server : world_.servers) {
     for (const ServerBranch& branch : server.branches()) {
-      if (branch.marker && branch.state == ServerBranch::State::committed)
+      if (branch.has_committed_marker())
         invariants_.violate(drainage, branch.marker->key);
     }
   }

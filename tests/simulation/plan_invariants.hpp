@@ -13,7 +13,7 @@ class PlanInvariants {
   PlanInvariants(World& world, Invariants& invariants) : world_(world), invariants_(invariants) {}
 
   // Returns the number that its statements carry.
-  std::size_t invented(std::shared_ptr<const tm::flex::Program> program);
+  std::size_t invented(const std::shared_ptr<const tm::flex::Program>& program);
   const std::shared_ptr<const tm::flex::Program>& program(std::size_t plan) const {
     return plans_.at(plan).program;
   }

@@ -1,5 +1,9 @@
 #include "tests/simulation/workload.hpp"
 
+#include "tests/simulation/watched_log.hpp"
+#include "tm/log/directory_log.hpp"
+#include "tm/log/table_log.hpp"
+
 namespace flextx::test {
 namespace {
 
@@ -31,8 +35,10 @@ Workload::Workload(World& world, Invariants& invariants)
       has_plans_(env_.one_in(2)),
       transactions_left_(1 + env_.below(env_.one_in(16) ? 30 : 8)) {
   settings_.limits.server_wait = 10ms;
+  settings_.limits.lock_wait = 10ms;
   settings_.delivery_wait = base::Duration(4 << env_.below(5));
   for (std::uint64_t count = 2 + env_.below(2); count > 0; --count) add_resource();
+  choose_protocols();
   if (env_.one_in(8)) add_stranger();
   env_.spawn(world_.outside, [this] { direct(); });
 }
@@ -48,11 +54,33 @@ void Workload::add_resource() {
     world_.servers.emplace_back(env_, dialect,
                                 Server::Witness{std::bind_front(&Invariants::heard, &invariants_),
                                                 std::bind_front(&Invariants::asked_to_vote, &invariants_),
-                                                std::bind_front(&Invariants::agreed, &invariants_)});
+                                                std::bind_front(&Invariants::agreed, &invariants_), std::bind_front(&Invariants::replayed, &invariants_)});
   }
   const std::string name = names.at(choice) + std::to_string(server_of_.size());
   server_of_.push_back(&world_.servers.back());
   settings_.resources.push_back({name, world_.drivers.driver_for(world_.servers.back())});
+}
+
+void Workload::choose_protocols() {
+  const bool wants_table = env_.one_in(2);
+  const bool wants_logical = env_.one_in(3);
+  for (tm::ResourceSettings& resource : settings_.resources) {
+    if (!resource.driver.family) continue;
+    resource.holds_log = wants_table && settings_.log_host() == nullptr;
+    resource.is_logical = wants_logical && !resource.holds_log && !env_.one_in(4);
+  }
+}
+
+// The files and journals are so small that they are compacted every few writes.
+std::unique_ptr<tm::DecisionLog> Workload::open_log() {
+  const std::size_t capacity = std::size_t{128} << env_.below(4);
+  if (const tm::ResourceSettings* host = settings_.log_host()) {
+    const tm::TableLog::Options options{*host, settings_.limits, settings_.name, [this] { return new_uuid(); },
+                                        base::Duration(env_.below(3) * 5), 8 * capacity};
+    return std::make_unique<WatchedLog<tm::TableLog>>(env_, invariants_, world_.clock, options);
+  }
+  const tm::DirectoryLog::Options options{settings_.log_directory, settings_.name, new_uuid(), new_uuid(), capacity};
+  return std::make_unique<WatchedLog<tm::DirectoryLog>>(env_, invariants_, world_.disk, world_.clock, options);
 }
 
 // A branch of another manager, or of this one with a log that is elsewhere.
@@ -65,8 +93,9 @@ void Workload::add_stranger() {
 // Unique, easy to tell apart in a trace, and not sorted by age.
 tm::Uuid Workload::new_uuid() {
   tm::Uuid uuid{};
-  uuid.end()[-2] = static_cast<std::uint8_t>(env_.below(256));
-  uuid.end()[-1] = ++uuids_;
+  uuid.end()[-3] = static_cast<std::uint8_t>(env_.below(256));
+  uuid.end()[-2] = static_cast<std::uint8_t>(++uuids_ >> 8U);
+  uuid.end()[-1] = static_cast<std::uint8_t>(uuids_);
   return uuid;
 }
 
@@ -103,13 +132,17 @@ void Workload::direct() {
   invariants_.check_nothing_in_doubt();
   // Each file but the log's identity is named after a run.
   invariants_.check_no_file_has("-");
+  invariants_.check_no_rows();
 }
 
 // A plan that goes on may commit on MariaDB from a second connection, which only a later restart can prove.
 void Workload::let_operator_finish() {
   const auto is_journal = [](const std::string& name) { return name.ends_with(".plans"); };
-  for (int round = 0; round == 0 || (round == 1 && std::ranges::any_of(world_.disk.names(), is_journal));
-       ++round) {
+  const auto has_rows = [](const Server& server) { return server.tables().rows().size() > 1; };
+  const auto has_more = [&] {
+    return std::ranges::any_of(world_.disk.names(), is_journal) || std::ranges::any_of(world_.servers, has_rows);
+  };
+  for (int round = 0; round == 0 || (round == 1 && has_more()); ++round) {
     if (round > 0) restart_servers(false);
     launch("operator", &Workload::operator_tool);
     await_rest();
@@ -154,20 +187,18 @@ void Workload::launch(const char* name, Program program, Time delay) {
 }
 
 void Workload::run(Process& process, Program program) {
-  // Files so small that they are compacted every few decisions.
-  const tm::DirectoryLog::Options options{settings_.log_directory, settings_.name, new_uuid(), new_uuid(),
-                                          std::size_t{128} << env_.below(4)};
   std::optional<Node> node;
   try {
-    node.emplace(world_, invariants_, settings_, options,
+    node.emplace(world_, invariants_, settings_, open_log(),
                  [this, &process](auto body) { spawn(process, std::move(body)); });
     if (program == &Workload::application) node->begin_run();
   } catch (const std::runtime_error& error) {
-    if (!process.saw_disk_fault) throw;
+    process.saw_log_trouble = settings_.log_host() != nullptr && phase_ == Phase::faults;
+    if (!process.saw_disk_fault && !process.saw_log_trouble) throw;
     env_.trace("cannot start:", error.what());
     node.reset();
   }
-  const tm::Uuid run = node ? node->coordinator().log.run() : options.run;
+  const tm::Uuid run = node ? node->coordinator().log.run() : tm::Uuid{};
   if (node) (this->*program)(*node);
   node.reset();
   if (phase_ == Phase::exit && !process.dead) invariants_.check_no_file_has(file_of(run));
@@ -178,7 +209,7 @@ void Workload::run(Process& process, Program program) {
 
 // Starts what a supervisor or an administrator would after a process has ended.
 void Workload::follow(const Process& ended) {
-  const bool failed = ended.dead || ended.saw_disk_fault;
+  const bool failed = ended.dead || ended.saw_disk_fault || ended.saw_log_trouble;
   if ((!failed && transactions_left_ == 0) || restarts_left_-- <= 0) return;
   const bool restarts = transactions_left_ > 0 || env_.one_in(2);
   if (restarts) launch("app", &Workload::application, env_.up_to(5ms));
@@ -188,7 +219,7 @@ void Workload::follow(const Process& ended) {
 void Workload::application(Node& node) {
   node.recover(env_.one_in(4) ? tm::recover : tm::recovery_pass);
   // As a job that clears away old files might. Only an idle run's: no log survives the loss of a decision.
-  if (env_.strikes(Event::deleted_file)) world_.disk.delete_unasked(file_of(node.coordinator().log.run()));
+  if (settings_.log_host() == nullptr && env_.strikes(Event::deleted_file)) world_.disk.delete_unasked(file_of(node.coordinator().log.run()));
   for (std::uint64_t count = 1 + env_.below(3); count > 0; --count)
     node.start_thread([this, &node] { application_thread(node); });
   node.recover_in_background();
@@ -257,9 +288,12 @@ void Workload::write(tm::Coordinator& coordinator, tm::Transaction& transaction,
   for (std::size_t i = 0; i < server_of_.size(); ++i) {
     if (env_.one_in(10)) continue;
     tm::Resource& resource = coordinator.resources[i];
-    if (kept.empty()) transaction.enlist(std::array{resource.borrow(tm::Resource::Pool::application)});
+    const auto link = kept.empty() ? resource.borrow(tm::Resource::Pool::application) : kept[i];
+    if (kept.empty()) transaction.enlist({&link, 1});
     if (!env_.step() || env_.one_in(8)) continue;
-    invariants_.wrote(work, *server_of_[i]->find(coordinator.xid(transaction.id(), resource.name())));
+    ServerBranch& branch = *server_of_[i]->find(coordinator.xid(transaction.id(), resource.name()));
+    if (link->is_logical()) transaction.execute(*link, "write", {{"branch", branch.number}});
+    invariants_.wrote(work, branch);
   }
 }
 

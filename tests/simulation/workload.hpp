@@ -22,6 +22,8 @@ class Workload {
   using Links = std::vector<std::shared_ptr<tm::Link>>;
 
   void add_resource();
+  void choose_protocols();
+  std::unique_ptr<tm::DecisionLog> open_log();
   void add_stranger();
   tm::Uuid new_uuid();
 
@@ -59,7 +61,7 @@ class Workload {
   int threads_ = 0;
   int resting_ = 0;  // the threads that wait for the next phase
   int survivors_ = 0;
-  std::uint8_t uuids_ = 0;
+  std::uint16_t uuids_ = 0;
 };
 
 }  // namespace flextx::test

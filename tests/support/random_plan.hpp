@@ -30,7 +30,8 @@ class RandomPlan {
 
   // What is wrong with a commit that keeps these steps; empty if nothing is.
   static std::string judge(const tm::flex::Definition& plan, Names kept) {
-    for (auto step = plan.steps.rbegin(); step != plan.steps.rend(); ++step) {
+    for (std::size_t i = plan.steps.size(); i-- > 0;) {
+      const auto* const step = &plan.steps[i];
       if (!kept.contains(step->name)) continue;
       if (!step->instead_of.empty() && !kept.insert(step->instead_of).second)
         return step->name + " is kept beside the step that it replaces";
@@ -50,7 +51,7 @@ class RandomPlan {
       const bool is_broken = kept.contains(step)
                                  ? (kept.contains(on) ? excludes : kind == Dependency::begin_on_commit)
                                  : kept.contains(on) && kind == Dependency::strong_commit;
-      if (is_broken) return step + " breaks its dependency on " + on;
+      if (is_broken) return (step + " breaks its dependency on ").append(on);
     }
     return "";
   }

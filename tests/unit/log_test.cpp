@@ -24,7 +24,7 @@ struct LogFixture {
   // Returns the run.
   Uuid leave_decisions(std::uint64_t count) const {
     const auto log = open();
-    for (std::uint64_t sequence = 1; sequence <= count; ++sequence) log->force(decision(sequence));
+    for (std::uint64_t sequence = 1; sequence <= count; ++sequence) log->force(log->run(), decision(sequence));
     return log->run();
   }
 
@@ -38,9 +38,9 @@ TEST_CASE_METHOD(LogFixture, "a run is dead only when it has ended and retired o
   auto log = open();
   const Uuid run = log->run();
   CHECK(log->id() == observer->id());
-  REQUIRE(log->force(decision(1)).durability == Durability::durable);
-  log->force(decision(2));
-  log->drop(1);
+  REQUIRE(log->force(log->run(), decision(1)).durability == Durability::durable);
+  log->force(log->run(), decision(2));
+  log->drop({log->run(), 1});
   CHECK(observer->dead_runs().empty());
 
   log.reset();
@@ -62,8 +62,8 @@ TEST_CASE_METHOD(LogFixture, "the log keeps its size and its unfinished decision
     unfinished.push_back(decision(first));
     threads.push_back(std::async(std::launch::async, [&log, first] {
       for (std::uint64_t sequence = first; sequence < first + 300; ++sequence) {
-        if (log->force(decision(sequence)).durability == Durability::durable && sequence != first)
-          log->drop(sequence);
+        if (log->force(log->run(), decision(sequence)).durability == Durability::durable && sequence != first)
+          log->drop({log->run(), sequence});
       }
     }));
   }
@@ -106,15 +106,15 @@ TEST_CASE_METHOD(LogFixture, "a run whose file is deleted writes its decisions a
   const auto observer = open();
   auto log = open();
   const Uuid run = log->run();
-  log->force(decision(1));
+  log->force(log->run(), decision(1));
   std::filesystem::remove(scratch / file_of(run));
   log->flush();
   CHECK(observer->read(run) == Decisions{decision(1)});
   CHECK(observer->dead_runs().empty());
-  const Forced refused = log->force(decision(2));
+  const Forced refused = log->force(log->run(), decision(2));
   CHECK(refused.durability == Durability::not_written);
   CHECK_THAT(refused.error, has("removed or replaced"));
-  log->drop(1);
+  log->drop({log->run(), 1});
   log.reset();
   CHECK(observer->is_retired(run));
 }
@@ -124,9 +124,9 @@ TEST_CASE_METHOD(LogFixture, "a recoverer waits only so long for one that hangs"
   const auto log = open();
   const auto hanging = base::system_files().open(scratch / "log/shop.log.id");
   REQUIRE(hanging->try_lock(base::Lock::exclusive));
-  CHECK_THROWS_WITH(log->make_durable(run), has("keeps") && has("locked"));
+  CHECK_THROWS_WITH(log->seize(run), has("keeps") && has("locked"));
   hanging->unlock();
-  CHECK_NOTHROW(log->make_durable(run));
+  CHECK_NOTHROW(log->seize(run));
 }
 
 TEST_CASE_METHOD(LogFixture, "a copy of the log knows that the original's runs are not its own") {

@@ -33,34 +33,52 @@ class DecisionLog {
 
   // Random, and made with the log, so that a replaced log is not mistaken for one without decisions.
   virtual Uuid id() const = 0;
+  // In a table log, a process that has been cut off and taken for dead goes on as a new run.
   virtual Uuid run() const = 0;
+  // The resource that holds the log. Empty for a directory.
+  virtual const std::string& host() const = 0;
 
   // Shows this run to be alive. It must come before the run's first prepare, or others would abort its
   // branches.
   virtual void begin_run() = 0;
-  // Never throws. Concurrent calls share a sync. After one has given `unknown`, none writes again.
-  virtual Forced force(const Decision& decision) = 0;
-  // Throws if others may have taken this run for dead, and so may roll back what it prepares. force() sees to
-  // that by itself.
+  // A log with a host needs this a few times a second. Never throws.
+  virtual void keep_alive() {}
+  // Before each transaction's first prepare. Throws if that run can decide nothing.
+  virtual void require_run(const Uuid& /*run*/) {}
+  // Never throws. Concurrent calls share a sync. A directory takes no more once one has given `unknown`.
+  virtual Forced force(const Uuid& run, const Decision& decision) = 0;
+  // Instead of force(): adds the decision to a branch on the host, whose one-phase commit must come next.
+  virtual void attach(const Uuid& run, const Decision& decision, xa::Extension& branch) = 0;
+  // After either has gone unanswered: makes the outcome final, and tells it. Unknown if only the recovery of a
+  // dead run can.
+  virtual Durability settle(const TransactionId& transaction) = 0;
+  // After the prepare of a plan's step. Throws if others may have taken this run for dead, and rolled it back.
   virtual void require_sign_of_life() = 0;
+  // Whether others may be finishing the branches of one of this process's runs. Never throws.
+  virtual bool may_be_seized(const Uuid& /*run*/) { return false; }
   // Every branch of the decision is known to be finished. Does no I/O; losing this in a crash is harmless.
-  virtual void drop(std::uint64_t sequence) = 0;
-  // Writes out the drops that no force() has carried. Never throws.
-  virtual void flush() = 0;
+  virtual void drop(const TransactionId& transaction) = 0;
+  // Whether it has made all drops durable. Never throws.
+  virtual bool flush() = 0;
 
-  // The other runs that have ended and left something behind. Any number of recoverers may work on them at
-  // once.
+  // The other runs that seem to have ended and left something behind. Any number of recoverers may work on
+  // them at once.
   virtual std::vector<Uuid> dead_runs() = 0;
+  // Makes sure that the run can decide no more, and that what it has decided is durable. Recovery must call
+  // this before it reads. False if the run is alive after all.
+  virtual bool seize(const Uuid& run) = 0;
   // What a dead run left undelivered. Throws if its records are damaged.
   virtual std::vector<Decision> read(const Uuid& run) = 0;
-  // A run can die between writing a decision and syncing it. Recovery must call this before it reads.
-  virtual void make_durable(const Uuid& run) = 0;
+  // For a decision that was there: false if it has been dropped since.
+  virtual bool has(const TransactionId& transaction) = 0;
   // Reduces a dead run to these decisions. With none, the run is retired.
   virtual void retain(const Uuid& run, const std::vector<Decision>& decisions) = 0;
   // Whether the run used this very log. If it used a copy, or the original, its decisions may be only there.
   virtual bool is_native(const Uuid& run) const = 0;
   // Whether the run has ended and all its decisions have been delivered.
   virtual bool is_retired(const Uuid& run) = 0;
+  // Makes durable the retirements that have been seen.
+  virtual void sync() = 0;
 
   // Durable on return. A second record of the same branch replaces the first.
   virtual void record(const Heuristic& heuristic) = 0;

@@ -65,10 +65,6 @@ void DirectoryLog::begin_run() {
       std::make_unique<RunWriter>(directory_, clock_, run_path(run()), id_, run(), options_.file_capacity);
 }
 
-void DirectoryLog::flush() {
-  if (writer_) writer_->flush();
-}
-
 std::vector<Uuid> DirectoryLog::dead_runs() {
   directory_.sweep();
   std::vector<Uuid> dead;
@@ -99,7 +95,12 @@ std::vector<Decision> DirectoryLog::read(const Uuid& run) {
   return decisions;
 }
 
-void DirectoryLog::make_durable(const Uuid& run) {
+bool DirectoryLog::has(const TransactionId& transaction) {
+  return transaction.run == run_ || std::ranges::count(read(transaction.run), transaction.sequence, &Decision::sequence) > 0;
+}
+
+// A run can die between writing a decision and syncing it.
+bool DirectoryLog::seize(const Uuid& run) {
   if (const auto file = open_run(run)) {
     // After a failed sync the kernel calls unwritten pages clean, and may evict them at any time. So what is
     // there now is written again, which needs no space. Recoverers take turns, or one could put back a
@@ -109,10 +110,13 @@ void DirectoryLog::make_durable(const Uuid& run) {
     file->sync();
   }
   directory_.sync();
+  return true;
 }
 
 void DirectoryLog::retain(const Uuid& run, const std::vector<Decision>& decisions) {
   // A crash may bring back what is dropped here. Recovery then finds it finished, and drops it again.
+  // Recoverers take turns, or one could put back the file of a run that another has retired.
+  const auto turn = directory_.take_turn(clock_);
   if (decisions.empty()) return directory_.files().remove(run_path(run));
   base::Encoder records;
   for (const Decision& decision : decisions) format::add_decision(records, decision);

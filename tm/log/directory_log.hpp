@@ -28,19 +28,26 @@ class DirectoryLog : public DecisionLog {
 
   Uuid id() const override { return id_; }
   Uuid run() const override { return run_; }
+  const std::string& host() const override { return no_host_; }
 
   void begin_run() override;
-  Forced force(const Decision& decision) override { return writer_->force(decision); }
+  Forced force(const Uuid& /*run*/, const Decision& decision) override { return writer_->force(decision); }
+  void attach(const Uuid& /*run*/, const Decision& /*decision*/, xa::Extension& /*branch*/) override {
+    throw std::logic_error("a log directory has no last participant");
+  }
+  Durability settle(const TransactionId& /*transaction*/) override { return Durability::unknown; }
   void require_sign_of_life() override { writer_->require_sign_of_life(); }
-  void drop(std::uint64_t sequence) override { writer_->drop(sequence); }
-  void flush() override;
+  void drop(const TransactionId& transaction) override { writer_->drop(transaction.sequence); }
+  bool flush() override { return !writer_ || writer_->flush(); }
 
   std::vector<Uuid> dead_runs() override;
+  bool seize(const Uuid& run) override;
   std::vector<Decision> read(const Uuid& run) override;
-  void make_durable(const Uuid& run) override;
+  bool has(const TransactionId& transaction) override;
   void retain(const Uuid& run, const std::vector<Decision>& decisions) override;
   bool is_native(const Uuid& run) const override;
   bool is_retired(const Uuid& run) override;
+  void sync() override { directory_.sync(); }
 
   void record(const Heuristic& heuristic) override;
   std::vector<Heuristic> heuristics() override;
@@ -59,6 +66,7 @@ class DirectoryLog : public DecisionLog {
 
   base::Clock& clock_;
   const Options options_;
+  const std::string no_host_;
   Directory directory_;
   const Uuid id_;
   const Uuid run_;

@@ -1,6 +1,7 @@
 #include "tm/log/directory_plans.hpp"
 
-#include "tm/log/journal_file.hpp"
+#include "tm/log/buffered_journal.hpp"
+#include "tm/log/frame_file.hpp"
 #include "tm/log/journal_format.hpp"
 
 namespace flextx::tm {
@@ -10,6 +11,35 @@ constexpr std::string_view journal_kind = "plans";
 constexpr std::string_view claim_kind = "key";
 constexpr int reads_of_a_live_file = 3;
 constexpr base::Duration time_between_expiries = std::chrono::hours(1);
+
+// To hold the file's lock is to own its plans.
+class JournalFile final : public JournalMedium {
+ public:
+  JournalFile(Directory& directory, base::Path path, const format::Header& ids, std::size_t capacity)
+      : directory_(directory), file_(directory, std::move(path), format::journal_header(ids), capacity) {}
+
+  // Before other threads have it.
+  void replace_in_turn(base::Clock& clock) { clock_ = &clock; }
+
+  bool can_append(std::string_view records) override try {
+    return file_.has_room_for(records) && file_.has_name();
+  } catch (const std::runtime_error&) {
+    return false;
+  }
+  Forced append(std::string_view records) override { return file_.append(records); }
+  Forced replace(std::string_view records) override try {
+    const auto turn = clock_ != nullptr ? directory_.take_turn(*clock_) : nullptr;
+    return file_.replace(records);
+  } catch (const std::runtime_error& error) {
+    return {Durability::not_written, error.what()};
+  }
+  void remove() override { file_.remove(); }
+
+ private:
+  Directory& directory_;
+  FrameFile file_;
+  base::Clock* clock_ = nullptr;
+};
 
 format::JournalContent read_journal(base::File& file, const base::Path& path, const Uuid& log) {
   const auto read = [&](std::string_view bytes) { return format::read_journal_file(bytes, log); };
@@ -30,7 +60,7 @@ DirectoryPlans::DirectoryPlans(Directory& directory, base::Clock& clock, const f
     : directory_(directory), keys_(directory, "keys"), clock_(clock), ids_(ids), capacity_(capacity) {
   const auto make = [&](const char* shelf) {
     const base::Path path = directory_.path_of(to_text(ids_.run) + shelf, journal_kind);
-    return std::make_shared<JournalFile>(FrameFile(directory_, path, format::journal_header(ids_), capacity_),
+    return std::make_shared<BufferedJournal>(std::make_unique<JournalFile>(directory_, path, ids_, capacity_),
                                          clock_);
   };
   own_ = {make(".sql"), make(".code")};
@@ -58,16 +88,17 @@ std::optional<PlanStore::Adoption> DirectoryPlans::adopt(
   auto [run, plans] = read_journal(*file, path, ids_.log);
   if (!wanted(run, plans)) return std::nullopt;
 
-  const auto journal = std::make_shared<JournalFile>(
-      FrameFile(directory_, path, format::journal_header({ids_.log, run}), capacity_ / 16), clock_, plans);
+  auto medium = std::make_unique<JournalFile>(directory_, path, format::Header{ids_.log, run}, capacity_ / 16);
+  JournalFile& replacement = *medium;
+  const auto journal = std::make_shared<BufferedJournal>(std::move(medium), clock_, plans);
   try {
-    journal->sync(JournalFile::start);
+    journal->sync(BufferedJournal::start);
   } catch (const std::runtime_error&) {
     journal->abandon();
     throw;
   }
   // A listing can miss a name while a file is renamed over it, and this one may hold a dead run's branches.
-  journal->replace_in_turn([this] { return directory_.take_turn(clock_); });
+  replacement.replace_in_turn(clock_);
   return Adoption{journal, std::move(plans)};
 }
 

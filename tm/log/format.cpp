@@ -10,8 +10,9 @@ using base::Malformed;
 constexpr std::string_view identity_magic = "flextxID";
 constexpr std::string_view run_magic = "flextxRN";
 constexpr std::string_view heuristic_magic = "flextxHR";
+constexpr std::uint8_t row_version = 1;
 
-enum class Record : std::uint8_t { decision = 1, drop = 2 };
+enum class Record : std::uint8_t { decision = 1, drop = 2, script = 3 };
 
 void apply(std::string_view records, Decisions& decisions) {
   for (Decoder in(records); !in.done();) {
@@ -24,6 +25,11 @@ void apply(std::string_view records, Decisions& decisions) {
       for (std::uint32_t count = in.u32(); count > 0; --count) {
         decision.participants.push_back({std::string(in.counted()), std::string(in.counted())});
       }
+    } else if (type == Record::script) {
+      auto& participants = decisions[sequence].participants;
+      const std::uint32_t index = in.u32();
+      if (index >= participants.size()) throw Malformed("it holds the statements of a branch that it lacks");
+      participants[index].script = in.counted();
     } else {
       throw Malformed("it holds a record of an unknown type");
     }
@@ -41,6 +47,10 @@ void add_decision(Encoder& records, const Decision& decision) {
   records.u32(static_cast<std::uint32_t>(decision.participants.size()));
   for (const auto& participant : decision.participants) {
     records.counted(participant.resource).counted(participant.receipt);
+  }
+  for (std::uint32_t i = 0; i < decision.participants.size(); ++i) {
+    const std::string& script = decision.participants[i].script;
+    if (!script.empty()) records.u8(static_cast<std::uint8_t>(Record::script)).u64(decision.sequence).u32(i).counted(script);
   }
 }
 
@@ -61,6 +71,28 @@ Decisions read_run_file(std::string_view bytes, const Uuid& log, const Uuid& run
   Decisions decisions;
   for_each_frame(bytes, [&](std::string_view records) { apply(records, decisions); });
   return decisions;
+}
+
+std::string row(std::string_view content) { return Encoder().u8(row_version).raw(content).take(); }
+
+std::string_view row_content(std::string_view bytes) {
+  if (Decoder(bytes).u8() != row_version) throw Malformed("it was written by a newer flextx");
+  return bytes.substr(1);
+}
+
+std::string decision_row(const Decision& decision) {
+  Encoder records;
+  add_decision(records, decision);
+  return row(records.bytes());
+}
+
+std::optional<Decision> read_decision_row(std::string_view bytes) {
+  const std::string_view records = row_content(bytes);
+  if (records.empty()) return std::nullopt;
+  Decisions decisions;
+  apply(records, decisions);
+  if (decisions.size() != 1) throw Malformed("it does not hold one decision");
+  return std::move(decisions.begin()->second);
 }
 
 std::string heuristic_file(const Uuid& log, const Heuristic& heuristic) {

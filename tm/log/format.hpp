@@ -1,4 +1,4 @@
-// The bytes of the directory log, as docs/log-format.md describes them. Decoders throw base::Malformed.
+// The bytes of the logs, as docs/log-format.md describes them. Decoders throw base::Malformed.
 #pragma once
 
 #include <map>
@@ -23,6 +23,14 @@ std::string run_header(const Uuid& log, const Uuid& run);
 std::string run_file(const Uuid& log, const Uuid& run, std::string_view records);
 // The decisions that have not been dropped. Only the last frame may be torn.
 Decisions read_run_file(std::string_view bytes, const Uuid& log, const Uuid& run);
+
+// A row of a table log that is not the image of a file starts with its version.
+std::string row(std::string_view content);
+std::string_view row_content(std::string_view bytes);
+std::string decision_row(const Decision& decision);
+inline std::string abort_row() { return row(""); }
+// Empty for an abort.
+std::optional<Decision> read_decision_row(std::string_view bytes);
 
 std::string heuristic_file(const Uuid& log, const Heuristic& heuristic);
 Heuristic read_heuristic_file(std::string_view bytes);

@@ -43,6 +43,12 @@ void add_erasure(base::Encoder& records, const TransactionId& plan) {
   start_record(records, Record::erasure, plan);
 }
 
+StoredPlans read_journal_records(std::string_view records) {
+  StoredPlans plans;
+  apply(records, plans);
+  return plans;
+}
+
 JournalContent read_journal_file(std::string_view bytes, const Uuid& log) {
   const Header ids = read_header(bytes, journal_magic);
   if (ids.log != log) throw base::Malformed("it belongs to another log, " + to_text(ids.log));

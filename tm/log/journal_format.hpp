@@ -1,4 +1,4 @@
-// The bytes of the directory log's plan files, as docs/log-format.md describes them. Decoders throw
+// The bytes of journals and keys, as docs/log-format.md describes them. Decoders throw
 // base::Malformed.
 #pragma once
 
@@ -10,6 +10,8 @@ namespace flextx::tm::format {
 std::string journal_header(const Header& ids);
 void add_slots(base::Encoder& records, const TransactionId& plan, const Slots& slots);
 void add_erasure(base::Encoder& records, const TransactionId& plan);
+
+StoredPlans read_journal_records(std::string_view records);
 
 struct JournalContent {
   Uuid run;  // that made it

@@ -33,6 +33,12 @@ class Journal {
   // Makes the calls up to that one durable. Concurrent calls share a sync. It throws std::runtime_error if
   // they may or may not be, and can then be tried again.
   virtual void sync(Position position) = 0;
+
+  // In a table log, a process that has been cut off can lose its journals. Does no I/O.
+  virtual bool is_forfeit() const = 0;
+  // Throws std::runtime_error unless nobody else has the journal at this moment. A step asks between adding
+  // its marker and committing, so whoever takes over later will find the marker or wait for it.
+  virtual void require_ownership() = 0;
 };
 
 // What is kept under a caller's key.

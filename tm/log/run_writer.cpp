@@ -39,6 +39,10 @@ Forced RunWriter::force(const Decision& decision) {
   const std::shared_ptr<Batch> batch = next_;
   batch->records.raw(record.bytes());
   batch->decisions.emplace(decision.sequence, record.take());
+  return await(batch, lock);
+}
+
+Forced RunWriter::await(const std::shared_ptr<Batch>& batch, std::unique_lock<std::mutex>& lock) {
   while (!batch->result) {
     if (writing_) {
       clock_.wait(batch->changed, lock);
@@ -53,7 +57,7 @@ Forced RunWriter::force(const Decision& decision) {
 // When commits queue for the processors, a short wait idles none of them. It lets more decisions share the
 // sync, and sends their commits to the servers together, where they share syncs too.
 void RunWriter::wait_for_company(std::unique_lock<std::mutex>& lock) {
-  if (live_.size() < least_company) return;
+  if (live_.size() < least_company || next_->decisions.empty()) return;
   writing_ = true;
   unlocked(lock, [&] {
     if (clock_.processor_is_contended()) clock_.sleep(time_to_gather);
@@ -78,9 +82,10 @@ void RunWriter::drop(std::uint64_t sequence) {
   if (live_.erase(sequence) > 0) format::add_drop(next_->records, sequence);
 }
 
-void RunWriter::flush() {
+bool RunWriter::flush() {
   std::unique_lock lock(mutex_);
-  if (!writing_) write_next_batch(lock);
+  const std::shared_ptr<Batch> batch = next_;
+  return await(batch, lock).durability == Durability::durable;
 }
 
 void RunWriter::write_next_batch(std::unique_lock<std::mutex>& lock) {
@@ -94,6 +99,7 @@ void RunWriter::write_next_batch(std::unique_lock<std::mutex>& lock) {
   Forced result = write(*batch, lock);
   writing_ = false;
 
+  has_lost_drops_ = result.durability != Durability::durable;
   if (result.durability == Durability::durable) live_.merge(batch->decisions);
   // After a failed sync the kernel may call the pages clean, so a later sync would prove nothing.
   if (result.durability == Durability::unknown) {
@@ -119,8 +125,8 @@ Forced RunWriter::write(const Batch& batch, std::unique_lock<std::mutex>& lock) 
   } catch (const std::exception& error) {
     return {Durability::not_written, error.what()};
   }
-  if (batch.records.bytes().empty()) return {Durability::durable};
-  if (file_.has_room_for(batch.records.bytes()))
+  if (batch.records.bytes().empty() && !has_lost_drops_) return {Durability::durable};
+  if (file_.has_room_for(batch.records.bytes()) && !has_lost_drops_)
     return unlocked(lock, [&] { return file_.append(batch.records.bytes()); });
   const std::string records = live_records(batch.decisions);
   return unlocked(lock, [&] { return file_.replace(records); });

@@ -25,7 +25,7 @@ class RunWriter {
   Forced force(const Decision& decision);
   void require_sign_of_life();
   void drop(std::uint64_t sequence);
-  void flush();
+  bool flush();
 
  private:
   using Records = std::map<std::uint64_t, std::string>;  // of decisions
@@ -37,6 +37,7 @@ class RunWriter {
     std::condition_variable changed;  // it has a result, or its turn has come
   };
 
+  Forced await(const std::shared_ptr<Batch>& batch, std::unique_lock<std::mutex>& lock);
   void wait_for_company(std::unique_lock<std::mutex>& lock);
   void write_next_batch(std::unique_lock<std::mutex>& lock);
   void announce(Batch& written, std::unique_lock<std::mutex>& lock);
@@ -55,6 +56,7 @@ class RunWriter {
   bool writing_ = false;
   Records live_;
   bool may_hold_more_ = false;  // than live_, because a write failed
+  bool has_lost_drops_ = false;  // so the file has to be written anew
   std::optional<std::string> failure_;
 };
 

@@ -14,6 +14,7 @@ using flex::of_step;
 template <class Range, class Name>
 std::string suggest(std::string_view wanted, const Range& range, Name name_of) {
   std::vector<std::string_view> known;
+  known.reserve(range.size());
   for (const auto& item : range) known.emplace_back(std::invoke(name_of, item));
   return base::suggest(wanted, known);
 }
@@ -34,6 +35,11 @@ std::optional<xa::Dialect::Family> admit_resource(Coordinator& coordinator, cons
   if (!resource->family() && (needs_sql || program.steps[step].gated)) {
     fail("'" + written.resource + "' has a foreign switch, so the step must be code that waits prepared, " +
          "and cannot wait for other steps before it prepares");
+  }
+  const bool waits_for_log = program.steps[step].held || program.steps[step].gated;
+  if (waits_for_log && written.resource == coordinator.log.host() && resource->family() == xa::Dialect::Family::sqlite) {
+    fail("'" + written.resource + "' holds the log and has one writer at a time, so the step cannot wait there; " +
+         "give it a compensation and no dependency on its success, or keep the log elsewhere");
   }
   return resource->family();
 }
@@ -61,7 +67,7 @@ void admit(Coordinator& coordinator, const flex::Program& program, const Paramet
       });
       const std::string hint = near == parameters.end() ? "" : " (did you mean '" + near->first + "'?)";
       program.outline.fail(
-          place, "the parameter '" + name + "' is missing" + hint + "; give it a value or a default");
+          place, ("the parameter '" + name + "' is missing").append(hint).append("; give it a value or a default"));
     }
   }
 }

@@ -22,15 +22,16 @@ Attempt::Attempt(Coordinator& coordinator, const std::string& resource, std::str
 void Attempt::begin(bool uses_marker) {
   if (resource_ != nullptr && !cancelled_) {
     link_ = resource_->borrow(Resource::Pool::application);
-    if (uses_marker && !resource_->has_markers) {
-      coordinator_.within_server_wait(*link_, [this] { database().markers().require_table(); });
-      resource_->has_markers = true;
-    }
+    if (uses_marker) coordinator_.require_markers(*link_);
     transaction_.emplace(coordinator_, timeout_).enlist({&link_, 1});
   }
   const std::lock_guard lock(mutex_);
   if (cancelled_) throw Error("it was cancelled");
   is_open_ = true;
+}
+
+void Attempt::expect_mark() {
+  if (resource_ != nullptr) database().markers().expect(coordinator_.marker_key(key_), codec::encode(Parameters()));
 }
 
 void Attempt::cancel() {
@@ -57,7 +58,9 @@ Parameters Attempt::run(const flex::Work& work, const Parameters& scope) try {
     throw MayHaveHappened("its results exceed 1 MiB; return less");
   if (const std::string veto = transaction_ ? transaction_->veto() : ""; !veto.empty()) throw Error(veto);
   return results;
-} catch (const std::exception&) {
+} catch (const std::exception& error) {
+  // The marker may have gone with the statement that failed.
+  if (resource_ != nullptr && xa::code_of(error) == xa::Code::rm_error) resource_->has_markers = false;
   if (transaction_ && transaction_->has_timed_out() && !cancelled_) throw Error(transaction_->veto());
   throw;
 } catch (...) {
@@ -83,13 +86,13 @@ Parameters Attempt::run_statements(const std::vector<flex::Statement>& statement
 }
 
 bool Attempt::mark(const Parameters& results) try {
-  return resource_ == nullptr || database().markers().add(key_, codec::encode(results));
+  return resource_ == nullptr || database().markers().add(coordinator_.marker_key(key_), codec::encode(results));
 } catch (const xa::Failure&) {
   resource_->has_markers = false;
   throw;
 }
 
-Parameters Attempt::confirm() { return codec::decode_values(database().markers().confirm(key_)); }
+Parameters Attempt::confirm() { return codec::decode_values(database().markers().confirm(coordinator_.marker_key(key_))); }
 
 Attempt::Ending Attempt::commit() {
   return {close() ? transaction_->commit() : Transaction::Result{Outcome::committed}};

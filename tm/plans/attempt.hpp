@@ -36,6 +36,8 @@ class Attempt {
   Attempt(Coordinator& coordinator, const std::string& resource, std::string key, base::Duration timeout);
 
   void begin(bool uses_marker);
+  // mark() will follow run().
+  void expect_mark();
   Parameters run(const flex::Work& work, const Parameters& scope);
   // False if a transaction with this marker has committed; it waits for one that is under way. As the marker
   // is acknowledged before a commit is sent, true means that no earlier attempt can ever commit.

@@ -2,7 +2,7 @@
 
 #include <algorithm>
 
-#include "tm/plans/archive.hpp"
+#include "tm/log/archive.hpp"
 
 namespace flextx::tm::codec {
 

@@ -37,17 +37,22 @@ Execution::Errand Execution::work(Node step) {
   const std::shared_ptr<Attempt> attempt =
       new_attempt(step, step_key(id_, written.name),
                   written.timeout.count() > 0 ? base::Duration::zero() : coordinator_.default_timeout);
-  return [this, step, attempt, program = scheduler_.program(),
+  return [this, step, attempt, journal = journal_, program = scheduler_.program(),
           scope = flex::scope_of(program(), scheduler_.state(), step, written.run)]() -> Sequel {
     const bool commits_early = !program->steps[step].held;
     try {
       attempt->begin(commits_early);
+      if (commits_early) attempt->expect_mark();
+      // No marker can stop such a step, so this is the last chance.
+      if (program->is_outside(step)) journal->require_ownership();
       Parameters results = attempt->run(program->written(step).run, scope);
       require_columns(*program, step, results);
-      if (!commits_early || attempt->mark(results))
+      if (!commits_early || attempt->mark(results)) {
+        if (commits_early && !program->is_outside(step)) journal->require_ownership();
         return [this, step, results = std::move(results)]() mutable {
           scheduler_.on_worked(step, std::move(results));
         };
+      }
     } catch (const MayHaveHappened& error) {
       return end_failed_attempt(step, *attempt, error.what(), program->is_outside(step));
     } catch (const std::exception& error) {
@@ -154,13 +159,15 @@ Execution::Errand Execution::compensate(Node step) {
   const flex::StepDefinition& written = program().written(step);
   const std::shared_ptr<Attempt> attempt =
       new_attempt(step, compensation_key(id_, written.name), coordinator_.default_timeout);
-  return [this, step, attempt, work = written.compensate,
+  return [this, step, attempt, journal = journal_, work = written.compensate,
           scope = flex::scope_of(program(), scheduler_.state(), step, written.compensate)]() -> Sequel {
     Transaction::Result result;
     std::string setback;
     try {
       attempt->begin(true);
-      attempt->mark({}) ? attempt->run(work, scope) : attempt->confirm();
+      const bool is_due = attempt->mark({});
+      journal->require_ownership();
+      is_due ? attempt->run(work, scope) : attempt->confirm();
       result = attempt->commit().result;
       setback = result.reason;
     } catch (const std::exception& error) {
@@ -182,8 +189,8 @@ Janitor::Remains Execution::remains() {
     const Effect effect = scheduler_.state().steps[step].effect;
     if (program().steps[step].held || program().is_outside(step) || effect == Effect::none) continue;
     const flex::StepDefinition& written = program().written(step);
-    left.markers.emplace(written.resource, step_key(id_, written.name));
-    if (effect == Effect::undone) left.markers.emplace(written.resource, compensation_key(id_, written.name));
+    left.markers.emplace(written.resource, coordinator_.marker_key(step_key(id_, written.name)));
+    if (effect == Effect::undone) left.markers.emplace(written.resource, coordinator_.marker_key(compensation_key(id_, written.name)));
   }
   return left;
 }

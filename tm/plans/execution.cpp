@@ -274,10 +274,26 @@ void Execution::halt() {
   changed_.notify_all();
 }
 
+bool Execution::halt_if_forfeit() {
+  Lock lock(mutex_);
+  if (!journal_ || !journal_->is_forfeit()) return false;
+  log_trouble_ = "plan " + to_text(id_) + " is left to recovery, since this process was cut off from the log";
+  lock.unlock();
+  halt();
+  lock.lock();
+  return running_ == 0;
+}
+
 std::shared_ptr<Journal> Execution::abandon() {
   Lock lock(mutex_);
   while (running_ > 0) coordinator_.clock.wait(changed_, lock);
   ended_ = true;
+  // With a journal that is lost, these branches are those of a dead run, or of no plan at all.
+  if (journal_ && journal_->is_forfeit()) {
+    for (const flex::Progress& step : scheduler_.state().steps) {
+      if (step.hold) coordinator_.let_go(step.hold->transaction);
+    }
+  }
   const auto leftovers =
       std::tuple(std::exchange(attempts_, {}), std::exchange(held_, {}), std::exchange(ready_, {}),
                  std::exchange(deferred_, {}), std::exchange(postponed_, {}));

@@ -68,6 +68,8 @@ class Execution : public std::enable_shared_from_this<Execution> {
   void halt();
   // It returns the journal, to be let go once the connections are closed.
   std::shared_ptr<Journal> abandon();
+  // Halts it if its journal is lost. True if it has been halted for that, and its errands have ended.
+  bool halt_if_forfeit();
 
  private:
   using Lock = std::unique_lock<std::mutex>;

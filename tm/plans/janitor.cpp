@@ -9,7 +9,6 @@ using namespace std::chrono_literals;
 
 constexpr base::Duration time_to_gather = 100ms;
 constexpr base::Duration pause_after_failure = 2s;
-constexpr std::size_t keys_in_a_statement = 200;
 
 }  // namespace
 
@@ -54,6 +53,7 @@ void Janitor::sweep() {
 
 // Leaves in the batch what has to be tried again.
 void Janitor::clear(std::vector<Remains>& batch) {
+  std::erase_if(batch, [](const Remains& remains) { return remains.journal->is_forfeit(); });
   std::map<std::string, std::vector<std::string>> keys;
   for (const Remains& remains : batch) {
     remains.journal->sync(remains.position);
@@ -72,12 +72,7 @@ void Janitor::clear(std::vector<Remains>& batch) {
 }
 
 bool Janitor::erase_markers(const std::string& resource, const std::vector<std::string>& keys) try {
-  const std::shared_ptr<Link> link = coordinator_.find(resource)->borrow(Resource::Pool::coordinator);
-  for (std::span rest(keys); !rest.empty();) {
-    const auto some = rest.first(std::min(rest.size(), keys_in_a_statement));
-    coordinator_.within_server_wait(*link, [&] { link->extension()->markers().erase(some); });
-    rest = rest.subspan(some.size());
-  }
+  coordinator_.erase_markers(resource, keys);
   failing_.erase(resource);
   return true;
 } catch (const std::exception& error) {

@@ -25,15 +25,16 @@ std::shared_ptr<Execution> Plans::submit(Submission submission) {
 
 std::shared_ptr<Execution> Plans::enrol(Execution::Setup setup) {
   setup.on_end = [this](Janitor::Remains remains) {
-    const TransactionId id = remains.plan;
+    const Key key{remains.plan, remains.journal.get()};
     janitor_.take(std::move(remains));
     const std::lock_guard lock(mutex_);
-    running_.erase(id);
+    running_.erase(key);
   };
+  const Key key{setup.id, setup.journal.get()};
   auto execution = std::make_shared<Execution>(coordinator_, std::move(setup));
   const std::lock_guard lock(mutex_);
   if (stopped_) throw Refusal("the manager is closing, and takes no more plans");
-  return running_[execution->id()] = execution;
+  return running_[key] = execution;
 }
 
 std::optional<Execution::Setup> Plans::revive(const TransactionId& id, const Slots& slots,
@@ -90,6 +91,22 @@ std::vector<std::shared_ptr<Execution>> Plans::adopt(RecoveryReport& report, Cop
   return adopted;
 }
 
+bool Plans::give_up_forfeited() {
+  if (coordinator_.log.host().empty()) return false;
+  std::unique_lock lock(mutex_);
+  const auto all = running_;
+  lock.unlock();
+  bool any = false;
+  for (const auto& [key, execution] : all) {
+    if (!execution->halt_if_forfeit()) continue;
+    execution->abandon();
+    any = true;
+    const std::lock_guard again(mutex_);
+    running_.erase(key);
+  }
+  return any;
+}
+
 void Plans::stop() {
   std::unique_lock lock(mutex_);
   if (std::exchange(stopped_, true)) return;
@@ -99,10 +116,6 @@ void Plans::stop() {
   std::vector<std::shared_ptr<Journal>> journals;
   journals.reserve(unfinished.size());
   for (const auto& [id, execution] : unfinished) journals.push_back(execution->abandon());
-  // Some of these still have a prepared step, and would be in the way of whoever takes its plan over.
-  if (!unfinished.empty()) {
-    for (Resource& resource : coordinator_.resources) resource.close_idle(Resource::Pool::application);
-  }
   janitor_.stop();
 }
 

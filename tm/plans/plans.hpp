@@ -33,10 +33,16 @@ class Plans {
   // recovery pass, which frees the locks of their attempts that were cut short.
   std::vector<std::shared_ptr<Execution>> adopt(RecoveryReport& report, Copies copies = Copies::distrust);
 
+  // Halts the plans whose journal this process has lost, and frees their branches. True if there are any.
+  bool give_up_forfeited();
+
   // Cancels the steps that are running, and leaves the unfinished plans to recovery.
   void stop();
 
  private:
+  // A plan that this process has lost may come back to it before it has let go.
+  using Key = std::pair<TransactionId, const Journal*>;
+
   std::shared_ptr<Execution> enrol(Execution::Setup setup);
   std::optional<Execution::Setup> revive(const TransactionId& id, const Slots& slots, RecoveryReport& report);
 
@@ -44,7 +50,7 @@ class Plans {
   Janitor janitor_;
 
   std::mutex mutex_;
-  std::map<TransactionId, std::shared_ptr<Execution>> running_;
+  std::map<Key, std::shared_ptr<Execution>> running_;
   bool stopped_ = false;
 };
 

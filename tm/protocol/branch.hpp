@@ -28,6 +28,8 @@ struct Branch {
     active,       // associated with the application's thread
     idle,         // ended and not prepared: it cannot outlive its connection
     prepared,     // has not been told the decision
+    pledged,      // is not prepared, but has its marker, and its statements can be logged
+    lost,         // had pledged, and may or may not have committed
     in_doubt,     // may have been told, or may not even be prepared
     missing,      // was gone before it had been told
     told,         // is listed no longer, which has yet to be explained
@@ -37,10 +39,18 @@ struct Branch {
     finished,
   };
 
+  // How a writer takes part when there are several.
+  enum class Way {
+    prepares,
+    pledges,  // Coordinator Logical Log
+    decides,  // the last participant: its resource holds the log, so its commit carries the decision
+  };
+
   State state = State::active;
   xa::Role role = xa::Role::writer;
   std::optional<Outcome> outcome;  // empty until known, and for a branch that changed nothing
   bool remembered = false;         // whether the resource keeps a heuristic outcome until xa_forget
+  Way way = Way::prepares;
 
   // Takes in one of the XA_HEUR* results.
   void complete_heuristically(xa::Code code, Verdict verdict);
@@ -53,9 +63,12 @@ enum class Verb {
   end,
   end_failed,
   prepare,
+  pledge,
+  decide,  // add the decision to the branch, then commit it in one phase
   commit_one_phase,
   commit,
   recommit,  // fence the connection that prepared the branch, then commit
+  replay,
   rollback,
   inquire,  // ask for the branch's fate
   record,   // write the branch's heuristic outcome to the log
@@ -90,6 +103,7 @@ struct Decision {
   struct Participant {
     std::string resource;
     std::string receipt;
+    std::string script;  // of a branch that has pledged, whose receipt is its place in the order of commits
 
     bool operator==(const Participant&) const = default;
   };

@@ -27,9 +27,12 @@ std::optional<Verb> Delivery::next_verb(const Branch& branch) const {
   switch (branch.state) {
     case State::active: return Verb::end_failed;
     case State::idle: return verdict_ == Verdict::commit ? Verb::commit_one_phase : Verb::rollback;
+    // It cannot wait for an unknown verdict. Should that turn out to be a commit, it is replayed.
+    case State::pledged: return verdict_ == Verdict::commit ? Verb::commit_one_phase : Verb::rollback;
+    case State::lost: return Verb::replay;
     case State::prepared:
     case State::in_doubt:
-      // Only the log can settle an unknown verdict, and only once this run is over.
+      // Only the log can settle an unknown verdict.
       if (verdict_ == Verdict::unknown) return std::nullopt;
       if (verdict_ == Verdict::abort) return Verb::rollback;
       return branch.state == State::prepared ? Verb::commit : Verb::recommit;
@@ -61,11 +64,15 @@ bool Delivery::advance(Branch& branch, const Reply& reply) {
   const Code code = reply.code;
   if (xa::is_heuristic(code) && reply.call.verb != Verb::end_failed && reply.call.verb != Verb::forget) {
     branch.complete_heuristically(code, verdict_);
+    // The marker of a replay remembers by itself, and goes with the decision.
+    branch.remembered = reply.call.verb != Verb::replay;
     return true;
   }
   switch (reply.call.verb) {
     case Verb::end_failed: return move_to(branch, State::idle);
-    case Verb::commit_one_phase: return move_to(branch, State::finished);  // a reader has nothing to lose
+    case Verb::commit_one_phase:  // a reader has nothing to lose
+      return move_to(branch, code != Code::ok && branch.state == State::pledged ? State::lost : State::finished);
+    case Verb::replay: return code == Code::ok && move_to(branch, State::finished);
     case Verb::commit:
     case Verb::recommit: return on_commit(branch, code);
     case Verb::rollback: return on_rollback(branch, code);
@@ -79,7 +86,9 @@ bool Delivery::advance(Branch& branch, const Reply& reply) {
     case Verb::forget:
       return (code == Code::ok || code == Code::unknown_xid) && move_to(branch, State::finished);
     case Verb::end:
-    case Verb::prepare: break;
+    case Verb::prepare:
+    case Verb::pledge:
+    case Verb::decide: break;
   }
   throw std::logic_error("phase two got a reply that belongs to phase one");
 }
@@ -101,7 +110,7 @@ bool Delivery::on_rollback(Branch& branch, Code code) {
       code == Code::ok || xa::is_rollback(code) || code == Code::unknown_xid || code == Code::rm_error;
   // Whatever the answer, work that was never prepared cannot commit. Other work keeps its state for
   // the next try, since a rollback is the same on any connection.
-  return (undone || branch.state == State::idle) && move_to(branch, State::finished);
+  return (undone || branch.state == State::idle || branch.state == State::pledged) && move_to(branch, State::finished);
 }
 
 bool Delivery::on_fate(Branch& branch, xa::Fate fate) {

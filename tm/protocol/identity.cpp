@@ -62,6 +62,10 @@ xa::Xid to_xid(const BranchId& id) {
   return {xid_format, gtrid.bytes(), id.resource};
 }
 
+xa::Xid own_xid(const TransactionId& id) {
+  return {xid_format, base::Encoder().raw("FTXO").raw(to_bytes(id.run)).u64(id.sequence).bytes(), "flextx"};
+}
+
 std::optional<BranchId> parse_xid(const xa::Xid& xid) {
   base::Decoder data(xid.data());
   if (data.raw(xid_magic.size()) != xid_magic) return std::nullopt;

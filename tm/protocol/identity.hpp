@@ -29,8 +29,9 @@ struct TransactionId {
   std::uint64_t sequence = 0;
 
   bool operator==(const TransactionId&) const = default;
-  bool operator<(const TransactionId& other) const {
-    return run != other.run ? run < other.run : sequence < other.sequence;
+  std::strong_ordering operator<=>(const TransactionId& other) const {
+    if (run == other.run) return sequence <=> other.sequence;
+    return run < other.run ? std::strong_ordering::less : std::strong_ordering::greater;
   }
 };
 
@@ -48,7 +49,9 @@ struct BranchId {
 };
 
 xa::Xid to_xid(const BranchId& id);
-// Empty for an XID that flextx did not make. Reads the data bytes only: MariaDB ignores the format when it
+// For a transaction on flextx's own tables. It is never prepared, so it need only be unique.
+xa::Xid own_xid(const TransactionId& id);
+// Empty for an XID that to_xid() did not make. Reads the data bytes only: MariaDB ignores the format when it
 // matches XIDs, and Berkeley DB forgets the format and both lengths.
 std::optional<BranchId> parse_xid(const xa::Xid& xid);
 

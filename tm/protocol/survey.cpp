@@ -1,5 +1,6 @@
 #include "tm/protocol/survey.hpp"
 
+#include <algorithm>
 #include <set>
 
 namespace flextx::tm {
@@ -20,6 +21,8 @@ class Planner {
     for (const auto& [transaction, decision] : survey_.decisions) {
       for (const auto& participant : decision.participants) consider_decided(transaction, participant);
     }
+    std::ranges::stable_sort(replays_, {}, [](const auto& task) -> const std::string& { return task.participant.receipt; });
+    std::ranges::move(replays_, std::back_inserter(plan_.tasks));
     return std::move(plan_);
   }
 
@@ -48,6 +51,8 @@ class Planner {
     const auto scan = survey_.scans.find(participant.resource);
     if (scan == survey_.scans.end()) {
       plan_.strays.push_back({transaction, participant.resource, Obstacle::unknown_resource});
+    } else if (scan->second && !participant.script.empty()) {
+      replays_.push_back({transaction, Verdict::commit, participant, Branch::State::lost});
     } else if (scan->second) {
       const bool listed = listed_.contains({transaction, participant.resource});
       plan_.tasks.push_back({transaction, Verdict::commit, participant,
@@ -58,6 +63,7 @@ class Planner {
   const Survey& survey_;
   std::set<BranchKey> listed_;
   RecoveryPlan plan_;
+  std::vector<RecoveryPlan::Task> replays_;
 };
 
 }  // namespace

@@ -35,7 +35,7 @@ struct RecoveryPlan {
     TransactionId transaction;
     Verdict verdict;
     Decision::Participant participant;
-    Branch::State state;  // in_doubt if the branch is listed, else told
+    Branch::State state;  // lost if it has a script; else in_doubt if it is listed, or told
   };
 
   enum class Obstacle { unknown_log, unknown_resource };
@@ -49,7 +49,7 @@ struct RecoveryPlan {
     bool operator==(const Stray&) const = default;
   };
 
-  std::vector<Task> tasks;
+  std::vector<Task> tasks;  // replays come last, each run's in the order of its commits
   std::vector<Stray> strays;
 };
 

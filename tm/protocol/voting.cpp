@@ -6,12 +6,20 @@ namespace flextx::tm {
 
 using xa::Code;
 using State = Branch::State;
+using Way = Branch::Way;
+
+namespace {
+
+bool is_writer(const Branch& branch) { return branch.role == xa::Role::writer; }
+bool is_last(const Branch& branch) { return is_writer(branch) && branch.way == Way::decides; }
+
+}  // namespace
 
 Protocol choose_protocol(std::span<const Branch> branches) {
-  switch (std::ranges::count(branches, xa::Role::writer, &Branch::role)) {
+  switch (std::ranges::count_if(branches, is_writer)) {
     case 0: return Protocol::none;
     case 1: return Protocol::one_phase;
-    default: return Protocol::two_phase;
+    default: return std::ranges::any_of(branches, is_last) ? Protocol::last_participant : Protocol::two_phase;
   }
 }
 
@@ -28,6 +36,7 @@ Calls Voting::on(const Reply& reply) {
   switch (reply.call.verb) {
     case Verb::end: on_ended(branch, reply); break;
     case Verb::prepare: on_vote(branch, reply); break;
+    case Verb::pledge: on_pledge(branch, reply); break;
     default: on_one_phase(branch, reply);
   }
   return --unanswered_ > 0 ? Calls{} : next_stage();
@@ -51,6 +60,11 @@ void Voting::on_vote(Branch& branch, const Reply& reply) {
   }
 }
 
+void Voting::on_pledge(Branch& branch, const Reply& reply) {
+  if (reply.code != Code::ok) return object(reply);
+  branch.state = State::pledged;
+}
+
 void Voting::on_one_phase(Branch& branch, const Reply& reply) {
   const Code code = reply.code;
   const bool undone = xa::is_rollback(code) || code == Code::rm_error || code == Code::unknown_xid;
@@ -61,6 +75,8 @@ void Voting::on_one_phase(Branch& branch, const Reply& reply) {
   if (xa::is_heuristic(code)) {
     verdict_ = code == Code::heuristic_rollback ? Verdict::abort : Verdict::commit;
     branch.complete_heuristically(code, *verdict_);
+    // Only the log can say whether the decision went with the part that committed.
+    if (has_logged_) verdict_ = Verdict::unknown;
   } else if (undone || not_tried) {
     verdict_ = Verdict::abort;
     branch.state = undone ? State::finished : State::idle;
@@ -77,27 +93,43 @@ void Voting::object(const Reply& reply) {
 Calls Voting::next_stage() {
   if (verdict_) return conclude(*verdict_);
   if (objection_) return conclude(Verdict::abort);
+  const auto only = [&](auto is_it, Verb verb) {
+    const auto index = static_cast<std::size_t>(std::ranges::find_if(branches_, is_it) - branches_.begin());
+    return index < branches_.size() ? ask(Stage::deciding, {{index, verb}}) : conclude(Verdict::commit);
+  };
   if (stage_ == Stage::ending) {
-    const Protocol protocol = scope_ == Scope::part ? Protocol::two_phase : choose_protocol(branches_);
-    if (protocol == Protocol::none) return conclude(Verdict::commit);
-    return ask_writers(protocol == Protocol::one_phase ? Verb::commit_one_phase : Verb::prepare);
+    const bool votes = scope_ == Scope::part || std::ranges::count_if(branches_, is_writer) > 1;
+    return votes ? ask_for_votes() : only(is_writer, Verb::commit_one_phase);
   }
-  if (std::ranges::count(branches_, State::prepared, &Branch::state) == 0) return conclude(Verdict::commit);
+  const bool awaits_decision = std::ranges::any_of(branches_, [](const Branch& branch) {
+    return branch.state == State::prepared || branch.state == State::pledged;
+  });
+  if (!awaits_decision) return only(is_last, Verb::commit_one_phase);
+  has_logged_ = std::ranges::any_of(branches_, is_last);
+  if (has_logged_) return only(is_last, Verb::decide);
   stage_ = Stage::logging;
   return {};
 }
 
-Calls Voting::ask_writers(Verb verb) {
-  stage_ = Stage::deciding;
+Calls Voting::ask_for_votes() {
   Calls calls;
+  calls.reserve(branches_.size());
   for (std::size_t i = 0; i < branches_.size(); ++i) {
-    if (branches_[i].role == xa::Role::writer) calls.push_back({i, verb});
+    const Branch& branch = branches_[i];
+    if (is_writer(branch) && !is_last(branch))
+      calls.push_back({i, branch.way == Way::pledges ? Verb::pledge : Verb::prepare});
   }
+  return ask(Stage::voting, std::move(calls));
+}
+
+Calls Voting::ask(Stage stage, Calls calls) {
+  stage_ = stage;
   unanswered_ = calls.size();
   return calls;
 }
 
 void Voting::on(Durability durability) {
+  has_logged_ = true;
   switch (durability) {
     case Durability::durable: conclude(Verdict::commit); break;
     case Durability::not_written: conclude(Verdict::abort); break;

@@ -10,7 +10,8 @@ namespace flextx::tm {
 enum class Protocol {
   none,       // nobody wrote
   one_phase,  // a lone writer decides
-  two_phase,  // the writers vote and the log decides
+  two_phase,  // the writers prepare or pledge, and the log decides
+  last_participant,  // all but one do, and the commit of that one decides
 };
 
 // The cheapest protocol that is safe for these branches.
@@ -33,20 +34,24 @@ class Voting {
   // it.
   bool awaits_log() const { return stage_ == Stage::logging; }
   void on(Durability durability);
+  // Whether the verdict is that of a write to the log, which has the last word if it is unknown.
+  bool has_logged() const { return has_logged_; }
 
   Verdict verdict() const { return verdict_.value(); }
   // The first reply that stood in the way of a commit.
   const std::optional<Reply>& objection() const { return objection_; }
 
  private:
-  enum class Stage { ending, deciding, logging, over };
+  enum class Stage { ending, voting, deciding, logging, over };
 
   void on_ended(Branch& branch, const Reply& reply);
   void on_vote(Branch& branch, const Reply& reply);
+  void on_pledge(Branch& branch, const Reply& reply);
   void on_one_phase(Branch& branch, const Reply& reply);
   void object(const Reply& reply);
 
-  Calls ask_writers(Verb verb);
+  Calls ask(Stage stage, Calls calls);
+  Calls ask_for_votes();
   Calls next_stage();
   Calls conclude(Verdict verdict);
 
@@ -54,6 +59,7 @@ class Voting {
   Scope scope_;
   Stage stage_ = Stage::ending;
   std::size_t unanswered_ = 0;
+  bool has_logged_ = false;
   std::optional<Reply> objection_;
   std::optional<Verdict> verdict_;
 };

@@ -8,8 +8,10 @@ namespace flextx::tm {
 
 Coordinator::Coordinator(const Settings& settings, DecisionLog& decision_log, base::Clock& time,
                          Background& threads, Diagnostics diagnostics)
-    : manager(name_uuid(settings.name)),
+    : name(settings.name),
+      manager(name_uuid(settings.name)),
       delivery_wait(settings.delivery_wait),
+      lock_wait(settings.limits.lock_wait),
       server_wait(settings.limits.server_wait),
       default_timeout(settings.transaction_timeout),
       key_retention(settings.key_retention),
@@ -18,6 +20,7 @@ Coordinator::Coordinator(const Settings& settings, DecisionLog& decision_log, ba
       clock(time),
       background(threads),
       report(std::move(diagnostics)),
+      marker_prefix_(name + "/" + to_text(log.id()).substr(24) + "/"),
       plans_(std::make_unique<Plans>(*this)) {
   for (const ResourceSettings& resource : settings.resources)
     resources.emplace_back(resource, settings.limits);
@@ -34,23 +37,43 @@ xa::Xid Coordinator::xid(const TransactionId& transaction, const std::string& re
   return to_xid({manager, log.id(), transaction, resource});
 }
 
-void Coordinator::finish(std::uint64_t sequence, const std::string& resource) {
-  if (ledger.finish(sequence, resource)) log.drop(sequence);
+void Coordinator::finish(const TransactionId& transaction, const std::string& resource) {
+  const auto pledged = ledger.finish(transaction, resource);
+  if (!pledged) return;
+  log.drop(transaction);
+  for (const std::string& marked : *pledged) replayer.note_spent(transaction, marked);
 }
 
-void Coordinator::within_server_wait(Link& link, const std::function<void()>& statements) {
+void Coordinator::within_server_wait(Link& link, const std::function<void()>& statements, base::Duration more) {
   link.refresh();
   link.open();
   // SQLite has no server to hang.
   if (link.family() == xa::Dialect::Family::sqlite) return statements();
   const Background::Timer timer =
-      background.set_timer(clock.now() + server_wait, [&link] { link.extension()->interrupt(); });
+      background.set_timer(clock.now() + server_wait + more, [&link] { link.extension()->interrupt(); });
   const std::shared_ptr<void> cancels(nullptr, [&](void*) { background.cancel_timer(timer); });
   statements();
 }
 
+void Coordinator::require_markers(Link& link) {
+  Resource& resource = *find(link.name());
+  if (resource.has_markers) return;
+  within_server_wait(link, [&] { link.extension()->markers().require_table(); });
+  resource.has_markers = true;
+}
+
+void Coordinator::erase_markers(const std::string& resource, std::span<const std::string> keys) {
+  constexpr std::size_t keys_in_a_statement = 500;
+  const std::shared_ptr<Link> link = find(resource)->borrow(Resource::Pool::coordinator);
+  while (!keys.empty()) {
+    const auto some = keys.first(std::min(keys.size(), keys_in_a_statement));
+    within_server_wait(*link, [&] { link->extension()->markers().erase(some); });
+    keys = keys.subspan(some.size());
+  }
+}
+
 void Coordinator::let_go(const TransactionId& transaction) {
-  if (transaction.run == log.run()) ledger.leave(transaction.sequence);
+  if (!ledger.is_over(transaction)) ledger.leave(transaction);
 }
 
 }  // namespace flextx::tm

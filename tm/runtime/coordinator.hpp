@@ -7,6 +7,7 @@
 
 #include "base/clock.hpp"
 #include "tm/log/decision_log.hpp"
+#include "tm/logical/replay.hpp"
 #include "tm/runtime/ledger.hpp"
 #include "tm/runtime/resource.hpp"
 #include "tm/runtime/settings.hpp"
@@ -50,16 +51,25 @@ struct Coordinator {
   // Null if there is none of that name.
   Resource* find(std::string_view resource);
   xa::Xid xid(const TransactionId& transaction, const std::string& resource) const;
-  // A branch of one of this run's commit decisions is known to be finished.
-  void finish(std::uint64_t sequence, const std::string& resource);
+  // A branch of a commit decision is known to be finished. Does nothing unless this process made that.
+  void finish(const TransactionId& transaction, const std::string& resource);
   // A branch that Transaction::prepare() left, in this run or another, is finished.
   void let_go(const TransactionId& transaction);
   // For flextx's own statements outside a transaction. The link is cut if they take longer than server_wait.
-  void within_server_wait(Link& link, const std::function<void()>& statements);
+  void within_server_wait(Link& link, const std::function<void()>& statements, base::Duration more = {});
+
+  // A key in flextx_steps starts with the manager and the log that answer for it.
+  std::string marker_key(std::string_view rest) const { return std::string(marker_prefix_).append(rest); }
+  // These two throw xa::Failure. The first is for a link that is not in a branch.
+  void require_markers(Link& link);
+  void erase_markers(const std::string& resource, std::span<const std::string> keys);
+
   Plans& plans() { return *plans_; }
 
+  const std::string name;
   const Uuid manager;
   const base::Duration delivery_wait;
+  const base::Duration lock_wait;
   const base::Duration server_wait;
   const base::Duration default_timeout;
   const base::Duration key_retention;
@@ -72,8 +82,10 @@ struct Coordinator {
   std::atomic<std::uint64_t> last_sequence = 0;
   Ledger ledger;
   std::deque<Resource> resources;
+  Replayer replayer{*this};
 
  private:
+  const std::string marker_prefix_;
   const std::unique_ptr<Plans> plans_;
 };
 

@@ -1,17 +1,27 @@
 #include "tm/runtime/engine.hpp"
 
+#include "tm/log/directory_log.hpp"
+#include "tm/log/table_log.hpp"
 #include "tm/plans/plans.hpp"
 
 namespace flextx::tm {
 namespace {
 
 constexpr std::size_t most_waiting_deliveries = 16;
+constexpr base::Duration time_between_heartbeats(250);
 
 }  // namespace
 
+std::unique_ptr<DecisionLog> open_log(const Settings& settings, base::FileSystem& files) {
+  if (const ResourceSettings* host = settings.log_host())
+    return std::make_unique<TableLog>(base::system_clock(), TableLog::Options{*host, settings.limits, settings.name});
+  return std::make_unique<DirectoryLog>(files, base::system_clock(), DirectoryLog::Options{settings.log_directory, settings.name});
+}
+
 Engine::Engine(const Settings& settings, const Diagnostics& report, base::FileSystem& files)
-    : log_(files, base::system_clock(), {settings.log_directory, settings.name}),
-      coordinator_(settings, log_, base::system_clock(), *this, report),
+    : log_(open_log(settings, files)),
+      coordinator_(settings, *log_, base::system_clock(), *this, report),
+      heart_(report),
       watchdog_(report),
       errands_(report),
       courier_(report),
@@ -24,10 +34,27 @@ Engine::~Engine() {
   errands_.stop();
   courier_.stop();
   recoverer_.stop();
+  coordinator_.replayer.erase_spent();
+  heart_.stop();
+}
+
+void Engine::begin_run() {
+  log_->begin_run();
+  if (!log_->host().empty()) keep_alive();
+}
+
+// On a thread of its own, as any other may have to wait for a server.
+void Engine::keep_alive() {
+  heart_.post(
+      [this] {
+        log_->keep_alive();
+        keep_alive();
+      },
+      base::deadline_in(time_between_heartbeats));
 }
 
 void Engine::start() {
-  log_.begin_run();
+  begin_run();
   recoverer_.start();
 }
 

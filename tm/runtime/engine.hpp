@@ -1,13 +1,15 @@
 #pragma once
 
 #include "base/file_system.hpp"
-#include "tm/log/directory_log.hpp"
 #include "tm/runtime/coordinator.hpp"
 #include "tm/runtime/pool.hpp"
 #include "tm/runtime/recoverer.hpp"
 #include "tm/runtime/worker.hpp"
 
 namespace flextx::tm {
+
+// Creates the log if it is missing. Throws std::runtime_error.
+std::unique_ptr<DecisionLog> open_log(const Settings& settings, base::FileSystem& files = base::system_files());
 
 // A run of a manager in a real process: the coordinator with its log and its threads. Thread-safe.
 // Transactions and links must not outlive it.
@@ -18,6 +20,8 @@ class Engine final : private Background {
   // Finishes the deliveries under way. What remains is for the next run's recovery.
   ~Engine() override;
 
+  // For a process that takes over plans, and has no transactions of its own.
+  void begin_run();
   // Makes the engine ready for transactions: recovers, and goes on doing so in the background.
   void start();
 
@@ -33,8 +37,11 @@ class Engine final : private Background {
   void run_step(Task task, Urgency urgency) override { steps_.post(std::move(task), urgency); }
   void finish_steps() override { steps_.stop(); }
 
-  DirectoryLog log_;
+  void keep_alive();
+
+  const std::unique_ptr<DecisionLog> log_;
   Coordinator coordinator_;
+  Worker heart_;
   Worker watchdog_;
   Worker errands_;
   Worker courier_;

@@ -23,7 +23,10 @@ std::optional<xa::Call> to_xa(Verb verb) {
     case Verb::commit: return xa::Call::commit;
     case Verb::rollback: return xa::Call::rollback;
     case Verb::forget: return xa::Call::forget;
+    case Verb::pledge:
+    case Verb::decide:
     case Verb::recommit:
+    case Verb::replay:
     case Verb::inquire:
     case Verb::record: break;
   }
@@ -39,13 +42,24 @@ Code complete(Executor::Participant& participant) {
 
 }  // namespace
 
-void Executor::add(const TransactionId& id, std::shared_ptr<Link> link, Branch branch, std::string receipt) {
+void Executor::add(const TransactionId& id, std::shared_ptr<Link> link, Branch branch, std::string receipt, std::string script) {
   const xa::Xid xid = coordinator_.xid(id, link->name());
   constexpr std::size_t usual_count = 3;
   participants_.reserve(usual_count);
   branches_.reserve(usual_count);
-  participants_.push_back({id, std::move(link), xid, std::move(receipt)});
+  participants_.push_back({id, std::move(link), xid, std::move(receipt), std::move(script)});
   branches_.push_back(branch);
+}
+
+Decision Executor::decision() const {
+  Decision decision{participants_.front().transaction.sequence};
+  decision.participants.reserve(size());
+  for (std::size_t i = 0; i < size(); ++i) {
+    const Participant& one = participants_[i];
+    if (branches_[i].state == Branch::State::prepared || branches_[i].state == Branch::State::pledged)
+      decision.participants.push_back({one.link->name(), one.receipt, one.script});
+  }
+  return decision;
 }
 
 void Executor::run(Voting& voting) { drive(voting, voting.start()); }
@@ -71,6 +85,7 @@ void Executor::drive(Machine& machine, Calls calls) {
   sent.reserve(size());
   while (!calls.empty()) {
     const auto blocks = [&](const Call& call) {
+      if (call.verb == Verb::pledge) return false;
       return !to_xa(call.verb) || !participants_[call.branch].link->answers_later();
     };
     sent.clear();
@@ -89,16 +104,60 @@ void Executor::drive(Machine& machine, Calls calls) {
 
 void Executor::send(const Call& call) {
   Participant& participant = participants_[call.branch];
-  participant.link->submit(to_xa(call.verb).value(), participant.xid);
+  Link& link = *participant.link;
+  if (call.verb != Verb::pledge) return link.submit(to_xa(call.verb).value(), participant.xid);
+  try {
+    participant.pledge = link.extension()->markers().pledge(coordinator_.replayer.marker(participant.transaction, link.name()));
+  } catch (const std::exception&) {
+    participant.pledge = [error = std::current_exception()] { std::rethrow_exception(error); };
+  }
 }
 
 Reply Executor::receive(const Call& call) {
   Participant& participant = participants_[call.branch];
+  Link& link = *participant.link;
+  if (call.verb == Verb::pledge) return {call, receive_pledge(participant)};
   const Code code = complete(participant);
-  const xa::Extension* extension = participant.link->extension();
-  if (call.verb == Verb::prepare && code == Code::ok && extension != nullptr)
-    participant.receipt = extension->receipt();
-  return {call, code};
+  if (call.verb == Verb::prepare && code == Code::ok && link.extension() != nullptr)
+    participant.receipt = link.extension()->receipt();
+  if (call.verb == Verb::commit_one_phase && branches_[call.branch].state == Branch::State::pledged) {
+    Gate& gate = coordinator_.find(link.name())->gate;
+    code == Code::ok || xa::is_heuristic(code) ? gate.leave(participant.transaction) : gate.lose(participant.transaction);
+  }
+  // A branch that has vanished is no heuristic outcome if another process may have delivered the decision.
+  const bool may_be_delivered = call.verb == Verb::commit && code == Code::unknown_xid &&
+                                coordinator_.log.may_be_seized(participant.transaction.run);
+  return {call, may_be_delivered ? Code::retry : code};
+}
+
+Code Executor::receive_pledge(Participant& participant) try {
+  std::exchange(participant.pledge, nullptr)();
+  return Code::ok;
+} catch (const std::exception& error) {
+  participant.error = participant.link->name() + ": " + error.what();
+  coordinator_.find(participant.link->name())->has_markers = false;
+  return xa::code_of(error);
+}
+
+Code Executor::decide(Participant& participant) {
+  try {
+    coordinator_.log.attach(participant.transaction.run, decision(), *participant.link->extension());
+  } catch (const std::exception& error) {
+    participant.error = participant.link->name() + ": " + error.what();
+    return Code::retry;  // the commit has not been tried
+  }
+  participant.link->submit(xa::Call::commit_one_phase, participant.xid);
+  return complete(participant);
+}
+
+Code Executor::replay(Participant& participant) {
+  // A connection on which a commit failed may hold the marker, and ends when its successor opens.
+  if (!participant.link->error().empty()) participant.link->hang_up();
+  const std::string divergence =
+      coordinator_.replayer.replay(*participant.link, participant.transaction, participant.script);
+  if (!divergence.empty()) participant.error = divergence;
+  coordinator_.find(participant.link->name())->gate.leave(participant.transaction);
+  return divergence.empty() ? Code::ok : Code::heuristic_rollback;
 }
 
 Reply Executor::make_now(const Call& call) {
@@ -107,6 +166,7 @@ Reply Executor::make_now(const Call& call) {
     return receive(call);
   }
   Participant& participant = participants_[call.branch];
+  if (call.verb == Verb::decide) return {call, decide(participant)};
   Link& link = *participant.link;
   xa::Extension* const extension = link.extension();
   std::string prefix;
@@ -117,6 +177,7 @@ Reply Executor::make_now(const Call& call) {
     }
     if (extension != nullptr) link.open();
     prefix = link.name() + ": ";
+    if (call.verb == Verb::replay) return {call, replay(participant)};
     if (call.verb == Verb::inquire) {
       return {call, Code::ok,
               extension != nullptr ? extension->fate(participant.xid, participant.receipt) : xa::Fate::gone};

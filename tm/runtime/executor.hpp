@@ -18,6 +18,8 @@ class Executor {
     std::shared_ptr<Link> link;
     xa::Xid xid;
     std::string receipt;
+    std::string script;
+    std::function<void()> pledge;  // waits for its answer
     std::string error;  // of the last call that failed
     bool handed_over = false;
     bool was_absent = false;  // the resource answered XAER_NOTA
@@ -25,11 +27,14 @@ class Executor {
 
   explicit Executor(Coordinator& coordinator) : coordinator_(coordinator) {}
 
-  void add(const TransactionId& id, std::shared_ptr<Link> link, Branch branch, std::string receipt = {});
+  void add(const TransactionId& id, std::shared_ptr<Link> link, Branch branch, std::string receipt = {}, std::string script = {});
 
   std::size_t size() const { return branches_.size(); }
   std::span<Branch> branches() { return branches_; }
   Participant& participant(std::size_t index) { return participants_[index]; }
+
+  // For the branches of one transaction that have prepared or pledged.
+  Decision decision() const;
 
   // Runs phase one until it needs the log or has a verdict.
   void run(Voting& voting);
@@ -42,6 +47,9 @@ class Executor {
   void send(const Call& call);
   Reply receive(const Call& call);
   Reply make_now(const Call& call);
+  xa::Code receive_pledge(Participant& participant);
+  xa::Code decide(Participant& participant);
+  xa::Code replay(Participant& participant);
   void record(const Participant& participant, Outcome outcome);
 
   Coordinator& coordinator_;

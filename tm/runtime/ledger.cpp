@@ -2,52 +2,66 @@
 
 namespace flextx::tm {
 
-void Ledger::attend(std::uint64_t sequence) {
+void Ledger::attend(const TransactionId& id) {
   const std::lock_guard lock(mutex_);
-  ++entries_[sequence].attendants;
+  ++entries_[id].attendants;
 }
 
-void Ledger::leave(std::uint64_t sequence) {
+void Ledger::leave(const TransactionId& id) {
   const std::lock_guard lock(mutex_);
-  Entry& entry = entries_.at(sequence);
+  Entry& entry = entries_.at(id);
   --entry.attendants;
-  if (entry.is_spent()) entries_.erase(sequence);
+  if (entry.is_spent()) entries_.erase(id);
 }
 
-void Ledger::decide(Decision decision) {
+void Ledger::decide(const TransactionId& id, Decision decision) {
   const std::lock_guard lock(mutex_);
-  Entry& entry = entries_.at(decision.sequence);
+  Entry& entry = entries_.at(id);
+  for (const Decision::Participant& participant : decision.participants) {
+    if (!participant.script.empty()) entry.pledged.push_back(participant.resource);
+  }
   entry.decision = std::move(decision);
 }
 
-void Ledger::shelter(std::uint64_t sequence, base::Instant until) {
+void Ledger::shelter(const TransactionId& id, base::Instant until) {
   const std::lock_guard lock(mutex_);
-  entries_.at(sequence).sheltered_until = until;
+  entries_.at(id).sheltered_until = until;
 }
 
-bool Ledger::finish(std::uint64_t sequence, const std::string& resource) {
+std::optional<std::vector<std::string>> Ledger::finish(const TransactionId& id, const std::string& resource) {
   const std::lock_guard lock(mutex_);
-  const auto found = entries_.find(sequence);
-  if (found == entries_.end()) return false;
+  const auto found = entries_.find(id);
+  if (found == entries_.end()) return std::nullopt;
   auto& participants = found->second.decision.participants;
   const auto erased = std::erase_if(participants, [&](const auto& one) { return one.resource == resource; });
-  const bool was_last = erased > 0 && participants.empty();
+  std::optional<std::vector<std::string>> pledged;
+  if (erased > 0 && participants.empty()) pledged = std::move(found->second.pledged);
   if (found->second.is_spent()) entries_.erase(found);
-  return was_last;
+  return pledged;
 }
 
-std::vector<Decision> Ledger::unattended(base::Instant now) const {
+void Ledger::suspend(const TransactionId& id, Decision decision) {
   const std::lock_guard lock(mutex_);
-  std::vector<Decision> decisions;
-  for (const auto& [sequence, entry] : entries_) {
-    if (entry.attendants == 0 && entry.sheltered_until <= now) decisions.push_back(entry.decision);
+  suspended_.emplace(id, std::move(decision));
+}
+
+Ledger::Decisions Ledger::take_suspended() {
+  const std::lock_guard lock(mutex_);
+  return std::exchange(suspended_, {});
+}
+
+Ledger::Decisions Ledger::unattended(base::Instant now) const {
+  const std::lock_guard lock(mutex_);
+  Decisions decisions;
+  for (const auto& [id, entry] : entries_) {
+    if (entry.attendants == 0 && entry.sheltered_until <= now) decisions.emplace(id, entry.decision);
   }
   return decisions;
 }
 
-bool Ledger::is_over(std::uint64_t sequence) const {
+bool Ledger::is_over(const TransactionId& id) const {
   const std::lock_guard lock(mutex_);
-  return !entries_.contains(sequence);
+  return !entries_.contains(id);
 }
 
 }  // namespace flextx::tm

@@ -1,47 +1,56 @@
 #pragma once
 
-#include <cstdint>
+#include <map>
 #include <mutex>
+#include <optional>
 #include <string>
-#include <unordered_map>
 #include <vector>
 
 #include "base/clock.hpp"
 #include "tm/protocol/branch.hpp"
+#include "tm/protocol/identity.hpp"
 
 namespace flextx::tm {
 
-// This run's transactions between their first prepare and their last commit. It is what keeps the run's own
+// This process's transactions between their first prepare and their last commit. It is what keeps its own
 // recovery away from the branches that a thread is working on. Thread-safe.
 class Ledger {
  public:
+  using Decisions = std::map<TransactionId, Decision>;
+
   // A transaction is attended from before its first prepare until each thread that worked on it has left.
-  void attend(std::uint64_t sequence);
-  void leave(std::uint64_t sequence);
+  void attend(const TransactionId& id);
+  void leave(const TransactionId& id);
 
   // While attended.
-  void decide(Decision decision);
+  void decide(const TransactionId& id, Decision decision);
   // Keeps recovery away from a decision whose commit is on its way although no thread waits for the reply.
-  void shelter(std::uint64_t sequence, base::Instant until);
-  // True when this was the decision's last branch.
-  bool finish(std::uint64_t sequence, const std::string& resource);
+  void shelter(const TransactionId& id, base::Instant until);
+  // When this was the decision's last branch: the resources of those that had pledged.
+  std::optional<std::vector<std::string>> finish(const TransactionId& id, const std::string& resource);
+
+  // Instead of leave(), if the log may or may not have the decision. It stays attended until it is settled.
+  void suspend(const TransactionId& id, Decision decision);
+  Decisions take_suspended();
 
   // The decisions that are recovery's to deliver, with their unfinished branches.
-  std::vector<Decision> unattended(base::Instant now) const;
-  // For a transaction that has prepared a branch: whether nobody will commit it.
-  bool is_over(std::uint64_t sequence) const;
+  Decisions unattended(base::Instant now) const;
+  // For a transaction that has prepared a branch: whether this process will not commit it.
+  bool is_over(const TransactionId& id) const;
 
  private:
   struct Entry {
     int attendants = 0;
     Decision decision;
+    std::vector<std::string> pledged;
     base::Instant sheltered_until{};
 
     bool is_spent() const { return attendants == 0 && decision.participants.empty(); }
   };
 
   mutable std::mutex mutex_;
-  std::unordered_map<std::uint64_t, Entry> entries_;
+  std::map<TransactionId, Entry> entries_;
+  Decisions suspended_;
 };
 
 }  // namespace flextx::tm

@@ -55,6 +55,7 @@ void Link::open() {
 
 void Link::close() {
   read_pending_reply();
+  has_voted_yes_ = false;
   if (!std::exchange(ever_opened_, false)) return;
   const auto turn = take_turn(settings_.driver);
   const Code code = switch_.close(settings_.close_info);
@@ -91,6 +92,7 @@ std::vector<xa::Xid> Link::scan() {
 void Link::submit(xa::Call call, const xa::Xid& xid) {
   read_pending_reply();
   call_ = call;
+  has_voted_yes_ = false;
   error_.clear();
   const bool outlives_connection =
       call == xa::Call::commit || call == xa::Call::rollback || call == xa::Call::forget;
@@ -106,6 +108,7 @@ void Link::submit(xa::Call call, const xa::Xid& xid) {
 
 Code Link::complete() {
   const Code code = switch_.complete();
+  has_voted_yes_ = call_ == xa::Call::prepare && code == Code::ok;
   if (code != Code::ok && error_.empty()) error_ = explain(xa::to_string(call_), code);
   return code;
 }

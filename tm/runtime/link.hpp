@@ -23,9 +23,14 @@ class Link {
   // Null for a foreign switch.
   xa::Extension* extension() const { return extension_.get(); }
   std::optional<xa::Dialect::Family> family() const { return settings_.driver.family; }
+  bool is_logical() const { return settings_.is_logical; }
+  bool holds_log() const { return settings_.holds_log; }
   bool is_open() const { return switch_.is_open(); }
   bool answers_later() const { return switch_.is_open() && switch_.is_asynchronous(); }
   xa::Affinity affinity() const { return extension_ ? extension_->affinity() : xa::Affinity::none; }
+
+  // Whether it has prepared a branch that no other connection can finish.
+  bool is_pinned() const { return has_voted_yes_ && affinity() != xa::Affinity::none; }
 
   // These throw xa::Failure, whose message starts with the resource's name.
   void open();
@@ -63,6 +68,7 @@ class Link {
   bool ever_opened_ = false;
 
   xa::Call call_ = xa::Call::start;
+  bool has_voted_yes_ = false;
   std::string error_;
   std::function<void(xa::Code)> on_reply_;
 

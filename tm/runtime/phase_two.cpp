@@ -14,11 +14,11 @@ void mark_handed_over(Executor& executor, std::size_t index) {
 
 // The server commits while the application goes on, and the reply is read when the connection is next used.
 void commit_unwatched(Coordinator& coordinator, const TransactionId& id, Executor::Participant& participant) {
-  coordinator.ledger.shelter(id.sequence, coordinator.clock.now() + coordinator.delivery_wait);
+  coordinator.ledger.shelter(id, coordinator.clock.now() + coordinator.delivery_wait);
   Link& link = *participant.link;
   link.submit(xa::Call::commit, participant.xid);
-  link.complete_later([&coordinator, &link, sequence = id.sequence](xa::Code code) {
-    if (code == xa::Code::ok) return coordinator.finish(sequence, link.name());
+  link.complete_later([&coordinator, &link, id](xa::Code code) {
+    if (code == xa::Code::ok) return coordinator.finish(id, link.name());
     link.hang_up();
   });
 }
@@ -26,12 +26,11 @@ void commit_unwatched(Coordinator& coordinator, const TransactionId& id, Executo
 void commit_elsewhere(Coordinator& coordinator, const TransactionId& id,
                       const std::vector<Decision::Participant>& all) {
   Executor executor(coordinator);
-  for (const auto& [resource, receipt] : all) {
-    executor.add(id, coordinator.find(resource)->borrow(Resource::Pool::coordinator), {State::prepared},
-                 receipt);
+  for (const Decision::Participant& one : all) {
+    executor.add(id, coordinator.find(one.resource)->borrow(Resource::Pool::coordinator), {State::prepared}, one.receipt);
   }
   const bool left_work = run_phase_two(coordinator, id, Verdict::commit, executor);
-  coordinator.ledger.leave(id.sequence);
+  coordinator.ledger.leave(id);
   if (left_work) coordinator.background.wake_recovery();
 }
 
@@ -47,7 +46,7 @@ bool run_phase_two(Coordinator& coordinator, const TransactionId& id, Verdict ve
     const State state = executor.branches()[i].state;
     if (participant.handed_over) continue;
     if (state == State::finished) {
-      if (verdict == Verdict::commit) coordinator.finish(id.sequence, participant.link->name());
+      if (verdict == Verdict::commit) coordinator.finish(id, participant.link->name());
       continue;
     }
     left_work = true;
@@ -77,12 +76,12 @@ void hand_over_phase_two(Coordinator& coordinator, const TransactionId& id, Exec
   }
   if (parcel.empty()) return;
 
-  coordinator.ledger.attend(id.sequence);
+  coordinator.ledger.attend(id);
   if (coordinator.background.deliver_later(
           [&coordinator, id, parcel] { commit_elsewhere(coordinator, id, parcel); })) {
     for (const std::size_t i : movable) mark_handed_over(executor, i);
   } else {
-    coordinator.ledger.leave(id.sequence);
+    coordinator.ledger.leave(id);
   }
 }
 

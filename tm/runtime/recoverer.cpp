@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "tm/plans/plans.hpp"
+#include "tm/runtime/succession.hpp"
 
 namespace flextx::tm {
 namespace {
@@ -20,6 +21,7 @@ constexpr base::Duration longest_interval = 10s;
 void Recoverer::start() {
   interval_ = has_new_work() ? shortest_interval : longest_interval;
   RecoveryReport report = recover(coordinator_);
+  refuse_other_logs(coordinator_, report);
   // A program that is soon over would otherwise take plans up only to put them down.
   const base::Instant deadline = base::deadline_in(coordinator_.delivery_wait);
   for (const auto& plan : coordinator_.plans().adopt(report))
@@ -35,9 +37,10 @@ void Recoverer::wake() {
 void Recoverer::tick() {
   // First, so that no failure below ends the ticks.
   schedule_tick(base::deadline_in(tick_interval));
-  coordinator_.log.flush();
+  coordinator_.replayer.erase_spent();
   const bool woken = woken_.exchange(false);
-  if (has_new_work() || woken) {
+  const bool gave_up = coordinator_.plans().give_up_forfeited();
+  if (has_new_work() || woken || gave_up) {
     interval_ = shortest_interval;
     next_pass_ = {};
   }
@@ -61,9 +64,7 @@ void Recoverer::schedule_tick(base::Instant when) {
 
 bool Recoverer::has_new_work() {
   std::set<TransactionId> work;
-  for (const Decision& decision : coordinator_.ledger.unattended(coordinator_.clock.now())) {
-    work.insert({coordinator_.log.run(), decision.sequence});
-  }
+  for (const auto& [id, decision] : coordinator_.ledger.unattended(coordinator_.clock.now())) work.insert(id);
   std::set<std::string> orphans;
   try {
     for (const Uuid& run : coordinator_.log.dead_runs()) work.insert({run});
@@ -78,7 +79,8 @@ bool Recoverer::has_new_work() {
 }
 
 void Recoverer::take_in(const RecoveryReport& report) {
-  const bool has_work = report.has(Kind::undelivered) || report.has(Kind::unreachable);
+  const bool has_work = report.has(Kind::undelivered) || report.has(Kind::unreachable) ||
+      (report.has(Kind::log_failure) && !coordinator_.log.host().empty());
   if (report.made_progress) interval_ = shortest_interval;
   interval_ = std::min(interval_, has_work ? longest_interval_with_work : longest_interval);
   next_pass_ = base::deadline_in(interval_);

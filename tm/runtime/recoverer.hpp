@@ -9,14 +9,14 @@
 
 namespace flextx::tm {
 
-// Recovery in the background. It looks at the log twice a second, which costs no database anything. It scans
+// Recovery in the background. It looks at the log twice a second, which is cheap. It scans
 // the resources at once when there is new work, and then ever more rarely, because a branch can appear after
 // a scan.
 class Recoverer {
  public:
   explicit Recoverer(Coordinator& coordinator) : coordinator_(coordinator), worker_(coordinator.report) {}
 
-  // Recovers on the calling thread first.
+  // Recovers on the calling thread first. Throws std::runtime_error if another log has unfinished work.
   void start();
   void wake();
   void stop() { worker_.stop(); }

@@ -30,14 +30,17 @@ class Pass {
 
   RecoveryReport run() && {
     using_log([&] {
+      settle_own();
       read_decisions();
       scan_resources();
       const RecoveryPlan plan = plan_recovery(survey_);
       for (const auto& stray : plan.strays) note(stray);
       for (const auto& task : plan.tasks) using_log([&] { carry_out(task); });
+      set_backlogs();
       for (const Uuid& run : dead_) {
         if (log_.is_native(run) || is_clear_of(run, plan)) using_log([&] { reduce(run); });
       }
+      erase_markers();
       for (const Heuristic& found : log_.heuristics()) {
         note(Kind::heuristic, to_text(found.transaction), found.resource, describe(found));
       }
@@ -55,19 +58,61 @@ class Pass {
     }
   }
 
+  // Asks again for this process's decisions that went unanswered. One whose run has been seized, and that has
+  // no row, is owed nothing, whichever way it ended.
+  void settle_own() {
+    Ledger& ledger = coordinator_.ledger;
+    for (auto& entry : ledger.take_suspended()) {
+      const TransactionId& id = entry.first;
+      std::optional<Durability> durability;
+      using_log([&] { durability = log_.settle(id); });
+      if (!durability || (durability == Durability::unknown && id.run == log_.run())) {
+        ledger.suspend(id, std::move(entry.second));
+        continue;
+      }
+      if (durability == Durability::durable) {
+        ledger.decide(id, std::move(entry.second));
+      } else {
+        for (Resource& resource : coordinator_.resources) resource.gate.leave(id);
+      }
+      ledger.leave(id);
+    }
+  }
+
   void read_decisions() {
-    const auto take = [&](const Uuid& run, std::vector<Decision> decisions) {
-      for (Decision& decision : decisions)
-        survey_.decisions.emplace(TransactionId{run, decision.sequence}, std::move(decision));
-    };
-    take(log_.run(), coordinator_.ledger.unattended(coordinator_.clock.now()));
+    survey_.decisions = coordinator_.ledger.unattended(coordinator_.clock.now());
     for (const Uuid& run : log_.dead_runs()) {
       // A run that cannot be read is neither dead_ nor retired, so its branches are left alone.
-      using_log([&] {
-        log_.make_durable(run);
-        take(run, log_.read(run));
+      try {
+        if (!log_.seize(run)) continue;
+        for (Decision& decision : log_.read(run))
+          survey_.decisions.emplace(TransactionId{run, decision.sequence}, std::move(decision));
         dead_.insert(run);
-      });
+      } catch (const std::runtime_error& error) {
+        note(Kind::log_failure, "", "", error.what());
+        has_unread_run_ = true;
+      }
+    }
+    set_backlogs();
+  }
+
+  void set_backlogs() {
+    std::set<std::string_view> owed;
+    for (const auto& [id, decision] : survey_.decisions) {
+      for (const Decision::Participant& one : decision.participants) {
+        if (!one.script.empty() && dead_.contains(id.run)) owed.insert(one.resource);
+      }
+    }
+    for (Resource& resource : coordinator_.resources)
+      resource.gate.set_backlog(has_unread_run_ || owed.contains(resource.name()));
+  }
+
+  void erase_markers() {
+    for (const auto& [resource, link] : links_) {
+      try {
+        if (link && link->is_logical() && link->is_open()) coordinator_.replayer.erase_retired(*link);
+      } catch (const std::runtime_error&) {  // Ignored: the next pass tries again.
+      }
     }
   }
 
@@ -85,7 +130,8 @@ class Pass {
   }
 
   bool is_aborted(const TransactionId& id) {
-    if (id.run == log_.run()) return coordinator_.ledger.is_over(id.sequence);
+    if (!coordinator_.ledger.is_over(id)) return false;
+    if (id.run == log_.run()) return true;
     return (dead_.contains(id.run) || log_.is_retired(id.run)) && !may_be_held(id);
   }
 
@@ -114,11 +160,12 @@ class Pass {
     const std::string& resource = task.participant.resource;
     const auto link = usable_link(resource);
     if (!link) return;
+    if (task.state == State::lost && stalled_.contains(resource)) return;
     const bool commits = task.verdict == Verdict::commit;
     const bool listed = task.state == State::in_doubt;
 
     Executor executor(coordinator_);
-    executor.add(id, link, {task.state}, task.participant.receipt);
+    executor.add(id, link, {task.state}, task.participant.receipt, task.participant.script);
     executor.deliver(task.verdict, base::Duration::zero());
     const Branch& branch = executor.branches().front();
 
@@ -134,6 +181,7 @@ class Pass {
            resource + ": transaction " + to_text(id) +
                " is committed; its decision stays in the log until the server proves that");
     } else {
+      if (branch.state == State::lost) stalled_.insert(resource);
       note(Kind::undelivered, to_text(id), resource,
            executor.participant(0).error + "; transaction " + to_text(id) + " has yet to " +
                (commits ? "commit" : "roll back") + " there");
@@ -141,7 +189,7 @@ class Pass {
   }
 
   void finish(const TransactionId& id, const std::string& resource) {
-    if (id.run == log_.run()) return coordinator_.finish(id.sequence, resource);
+    coordinator_.finish(id, resource);
     std::erase_if(survey_.decisions.at(id).participants,
                   [&](const auto& one) { return one.resource == resource; });
   }
@@ -172,8 +220,8 @@ class Pass {
     if (stray.obstacle == RecoveryPlan::Obstacle::unknown_log) {
       note(Kind::unknown_log, id, stray.resource,
            subject +
-               " is prepared, but its decision is in another log directory; run flextx recover with that "
-               "one, or with this one if it was moved here");
+               " is prepared, but its decision is in another log; run flextx recover with that one" +
+               (log_.host().empty() ? ", or with this one if it was moved here" : ""));
     } else {
       note(Kind::unknown_resource, id, stray.resource,
            subject + " is unfinished, but no such resource is configured; put it back and run recovery");
@@ -188,6 +236,8 @@ class Pass {
   DecisionLog& log_;
   Survey survey_;
   std::set<Uuid> dead_;
+  bool has_unread_run_ = false;
+  std::set<std::string> stalled_;  // the resources on which a replay has failed, so that later ones must wait
   std::map<Uuid, std::optional<std::set<TransactionId>>> held_;
   std::map<std::string, std::shared_ptr<Link>> links_;
   RecoveryReport report_;

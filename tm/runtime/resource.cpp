@@ -36,7 +36,9 @@ int foreign_rmid(const ResourceSettings& settings) {
 Resource::Resource(ResourceSettings settings, const xa::Limits& limits)
     : settings_(std::move(settings)),
       limits_(limits),
-      foreign_rmid_(settings_.driver.reserve ? 0 : foreign_rmid(settings_)) {}
+      foreign_rmid_(settings_.driver.reserve ? 0 : foreign_rmid(settings_)) {
+  limits_.must_prepare = !settings_.is_logical && !settings_.holds_log;
+}
 
 std::shared_ptr<Link> Resource::new_link() const {
   if (const auto& reserve = settings_.driver.reserve) {
@@ -61,7 +63,7 @@ std::shared_ptr<Link> Resource::borrow(Pool pool) {
 void Resource::give_back(Pool pool, std::shared_ptr<Link> link) {
   // After a failed call the connection may be in any state. With local work open it would fail every
   // borrower.
-  if (!link->is_open() || !link->error().empty()) return;
+  if (!link->is_open() || !link->error().empty() || link->is_pinned()) return;
   const std::lock_guard lock(mutex_);
   if (idle(pool).size() < most_idle_links) idle(pool).push_back(std::move(link));
 }

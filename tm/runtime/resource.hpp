@@ -5,6 +5,7 @@
 #include <mutex>
 #include <vector>
 
+#include "tm/logical/gate.hpp"
 #include "tm/runtime/link.hpp"
 #include "tm/runtime/settings.hpp"
 
@@ -23,6 +24,7 @@ class Resource {
 
   const std::string& name() const { return settings_.name; }
   const xa_switch_t& entries() const { return *settings_.driver.entries; }
+  bool is_logical() const { return settings_.is_logical; }
   // None for a foreign switch.
   std::optional<xa::Dialect::Family> family() const { return settings_.driver.family; }
 
@@ -34,6 +36,7 @@ class Resource {
 
   // Whether flextx_steps was there when it was last used.
   std::atomic<bool> has_markers = false;
+  Gate gate;
 
  private:
   using Links = std::vector<std::shared_ptr<Link>>;
@@ -42,7 +45,7 @@ class Resource {
   void give_back(Pool pool, std::shared_ptr<Link> link);
 
   const ResourceSettings settings_;
-  const xa::Limits limits_;
+  xa::Limits limits_;
   const int foreign_rmid_;
 
   std::mutex mutex_;

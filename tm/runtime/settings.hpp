@@ -1,5 +1,6 @@
 #pragma once
 
+#include <algorithm>
 #include <functional>
 #include <string>
 #include <vector>
@@ -16,11 +17,13 @@ struct ResourceSettings {
   xa::Driver driver;
   std::string open_info;  // may hold a password
   std::string close_info;
+  bool is_logical = false;  // its branches pledge instead of preparing
+  bool holds_log = false;
 };
 
 struct Settings {
   std::string name;
-  base::Path log_directory;
+  base::Path log_directory;  // empty if a resource holds the log
   std::vector<ResourceSettings> resources;
   xa::Limits limits;
   base::Duration transaction_timeout{};                    // zero for none
@@ -28,6 +31,12 @@ struct Settings {
   std::size_t plan_workers = 32;
   base::Duration key_retention = std::chrono::hours(24);
   CodeBook code;
+
+  // Null if the log is a directory.
+  const ResourceSettings* log_host() const {
+    const auto found = std::ranges::find_if(resources, &ResourceSettings::holds_log);
+    return found == resources.end() ? nullptr : &*found;
+  }
 };
 
 enum class Severity { info, warning, error };

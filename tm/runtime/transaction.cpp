@@ -6,13 +6,22 @@
 
 namespace flextx::tm {
 
+namespace {
+
 using xa::Code;
+using Way = Branch::Way;
+
+constexpr base::Duration first_pause(2);
+constexpr base::Duration longest_pause(100);
+
+}  // namespace
 
 Transaction::Transaction(Coordinator& coordinator, base::Duration timeout)
     : coordinator_(coordinator),
       id_{coordinator.log.run(), ++coordinator.last_sequence},
       timeout_(timeout),
-      executor_(coordinator) {
+      executor_(coordinator),
+      logical_(coordinator, id_) {
   if (timeout > base::Duration::zero()) {
     timer_ = coordinator.background.set_timer(coordinator.clock.now() + timeout, [this] { expire(); });
   }
@@ -32,6 +41,9 @@ void Transaction::set_rollback_only(std::string reason) {
 }
 
 void Transaction::enlist(std::span<const std::shared_ptr<Link>> links) {
+  for (const auto& link : links) {
+    if (link->is_logical()) logical_.admit(*link);
+  }
   std::vector<bool> sent;
   for (const auto& link : links) {
     sent.push_back(!link->registers_dynamically() && link->answers_later());
@@ -73,6 +85,12 @@ void Transaction::add(const std::shared_ptr<Link>& link) {
   const bool missed_by_timer = timed_out_;
   lock.unlock();
   if (missed_by_timer) interrupt(*link);
+}
+
+Result Transaction::execute(Link& link, std::string_view sql, const Parameters& parameters) {
+  Script* const script = logical_.script(link);
+  return script != nullptr ? script->run(*link.extension(), coordinator_.clock, sql, parameters)
+                           : link.extension()->execute(sql, parameters);
 }
 
 void Transaction::expire() {
@@ -121,10 +139,9 @@ Transaction::Result Transaction::commit(Return when) {
 Transaction::Result Transaction::prepare(std::optional<std::string>& receipt) {
   stop_work();
   std::string reason = veto();
+  if (reason.empty() && executor_.size() == 0) return {Outcome::committed};
+  if (reason.empty()) reason = clear_to_vote(true);
   if (!reason.empty()) return finish(Verdict::abort, std::move(reason));
-  if (executor_.size() == 0) return {Outcome::committed};
-  attended_ = true;
-  coordinator_.ledger.attend(id_.sequence);
   const Voting voting = vote(Voting::Scope::part, reason);
   if (!voting.awaits_log()) return finish(voting.verdict(), std::move(reason));
   try {
@@ -140,49 +157,105 @@ Voting Transaction::vote(Voting::Scope scope, std::string& reason) {
   Voting voting(executor_.branches(), scope);
   executor_.run(voting);
   if (const auto& objection = voting.objection())
-    reason = executor_.participant(objection->call.branch).link->error();
+    reason = executor_.participant(objection->call.branch).error;
   return voting;
 }
 
-Verdict Transaction::decide(std::string& reason) {
+void Transaction::choose_ways() {
   const std::span<Branch> branches = executor_.branches();
   // A lone branch commits in one phase whatever it did, so it is spared the question.
   for (std::size_t i = 0; branches.size() > 1 && i < branches.size(); ++i) {
-    if (xa::Extension* extension = executor_.participant(i).link->extension())
-      branches[i].role = extension->role();
+    const Link& link = *executor_.participant(i).link;
+    if (link.extension() != nullptr) branches[i].role = link.extension()->role();
+    branches[i].way = link.holds_log() ? Way::decides : (link.is_logical() ? Way::pledges : Way::prepares);
   }
-  attended_ = choose_protocol(branches) == Protocol::two_phase;
-  if (attended_) coordinator_.ledger.attend(id_.sequence);
+  if (choose_protocol(branches) != Protocol::two_phase) return;
+  // Even a reader can keep the log from writing to its SQLite file. Asked to prepare, it lets go.
+  for (std::size_t i = 0; i < branches.size(); ++i) {
+    if (branches[i].way == Way::decides && executor_.participant(i).link->family() == xa::Dialect::Family::sqlite)
+      branches[i] = {};
+  }
+}
+
+// Says why the transaction must not go on to phase one, or nothing.
+std::string Transaction::clear_to_vote(bool votes) try {
+  if (votes) {
+    coordinator_.log.require_run(id_.run);
+    attended_ = true;
+    coordinator_.ledger.attend(id_);
+  }
+  std::vector<const Link*> pledging;
+  const auto pledges = [&](std::size_t i) {
+    return votes && executor_.branches()[i].way == Way::pledges && executor_.branches()[i].role == xa::Role::writer;
+  };
+  for (std::size_t i = 0; i < executor_.size(); ++i) {
+    if (pledges(i)) pledging.push_back(executor_.participant(i).link.get());
+  }
+  std::string refusal = logical_.pass(pledging);
+  for (std::size_t i = 0; refusal.empty() && i < executor_.size(); ++i) {
+    if (!pledges(i)) continue;
+    Executor::Participant& participant = executor_.participant(i);
+    participant.receipt = logical_.receipt(*participant.link);
+    participant.script = logical_.script(*participant.link)->encode();
+  }
+  return refusal;
+} catch (const std::runtime_error& error) {
+  return error.what();
+}
+
+Verdict Transaction::decide(std::string& reason) {
+  choose_ways();
+  reason = clear_to_vote(choose_protocol(executor_.branches()) > Protocol::one_phase);
+  if (!reason.empty()) return Verdict::abort;
 
   Voting voting = vote(Voting::Scope::whole, reason);
-  if (voting.awaits_log()) voting.on(log_decision(reason));
+  if (!voting.awaits_log() && !voting.has_logged()) return voting.verdict();
+  Decision decision = executor_.decision();
+  if (voting.awaits_log()) {
+    Forced forced = coordinator_.log.force(id_.run, decision);
+    reason = std::move(forced.error);
+    voting.on(forced.durability);
+  }
+  if (voting.verdict() == Verdict::unknown) voting.on(settle(reason));
+  if (voting.verdict() == Verdict::commit) coordinator_.ledger.decide(id_, std::move(decision));
+  if (voting.verdict() == Verdict::unknown) unsettled_ = executor_.decision();
   return voting.verdict();
 }
 
-Durability Transaction::log_decision(std::string& reason) {
-  Decision decision{id_.sequence};
-  decision.participants.reserve(executor_.size());
-  for (std::size_t i = 0; i < executor_.size(); ++i) {
-    if (executor_.branches()[i].state != Branch::State::prepared) continue;
-    decision.participants.push_back(
-        {executor_.participant(i).link->name(), executor_.participant(i).receipt});
+// The decision went unanswered.
+Durability Transaction::settle(std::string& reason) {
+  const base::Instant deadline = coordinator_.clock.now() + coordinator_.delivery_wait;
+  Durability durability = Durability::unknown;
+  for (base::Duration pause = first_pause;; pause = std::min(2 * pause, longest_pause)) {
+    // A new connection ends the one that may be sitting on the decision's row.
+    for (std::size_t i = 0; i < executor_.size(); ++i) {
+      Link& link = *executor_.participant(i).link;
+      if (link.holds_log() && !link.is_open()) link.refresh();
+    }
+    try {
+      durability = coordinator_.log.settle(id_);
+      break;
+    } catch (const std::runtime_error&) {
+      if (coordinator_.clock.now() + pause > deadline) break;
+    }
+    coordinator_.clock.sleep(pause);
   }
-  const Forced forced = coordinator_.log.force(decision);
-  reason = forced.error;
-  if (forced.durability == Durability::durable) coordinator_.ledger.decide(std::move(decision));
-  if (forced.durability == Durability::unknown) {
-    reason += "; transaction " + to_text(id_) +
-              " stays prepared until this program ends and recovery reads the log";
-    coordinator_.report(Severity::error, reason);
-  }
-  return forced.durability;
+  if (durability == Durability::durable) reason.clear();
+  if (durability != Durability::unknown) return durability;
+  reason += "; transaction " + to_text(id_) +
+            (coordinator_.log.host().empty() ? " stays prepared until this program ends and recovery reads the log"
+                                             : " ends as the log says, which recovery will see to");
+  coordinator_.report(Severity::error, reason);
+  return durability;
 }
 
 Transaction::Result Transaction::finish(Verdict verdict, std::string reason) {
+  if (verdict != Verdict::commit) logical_.withdraw(verdict);
   const bool left_work = run_phase_two(coordinator_, id_, verdict, executor_);
   // With the decision unknown the transaction stays attended, so that this run never presumes it aborted.
-  if (attended_ && verdict != Verdict::unknown) coordinator_.ledger.leave(id_.sequence);
-  if (left_work) coordinator_.background.wake_recovery();
+  if (unsettled_) coordinator_.ledger.suspend(id_, std::move(*unsettled_));
+  if (attended_ && !unsettled_) coordinator_.ledger.leave(id_);
+  if (left_work || unsettled_) coordinator_.background.wake_recovery();
 
   bool is_heuristic = false;
   for (std::size_t i = 0; i < executor_.size(); ++i) {

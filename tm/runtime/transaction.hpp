@@ -10,6 +10,7 @@
 
 #include "tm/runtime/coordinator.hpp"
 #include "tm/runtime/executor.hpp"
+#include "tm/runtime/logical_branches.hpp"
 
 namespace flextx::tm {
 
@@ -43,6 +44,9 @@ class Transaction {
   // Starts a branch on each link, all at once. Throws xa::Failure if some fail; the others stay enlisted.
   void enlist(std::span<const std::shared_ptr<Link>> links);
 
+  // On an enlisted link to a built-in resource. Throws xa::Failure.
+  flextx::Result execute(Link& link, std::string_view sql, const Parameters& parameters);
+
   Result commit(Return when = Return::when_completed);
   Result rollback();
   // For a step of a plan: phase one alone. If that leaves a receipt, the branch is prepared and is the
@@ -58,15 +62,19 @@ class Transaction {
   void interrupt(Link& link);
   void stop_work();
 
+  void choose_ways();
+  std::string clear_to_vote(bool votes);
   Voting vote(Voting::Scope scope, std::string& reason);
   Verdict decide(std::string& reason);
-  Durability log_decision(std::string& reason);
+  Durability settle(std::string& reason);
   Result finish(Verdict verdict, std::string reason);
 
   Coordinator& coordinator_;
   const TransactionId id_;
   const base::Duration timeout_;
   Executor executor_;
+  LogicalBranches logical_;
+  std::optional<Decision> unsettled_;
   std::string rollback_reason_;
   bool ended_ = false;
   bool attended_ = false;

@@ -3,6 +3,7 @@
 #include <cstdlib>
 #include <flextx/flextx.hpp>
 
+#include "base/names.hpp"
 #include "tx_api/config/resources.hpp"
 #include "tx_api/config/section.hpp"
 
@@ -39,6 +40,22 @@ void read_plans(const Section& plans, tm::Settings& settings) {
     plans.fail("keep_keys", "'keep_keys' is too short", "use at least \"1m\"");
 }
 
+void choose_host(const Section& log, tm::Settings& settings) {
+  if (log.has("directory")) log.fail("resource", "the log has both a directory and a resource", "keep one of the two");
+  const std::string name = log.text("resource", "resource = \"orders\"");
+  const auto host = std::ranges::find(settings.resources, name, &tm::ResourceSettings::name);
+  if (host == settings.resources.end()) {
+    std::vector<std::string_view> known;
+    for (const tm::ResourceSettings& resource : settings.resources) known.emplace_back(resource.name);
+    log.fail("resource", "there is no resource '" + name + "'", base::suggest(name, known));
+  }
+  if (!host->driver.reserve)
+    log.fail("resource", name + " has a foreign switch, so it cannot hold the log", "name a resource that has a url");
+  if (host->is_logical)
+    log.fail("resource", name + " holds the log, so it commits last and has nothing to replay", "remove its 'protocol'");
+  host->holds_log = true;
+}
+
 }  // namespace
 
 base::Path default_config_path() {
@@ -56,13 +73,14 @@ tm::Settings load_config(const base::Path& file) {
   top.require_name("name", settings.name);
 
   const Section log = top.section("log", "[log] with directory = \"flextx-log\"");
-  log.allow({"directory"});
-  settings.log_directory = log.path("directory", "directory = \"flextx-log\"");
+  log.allow({"directory", "resource"});
+  if (!log.has("resource")) settings.log_directory = log.path("directory", "directory = \"flextx-log\"");
 
   if (top.has("timeouts")) read_timeouts(top.section("timeouts", "[timeouts]"), settings);
   if (top.has("plans")) read_plans(top.section("plans", "[plans]"), settings);
   settings.resources =
       read_resources(top.section("resources", "[resources.orders] with url = \"postgresql://...\""));
+  if (log.has("resource")) choose_host(log, settings);
   return settings;
 }
 

@@ -58,8 +58,19 @@ std::string anchor_paths(std::string url, const base::Path& directory) {
   return url;
 }
 
+bool is_logical(const Section& section, const std::string& name, const xa::Driver& driver) {
+  if (!section.has("protocol")) return false;
+  const std::string protocol = section.text("protocol", "protocol = \"logical-log\"");
+  if (protocol == "two-phase") return false;
+  if (protocol != "logical-log")
+    section.fail("protocol", name + ": there is no protocol '" + protocol + "'", R"(use "two-phase" or "logical-log")");
+  if (driver.family == xa::Dialect::Family::sqlite)
+    section.fail("protocol", name + ": SQLite has a redo record of its own, and needs no logical log", "remove the key");
+  return true;
+}
+
 tm::ResourceSettings read_built_in(const Section& section, const std::string& name) {
-  section.allow({"url"});
+  section.allow({"url", "protocol"});
   const std::string url = section.text("url", url_example);
   const auto driver = driver_for(url);
   if (!driver)
@@ -67,7 +78,7 @@ tm::ResourceSettings read_built_in(const Section& section, const std::string& na
                  "start it with postgresql://, mysql://, mariadb:// or sqlite:");
   try {
     driver->reserve(url, {});
-    return {name, *driver, anchor_paths(url, section.directory())};
+    return {name, *driver, anchor_paths(url, section.directory()), "", is_logical(section, name, *driver)};
   } catch (const xa::Failure& failure) {
     section.fail("url", name + ": " + failure.what(), "");
   }

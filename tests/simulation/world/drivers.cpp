@@ -3,18 +3,22 @@
 #include <algorithm>
 #include <span>
 
+#include "tests/simulation/world/table_client.hpp"
+
 namespace flextx::test {
 
 using xa::Call;
 using xa::Code;
 
 // The client's side of one connection, across reconnects.
-class Client final : public xa::Extension, private xa::Markers {
+class Client final : public xa::Extension, private xa::Markers, private Line {
  public:
   Client(Environment& env, Server& server, Time patience) : env_(env), server_(server), patience_(patience) {}
 
   Code open() {
     if (!env_.step()) return Code::rm_error;
+    // A connection that its server has closed is noticed, as the adapters poll it.
+    if (is_connected() && !session_->server_open) close();
     if (!is_connected()) session_ = server_.connect();
     return is_connected() ? Code::ok : Code::rm_error;
   }
@@ -98,8 +102,11 @@ class Client final : public xa::Extension, private xa::Markers {
   bool has_local_work() override { return false; }
   xa::Markers& markers() override { return *this; }
 
-  // "do STEP ..." or "undo STEP ...".
+  xa::LogTables& log_tables() override { return tables_; }
+
+  // "do STEP ...", "undo STEP ...", or "write" with the number of the branch that first does.
   Result execute(std::string_view sql, const Parameters& parameters) override {
+    if (sql == "write") return write(server_.branch(static_cast<std::size_t>(parameters.at("branch").integer())));
     const bool undoes = sql.starts_with("undo");
     const std::string_view rest = sql.substr(sql.find(' ') + 1);
     const std::string step(rest.substr(0, rest.find(' ')));
@@ -129,6 +136,44 @@ class Client final : public xa::Extension, private xa::Markers {
     std::optional<Code> reply;
   };
 
+  Session* session() const override { return session_; }
+  ServerBranch& branch() const override { return *active_; }
+
+  void insist(const std::function<bool()>& query) override {
+    for (const Time deadline = env_.now() + patience_; env_.now() < deadline;) {
+      bool is_done = false;
+      require(ask([&] { is_done = query(); }));
+      if (is_done) return;
+    }
+    throw xa::Failure(Code::rm_error, "the wait for a lock timed out");
+  }
+
+  Result write(ServerBranch& original) {
+    const bool is_replay = &original != active_;
+    const bool diverges = is_replay && env_.strikes(Event::diverged_replay, original);
+    original.by_hand |= diverges;
+    require(ask([&] { active_->repeats = is_replay ? &original : nullptr; }));
+    return {{}, {}, diverges ? 0 : 1};
+  }
+
+  std::vector<std::string> list(const std::string& prefix) override {
+    std::vector<std::string> keys;
+    require(ask([&] {
+      for (const ServerBranch& one : server_.branches()) {
+        if (one.has_committed_marker() && one.marker->key.starts_with(prefix)) keys.push_back(one.marker->key);
+      }
+    }));
+    return keys;
+  }
+
+  std::function<void()> pledge(const std::string& key) override {
+    return [this, key] {
+      bool agrees = false;
+      require(ask([&] { agrees = server_.pledge(*active_, key); }));
+      if (!agrees) throw xa::Failure(Code::rb_integrity, "a deferred constraint failed");
+    };
+  }
+
   void require_table() override {
     require(ask([] {}));
   }
@@ -143,24 +188,26 @@ class Client final : public xa::Extension, private xa::Markers {
   }
 
   bool add(const std::string& key, std::string_view results) override {
-    for (const Time deadline = env_.now() + patience_; env_.now() < deadline;
-         env_.count(Event::marker_awaited, key)) {
-      std::optional<bool> added;
-      require(ask([&] {
-        const ServerBranch* const holder = server_.find_marker(key);
-        if (holder == nullptr) active_->marker = {key, std::string(results)};
-        if (holder == nullptr || holder->is_over()) added = holder == nullptr;
-      }));
-      if (added) return *added;
-    }
-    throw xa::Failure(Code::rm_error, "the wait for a lock timed out");
+    bool added = false;
+    insist([&] {
+      const ServerBranch* const holder = server_.find_marker(key);
+      added = holder == nullptr;
+      if (added) active_->marker = {key, std::string(results)};
+      if (!added && !holder->is_over()) env_.count(Event::marker_awaited, key);
+      return added || holder->is_over();
+    });
+    return added;
   }
 
   std::string confirm(const std::string& key) override {
-    std::string results;
-    require(ask([&] { results = server_.find_marker(key)->marker->results; }));
+    std::optional<std::string> results;
+    require(ask([&] {
+      const ServerBranch* const holder = server_.find_marker(key);
+      if (holder != nullptr && holder->is_over()) results = holder->marker->results;
+    }));
+    if (!results) throw xa::Failure(Code::rm_error, "the marker has disappeared");
     env_.count(Event::marker_found, key);
-    return results;
+    return *results;
   }
 
   bool is_connected() const { return session_ != nullptr && session_->client_open; }
@@ -189,6 +236,7 @@ class Client final : public xa::Extension, private xa::Markers {
   ServerBranch* active_ = nullptr;
   std::string receipt_;
   std::vector<xa::Xid> listed_;
+  TableClient tables_{env_, server_, *this};
 };
 
 namespace {

@@ -29,6 +29,9 @@ enum class Event {
   false_acknowledgement,
   finished_by_hand,
   failed_statement,
+  silent_run,
+  unnoticed_loss,
+  diverged_replay,
 
   lost_write,
   torn_sector,
@@ -62,6 +65,15 @@ enum class Event {
   compensation,
   marker_found,
   marker_awaited,
+  last_participant,
+  settled_commit,
+  settled_abort,
+  run_resumed,
+  run_replaced,
+  refused_addition,
+  plan_forfeited,
+  pledge,
+  replay,
 };
 
 struct EventKind {
@@ -91,6 +103,9 @@ inline constexpr auto event_kinds = std::to_array<EventKind>({
     {Event::false_acknowledgement, "false acknowledgement", 3},
     {Event::finished_by_hand, "branch finished by hand", 60},
     {Event::failed_statement, "step's statement failed", 5},
+    {Event::silent_run, "run's connection to the log ended", 100},
+    {Event::unnoticed_loss, "that went unnoticed", 2},
+    {Event::diverged_replay, "replay met other data", 6},
 
     {Event::lost_write, "unsynced write lost"},
     {Event::torn_sector, "sector torn"},
@@ -124,6 +139,15 @@ inline constexpr auto event_kinds = std::to_array<EventKind>({
     {Event::compensation, "compensation"},
     {Event::marker_found, "marker showed a commit whose reply was lost"},
     {Event::marker_awaited, "wait for a marker that was under way"},
+    {Event::last_participant, "decision attached to a commit"},
+    {Event::settled_commit, "unanswered decision found in the table"},
+    {Event::settled_abort, "unanswered decision beaten by an abort row"},
+    {Event::run_resumed, "run took its lock again"},
+    {Event::run_replaced, "live process went on as a new run"},
+    {Event::refused_addition, "row refused to a run that had lost its lock"},
+    {Event::plan_forfeited, "plan lost by a live process"},
+    {Event::pledge, "pledge"},
+    {Event::replay, "replay"},
 });
 
 constexpr std::size_t index_of(Event event) { return static_cast<std::size_t>(event); }

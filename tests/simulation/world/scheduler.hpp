@@ -22,6 +22,7 @@ struct Process {
   Time paused_until{};
   Time skipped{};  // the sleep that it was spared once dead
   bool saw_disk_fault = false;
+  bool saw_log_trouble = false;  // of a table log
   bool recovering = false;
 };
 

@@ -28,7 +28,7 @@ ServerBranch* Server::find(const xa::Xid& xid) {
 
 ServerBranch* Server::find_marker(std::string_view key) {
   const auto found = std::ranges::find_if(branches_, [&](const ServerBranch& branch) {
-    return branch.marker && branch.marker->key == key && branch.state != State::rolled_back;
+    return branch.marker && branch.marker->key == key && branch.state != State::rolled_back && !branch.was_replayed;
   });
   return found == branches_.end() ? nullptr : &*found;
 }
@@ -103,10 +103,11 @@ Code Server::dispatch(Session& session, Call call, ServerBranch& branch) {
 Code Server::end_active(ServerBranch& branch, Call call) {
   if (call == Call::commit || call == Call::forget) return Code::protocol;
   if (call != Call::rollback) witness_.asked(branch);
-  if (call == Call::rollback || env_.strikes(Event::no_vote)) {
+  if (call == Call::rollback || env_.strikes(Event::no_vote) || !tables_.commit(branch)) {
     branch.state = State::rolled_back;
-    witness_.heard(branch, false);
-    return call == Call::rollback ? Code::ok : Code::rb_integrity;
+    // One that has pledged can be replayed, so its rollback decides nothing.
+    if (!branch.has_pledged) witness_.heard(branch, false);
+    return call == Call::rollback ? Code::ok : (branch.work ? Code::rb_integrity : Code::rb_transient);
   }
   sync();
   witness_.agreed(branch, call == Call::commit_one_phase);
@@ -114,6 +115,7 @@ Code Server::end_active(ServerBranch& branch, Call call) {
     if (branch.work) env_.count(Event::one_phase_commit);
     branch.state = State::committed;
     witness_.heard(branch, true);
+    if (branch.repeats != nullptr) witness_.replayed(*branch.repeats);
     return Code::ok;
   }
   if (dialect_ == Dialect::generic && !branch.work) {
@@ -143,6 +145,16 @@ Code Server::end_prepared(const Session& session, ServerBranch& branch, bool com
   branch.state = commit ? State::committed : State::rolled_back;
   branch.rollback_unsynced = mariadb && !commit;
   return Code::ok;
+}
+
+bool Server::pledge(ServerBranch& branch, const std::string& key) {
+  witness_.asked(branch);
+  if (env_.strikes(Event::no_vote)) return false;
+  env_.count(Event::pledge, branch);
+  branch.has_pledged = true;
+  branch.marker = {key, ""};
+  witness_.agreed(branch, false);
+  return true;
 }
 
 std::vector<xa::Xid> Server::scan() const {
@@ -186,6 +198,13 @@ void Server::crash() {
     branch.state = State::prepared;
     env_.count(Event::revived_branch, branch);
   }
+}
+
+void Server::silence_a_run() {
+  const std::vector<const Session*> holders = tables_.holders();
+  if (holders.empty() || !env_.strikes(Event::silent_run)) return;
+  const Session* const chosen = holders[env_.below(holders.size())];
+  close(*std::ranges::find_if(sessions_, [&](const Session& session) { return &session == chosen; }));
 }
 
 void Server::tempt_administrator() {

@@ -4,6 +4,7 @@
 #include <optional>
 
 #include "tests/simulation/world/environment.hpp"
+#include "tests/simulation/world/tables.hpp"
 #include "xa/extension.hpp"
 #include "xa/switch.hpp"
 
@@ -55,8 +56,12 @@ struct ServerBranch {
   bool denied_to_owner = false;  // its own connection was answered XAER_NOTA
   std::optional<Deed> deed;
   std::optional<Marker> marker;  // until it is erased
+  bool has_pledged = false;
+  bool was_replayed = false;       // and counts as committed
+  ServerBranch* repeats = nullptr;  // whose statement it has run again
 
   bool is_over() const { return state >= State::committed; }
+  bool has_committed_marker() const { return marker && state == State::committed && !was_replayed; }
 };
 
 std::ostream& operator<<(std::ostream& out, const ServerBranch& branch);
@@ -70,12 +75,16 @@ class Server {
     std::function<void(const ServerBranch&, bool commit)> heard;
     std::function<void(const ServerBranch&)> asked;
     std::function<void(const ServerBranch&, bool in_one_phase)> agreed;
+    std::function<void(ServerBranch& original)> replayed;
   };
 
   Server(Environment& env, Dialect dialect, Witness witness);
 
   Dialect dialect() const { return dialect_; }
   const std::deque<ServerBranch>& branches() const { return branches_; }
+  ServerBranch& branch(std::size_t number) { return branches_.at(number); }
+  Tables& tables() { return tables_; }
+  const Tables& tables() const { return tables_; }
   ServerBranch* find(const xa::Xid& xid);
 
   // The branch that has this marker, and has committed or may yet.
@@ -87,6 +96,8 @@ class Server {
   void hang_up(const Process& client);
 
   xa::Code execute(Session& session, xa::Call call, const xa::Xid& xid);
+  // False if the branch could not have committed.
+  bool pledge(ServerBranch& branch, const std::string& key);
   std::vector<xa::Xid> scan() const;
   bool fence(const Session& asking, std::size_t branch);
   // Empty if the branch is still prepared.
@@ -96,6 +107,8 @@ class Server {
   void crash();
   // Whether some commit can be proven, or some branch finished, only after a restart.
   bool needs_restart() const;
+  // Ends the connection that holds some run, as if that had been silent for too long.
+  void silence_a_run();
   // An administrator may commit or roll back a prepared branch, with no regard for its decision.
   void tempt_administrator();
   // Leaves a prepared branch of some other program.
@@ -121,6 +134,7 @@ class Server {
   unsigned epoch_ = 0;
   std::deque<Session> sessions_;
   std::deque<ServerBranch> branches_;
+  Tables tables_;
 };
 
 }  // namespace flextx::test

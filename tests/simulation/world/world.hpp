@@ -44,6 +44,7 @@ class World {
     if (env.strikes(Event::process_pause)) env.process().paused_until = env.now() + env.outage();
     const std::size_t chosen = env.below(servers.size());
     servers[chosen].tempt_administrator();
+    servers[chosen].silence_a_run();
     if (env.strikes(Event::server_crash, chosen)) servers[chosen].crash();
     if (env.strikes(Event::process_crash)) {
       kill(env.process());

@@ -1,0 +1,140 @@
+#include "rm_adapters/common/log_tables.hpp"
+
+#include <boost/crc.hpp>
+
+#include "rm_adapters/common/session.hpp"
+
+namespace flextx::rm {
+namespace {
+
+using Family = OwnTable::Family;
+
+std::string where_id_is(const std::string& key) { return " WHERE id = " + OwnTable::key(key); }
+
+}  // namespace
+
+LogTables::LogTables(Session& database, Family family)
+    : database_(database),
+      family_(family),
+      log_(database, family, "flextx_log", "body BYTES NOT NULL, looks BIGINT NOT NULL DEFAULT 0"),
+      runs_(database, family, "flextx_runs",
+            "seized INTEGER NOT NULL DEFAULT 0, looks BIGINT NOT NULL DEFAULT 0") {}
+
+std::int64_t LogTables::lock_of(const std::string& run) {
+  boost::crc_optimal<64, 0x42F0'E1EB'A9EA'3693> crc64;
+  crc64.process_bytes(run.data(), run.size());
+  return static_cast<std::int64_t>(crc64.checksum() >> 2U << 1U);
+}
+
+void LogTables::require() {
+  log_.require();
+  runs_.require();
+}
+
+// The LIMIT overrides MySQL's sql_select_limit.
+std::vector<LogTables::Record> LogTables::list(const std::string& prefix, std::size_t limit) {
+  Reply found = database_.ask("SELECT id, " + log_.as_hex("body") + " FROM " + log_.name() + " WHERE " +
+                              OwnTable::has_prefix(prefix) + " ORDER BY id LIMIT " +
+                              std::to_string(limit == no_limit ? INT64_MAX : limit));
+  std::vector<Record> records;
+  records.reserve(found.rows.size());
+  for (auto& row : found.rows) records.push_back({std::move(row[0]), OwnTable::from_hex(row[1])});
+  return records;
+}
+
+std::vector<LogTables::Run> LogTables::runs(const std::string& prefix) {
+  const Reply found = database_.ask("SELECT id, seized FROM " + runs_.name() + " WHERE " +
+                                    OwnTable::has_prefix(prefix) + " LIMIT " + std::to_string(INT64_MAX));
+  std::vector<Run> all;
+  if (found.rows.empty()) return all;
+  std::vector<std::int64_t> locks;
+  locks.reserve(found.rows.size());
+  for (const auto& row : found.rows) locks.push_back(lock_of(row[0]));
+  const std::vector<bool> held = are_held(locks);
+  for (std::size_t i = 0; i < locks.size(); ++i)
+    all.push_back({found.rows[i][0], found.rows[i][1] != "0", held.at(i)});
+  return all;
+}
+
+std::optional<std::string> LogTables::lock(const std::string& key) {
+  if (database_.ask("UPDATE " + log_.name() + " SET looks = looks + 1" + where_id_is(key)).count == 0)
+    return std::nullopt;
+  const Reply found =
+      database_.ask("SELECT " + log_.as_hex("body") + " FROM " + log_.name() + where_id_is(key) + " LIMIT 1");
+  return OwnTable::from_hex(found.rows.at(0).at(0));
+}
+
+void LogTables::insert(std::span<const Record> records) {
+  constexpr std::size_t longest_statement = std::size_t{1024} * 1024;  // unless one record is longer
+  while (!records.empty()) {
+    std::string sql = "INSERT INTO " + log_.name() + " (id, body) VALUES ";
+    for (const char* start = "("; !records.empty() && sql.size() < longest_statement; start = ", (") {
+      sql += start + OwnTable::key(records.front().key) + ", " + log_.bytes(records.front().body) + ")";
+      records = records.subspan(1);
+    }
+    database_.ask(sql);
+  }
+}
+
+// The shared lock on the run's row, or SQLite's one lock for writers, holds off a seizure.
+void LogTables::add_as(const std::string& run, std::span<const Record> records) {
+  const Record& first = records.front();
+  const Reply added = database_.ask("INSERT INTO " + log_.name() + " (id, body) SELECT " +
+                                    OwnTable::key(first.key) + ", " + log_.bytes(first.body) + " FROM " +
+                                    runs_.name() + where_id_is(run) + " AND seized = 0" +
+                                    (family_ == Family::mysql ? " LOCK IN SHARE MODE" : ""));
+  if (added.count != 1) throw xa::Failure(xa::Code::rm_error, seized_run);
+  insert(records.subspan(1));
+}
+
+void LogTables::update(const Record& record) {
+  database_.ask("UPDATE " + log_.name() + " SET body = " + log_.bytes(record.body) + where_id_is(record.key));
+}
+
+void LogTables::erase(std::span<const std::string> keys) {
+  constexpr std::size_t keys_in_a_statement = 500;
+  while (!keys.empty()) {
+    const auto some = keys.first(std::min(keys.size(), keys_in_a_statement));
+    database_.ask(log_.deletion(some));
+    keys = keys.subspan(some.size());
+  }
+}
+
+// By their keys, since InnoDB would lock a range's neighbours as well.
+void LogTables::erase_all(const std::string& prefix) {
+  std::vector<std::string> keys;
+  for (auto& row : database_
+                       .ask("SELECT id FROM " + log_.name() + " WHERE " + OwnTable::has_prefix(prefix) +
+                            " LIMIT " + std::to_string(INT64_MAX))
+                       .rows)
+    keys.push_back(std::move(row.front()));
+  erase(keys);
+}
+
+void LogTables::enrol(const std::string& run) {
+  database_.ask("INSERT INTO " + runs_.name() + " (id) VALUES (" + OwnTable::key(run) + ")");
+}
+
+bool LogTables::hold(const std::string& run) {
+  const std::string touch = "UPDATE " + runs_.name() + " SET looks = looks + 1" + where_id_is(run);
+  if (database_.ask(touch + " AND seized = 0").count == 0) return false;
+  take(lock_of(run));
+  held_ = run;
+  return true;
+}
+
+bool LogTables::seize(const std::string& run) {
+  const std::int64_t lock = lock_of(run);
+  database_.ask("UPDATE " + runs_.name() + " SET seized = 1, looks = looks + 1" + where_id_is(run));
+  if (held_ == run) {
+    release(lock);
+    held_.clear();
+  }
+  if (are_held({&lock, 1}).front()) return false;
+  await_additions(lock);
+  return true;
+}
+
+void LogTables::retire(const std::string& run) { database_.ask(runs_.deletion({&run, 1})); }
+
+}  // namespace flextx::rm

@@ -1,0 +1,69 @@
+#pragma once
+
+#include <cstdint>
+
+#include "rm_adapters/common/own_table.hpp"
+#include "xa/log_tables.hpp"
+
+namespace flextx::rm {
+
+// The table log in SQL. Each engine adds its own kind of lock for a run.
+//
+// A run's lock is only ever taken under the lock on its row, and only while that says "not seized". Whoever
+// seizes it writes the row and then finds the lock free. So a run that has been seized is never held again.
+class LogTables : public xa::LogTables {
+ public:
+  LogTables(Session& database, OwnTable::Family family);
+
+  // When the connection has ended.
+  virtual void forget_connection() { held_.clear(); }
+
+  std::vector<std::string> schema() const override { return {log_.definition(), runs_.definition()}; }
+  bool holds_run() override { return !held_.empty() && is_connected(); }
+  std::vector<Record> list(const std::string& prefix, std::size_t limit) override;
+
+  bool exist() override { return log_.exists() && runs_.exists(); }
+  void require() override;
+  std::vector<Run> runs(const std::string& prefix) override;
+
+  std::optional<std::string> lock(const std::string& key) override;
+  void add(const Record& record) override { insert({&record, 1}); }
+  void add_as(const std::string& run, std::span<const Record> records) override;
+  void update(const Record& record) override;
+  void erase(std::span<const std::string> keys) override;
+  void erase_all(const std::string& prefix) override;
+
+  void enrol(const std::string& run) override;
+  bool hold(const std::string& run) override;
+  bool seize(const std::string& run) override;
+  void retire(const std::string& run) override;
+
+ protected:
+  // The number of a run's lock. It is even.
+  static std::int64_t lock_of(const std::string& run);
+
+  virtual bool is_connected() = 0;
+  virtual void take(std::int64_t lock) = 0;
+  virtual void release(std::int64_t lock) = 0;
+  virtual std::vector<bool> are_held(std::span<const std::int64_t> locks) = 0;
+  // For an engine on which add_as() does not lock the run's row.
+  virtual void await_additions(std::int64_t /*lock*/) {}
+
+  Session& database() const { return database_; }
+  OwnTable& log() { return log_; }
+
+ private:
+  void insert(std::span<const Record> records);
+
+  Session& database_;
+  const OwnTable::Family family_;
+  OwnTable log_;
+  OwnTable runs_;
+  std::string held_;
+};
+
+// Why an addition in the name of a run has failed.
+inline constexpr const char* seized_run =
+    "this process lost its connection to the log, and others may have taken it for dead";
+
+}  // namespace flextx::rm

@@ -1,0 +1,23 @@
+#pragma once
+
+#include "rm_adapters/common/log_tables.hpp"
+#include "rm_adapters/mysql/connection.hpp"
+
+namespace flextx::rm::mysql {
+
+// A run's lock is one of GET_LOCK's.
+class LogTables final : public rm::LogTables {
+ public:
+  LogTables(Session& database, Connection& connection)
+      : rm::LogTables(database, OwnTable::Family::mysql), connection_(connection) {}
+
+ private:
+  bool is_connected() override { return connection_.is_open() && !connection_.socket().is_closed(); }
+  void take(std::int64_t lock) override;
+  void release(std::int64_t lock) override;
+  std::vector<bool> are_held(std::span<const std::int64_t> locks) override;
+
+  Connection& connection_;
+};
+
+}  // namespace flextx::rm::mysql

@@ -1,0 +1,39 @@
+#pragma once
+
+#include "rm_adapters/common/log_tables.hpp"
+#include "rm_adapters/postgres/routines.hpp"
+
+namespace flextx::rm::postgres {
+
+// A run's lock is an advisory one. Additions do not lock the run's row, since each would use up a multixact.
+// They share a second advisory lock, for which a seizure waits, and then check that the first is held.
+class LogTables final : public rm::LogTables {
+ public:
+  LogTables(Session& database, Connection& connection, Routines& routines)
+      : rm::LogTables(database, OwnTable::Family::postgres), connection_(connection), routines_(routines) {}
+
+  void add_as(const std::string& run, std::span<const Record> records) override;
+  void add_at_commit(const std::string& run, std::span<const Record> records) override;
+
+  // Appends what add_at_commit() has left, which also makes the commit synchronous. False if there is nothing.
+  bool append_additions(std::string& command);
+  void discard_additions() { additions_.clear(); }
+  // Whether that is how the server refuses an addition in the name of a run that nobody holds.
+  static bool is_refusal(const Response& response);
+
+ private:
+  bool is_connected() override { return connection_.is_open() && !connection_.socket().is_closed(); }
+  void take(std::int64_t lock) override;
+  void release(std::int64_t lock) override;
+  std::vector<bool> are_held(std::span<const std::int64_t> locks) override;
+  void await_additions(std::int64_t lock) override;
+
+  const std::string& insertion();
+
+  Connection& connection_;
+  Routines& routines_;
+  std::string insertion_;
+  std::vector<std::string> additions_;  // the arguments of each
+};
+
+}  // namespace flextx::rm::postgres

@@ -1,0 +1,30 @@
+#pragma once
+
+#include "base/file_system.hpp"
+#include "rm_adapters/common/log_tables.hpp"
+
+namespace flextx::rm::sqlite {
+
+// A run's lock is on a file of its own, in a directory beside the database.
+class LogTables final : public rm::LogTables {
+ public:
+  LogTables(Session& database, base::Path file)
+      : rm::LogTables(database, OwnTable::Family::sqlite), file_(std::move(file)) {}
+
+  void forget_connection() override;
+  bool exist() override;
+  void retire(const std::string& run) override;
+
+ private:
+  bool is_connected() override { return true; }
+  void take(std::int64_t lock) override;
+  void release(std::int64_t /*lock*/) override { held_.reset(); }
+  std::vector<bool> are_held(std::span<const std::int64_t> locks) override;
+
+  base::Path directory() const;
+
+  const base::Path file_;
+  std::unique_ptr<base::File> held_;
+};
+
+}  // namespace flextx::rm::sqlite

@@ -1,0 +1,42 @@
+#pragma once
+
+#include "tests/simulation/invariants.hpp"
+
+namespace flextx::test {
+
+// A real log that tells the invariants when it is asked to decide.
+template <class Log>
+class WatchedLog final : public Log {
+ public:
+  template <class... Arguments>
+  WatchedLog(Environment& env, Invariants& invariants, Arguments&... arguments)
+      : Log(arguments...), env_(env), invariants_(invariants) {}
+
+  tm::Forced force(const tm::Uuid& run, const tm::Decision& decision) override {
+    invariants_.decided({run, decision.sequence});
+    return Log::force(run, decision);
+  }
+
+  void attach(const tm::Uuid& run, const tm::Decision& decision, xa::Extension& branch) override {
+    env_.count(Event::last_participant);
+    invariants_.attached({run, decision.sequence}, Log::host());
+    Log::attach(run, decision, branch);
+  }
+
+  tm::Durability settle(const tm::TransactionId& transaction) override try {
+    const tm::Durability durability = Log::settle(transaction);
+    if (durability == tm::Durability::durable) env_.count(Event::settled_commit);
+    if (durability == tm::Durability::not_written) env_.count(Event::settled_abort);
+    env_.process().saw_log_trouble |= durability == tm::Durability::unknown && !Log::host().empty();
+    return durability;
+  } catch (const std::runtime_error&) {
+    env_.process().saw_log_trouble = true;
+    throw;
+  }
+
+ private:
+  Environment& env_;
+  Invariants& invariants_;
+};
+
+}  // namespace flextx::test

@@ -1,0 +1,78 @@
+#pragma once
+
+#include <atomic>
+#include <optional>
+#include <string>
+
+#include "base/bytes.hpp"
+#include "tm/runtime/own_branch.hpp"
+#include "tm/runtime/resource.hpp"
+
+namespace flextx::tm {
+
+// The resource that holds a table log, with connections that serve nothing else. Thread-safe.
+class LogDatabase {
+ public:
+  using Tables = xa::LogTables;
+
+  // A transaction on the log's tables. Methods throw std::runtime_error.
+  class Change {
+   public:
+    explicit Change(LogDatabase& database) : Change(database, database.borrow()) {}
+    Change(LogDatabase& database, std::shared_ptr<Link> link)
+        : link_(std::move(link)), branch_(*link_, {database.nonce_, ++database.changes_}) {}
+
+    Tables* operator->() const { return &link_->extension()->log_tables(); }
+    Forced try_commit() { return branch_.try_commit(); }
+    void commit() { branch_.commit(); }
+
+   private:
+    std::shared_ptr<Link> link_;
+    OwnBranch branch_;
+  };
+
+  LogDatabase(const ResourceSettings& resource, const xa::Limits& limits, const std::string& manager,
+              const Uuid& nonce)
+      : resource_(resource, limits), prefix_(manager + "/"), nonce_(nonce) {}
+
+  const std::string& name() const { return resource_.name(); }
+  std::shared_ptr<Link> new_link() const { return resource_.new_link(); }
+
+  // "<manager>/<kind>/<rest>"
+  std::string key(std::string_view kind, std::string_view rest = {}) const {
+    return std::string(prefix_).append(kind).append("/").append(rest);
+  }
+  std::string run_key(const Uuid& run) const { return key("run", to_text(run)); }
+  // What follows the last slash.
+  static std::string_view leaf(std::string_view key) { return key.substr(key.rfind('/') + 1); }
+
+  // These throw std::runtime_error, and are for outside a Change.
+  void require_tables();
+  std::vector<Tables::Record> list(const std::string& prefix);
+  std::optional<std::string> find(const std::string& key);
+  std::vector<Tables::Run> runs(const std::string& prefix);
+
+  // Puts the resource's name before an error of its adapter.
+  std::string explain(const std::exception& error) const;
+
+ private:
+  std::shared_ptr<Link> borrow() { return resource_.borrow(Resource::Pool::coordinator); }
+  template <class Query>
+  auto ask(Query query);
+
+  Resource resource_;
+  const std::string prefix_;
+  const Uuid nonce_;
+  std::atomic<std::uint64_t> changes_ = 0;
+};
+
+// Reads a row's body.
+template <class Decode>
+auto decode_row(const std::string& key, std::string_view body, Decode decode) try {
+  return decode(body);
+} catch (const base::Malformed& error) {
+  throw std::runtime_error("cannot use the row " + key + " of flextx_log: " + error.what() +
+                           "; restore it, or see \"A damaged log\" in docs/recovery.md");
+}
+
+}  // namespace flextx::tm

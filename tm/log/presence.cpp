@@ -1,0 +1,107 @@
+#include "tm/log/presence.hpp"
+
+namespace flextx::tm {
+
+using Change = LogDatabase::Change;
+
+Presence::Presence(LogDatabase& database, base::Clock& clock, std::function<Uuid()> new_uuid,
+                   std::function<void()> check_log)
+    : database_(database),
+      new_uuid_(std::move(new_uuid)),
+      check_log_(std::move(check_log)),
+      run_(new_uuid_()),
+      baton_(clock),
+      link_(database.new_link()) {}
+
+Uuid Presence::run() const {
+  const std::lock_guard lock(run_mutex_);
+  return run_;
+}
+
+void Presence::take_new_id() {
+  has_begun_ = false;
+  const std::lock_guard lock(run_mutex_);
+  run_ = new_uuid_();
+}
+
+bool Presence::assure(const Uuid& run) {
+  const std::uint64_t failures_before = failures_;
+  const std::lock_guard turn(baton_);
+  if (run != run_) return false;
+  if (tables().holds_run()) return true;
+  // Threads that have waited for one attempt do not each make another.
+  if (failures_ != failures_before) throw std::runtime_error(last_failure_);
+  renew();
+  return run == run_;
+}
+
+void Presence::require(const Uuid& run) {
+  if (!assure(run)) {
+    throw std::runtime_error(database_.name() +
+                             ": this process was cut off from the log, and another has taken over what it had "
+                             "begun; new work can go on");
+  }
+}
+
+bool Presence::is_seized(const Uuid& run) {
+  const auto rows = database_.runs(database_.run_key(run));
+  return rows.empty() || rows.front().is_seized;
+}
+
+void Presence::renew() try {
+  is_wanted_ = true;
+  link_->hang_up();
+  if (has_begun_ && resume()) return;
+  if (has_begun_) take_new_id();
+  begin();
+} catch (const std::runtime_error& error) {
+  link_->hang_up();
+  last_failure_ = database_.explain(error);
+  ++failures_;
+  throw std::runtime_error(last_failure_);
+}
+
+bool Presence::resume() {
+  Change change(database_, link_);
+  const bool is_held = change->hold(database_.run_key(run_));
+  // A refusal is committed too, which makes sure that the seizure behind it lasts.
+  if (!is_held) change->lock(database_.key("identity"));
+  change.commit();
+  return is_held;
+}
+
+// The row and the lock appear together. A row that may have been made is not made again: it may have been
+// seized and removed since, and a run never comes back.
+void Presence::begin() {
+  check_log_();
+  Change change(database_, link_);
+  change->enrol(database_.run_key(run_));
+  change->hold(database_.run_key(run_));
+  const Forced made = change.try_commit();
+  if (made.durability == Durability::unknown) take_new_id();
+  if (made.durability != Durability::durable) throw std::runtime_error(made.error);
+  has_begun_ = true;
+}
+
+void Presence::keep_alive() try {
+  const std::lock_guard turn(baton_);
+  if (!is_wanted_) return;
+  try {
+    if (tables().holds_run()) tables().list(database_.key("identity"), 1);
+  } catch (const xa::Failure&) {  // Ignored: if it has cost the connection, the next line tells.
+  }
+  if (!tables().holds_run()) renew();
+} catch (const std::runtime_error&) {  // Ignored: whoever needs the log reports it.
+}
+
+bool Presence::resign() {
+  const std::lock_guard turn(baton_);
+  is_wanted_ = false;
+  if (!has_begun_) return false;
+  Change change(database_, link_);
+  if (!change->seize(database_.run_key(run_))) return false;
+  change.commit();
+  return true;
+}
+
+}  // namespace flextx::tm

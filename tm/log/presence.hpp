@@ -1,0 +1,55 @@
+#pragma once
+
+#include <functional>
+#include <mutex>
+
+#include "base/baton.hpp"
+#include "tm/log/log_database.hpp"
+
+namespace flextx::tm {
+
+// This process's sign of life in a table log: a connection that holds its run's lock. If the connection is
+// lost, the run goes on with another, unless it has been seized meanwhile. Then a new run begins.
+// Thread-safe.
+class Presence {
+ public:
+  // `check_log` is called before each new run, and throws if that must not begin.
+  Presence(LogDatabase& database, base::Clock& clock, std::function<Uuid()> new_uuid,
+           std::function<void()> check_log);
+
+  Uuid run() const;
+  // Whether that is the present run. It begins, or takes its lock again, if it has to; so usually there is no
+  // I/O. Throws std::runtime_error if the database does not say.
+  bool assure(const Uuid& run);
+  // The same, but false is thrown as well.
+  void require(const Uuid& run);
+  // Asks the database. Throws std::runtime_error.
+  bool is_seized(const Uuid& run);
+  // Keeps the connection from falling silent. Never throws.
+  void keep_alive();
+  // Seizes the run. False if it has never begun. Throws std::runtime_error.
+  bool resign();
+
+ private:
+  xa::LogTables& tables() const { return link_->extension()->log_tables(); }
+  void renew();
+  bool resume();
+  void begin();
+  void take_new_id();
+
+  LogDatabase& database_;
+  const std::function<Uuid()> new_uuid_;
+  const std::function<void()> check_log_;
+
+  mutable std::mutex run_mutex_;
+  Uuid run_;
+
+  std::atomic<std::uint64_t> failures_ = 0;
+  base::Baton baton_;  // for the rest
+  const std::shared_ptr<Link> link_;
+  bool is_wanted_ = false;
+  bool has_begun_ = false;
+  std::string last_failure_;
+};
+
+}  // namespace flextx::tm

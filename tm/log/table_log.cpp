@@ -1,0 +1,208 @@
+#include "tm/log/table_log.hpp"
+
+#include <algorithm>
+
+#include "tm/log/format.hpp"
+
+namespace flextx::tm {
+namespace {
+
+using Change = LogDatabase::Change;
+
+std::optional<Decision> read_decision(const std::string& key, std::string_view body) {
+  return decode_row(key, body, format::read_decision_row);
+}
+
+}  // namespace
+
+TableLog::TableLog(base::Clock& clock, const Options& options)
+    : database_(options.resource, options.limits, options.manager, options.new_uuid()),
+      id_(establish_identity(options.new_uuid())),
+      presence_(database_, clock, options.new_uuid, [this] { require_identity(); }),
+      census_(database_, clock, options.grace),
+      writer_(database_, presence_, clock),
+      plans_(std::in_place, TablePlans::Surroundings{database_, presence_, census_, clock, id_,
+                                                     options.journal_capacity}) {}
+
+TableLog::~TableLog() {
+  plans_.reset();
+  try {
+    if (writer_.flush() && presence_.resign() && TableLog::read(presence_.run()).empty())
+      TableLog::retain(presence_.run(), {});
+  } catch (const std::exception&) {  // Ignored: recovery retires a run that was left behind.
+  }
+}
+
+std::optional<Uuid> TableLog::find_abandoned(xa::LogTables& tables, const std::string& manager) {
+  if (!tables.exist()) return std::nullopt;
+  const auto runs = tables.runs(manager + "/");
+  const bool has_dead_run = !std::ranges::all_of(runs, &xa::LogTables::Run::is_held);
+  const auto has_any = [&](const char* kind) { return !tables.list(manager + kind, 1).empty(); };
+  if (!has_dead_run && (!runs.empty() || (!has_any("/journal/") && !has_any("/heuristic/")))) return std::nullopt;
+  const auto identity = tables.list(manager + "/identity/", 1);
+  if (identity.empty()) return std::nullopt;
+  return decode_row(identity.front().key, identity.front().body, format::read_identity_file);
+}
+
+std::string TableLog::decision_key(const TransactionId& transaction) const {
+  return database_.key("decision", to_text(transaction));
+}
+
+std::string TableLog::heuristic_key(const Heuristic& heuristic) const {
+  return database_.key("heuristic", to_text(heuristic.transaction) + "." + heuristic.resource);
+}
+
+TableLog::Record TableLog::to_record(const Uuid& run, const Decision& decision) const {
+  return {decision_key({run, decision.sequence}), format::decision_row(decision)};
+}
+
+// ----- Identity
+
+std::optional<Uuid> TableLog::read_identity() {
+  const std::string key = database_.key("identity");
+  const auto body = database_.find(key);
+  return body ? std::optional(decode_row(key, *body, format::read_identity_file)) : std::nullopt;
+}
+
+// Of processes that start together one wins, and all read what it wrote. The commit that begins a run makes
+// it durable.
+Uuid TableLog::establish_identity(const Uuid& id_if_new) {
+  database_.require_tables();
+  if (const auto id = read_identity()) return *id;
+  try {
+    Change change(database_);
+    change->add({database_.key("identity"), format::identity_file(id_if_new)});
+    change.commit();
+    return id_if_new;
+  } catch (const xa::Failure& failure) {
+    if (const auto id = read_identity()) return *id;
+    throw std::runtime_error(database_.explain(failure));
+  }
+}
+
+// A missing run means "all delivered" only in the log that this process opened.
+void TableLog::require_identity() {
+  if (read_identity() != id_) {
+    throw std::runtime_error(database_.name() +
+                             ": the log's rows were removed or replaced while in use; put them back, or "
+                             "restart the program");
+  }
+}
+
+// ----- This run
+
+void TableLog::begin_run() { presence_.require(presence_.run()); }
+
+void TableLog::keep_alive() {
+  presence_.keep_alive();
+  writer_.flush();
+}
+
+Forced TableLog::force(const Uuid& run, const Decision& decision) {
+  return writer_.force(run, to_record(run, decision));
+}
+
+void TableLog::attach(const Uuid& run, const Decision& decision, xa::Extension& branch) {
+  const Record record = to_record(run, decision);
+  branch.log_tables().add_at_commit(database_.run_key(run), {&record, 1});
+}
+
+// The decision may still be on its way, so an abort row is added under its key, and the database lets one of
+// the two win. That row stays until the run is over.
+Durability TableLog::settle(const TransactionId& transaction) {
+  const bool is_alive = presence_.assure(transaction.run);
+  const Record abort{decision_key(transaction), format::abort_row()};
+  Change change(database_);
+  const std::optional<std::string> found = change->lock(abort.key);
+  // Whoever seized the run may have delivered the decision, and deleted it.
+  if (!found && !is_alive) return Durability::unknown;
+  if (!found) change->add_as(database_.run_key(transaction.run), {&abort, 1});
+  change.commit();
+  return found && read_decision(abort.key, *found) ? Durability::durable : Durability::not_written;
+}
+
+bool TableLog::may_be_seized(const Uuid& run) try {
+  return presence_.is_seized(run);
+} catch (const std::runtime_error&) {
+  return true;
+}
+
+// ----- Other runs
+
+bool TableLog::seize(const Uuid& run) try {
+  if (!census_.seize(run)) return false;
+  require_identity();
+  return true;
+} catch (const xa::Failure& failure) {
+  throw std::runtime_error(database_.explain(failure));
+}
+
+std::vector<Decision> TableLog::read(const Uuid& run) {
+  std::vector<Decision> decisions;
+  for (const auto& [key, body] : database_.list(database_.key("decision", to_text(run)))) {
+    if (auto decision = read_decision(key, body)) decisions.push_back(std::move(*decision));
+  }
+  return decisions;
+}
+
+bool TableLog::has(const TransactionId& transaction) { return database_.find(decision_key(transaction)).has_value(); }
+
+void TableLog::retain(const Uuid& run, const std::vector<Decision>& decisions) {
+  std::map<std::string, std::string> wanted;
+  for (const Decision& decision : decisions) {
+    Record record = to_record(run, decision);
+    wanted.emplace(std::move(record.key), std::move(record.body));
+  }
+  std::vector<std::string> spent;
+  std::vector<Record> shrunk;
+  for (const auto& [key, body] : database_.list(database_.key("decision", to_text(run)))) {
+    const auto kept = wanted.find(key);
+    if (kept == wanted.end()) spent.push_back(key);
+    if (kept != wanted.end() && kept->second.size() < body.size()) shrunk.push_back({key, kept->second});
+  }
+  if (!decisions.empty() && spent.empty() && shrunk.empty()) return;
+  Change change(database_);
+  // Recoverers take turns, as they would otherwise lock each other's rows.
+  change->lock(database_.key("identity"));
+  change->erase(spent);
+  for (const Record& record : shrunk) change->update(record);
+  if (decisions.empty()) change->retire(database_.run_key(run));
+  change.commit();
+}
+
+bool TableLog::is_retired(const Uuid& run) {
+  if (!database_.runs(database_.run_key(run)).empty()) return false;
+  require_identity();
+  return true;
+}
+
+void TableLog::sync() {
+  Change change(database_);
+  change->lock(database_.key("identity"));
+  change.commit();
+}
+
+// ----- Heuristic outcomes
+
+void TableLog::record(const Heuristic& heuristic) {
+  const Record record{heuristic_key(heuristic), format::heuristic_file(id_, heuristic)};
+  Change change(database_);
+  change->lock(record.key) ? change->update(record) : change->add(record);
+  change.commit();
+}
+
+std::vector<Heuristic> TableLog::heuristics() {
+  std::vector<Heuristic> found;
+  for (const auto& [key, body] : database_.list(database_.key("heuristic")))
+    found.push_back(decode_row(key, body, format::read_heuristic_file));
+  return found;
+}
+
+void TableLog::forget(const Heuristic& heuristic) {
+  const std::string key = heuristic_key(heuristic);
+  Change change(database_);
+  change->erase({&key, 1});
+  change.commit();
+}
+
+}  // namespace flextx::tm

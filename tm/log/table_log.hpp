@@ -1,0 +1,81 @@
+#pragma once
+
+#include "tm/log/census.hpp"
+#include "tm/log/decision_log.hpp"
+#include "tm/log/table_plans.hpp"
+#include "tm/log/table_writer.hpp"
+
+namespace flextx::tm {
+
+// The decision log as rows in one of the resources, for any number of hosts. A decision is a row that is
+// added in the name of its run, so once a run has been seized its rows are all the decisions that it will
+// ever have.
+class TableLog : public DecisionLog {
+ public:
+  struct Options {
+    ResourceSettings resource;
+    xa::Limits limits;
+    std::string manager;
+    std::function<Uuid()> new_uuid = random_uuid;
+    base::Duration grace = std::chrono::seconds(1);
+    std::size_t journal_capacity = std::size_t{1024} * 1024;
+  };
+
+  // Creates the tables and the log's identity if they are missing.
+  TableLog(base::Clock& clock, const Options& options);
+  // Retires the run if it leaves no decision behind.
+  ~TableLog() override;
+
+  // The identity of the manager's log in these tables, if it has one with work that nobody attends to.
+  static std::optional<Uuid> find_abandoned(xa::LogTables& tables, const std::string& manager);
+
+  Uuid id() const override { return id_; }
+  Uuid run() const override { return presence_.run(); }
+  const std::string& host() const override { return database_.name(); }
+
+  void begin_run() override;
+  void keep_alive() override;
+  void require_run(const Uuid& run) override { presence_.require(run); }
+  Forced force(const Uuid& run, const Decision& decision) override;
+  void attach(const Uuid& run, const Decision& decision, xa::Extension& branch) override;
+  Durability settle(const TransactionId& transaction) override;
+  // The plan's journal is written in the run's name.
+  void require_sign_of_life() override {}
+  bool may_be_seized(const Uuid& run) override;
+  void drop(const TransactionId& transaction) override { writer_.drop(decision_key(transaction)); }
+  bool flush() override { return writer_.flush(); }
+
+  std::vector<Uuid> dead_runs() override { return census_.take(run()).dead; }
+  bool seize(const Uuid& run) override;
+  std::vector<Decision> read(const Uuid& run) override;
+  bool has(const TransactionId& transaction) override;
+  void retain(const Uuid& run, const std::vector<Decision>& decisions) override;
+  bool is_native(const Uuid& /*run*/) const override { return true; }
+  bool is_retired(const Uuid& run) override;
+  void sync() override;
+
+  void record(const Heuristic& heuristic) override;
+  std::vector<Heuristic> heuristics() override;
+  void forget(const Heuristic& heuristic) override;
+
+  PlanStore& plans() override { return *plans_; }
+
+ private:
+  using Record = xa::LogTables::Record;
+
+  std::string decision_key(const TransactionId& transaction) const;
+  std::string heuristic_key(const Heuristic& heuristic) const;
+  Record to_record(const Uuid& run, const Decision& decision) const;
+  std::optional<Uuid> read_identity();
+  Uuid establish_identity(const Uuid& id_if_new);
+  void require_identity();
+
+  LogDatabase database_;
+  const Uuid id_;
+  Presence presence_;
+  Census census_;
+  TableWriter writer_;
+  std::optional<TablePlans> plans_;
+};
+
+}  // namespace flextx::tm

@@ -1,0 +1,262 @@
+#include "tm/log/table_plans.hpp"
+
+#include "tm/log/buffered_journal.hpp"
+#include "tm/log/format.hpp"
+#include "tm/log/journal_format.hpp"
+
+namespace flextx::tm {
+namespace {
+
+using Change = LogDatabase::Change;
+using Record = xa::LogTables::Record;
+
+constexpr std::size_t longest_frame = std::size_t{256} * 1024;
+constexpr base::Duration time_between_expiries = std::chrono::minutes(1);
+constexpr std::size_t expiries_together = 250;
+
+// So that keys sort as their numbers do.
+std::string padded(std::uint64_t number) {
+  const std::string digits = std::to_string(number);
+  return std::string(20 - digits.size(), '0') + digits;
+}
+
+std::optional<Uuid> owner_in(const std::string& key, std::string_view body) {
+  return parse_uuid(decode_row(key, body, format::row_content));
+}
+
+// The frames of each journal come together, and a record may span two.
+StoredPlans read_frames(const std::vector<Record>& frames) {
+  StoredPlans all;
+  std::string records;
+  for (auto frame = frames.begin(); frame != frames.end(); ++frame) {
+    records += decode_row(frame->key, frame->body, format::row_content);
+    const std::string_view journal = std::string_view(frame->key).substr(0, frame->key.rfind('/') + 1);
+    if (frame + 1 == frames.end() || !frame[1].key.starts_with(journal))
+      all.merge(decode_row(frame->key, std::exchange(records, {}), format::read_journal_records));
+  }
+  return all;
+}
+
+Claim read_claim(const std::string& row, std::string_view body, const std::string& key) {
+  auto [stored_key, claim] = decode_row(row, body, format::read_claim_file);
+  if (stored_key != key) throw std::runtime_error("the row " + row + " of flextx_log belongs to another key");
+  return std::move(claim);
+}
+
+}  // namespace
+
+// Each write first locks the owner's row, and so waits for an earlier one whose reply was lost. It is made in
+// the name of the run, and a journal changes hands only when that has been seized.
+class TablePlans::Rows final : public JournalMedium {
+ public:
+  Rows(TablePlans& store, const std::string& name, const Uuid& run)
+      : store_(store),
+        database_(store.with_.database),
+        run_(run),
+        owner_{database_.key("journal", name), format::row(to_text(run))},
+        frames_(database_.key("frame", name + "/")),
+        entry_(register_as(name)) {}
+
+  // If this fails, others get the journal when the run ends.
+  ~Rows() override {
+    try {
+      if (may_exist_ && !is_forfeit()) change_if_owned([&](Change& rows) { rows->update({owner_.key, format::row("")}); });
+    } catch (const std::exception&) {  // Ignored: see above.
+    }
+    const std::lock_guard lock(store_.open_mutex_);
+    store_.open_.erase(entry_);
+  }
+
+  void note_existence() { may_exist_ = true; }
+
+  bool can_append(std::string_view records) override { return size_ + records.size() <= capacity_; }
+  Forced append(std::string_view records) override { return write(records, false); }
+  Forced replace(std::string_view records) override { return write(records, true); }
+
+  void remove() override {
+    if (!may_exist_) return;
+    change_if_owned([&](Change& rows) {
+      rows->erase_all(frames_);
+      rows->erase({&owner_.key, 1});
+    });
+    may_exist_ = false;
+  }
+
+  bool is_forfeit() const override { return store_.with_.presence.run() != run_; }
+
+  void require_ownership() override {
+    if (store_.with_.presence.is_seized(run_)) throw std::runtime_error("another process is taking the plan over");
+  }
+
+ private:
+  std::multiset<std::string>::iterator register_as(const std::string& name) {
+    const std::lock_guard lock(store_.open_mutex_);
+    return store_.open_.insert(name);
+  }
+
+  template <class Work>
+  void change_if_owned(Work work) {
+    Change change(database_);
+    if (change->lock(owner_.key) != owner_.body) return;
+    work(change);
+    change.commit();
+  }
+
+  Forced write(std::string_view records, bool replaces) try {
+    store_.with_.presence.require(run_);
+    Change change(database_);
+    std::vector<Record> rows;
+    if (!change->lock(owner_.key)) rows.push_back(owner_);
+    if (replaces) {
+      change->erase_all(frames_);
+      size_ = count_ = 0;
+      capacity_ = std::max(store_.with_.journal_capacity, 2 * records.size());
+    }
+    size_ += records.size();
+    do {
+      rows.push_back({frames_ + padded(count_++), format::row(records.substr(0, longest_frame))});
+      records.remove_prefix(std::min(records.size(), longest_frame));
+    } while (!records.empty());
+    may_exist_ = true;
+    change->add_at_commit(database_.run_key(run_), rows);
+    return change.try_commit();
+  } catch (const std::exception& error) {
+    return {Durability::not_written, database_.explain(error)};
+  }
+
+  TablePlans& store_;
+  LogDatabase& database_;
+  const Uuid run_;
+  const Record owner_;
+  const std::string frames_;  // the prefix of their keys
+  const std::multiset<std::string>::iterator entry_;
+  bool may_exist_ = false;
+  std::size_t count_ = 0;
+  std::size_t size_ = 0;
+  std::size_t capacity_ = 0;
+};
+
+// ----- Journals
+
+std::shared_ptr<Journal> TablePlans::journal(Shelf shelf) {
+  std::array<std::shared_ptr<Journal>, 2> forfeited;  // outlive the lock
+  const std::lock_guard lock(mutex_);
+  const Uuid run = with_.presence.run();
+  if (std::exchange(own_run_, run) != run) forfeited.swap(own_);
+  std::shared_ptr<Journal>& own = own_.at(static_cast<std::size_t>(shelf));
+  const std::string name = to_text(run) + (shelf == Shelf::sql ? ".sql" : ".code");
+  if (!own) own = std::make_shared<BufferedJournal>(std::make_unique<Rows>(*this, name, run), with_.clock);
+  return own;
+}
+
+bool TablePlans::is_open(const std::string& name) {
+  const std::lock_guard lock(open_mutex_);
+  return open_.contains(name);
+}
+
+// The owners are read first, so one that the census then lacks has ended.
+std::vector<std::string> TablePlans::orphans() {
+  std::vector<std::string> names;
+  const std::vector<Record> journals = with_.database.list(with_.database.key("journal"));
+  if (journals.empty()) return names;
+  const Uuid own_run = with_.presence.run();
+  const std::set<Uuid> alive = with_.census.take(own_run).alive;
+  for (const auto& [key, body] : journals) {
+    const std::string name(LogDatabase::leaf(key));
+    const std::optional<Uuid> owner = owner_in(key, body);
+    if (!owner || !alive.contains(*owner) || (*owner == own_run && !is_open(name))) names.push_back(name);
+  }
+  return names;
+}
+
+std::optional<PlanStore::Adoption> TablePlans::adopt(
+    const std::string& orphan, const std::function<bool(const Uuid&, const StoredPlans&)>& wanted) {
+  const Uuid run = with_.presence.run();
+  with_.presence.require(run);
+  const std::string key = with_.database.key("journal", orphan);
+  const std::optional<std::string> seen = with_.database.find(key);
+  if (!seen) return std::nullopt;
+  const std::optional<Uuid> owner = owner_in(key, *seen);
+  if (owner && (*owner == run ? is_open(orphan) : !with_.census.seize(*owner))) return std::nullopt;
+
+  Change change(with_.database);
+  if (change->lock(key) != seen) return std::nullopt;
+  StoredPlans plans = read_frames(change->list(with_.database.key("frame", orphan + "/"), xa::LogTables::no_limit));
+  if (!wanted(run, plans)) return std::nullopt;
+  change->update({key, format::row(to_text(run))});
+  change.commit();
+  auto rows = std::make_unique<Rows>(*this, orphan, run);
+  rows->note_existence();
+  return Adoption{std::make_shared<BufferedJournal>(std::move(rows), with_.clock, plans), std::move(plans)};
+}
+
+StoredPlans TablePlans::read_all() { return read_frames(with_.database.list(with_.database.key("frame"))); }
+
+// ----- Keys
+
+std::string TablePlans::claim_key(const std::string& key) const {
+  return with_.database.key("key", to_text(name_uuid(key)));
+}
+
+std::string TablePlans::expiry_key(const std::string& key, base::Moment expires) const {
+  const auto when = static_cast<std::uint64_t>(expires.time_since_epoch().count());
+  return with_.database.key("expiry", padded(when) + "/" + to_text(name_uuid(key)));
+}
+
+std::optional<Claim> TablePlans::find_claim(const std::string& key) {
+  const std::string row = claim_key(key);
+  if (!with_.database.find(row)) return std::nullopt;
+  Change change(with_.database);
+  const std::optional<std::string> body = change->lock(row);
+  change.commit();
+  return body ? std::optional(read_claim(row, *body, key)) : std::nullopt;
+}
+
+// In the name of the plan's run, for whoever takes the plan over drops it if it has no key.
+Claim TablePlans::claim(const std::string& key, const Claim& claim) try {
+  with_.presence.require(claim.plan.run);
+  const Record row{claim_key(key), format::claim_file(with_.log, key, claim)};
+  Change change(with_.database);
+  change->add_as(with_.database.run_key(claim.plan.run), {&row, 1});
+  change.commit();
+  return claim;
+} catch (const std::runtime_error&) {
+  if (auto found = find_claim(key)) return std::move(*found);
+  throw;
+}
+
+// A process that has lost the plan may still tell what it last knew, so a final report is never replaced.
+void TablePlans::update_claim(const std::string& key, const Claim& claim) {
+  const std::string row = claim_key(key);
+  Change change(with_.database);
+  if (const std::optional<std::string> body = change->lock(row)) {
+    const Claim earlier = read_claim(row, *body, key);
+    if (earlier.plan == claim.plan && !earlier.expires) {
+      change->update({row, format::claim_file(with_.log, key, claim)});
+      if (claim.expires) change->add({expiry_key(key, *claim.expires), format::row("")});
+    }
+  }
+  change.commit();
+}
+
+void TablePlans::expire_claims(base::Moment now) {
+  std::unique_lock lock(mutex_);
+  if (now < next_expiry_) return;
+  next_expiry_ = now + time_between_expiries;
+  lock.unlock();
+  const std::string first_not_due = with_.database.key("expiry", padded(static_cast<std::uint64_t>(now.time_since_epoch().count())));
+  for (bool more = true; more;) {
+    Change change(with_.database);
+    // Without turns, one could remove the claim that was made after another had removed this one.
+    change->lock(with_.database.key("identity"));
+    std::vector<std::string> keys;
+    for (const auto& [key, body] : change->list(with_.database.key("expiry"), expiries_together)) {
+      if (key < first_not_due) keys.insert(keys.end(), {key, with_.database.key("key", LogDatabase::leaf(key))});
+    }
+    change->erase(keys);
+    change.commit();
+    more = keys.size() == 2 * expiries_together;
+  }
+}
+
+}  // namespace flextx::tm

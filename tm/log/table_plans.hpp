@@ -1,0 +1,58 @@
+#pragma once
+
+#include <array>
+#include <mutex>
+#include <set>
+
+#include "tm/log/census.hpp"
+#include "tm/log/plan_store.hpp"
+#include "tm/log/presence.hpp"
+
+namespace flextx::tm {
+
+// Plans in a table log. A journal is a row that names its owner, and a row for each write. Each key is a row
+// too, with a second that sorts it by its expiry.
+class TablePlans final : public PlanStore {
+ public:
+  struct Surroundings {
+    LogDatabase& database;
+    Presence& presence;
+    Census& census;
+    base::Clock& clock;
+    Uuid log;
+    std::size_t journal_capacity;
+  };
+
+  explicit TablePlans(const Surroundings& surroundings) : with_(surroundings) {}
+
+  std::shared_ptr<Journal> journal(Shelf shelf) override;
+
+  std::vector<std::string> orphans() override;
+  std::optional<Adoption> adopt(const std::string& orphan,
+                                const std::function<bool(const Uuid&, const StoredPlans&)>& wanted) override;
+  StoredPlans read_all() override;
+
+  std::optional<Claim> find_claim(const std::string& key) override;
+  Claim claim(const std::string& key, const Claim& claim) override;
+  void update_claim(const std::string& key, const Claim& claim) override;
+  void expire_claims(base::Moment now) override;
+
+ private:
+  class Rows;
+
+  bool is_open(const std::string& name);
+  std::string claim_key(const std::string& key) const;
+  std::string expiry_key(const std::string& key, base::Moment expires) const;
+
+  const Surroundings with_;
+
+  std::mutex open_mutex_;
+  std::multiset<std::string> open_;
+
+  std::mutex mutex_;
+  base::Moment next_expiry_{};
+  Uuid own_run_{};
+  std::array<std::shared_ptr<Journal>, 2> own_;
+};
+
+}  // namespace flextx::tm

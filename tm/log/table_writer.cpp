@@ -1,0 +1,59 @@
+#include "tm/log/table_writer.hpp"
+
+#include "base/unlocked.hpp"
+
+namespace flextx::tm {
+
+Forced TableWriter::force(const Uuid& run, xa::LogTables::Record decision) {
+  std::unique_lock lock(mutex_);
+  if (waiting_.empty() || waiting_.back()->run != run) waiting_.push_back(std::make_shared<Batch>(run));
+  const std::shared_ptr<Batch> batch = waiting_.back();
+  batch->decisions.push_back(std::move(decision));
+  while (!batch->result) {
+    if (writing_ || waiting_.front() != batch) {
+      clock_.wait(batch->changed, lock);
+      continue;
+    }
+    waiting_.pop_front();
+    writing_ = true;
+    batch->result = base::unlocked(lock, [&] { return write(*batch); });
+    writing_ = false;
+    if (!waiting_.empty()) waiting_.front()->changed.notify_one();
+    base::unlocked(lock, [&] { batch->changed.notify_all(); });
+  }
+  return *batch->result;
+}
+
+Forced TableWriter::write(const Batch& batch) try {
+  presence_.require(batch.run);
+  LogDatabase::Change change(database_);
+  change->add_at_commit(database_.run_key(batch.run), batch.decisions);
+  return change.try_commit();
+} catch (const std::exception& error) {
+  return {Durability::not_written, database_.explain(error)};
+}
+
+void TableWriter::drop(std::string key) {
+  const std::lock_guard lock(mutex_);
+  dropped_.push_back(std::move(key));
+}
+
+bool TableWriter::flush() {
+  const std::lock_guard turn(flushing_);
+  std::unique_lock lock(mutex_);
+  std::vector<std::string> keys = std::exchange(dropped_, {});
+  lock.unlock();
+  if (keys.empty()) return true;
+  try {
+    LogDatabase::Change change(database_);
+    change->erase(keys);
+    change.commit();
+    return true;
+  } catch (const std::runtime_error&) {
+    lock.lock();
+    std::ranges::move(keys, std::back_inserter(dropped_));
+    return false;
+  }
+}
+
+}  // namespace flextx::tm

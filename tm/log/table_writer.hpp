@@ -1,0 +1,44 @@
+#pragma once
+
+#include <condition_variable>
+#include <deque>
+#include <memory>
+#include <mutex>
+
+#include "tm/log/presence.hpp"
+
+namespace flextx::tm {
+
+// Writes the decisions of a table log that have no commit to ride on, and deletes those that are delivered,
+// both in batches. Thread-safe.
+class TableWriter {
+ public:
+  TableWriter(LogDatabase& database, Presence& presence, base::Clock& clock)
+      : database_(database), presence_(presence), clock_(clock), flushing_(clock) {}
+
+  Forced force(const Uuid& run, xa::LogTables::Record decision);
+  void drop(std::string key);
+  bool flush();
+
+ private:
+  struct Batch {
+    Uuid run;
+    std::vector<xa::LogTables::Record> decisions;
+    std::optional<Forced> result;
+    std::condition_variable changed;  // it has a result, or its turn has come
+  };
+
+  Forced write(const Batch& batch);
+
+  LogDatabase& database_;
+  Presence& presence_;
+  base::Clock& clock_;
+  base::Baton flushing_;
+
+  std::mutex mutex_;
+  std::deque<std::shared_ptr<Batch>> waiting_;
+  bool writing_ = false;
+  std::vector<std::string> dropped_;
+};
+
+}  // namespace flextx::tm

@@ -1,0 +1,121 @@
+#include "tm/logical/replay.hpp"
+
+#include "tm/logical/script.hpp"
+#include "tm/runtime/coordinator.hpp"
+#include "tm/runtime/own_branch.hpp"
+
+namespace flextx::tm {
+namespace {
+
+constexpr int slowdown_allowed = 4;  // of a replay, over the first run of its statements
+
+// Each round is one transaction. The marker of one that gives up holds the reason.
+class Attempts {
+ public:
+  Attempts(Coordinator& coordinator, Link& link, const TransactionId& id, const Script& script)
+      : coordinator_(coordinator), link_(link), id_(id), script_(script) {}
+
+  std::string run() && {
+    database().markers().require_table();
+    while (!round()) continue;
+    return std::move(divergence_);
+  }
+
+ private:
+  xa::Extension& database() const { return *link_.extension(); }
+
+  bool round() {
+    const std::string key = coordinator_.replayer.marker(id_, link_.name());
+    OwnBranch branch(link_, {coordinator_.log.run(), ++coordinator_.last_sequence});
+    if (!database().markers().add(key, divergence_)) {
+      divergence_ = database().markers().confirm(key);
+      branch.commit();
+      return true;
+    }
+    // Another process may have finished since this one read the log, and erased the marker.
+    if (!coordinator_.log.has(id_)) {
+      divergence_.clear();
+      return true;
+    }
+    if (divergence_.empty()) return work(branch);
+    branch.commit();
+    return true;
+  }
+
+  bool work(OwnBranch& branch) try {
+    coordinator_.find(link_.name())->gate.note_replay();
+    divergence_ = script_.run_again(database());
+    if (!divergence_.empty()) return false;
+    branch.commit();
+    coordinator_.report(Severity::info, link_.name() + ": transaction " + to_text(id_) + " was replayed");
+    return true;
+  } catch (const xa::Failure& failure) {
+    if (failure.code() != xa::Code::rb_integrity) throw;
+    divergence_ = std::string("the commit failed: ") + failure.what();
+    return false;
+  }
+
+  Coordinator& coordinator_;
+  Link& link_;
+  const TransactionId id_;
+  const Script& script_;
+  std::string divergence_;
+};
+
+}  // namespace
+
+std::string Replayer::marker(const TransactionId& id, const std::string& resource) const {
+  return coordinator_.marker_key("replay/" + resource + "/" + to_text(id));
+}
+
+std::string Replayer::replay(Link& link, const TransactionId& id, std::string_view script) {
+  if (link.extension() == nullptr) throw std::runtime_error("it has statements to replay, so it needs a url");
+  if (!coordinator_.find(link.name())->gate.is_next(id))
+    throw xa::Failure(xa::Code::retry, "an earlier transaction has to commit there first");
+  const Script statements(script);
+  std::string divergence;
+  coordinator_.within_server_wait(
+      link, [&] { divergence = Attempts(coordinator_, link, id, statements).run(); },
+      slowdown_allowed * statements.time_taken());
+  if (divergence.empty()) return "";
+  return "it was lost, and at its replay " + divergence + "; its statements were: " + statements.describe();
+}
+
+void Replayer::note_spent(const TransactionId& id, const std::string& resource) {
+  std::string key = marker(id, resource);
+  const std::lock_guard lock(mutex_);
+  spent_[resource].push_back(std::move(key));
+}
+
+void Replayer::erase_spent() {
+  std::unique_lock lock(mutex_);
+  auto spent = std::exchange(spent_, {});
+  lock.unlock();
+  const auto erase = [&](const auto& entry) {
+    try {
+      coordinator_.erase_markers(entry.first, entry.second);
+      return true;
+    } catch (const std::runtime_error&) {
+      return false;  // recovery reports a resource that fails
+    }
+  };
+  if (coordinator_.log.flush()) std::erase_if(spent, erase);
+  lock.lock();
+  for (auto& [resource, keys] : spent) std::ranges::move(keys, std::back_inserter(spent_[resource]));
+}
+
+void Replayer::erase_retired(Link& link) {
+  const std::string prefix = coordinator_.marker_key("replay/" + link.name() + "/");
+  std::map<Uuid, std::vector<std::string>> by_run;
+  for (std::string& key : link.extension()->markers().list(prefix)) {
+    const auto id = parse_transaction_id(std::string_view(key).substr(prefix.size()));
+    if (id && id->run != coordinator_.log.run()) by_run[id->run].push_back(std::move(key));
+  }
+  for (const auto& [run, keys] : by_run) {
+    if (!coordinator_.log.is_retired(run)) continue;
+    coordinator_.log.sync();
+    coordinator_.erase_markers(link.name(), keys);
+  }
+}
+
+}  // namespace flextx::tm

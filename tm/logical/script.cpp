@@ -1,0 +1,100 @@
+#include "tm/logical/script.hpp"
+
+#include <boost/algorithm/hex.hpp>
+#include <charconv>
+
+#include "tm/log/archive.hpp"
+#include "xa/code.hpp"
+
+namespace flextx::tm {
+
+namespace codec {
+
+template <class Archive, Is<Script::Statement> Statement>
+void fields(Archive& archive, Statement& statement) {
+  archive(statement.sql, statement.parameters, statement.row_count);
+}
+
+}  // namespace codec
+
+namespace {
+
+constexpr std::size_t size_of_a_number = 16;  // or of a length, with room to spare
+constexpr std::size_t longest_description = 4096;
+
+struct Size {
+  std::size_t operator()(const std::string& text) const { return text.size(); }
+  std::size_t operator()(const Blob& blob) const { return blob.size(); }
+  std::size_t operator()(const auto& /*number*/) const { return 0; }
+};
+
+struct Literal {
+  std::string operator()(std::nullptr_t) const { return "NULL"; }
+  std::string operator()(const std::string& text) const { return "'" + text + "'"; }
+  std::string operator()(const Blob& blob) const {
+    return "x" + (*this)(boost::algorithm::hex(std::string(reinterpret_cast<const char*>(blob.data()), blob.size())));
+  }
+  std::string operator()(const auto& number) const {
+    std::array<char, 32> digits{};
+    return {digits.data(), std::to_chars(digits.begin(), digits.end(), number).ptr};
+  }
+};
+
+bool only_asks(std::string_view sql, const Result& result) {
+  return !result.columns.empty() && xa::find_placeholders(sql, {xa::Dialect::Family::postgres, false})
+                                        .has_word(0, {"select", "show", "table", "values", "explain"});
+}
+
+}  // namespace
+
+Script::Script(std::string_view bytes) { codec::Reader{bytes}(time_taken_, statements_); }
+
+std::string Script::encode() const { return codec::Writer()(time_taken_, statements_).take(); }
+
+Result Script::run(xa::Extension& database, base::Clock& clock, std::string_view sql, const Parameters& parameters) {
+  const base::Instant start = clock.now();
+  Result result = database.execute(sql, parameters);
+  time_taken_ += std::chrono::floor<base::Duration>(clock.now() - start);
+  size_ += sql.size() + size_of_a_number;
+  for (const auto& [name, value] : parameters)
+    size_ += name.size() + std::visit(Size{}, value.variant()) + size_of_a_number;
+  if (is_too_long()) {
+    statements_.clear();
+  } else {
+    statements_.push_back({std::string(sql), parameters,
+                           only_asks(sql, result) ? std::nullopt : std::optional(result.row_count)});
+  }
+  return result;
+}
+
+std::string Script::run_again(xa::Extension& database) const {
+  for (std::size_t i = 0; i < statements_.size(); ++i) {
+    const auto& [sql, parameters, row_count] = statements_[i];
+    const std::string subject = "statement " + std::to_string(i + 1);
+    try {
+      const std::int64_t count = database.execute(sql, parameters).row_count;
+      if (row_count && count != *row_count)
+        return subject + " had a row count of " + std::to_string(count) + " instead of " + std::to_string(*row_count);
+    } catch (const xa::Failure& failure) {
+      if (failure.code() != xa::Code::rb_integrity) throw;
+      return subject + " failed: " + failure.what();
+    }
+  }
+  return "";
+}
+
+std::string Script::describe() const {
+  std::string text;
+  for (const Statement& statement : statements_) {
+    text.append(text.empty() ? "" : "; ").append(statement.sql);
+    for (const auto& [name, value] : statement.parameters)
+      text.append(" [").append(name).append(" = ").append(std::visit(Literal{}, value.variant())).append("]");
+  }
+  if (text.size() <= longest_description) return text;
+  // Not in the middle of a character.
+  std::size_t end = longest_description;
+  while (end > 0 && (static_cast<unsigned char>(text[end]) & 0xC0U) == 0x80U) --end;
+  return text.substr(0, end) + "...";
+}
+
+}  // namespace flextx::tm

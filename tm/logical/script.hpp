@@ -1,0 +1,48 @@
+#pragma once
+
+#include <flextx/value.hpp>
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "base/clock.hpp"
+#include "xa/extension.hpp"
+
+namespace flextx::tm {
+
+// The statements of a branch that does not prepare. They are logged with the decision, and run again if the
+// branch is lost before it commits.
+class Script {
+ public:
+  static constexpr std::size_t longest = std::size_t{4} * 1024 * 1024;
+
+  Script() = default;
+  // Throws base::Malformed.
+  explicit Script(std::string_view bytes);
+  std::string encode() const;
+
+  // Runs a statement, and adds it if it succeeds.
+  Result run(xa::Extension& database, base::Clock& clock, std::string_view sql, const Parameters& parameters);
+  // Past that it keeps nothing.
+  bool is_too_long() const { return size_ > longest; }
+  base::Duration time_taken() const { return time_taken_; }
+
+  // Says how the statements have gone differently this time, or nothing. Throws xa::Failure if another try
+  // may help.
+  std::string run_again(xa::Extension& database) const;
+  // For whoever has to repair the data.
+  std::string describe() const;
+
+  struct Statement {
+    std::string sql;
+    Parameters parameters;
+    std::optional<std::int64_t> row_count;  // none for a query, which may well see other rows later
+  };
+
+ private:
+  std::vector<Statement> statements_;
+  base::Duration time_taken_{};
+  std::size_t size_ = 0;
+};
+
+}  // namespace flextx::tm

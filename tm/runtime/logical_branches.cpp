@@ -1,0 +1,62 @@
+#include "tm/runtime/logical_branches.hpp"
+
+#include <algorithm>
+
+#include "base/bytes.hpp"
+
+namespace flextx::tm {
+
+void LogicalBranches::admit(Link& link) {
+  Resource& resource = *coordinator_.find(link.name());
+  const auto epoch = resource.gate.admit(coordinator_.clock, coordinator_.clock.now() + coordinator_.lock_wait);
+  if (!epoch) {
+    throw xa::Failure(xa::Code::rb_transient,
+                      link.name() + ": it takes no new work until earlier transactions have been replayed there; "
+                                    "flextx recover tells what is in the way");
+  }
+  try {
+    coordinator_.require_markers(link);
+  } catch (const xa::Failure& failure) {
+    const bool is_named = std::string_view(failure.what()).starts_with(link.name() + ": ");
+    throw xa::Failure(failure.code(), (is_named ? "" : link.name() + ": ") + failure.what());
+  }
+  entries_.push_back({&resource, *epoch});
+}
+
+LogicalBranches::Entry* LogicalBranches::find(const Link& link) {
+  const auto found =
+      std::ranges::find_if(entries_, [&](const Entry& entry) { return entry.resource->name() == link.name(); });
+  return found == entries_.end() ? nullptr : &*found;
+}
+
+Script* LogicalBranches::script(const Link& link) {
+  Entry* const entry = find(link);
+  return entry != nullptr ? &entry->script : nullptr;
+}
+
+std::string LogicalBranches::pass(const std::vector<const Link*>& pledging) {
+  // All take the gates in one order, so none waits for another that waits for it.
+  std::ranges::sort(entries_, {}, [](const Entry& entry) -> const std::string& { return entry.resource->name(); });
+  for (Entry& entry : entries_) {
+    const std::string& name = entry.resource->name();
+    const bool pledges = std::ranges::count(pledging, name, &Link::name) > 0;
+    if (pledges && entry.script.is_too_long())
+      return name + ": its statements and their parameters exceed the logical log's 4 MiB; split the transaction";
+    Gate& gate = entry.resource->gate;
+    if (!gate.await_turn(entry.admitted, coordinator_.clock, coordinator_.clock.now() + coordinator_.lock_wait))
+      return name + ": an earlier transaction may have to be replayed there first; try again";
+    if (pledges) entry.place = gate.enter(id_);
+  }
+  return "";
+}
+
+void LogicalBranches::withdraw(Verdict verdict) {
+  for (const Entry& entry : entries_)
+    verdict == Verdict::unknown ? entry.resource->gate.lose(id_) : entry.resource->gate.leave(id_);
+}
+
+std::string LogicalBranches::receipt(const Link& link) {
+  return base::Encoder().u64(boost::endian::endian_reverse(find(link)->place)).take();
+}
+
+}  // namespace flextx::tm

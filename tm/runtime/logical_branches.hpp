@@ -1,0 +1,45 @@
+#pragma once
+
+#include <vector>
+
+#include "tm/logical/script.hpp"
+#include "tm/runtime/coordinator.hpp"
+
+namespace flextx::tm {
+
+// A transaction's branches on the resources that use the logical log: their statements, and their way through
+// each resource's gate.
+class LogicalBranches {
+ public:
+  LogicalBranches(Coordinator& coordinator, const TransactionId& id) : coordinator_(coordinator), id_(id) {}
+
+  // Before the branch starts. Throws xa::Failure.
+  void admit(Link& link);
+  // Null for a branch of another kind.
+  Script* script(const Link& link);
+
+  // After the work. Says why the transaction must not commit, or nothing. Those of `pledging` are then inside
+  // their gates.
+  std::string pass(const std::vector<const Link*>& pledging);
+  // For a transaction that has entered gates, and whose branches will not commit on their own connections. If
+  // its verdict is unknown, the gates close until that is settled.
+  void withdraw(Verdict verdict);
+  // For one of those that pledge: sorts as the order of their commits does.
+  std::string receipt(const Link& link);
+
+ private:
+  struct Entry {
+    Resource* resource;
+    Gate::Epoch admitted;
+    Script script;
+    Gate::Place place = 0;
+  };
+
+  Entry* find(const Link& link);
+
+  Coordinator& coordinator_;
+  const TransactionId id_;
+  std::vector<Entry> entries_;
+};
+
+}  // namespace flextx::tm

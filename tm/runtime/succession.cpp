@@ -1,0 +1,78 @@
+#include "tm/runtime/succession.hpp"
+
+#include <algorithm>
+
+#include "tm/log/table_log.hpp"
+
+namespace flextx::tm {
+namespace {
+
+using Item = RecoveryReport::Item;
+using Kind = RecoveryReport::Kind;
+
+// A process that still runs with the other log finishes what it has in hand.
+constexpr base::Duration time_to_finish = std::chrono::seconds(1);
+
+std::vector<Item> traces_in(Coordinator& coordinator, Link& link) {
+  std::vector<Item> found;
+  const auto note = [&](std::string subject, const std::string& what) {
+    found.push_back({Kind::unknown_log, std::move(subject), link.name(),
+                     link.name() + ": " + what + "; run flextx recover with the earlier [log] setting"});
+  };
+  link.refresh();
+  link.open();
+  const auto other = TableLog::find_abandoned(link.extension()->log_tables(), coordinator.name);
+  if (other && *other != coordinator.log.id()) note("", "it holds another log, with unfinished work");
+  if (coordinator.log.host().empty()) return found;
+
+  const auto keys = link.extension()->markers().list(coordinator.name + "/");
+  const std::string own = coordinator.marker_key("");
+  const auto foreign = std::ranges::find_if(keys, [&](const std::string& key) { return !key.starts_with(own); });
+  if (foreign != keys.end()) note(*foreign, "flextx_steps shows unfinished work of another log");
+  return found;
+}
+
+std::vector<Item> traces(Coordinator& coordinator) {
+  std::vector<Item> found;
+  for (Resource& resource : coordinator.resources) {
+    try {
+      if (resource.family())
+        std::ranges::move(traces_in(coordinator, *resource.borrow(Resource::Pool::coordinator)), std::back_inserter(found));
+    } catch (const std::runtime_error&) {  // Ignored: what cannot be seen is not harmed either.
+    }
+  }
+  return found;
+}
+
+void add(RecoveryReport& report, std::vector<Item> items) {
+  std::ranges::move(items, std::back_inserter(report.left));
+}
+
+}  // namespace
+
+void report_other_logs(Coordinator& coordinator, RecoveryReport& report) {
+  if (!report.has(Kind::unreachable)) add(report, traces(coordinator));
+}
+
+void refuse_other_logs(Coordinator& coordinator, RecoveryReport report) {
+  // Log directories on several hosts see each other's branches all the time.
+  const auto keep_obstacles = [&](RecoveryReport& seen) {
+    if (coordinator.log.host().empty()) std::erase_if(seen.left, [](const Item& item) { return item.kind == Kind::unknown_log; });
+    report_other_logs(coordinator, seen);
+    std::erase_if(seen.left, [](const Item& item) { return item.kind != Kind::unknown_log; });
+  };
+  keep_obstacles(report);
+  if (report.left.empty()) return;
+  coordinator.clock.sleep(time_to_finish);
+  RecoveryReport later = recovery_pass(coordinator);
+  keep_obstacles(later);
+  for (const Item& item : later.left) {
+    const auto is_same = [&](const Item& earlier) {
+      return earlier.transaction == item.transaction && earlier.resource == item.resource;
+    };
+    if (std::ranges::any_of(report.left, is_same))
+      throw std::runtime_error("[log] has changed while work was unfinished: " + item.message);
+  }
+}
+
+}  // namespace flextx::tm

@@ -1,0 +1,69 @@
+#pragma once
+
+#include <cstddef>
+#include <optional>
+#include <span>
+#include <string>
+#include <vector>
+
+namespace flextx::xa {
+
+// The tables of a log that lives in a database: flextx_log, which maps keys to bytes, and flextx_runs.
+// Belongs to one connection. Keys are flextx's own, never a user's text. Methods throw Failure.
+//
+// A run shows that it lives by holding a lock on a connection. One that is found without it can be seized,
+// and from then on nothing that is added in its name can commit.
+class LogTables {
+ public:
+  struct Record {
+    std::string key;
+    std::string body;
+  };
+
+  struct Run {
+    std::string key;
+    bool is_seized;
+    bool is_held;  // says nothing of the run that this connection holds
+  };
+
+  static constexpr std::size_t no_limit = 0;
+
+  virtual ~LogTables() = default;
+
+  virtual std::vector<std::string> schema() const = 0;
+  // Whether hold() still has effect, as far as can be told without a round trip.
+  virtual bool holds_run() = 0;
+  // In the order of their keys.
+  virtual std::vector<Record> list(const std::string& prefix, std::size_t limit) = 0;
+
+  // ----- Outside a branch
+
+  virtual bool exist() = 0;
+  // Creates what is missing.
+  virtual void require() = 0;
+  virtual std::vector<Run> runs(const std::string& prefix) = 0;
+
+  // ----- In a branch
+
+  // Writes to the row, if there is one. A database may show a commit before it is on disk, but once this
+  // branch has committed, the one that made the row has too.
+  virtual std::optional<std::string> lock(const std::string& key) = 0;
+  // Each waits for a branch that has added the key, and fails if that has committed.
+  virtual void add(const Record& record) = 0;
+  // Fails as well if the run has been seized. Otherwise it cannot be until this branch has ended.
+  virtual void add_as(const std::string& run, std::span<const Record> records) = 0;
+  // The same, but it may go with the one-phase commit that must come next, and fail there.
+  virtual void add_at_commit(const std::string& run, std::span<const Record> records) { add_as(run, records); }
+  virtual void update(const Record& record) = 0;
+  virtual void erase(std::span<const std::string> keys) = 0;
+  virtual void erase_all(const std::string& prefix) = 0;
+
+  virtual void enrol(const std::string& run) = 0;
+  // Takes the run's lock, until the connection ends or falls silent. False if the run has been seized.
+  virtual bool hold(const std::string& run) = 0;
+  // False, and to be rolled back, if another connection holds the run.
+  virtual bool seize(const std::string& run) = 0;
+  virtual void retire(const std::string& run) = 0;
+};
+
+}  // namespace flextx::xa
