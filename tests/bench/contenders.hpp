@@ -1,25 +1,48 @@
 // Ways to make one transfer: an UPDATE on PostgreSQL and one on MariaDB, both durable.
 #pragma once
 
-#include <functional>
-#include <string>
-#include <vector>
+#include <flextx/flextx.hpp>
 
+#include "tests/bench/race.hpp"
 #include "tests/support/bank.hpp"
 
 namespace flextx::bench {
 
-using Transfer = std::function<void()>;
+// tx_begin, the native handles, and tx_commit.
+std::unique_ptr<Team> through_tx(const std::filesystem::path& config, int clients);
+// Manager and execute().
+std::unique_ptr<Team> through_manager(const std::filesystem::path& config, int clients);
 
-struct Contender {
-  std::string name;
-  // Called on a client's thread. Each client has an account of its own.
-  std::function<Transfer(test::Bank& bank, int account)> connect;
+// What a programmer would write with the client libraries alone. None of it can recover. The teams share
+// their connections.
+class ByHand {
+ public:
+  ByHand(test::Bank& bank, int clients);
+
+  // Each step in turn, and a synced log line before phase two.
+  std::unique_ptr<Team> sequential();
+  // Each step on both servers at once, XA END with XA PREPARE, and shared log syncs.
+  std::unique_ptr<Team> parallel();
+  // The decision is a row in PostgreSQL's commit.
+  std::unique_ptr<Team> last_participant();
+  // The statements are logged with shared syncs, and a marker goes with each commit.
+  std::unique_ptr<Team> logical_log();
+  std::unique_ptr<Team> not_atomic();
+
+ private:
+  class Connections;
+  class SharedLog;
+
+  std::unique_ptr<Team> team(const std::function<void(Connections&)>& transfer);
+
+  test::Bank& bank_;
+  std::vector<std::shared_ptr<Connections>> connections_;
 };
 
-Transfer through_tx(test::Bank& bank, int account);
-// What a careful programmer writes first: each step in turn, and a synced log line before phase two.
-Transfer by_hand(test::Bank& bank, int account);
-Transfer not_atomic(test::Bank& bank, int account);
+// A Java process, which it warms up. It needs Debian's libbtm-java and the two JDBC drivers.
+std::unique_ptr<Team> bitronix(test::Bank& bank, int clients, std::int64_t& transfers);
+
+// Throws unless that many have gone from PostgreSQL to MariaDB, and nothing is left prepared.
+void check_balances(test::Bank& bank, std::int64_t transfers);
 
 }  // namespace flextx::bench

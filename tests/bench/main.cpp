@@ -1,9 +1,11 @@
 #include <boost/program_options.hpp>
 #include <iostream>
+#include <map>
 
 #include "tests/bench/growth.hpp"
 #include "tests/bench/plans.hpp"
 #include "tests/bench/throughput.hpp"
+#include "tests/support/bank.hpp"
 
 int main(int argc, char** argv) try {
   namespace bench = flextx::bench;
@@ -12,29 +14,41 @@ int main(int argc, char** argv) try {
   int rounds = 0;
   double seconds = 0;
   std::int64_t commits = 0;
-  options::options_description known("./dev bench [throughput | recovery | endurance | saga | plans]");
+  bench::Field field{};
+  options::options_description known(
+      "./dev bench [throughput | lone | coordinator | latency | saga | plans | recovery | endurance]\n"
+      "Exits with 1 if a target is missed");
   auto add = known.add_options();
   add("help", "show this");
   add("measure", options::value(&what)->default_value("throughput"), "the same as the first argument");
-  add("rounds", options::value(&rounds)->default_value(61), "throughput and saga: the rounds for each row");
-  add("seconds", options::value(&seconds)->default_value(0.25), "throughput and saga: the length of a round");
+  add("rounds", options::value(&rounds)->default_value(31), "throughput, lone, saga: the rounds for each row");
+  add("seconds", options::value(&seconds)->default_value(0.25), "throughput, lone, saga: the length of a round");
+  add("clients", options::value(&field.clients)->multitoken()->default_value({1, 4, 16, 64}, "1 4 16 64"),
+      "throughput: how many run at once, up to 64");
+  add("bitronix", options::bool_switch(&field.has_bitronix), "throughput: with Bitronix, which takes Java");
+  add("only", options::value(&field.only)->multitoken(), "throughput: the contenders with one of these in their names");
+  add("chart", options::value(&field.chart), "throughput: draw the rates in this SVG file");
   add("commits", options::value(&commits)->default_value(500'000), "endurance: how many to make");
   options::positional_options_description positional;
   positional.add("measure", 1);
   options::variables_map values;
-  options::store(options::command_line_parser(argc, argv).options(known).positional(positional).run(),
-                 values);
+  options::store(options::command_line_parser(argc, argv).options(known).positional(positional).run(), values);
   options::notify(values);
 
+  const bench::Effort effort{rounds, bench::Seconds(seconds)};
+  const std::map<std::string, std::function<bool()>> measures{
+      {"throughput", [&] { return bench::measure_throughput(effort, field); }},
+      {"lone", [&] { return bench::measure_lone_writer(effort); }},
+      {"coordinator", bench::measure_coordinator},
+      {"latency", bench::measure_latency},
+      {"saga", [&] { return bench::measure_saga(effort); }},
+      {"plans", bench::measure_plans},
+      {"recovery", bench::measure_recovery},
+      {"endurance", [&] { return bench::measure_endurance(commits); }}};
+  const auto [fewest, most] = std::ranges::minmax(field.clients);
+  const bool is_sound = rounds > 0 && seconds > 0 && commits > 0 && fewest > 0 && most <= flextx::test::Bank::accounts;
   const bool help = values.count("help") > 0;
-  if (!help && rounds > 0 && seconds > 0 && commits > 0) {
-    if (what == "throughput")
-      return bench::measure_throughput({rounds, std::chrono::duration<double>(seconds)}) ? 0 : 1;
-    if (what == "saga") return bench::measure_saga({rounds, std::chrono::duration<double>(seconds)}) ? 0 : 1;
-    if (what == "plans") return bench::measure_plans() ? 0 : 1;
-    if (what == "recovery") return bench::measure_recovery() ? 0 : 1;
-    if (what == "endurance") return bench::measure_endurance(commits) ? 0 : 1;
-  }
+  if (!help && is_sound && measures.contains(what)) return measures.at(what)() ? 0 : 1;
   std::cout << known;
   return help ? 0 : 2;
 } catch (const std::exception& error) {

@@ -5,8 +5,8 @@
 #include <ctime>
 #include <flextx/flextx.hpp>
 #include <future>
-#include <mutex>
 
+#include "tests/bench/contenders.hpp"
 #include "tm/flex/scheduler.hpp"
 
 namespace flextx::bench {
@@ -24,27 +24,15 @@ Step payment(const char* resource, int amount) {
   return Step(resource).resource(resource).run(sql(amount), 1).compensate(sql(-amount));
 }
 
-// The clients share one manager, as the threads of a server would.
-std::shared_ptr<Manager> shared_manager() {
-  static std::mutex mutex;
-  static std::weak_ptr<Manager> current;
-  const std::lock_guard lock(mutex);
-  std::shared_ptr<Manager> manager = current.lock();
-  if (!manager) current = manager = std::make_shared<Manager>();
-  return manager;
-}
-
 void commit(Manager& manager, const Plan& plan, int account) {
   const PlanReport report = manager.run(plan, {{"account", account}});
   if (!report.committed()) throw std::runtime_error(report.reason);
 }
 
-Contender saga(const std::string& name, const std::string& order) {
+std::unique_ptr<Team> saga(Manager& manager, int clients, const std::string& order) {
   const Plan plan =
       PlanBuilder("saga").add(payment("postgres", -1)).add(payment("mysql", 1).after_success(order)).build();
-  return {name, [plan](Bank&, int account) {
-            return [plan, account, manager = shared_manager()] { commit(*manager, plan, account); };
-          }};
+  return threads(clients, [&](int account) { return [&manager, plan, account] { commit(manager, plan, account); }; });
 }
 
 // ----- Scheduling
@@ -174,11 +162,17 @@ bool measure_contention() {
 }  // namespace
 
 bool measure_saga(const Effort& effort) {
-  const std::vector<double> ratios = race({saga("saga, steps together", ""),
-                                           {"two plain commits, not atomic", not_atomic},
-                                           saga("saga, steps in turn", "postgres")},
-                                          16, effort);
-  return std::min(ratios.front(), ratios.back()) >= 0.65;
+  constexpr int clients = 16;
+  Bank bank({Engine::postgres, Engine::mysql});
+  Manager manager;
+  const std::vector<Contender> all{{"saga, steps together", saga(manager, clients, "")},
+                                   {"saga, steps in turn", saga(manager, clients, "postgres")},
+                                   {"two plain commits, not atomic", ByHand(bank, clients).not_atomic()}};
+  const Race result = race(all, clients, effort);
+  result.print(all.back().name);
+  check_balances(bank, result.transfers);
+  const auto is_fast = [&](const Score& score) { return judge(score.name, score.ratio_to(result.scores.back()), 0.65); };
+  return std::ranges::count_if(std::span(result.scores).first(2), is_fast) == 2;
 }
 
 bool measure_plans() {

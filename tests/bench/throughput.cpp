@@ -1,122 +1,97 @@
 #include "tests/bench/throughput.hpp"
 
-#include <algorithm>
-#include <barrier>
-#include <cstdio>
-#include <future>
-#include <numeric>
+#include <fstream>
+
+#include "tests/bench/chart.hpp"
+#include "tests/bench/contenders.hpp"
 
 namespace flextx::bench {
 namespace {
 
-using Clock = std::chrono::steady_clock;
 using test::Bank;
 using test::Engine;
 
-constexpr int warm_up_transfers = 20;
+const std::string directory_log = "flextx, directory log";
+const std::string table_log = "flextx, table log in PostgreSQL";
+const std::string sequential = "by hand, two-phase in turn";
+const std::string parallel = "by hand, two-phase in parallel";
+const std::string plain = "two plain commits, not atomic";
 
-using Samples = std::vector<double>;
-
-struct Tally {
-  std::int64_t transfers = 0;  // with those of the warm-up
-  std::vector<Samples> rates;  // by contender, then by round
-};
-
-// The contenders take turns in short rounds, so that a slow spell of the machine falls on all alike. Their
-// order changes, since each leaves the servers some clearing up to do in the next one's turn.
-Tally run_client(const std::vector<Contender>& all, Bank& bank, int account, std::barrier<>& turn,
-                 const Effort& effort) try {
-  Tally tally{0, std::vector<Samples>(all.size())};
-  std::vector<Transfer> transfers;
-  for (const Contender& contender : all) {
-    transfers.push_back(contender.connect(bank, account));
-    for (int i = 0; i < warm_up_transfers; ++i, ++tally.transfers) transfers.back()();
-  }
-  std::vector<std::size_t> order(all.size());
-  std::iota(order.begin(), order.end(), 0);
-  for (int round = 0; round < effort.rounds; ++round, std::ranges::next_permutation(order)) {
-    for (const std::size_t i : order) {
-      turn.arrive_and_wait();
-      const Clock::time_point start = Clock::now();
-      std::int64_t count = 0;
-      for (; Clock::now() - start < effort.round_time; ++count) transfers[i]();
-      tally.rates[i].push_back(static_cast<double>(count) /
-                               std::chrono::duration<double>(Clock::now() - start).count());
-      tally.transfers += count;
-    }
-  }
-  return tally;
-} catch (...) {
-  turn.arrive_and_drop();
-  throw;
-}
-
-Tally run_clients(const std::vector<Contender>& all, Bank& bank, int clients, const Effort& effort) {
-  std::barrier turn(clients);
-  std::vector<std::future<Tally>> results;
-  for (int account = 1; account <= clients; ++account) {
-    results.push_back(std::async(std::launch::async,
-                                 [&, account] { return run_client(all, bank, account, turn, effort); }));
-  }
-  Tally total{0, std::vector(all.size(), Samples(static_cast<std::size_t>(effort.rounds)))};
-  for (auto& result : results) {
-    const Tally one = result.get();
-    total.transfers += one.transfers;
-    for (std::size_t i = 0; i < all.size(); ++i)
-      std::ranges::transform(total.rates[i], one.rates[i], total.rates[i].begin(), std::plus());
-  }
-  return total;
-}
-
-double quartile(Samples values, std::size_t which) {
-  std::ranges::sort(values);
-  return values[(values.size() - 1) * which / 4];
-}
-
-// Returns the median ratio.
-double print_row(const std::string& name, int clients, const Samples& rates, const Samples& baseline) {
-  Samples ratios;
-  std::ranges::transform(rates, baseline, std::back_inserter(ratios), std::divides());
-  std::printf("%-32s %7d %10.0f %6.2f %5.2f to %.2f\n", name.c_str(), clients, quartile(rates, 2),
-              quartile(ratios, 2), quartile(ratios, 1), quartile(ratios, 3));
-  return quartile(ratios, 2);
-}
-
-void check_balances(Bank& bank, std::int64_t transfers) {
-  const auto gain = [&](Engine engine) {
-    return bank[engine].number("SELECT SUM(balance) FROM accounts") -
-           (Bank::accounts * Bank::opening_balance);
+bool judge_race(const Race& race) {
+  const auto compare = [&](const std::string& one, const std::string& other, double least) {
+    return judge(one + " to " + other + ", at " + std::to_string(race.clients), race[one].ratio_to(race[other]), least);
   };
-  if (gain(Engine::postgres) != -transfers || gain(Engine::mysql) != transfers || bank.prepared_count() > 0) {
-    throw std::runtime_error("the balances do not match the transfers that were made");
-  }
+  if (race.clients != 1 && race.clients != 16) return true;
+  const std::array results{compare(directory_log, sequential, 1), compare(directory_log, parallel, 0.95),
+                           compare(table_log, plain, race.clients == 1 ? 0.90 : 0.72)};
+  return std::ranges::count(results, false) == 0;
 }
 
 }  // namespace
 
-std::vector<double> race(const std::vector<Contender>& all, int clients, const Effort& effort) {
+bool measure_throughput(const Effort& effort, const Field& field) {
   Bank bank({Engine::postgres, Engine::mysql});
-  const Tally tally = run_clients(all, bank, clients, effort);
-  check_balances(bank, tally.transfers);
-  std::printf("%-32s %7s %10s %6s %13s\n", "median of rounds", "threads", "commits/s", "ratio",
-              "middle half");
-  std::vector<double> ratios;
-  ratios.reserve(all.size());
-  for (std::size_t i = 0; i < all.size(); ++i)
-    ratios.push_back(print_row(all[i].name, clients, tally.rates[i], tally.rates[1]));
-  std::printf("The balances match all %lld transfers.\n\n", static_cast<long long>(tally.transfers));
-  return ratios;
+  const int most = std::ranges::max(field.clients);
+  std::int64_t transfers = 0;
+  ByHand by_hand(bank, most);
+  std::vector<Contender> all;
+  const auto enter = [&](const std::string& name, const std::function<std::unique_ptr<Team>()>& make) {
+    if (field.only.empty() || std::ranges::any_of(field.only, [&](const std::string& part) { return name.find(part) != std::string::npos; })) all.push_back({name, make()});
+  };
+  enter(directory_log, [&] { return through_tx(bank.write_config("directory", {}), most); });
+  enter(table_log, [&] { return through_tx(bank.write_config("table", {Engine::postgres}), most); });
+  enter("flextx, logical log, C++",
+        [&] { return through_manager(bank.write_config("logical", {{}, {Engine::postgres, Engine::mysql}}), most); });
+  if (field.has_bitronix) enter("Bitronix", [&] { return bitronix(bank, most, transfers); });
+  enter(sequential, [&] { return by_hand.sequential(); });
+  enter(parallel, [&] { return by_hand.parallel(); });
+  enter("by hand, last participant", [&] { return by_hand.last_participant(); });
+  enter("by hand, logical log", [&] { return by_hand.logical_log(); });
+  enter(plain, [&] { return by_hand.not_atomic(); });
+  if (all.empty()) throw std::runtime_error("no contender has that in its name");
+
+  std::vector<Race> races;
+  for (const int clients : field.clients) {
+    races.emplace_back(race(all, clients, effort)).print(all.back().name);
+    transfers += races.back().transfers;
+  }
+  check_balances(bank, transfers);
+  if (!field.chart.empty() && !(std::ofstream(field.chart) << draw_chart(races)))
+    throw std::runtime_error("cannot write " + field.chart);
+  return !field.only.empty() || std::ranges::count_if(races, judge_race) == std::ssize(races);
 }
 
-bool measure_throughput(const Effort& effort) {
-  const std::vector<Contender> all{{"flextx", through_tx},
-                                   {"hand-written two-phase commit", by_hand},
-                                   {"two plain commits, not atomic", not_atomic}};
-  bool fast_enough = true;
-  for (const int clients : {1, 16}) fast_enough &= race(all, clients, effort).front() >= 1;
-  std::printf("flextx is %s hand-written two-phase commit.\n",
-              fast_enough ? "at least as fast as" : "SLOWER than");
-  return fast_enough;
+bool measure_lone_writer(const Effort& effort) {
+  constexpr int most = 16;
+  Bank bank;
+  const auto manager = std::make_shared<Manager>();
+  bool is_met = true;
+  for (const Engine engine : {Engine::postgres, Engine::mysql}) {
+    const auto by_manager = [&](int account) -> Transfer {
+      return [manager, resource = to_string(engine), sql = Bank::deposit_sql(1, account)] {
+        Transaction transaction = manager->begin();
+        transaction.execute(resource, sql);
+        transaction.commit();
+      };
+    };
+    const auto by_itself = [&](int account) -> Transfer {
+      return [client = bank[engine].connect(), sql = Bank::deposit_sql(1, account)] {
+        for (const std::string& statement : {std::string("BEGIN"), sql, std::string("COMMIT")}) client.query(statement);
+      };
+    };
+    const std::vector<Contender> all{{"flextx on " + to_string(engine), threads(most, by_manager)},
+                                     {"plain commit", threads(most, by_itself)}};
+    std::int64_t commits = 0;
+    for (const int clients : {1, most}) {
+      const Race result = race(all, clients, effort);
+      result.print(all.back().name);
+      commits += result.transfers;
+      is_met &= judge("a lone writer to its plain commit", result.scores[0].ratio_to(result.scores[1]), 0.95);
+    }
+    if (bank[engine].number("SELECT SUM(balance) FROM accounts") != (Bank::accounts * Bank::opening_balance) + commits)
+      throw std::runtime_error("the balances do not match the commits that were made");
+  }
+  return is_met;
 }
 
 }  // namespace flextx::bench

@@ -1,20 +1,25 @@
 #pragma once
 
-#include <chrono>
-
-#include "tests/bench/contenders.hpp"
+#include "tests/bench/race.hpp"
 
 namespace flextx::bench {
 
-struct Effort {
-  int rounds;
-  std::chrono::duration<double> round_time;
+struct Field {
+  std::vector<int> clients;
+  bool has_bitronix;
+  std::vector<std::string> only;   // if any, the contenders whose names hold one of these, and no targets
+  std::string chart;  // the file to draw in, if any
 };
 
-// Prints the rate of each contender, and returns its ratio to that of the second.
-std::vector<double> race(const std::vector<Contender>& all, int clients, const Effort& effort);
+// These return whether their targets are met.
 
-// False if flextx is slower than hand-written two-phase commit.
-bool measure_throughput(const Effort& effort);
+// Every way to make the transfer.
+bool measure_throughput(const Effort& effort, const Field& field);
+// A transaction that writes to one of three resources, against that database's own commit.
+bool measure_lone_writer(const Effort& effort);
+// With resources that do nothing.
+bool measure_coordinator();
+// The time of a commit over slow links, by the number of participants.
+bool measure_latency();
 
 }  // namespace flextx::bench

@@ -5,7 +5,7 @@
 #include <set>
 
 #include "rm_adapters/mysql/connection.hpp"
-#include "tests/servers/proxy.hpp"
+#include "tests/support/proxy.hpp"
 #include "tests/servers/steps.hpp"
 #include "tests/support/administration.hpp"
 #include "tests/support/catch.hpp"

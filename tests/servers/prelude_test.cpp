@@ -3,7 +3,7 @@
 
 #include <atomic>
 
-#include "tests/servers/proxy.hpp"
+#include "tests/support/proxy.hpp"
 #include "tests/servers/steps.hpp"
 #include "tests/support/administration.hpp"
 #include "tests/support/catch.hpp"

@@ -4,7 +4,7 @@
 
 #include <climits>
 
-#include "tests/servers/proxy.hpp"
+#include "tests/support/proxy.hpp"
 #include "tests/servers/steps.hpp"
 #include "tests/support/administration.hpp"
 #include "tests/support/catch.hpp"

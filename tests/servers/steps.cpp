@@ -2,7 +2,7 @@
 
 #include <flextx/flextx.h>
 
-#include "tests/servers/proxy.hpp"
+#include "tests/support/proxy.hpp"
 
 namespace flextx::test {
 

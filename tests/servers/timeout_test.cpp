@@ -7,7 +7,7 @@
 #include <map>
 #include <set>
 
-#include "tests/servers/proxy.hpp"
+#include "tests/support/proxy.hpp"
 #include "tests/servers/steps.hpp"
 #include "tests/support/administration.hpp"
 #include "tests/support/catch.hpp"

@@ -8,20 +8,37 @@
 
 namespace flextx::test {
 
-Bank::Bank(const std::vector<Engine>& engines, const std::string& more) {
+namespace {
+
+std::string heading(const std::string& manager, const Protocols& protocols) {
+  return "name = \"" + manager + "\"\n[log]\n" +
+         (protocols.log_host ? "resource = \"" + to_string(*protocols.log_host) + "\"\n" : "directory = \"log\"\n");
+}
+
+std::string entry(Engine engine, const std::string& url, const Protocols& protocols) {
+  return Bank::resource(to_string(engine), url) + (protocols.is_logical(engine) ? "protocol = \"logical-log\"\n" : "");
+}
+
+}  // namespace
+
+std::ostream& operator<<(std::ostream& out, const Protocols& protocols) {
+  out << "the log in " << (protocols.log_host ? to_string(*protocols.log_host) : "a directory");
+  for (const Engine engine : protocols.logical) out << ", " << engine << " logical";
+  return out;
+}
+
+Bank::Bank(const std::vector<Engine>& engines, const std::string& more, Protocols protocols) : protocols_(std::move(protocols)) {
   std::string rows;
   for (int id = 1; id <= accounts; ++id) {
     rows += (id > 1 ? ", (" : "(") + std::to_string(id) + ", " + std::to_string(opening_balance) + ")";
   }
-  std::string resources;
   for (const Engine engine : engines) {
     const Client client = databases_.emplace_back(engine).connect();
     client.query("CREATE TABLE accounts (id INTEGER PRIMARY KEY, balance BIGINT NOT NULL)");
     client.query("CREATE TABLE transfers (id BIGINT PRIMARY KEY)");
     client.query("INSERT INTO accounts VALUES " + rows);
-    resources += resource(to_string(engine), databases_.back().url());
   }
-  configure(resources + more);
+  configure(all_resources(protocols_) + more);
 }
 
 Bank::~Bank() {
@@ -35,7 +52,22 @@ Database& Bank::operator[](Engine engine) {
 }
 
 void Bank::configure(const std::string& resources) const {
-  scratch_.write("flextx.toml", "name = \"" + manager_ + "\"\n[log]\ndirectory = \"log\"\n" + resources);
+  scratch_.write("flextx.toml", heading(manager_, protocols_) + resources);
+}
+
+void Bank::switch_to(Protocols protocols, const std::string& more) {
+  protocols_ = std::move(protocols);
+  configure(all_resources(protocols_) + more);
+}
+
+std::filesystem::path Bank::write_config(const std::string& name, const Protocols& protocols) const {
+  return scratch_.write(name + ".toml", heading(manager_ + name, protocols) + all_resources(protocols));
+}
+
+std::string Bank::all_resources(const Protocols& protocols) const {
+  std::string text;
+  for (const Database& database : databases_) text += entry(database.engine(), database.url(), protocols);
+  return text;
 }
 
 std::string Bank::resource(const std::string& name, const std::string& url) {
@@ -70,6 +102,28 @@ std::size_t Bank::prepared_count() const {
   std::size_t count = 0;
   for (const Database& database : databases_) count += database.prepared().size();
   return count;
+}
+
+std::vector<std::string> Bank::leftovers() const {
+  std::vector<std::string> left;
+  const auto take = [&](const Client& client, const char* sql) {
+    for (const auto& row : client.query(sql)) left.push_back(row.at(0));
+  };
+  for (const Database& database : databases_) {
+    if (database.engine() == protocols_.log_host) {
+      take(database.connect(),
+           "SELECT id FROM flextx_runs UNION ALL SELECT id FROM flextx_log WHERE id NOT LIKE '%/identity/' AND id "
+           "NOT LIKE '%/key/%' AND id NOT LIKE '%/expiry/%'");
+    } else if (protocols_.is_logical(database.engine())) {
+      const Client client = database.connect();
+      if (client.succeeds("SELECT id FROM flextx_steps LIMIT 0")) take(client, "SELECT id FROM flextx_steps");
+    }
+  }
+  if (protocols_.log_host) return left;
+  for (const auto& file : std::filesystem::directory_iterator(log_directory())) {
+    if (file.path().extension() != ".id" && !file.is_directory()) left.push_back(file.path().filename());
+  }
+  return left;
 }
 
 std::vector<std::filesystem::path> Bank::run_paths() const {

@@ -1,4 +1,4 @@
-#include "tests/servers/proxy.hpp"
+#include "tests/support/proxy.hpp"
 
 #include <netinet/in.h>
 #include <netinet/tcp.h>
@@ -70,6 +70,8 @@ Proxy::Proxy(Engine engine, Rule rule, const std::filesystem::path& socket_file)
   thread_ = std::thread([this] { serve(); });
 }
 
+Proxy::Proxy(Engine engine, std::chrono::microseconds delay) : Proxy(engine) { delay_ = delay; }
+
 Proxy::~Proxy() {
   stopping_ = true;
   thread_.join();
@@ -88,12 +90,12 @@ Proxy::Rule Proxy::at(std::string text, Action action) {
 
 // Once this has returned, the kernel still accepts connections and takes what is sent on them.
 void Proxy::serve() {
-  constexpr int stop_check_ms = 20;
   while (!stopping_ && !hung_) {
     std::vector<pollfd> watched{{listener_, POLLIN}};
     for (const Pipe& pipe : pipes_)
       watched.insert(watched.end(), {{pipe.client, POLLIN}, {pipe.server, POLLIN}});
-    poll(watched.data(), watched.size(), stop_check_ms);
+    const timespec patience{0, forward_delayed().count()};
+    ppoll(watched.data(), watched.size(), &patience, nullptr);
     std::size_t at = 0;
     for (Pipe& pipe : pipes_) {
       if (watched[++at].revents != 0 && !hung_) forward_request(pipe);
@@ -130,8 +132,21 @@ void Proxy::forward_request(Pipe& pipe) {
   }
 }
 
-void Proxy::forward_reply(Pipe& pipe) {
+std::chrono::nanoseconds Proxy::forward_delayed() {
+  const auto now = std::chrono::steady_clock::now();
+  std::chrono::nanoseconds wait = 20ms;  // to see whether it is to stop
+  for (Pipe& pipe : pipes_) {
+    for (; !pipe.delayed.empty() && pipe.delayed.front().first <= now; pipe.delayed.pop_front())
+      give(pipe.client, pipe.delayed.front().second);
+    if (!pipe.delayed.empty()) wait = std::min(wait, pipe.delayed.front().first - now);
+  }
+  return wait;
+}
+
+void Proxy::forward_reply(Pipe& pipe) const {
   const std::string reply = take(pipe.server);
+  if (const auto delay = delay_.load(); delay.count() > 0 && !reply.empty())
+    return void(pipe.delayed.emplace_back(std::chrono::steady_clock::now() + delay, reply));
   if (!reply.empty() && pipe.next == Action::pass) return give(pipe.client, reply);
   end(pipe.client);
   if (reply.empty() || pipe.next == Action::lose_reply) end(pipe.server);

@@ -3,6 +3,7 @@
 #include <netdb.h>
 
 #include <atomic>
+#include <deque>
 #include <filesystem>
 #include <functional>
 #include <list>
@@ -32,6 +33,9 @@ class Proxy {
   Proxy(const Proxy&) = delete;
   Proxy& operator=(const Proxy&) = delete;
 
+  // Each reply is held back for that long.
+  Proxy(Engine engine, std::chrono::microseconds delay);
+
   // Acts on the first request that holds the text.
   static Rule at(std::string text, Action action);
 
@@ -42,15 +46,19 @@ class Proxy {
     int client;
     int server;
     Action next = Action::pass;
+    std::deque<std::pair<std::chrono::steady_clock::time_point, std::string>> delayed;
   };
 
   void serve();
   void admit();
   void forward_request(Pipe& pipe);
-  static void forward_reply(Pipe& pipe);
+  void forward_reply(Pipe& pipe) const;
+  // Returns how long the next may wait.
+  std::chrono::nanoseconds forward_delayed();
 
   std::shared_ptr<addrinfo> server_;
   Rule rule_;
+  std::atomic<std::chrono::microseconds> delay_{};
   int listener_ = -1;
   unsigned port_ = 0;
   std::list<Pipe> pipes_;
