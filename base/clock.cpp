@@ -1,6 +1,7 @@
 #include "base/clock.hpp"
 
 #include <thread>
+#include <utility>
 
 namespace flextx::base {
 namespace {
@@ -10,10 +11,14 @@ class SystemClock final : public Clock {
   Instant now() override { return std::chrono::steady_clock::now(); }
   void sleep(Duration duration) override { std::this_thread::sleep_for(duration); }
   Moment moment() override { return std::chrono::floor<Duration>(std::chrono::system_clock::now()); }
-  bool processor_is_contended() override {
-    const Instant before = now();
-    std::this_thread::yield();
-    return now() - before > std::chrono::microseconds(30);
+  void give_way(Duration longest) override {
+    constexpr std::chrono::microseconds idle_yield(15);  // one that takes longer has let another run
+    const Instant deadline = now() + longest;
+    for (Instant before = now(); before < deadline;) {
+      std::this_thread::yield();
+      const Instant earlier = std::exchange(before, now());
+      if (before - earlier < idle_yield) return;
+    }
   }
   void wait(std::condition_variable& condition, std::unique_lock<std::mutex>& lock) override {
     condition.wait(lock);

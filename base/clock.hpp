@@ -19,8 +19,8 @@ class Clock {
   virtual Instant now() = 0;
   virtual Moment moment() = 0;
   virtual void sleep(Duration duration) = 0;
-  // Offers the processor to other threads, and says whether one was waiting for it.
-  virtual bool processor_is_contended() = 0;
+  // Lets other threads run for as long as any are waiting for the processor, up to a limit.
+  virtual void give_way(Duration longest) = 0;
   // Like condition_variable::wait, it may return without having been notified.
   virtual void wait(std::condition_variable& condition, std::unique_lock<std::mutex>& lock) = 0;
   virtual void wait_until(std::condition_variable& condition, std::unique_lock<std::mutex>& lock, Instant deadline) = 0;

@@ -3,6 +3,7 @@
 #include <fcntl.h>
 #include <sys/file.h>
 #include <sys/stat.h>
+#include <sys/sysmacros.h>
 #include <unistd.h>
 
 #include <optional>
@@ -86,8 +87,10 @@ class PosixFile final : public File {
       const struct stat own = status();
       identity_.emplace(own.st_dev, own.st_ino);
     }
-    struct stat named{};
-    if (::stat(path_.c_str(), &named) == 0) return std::pair(named.st_dev, named.st_ino) == identity_;
+    // From Linux 6.13, asking for a file's times makes the next write change them, and its sync write the inode.
+    struct statx named{};
+    if (statx(AT_FDCWD, path_.c_str(), 0, STATX_INO, &named) == 0)
+      return identity_ == std::pair<dev_t, ino_t>(makedev(named.stx_dev_major, named.stx_dev_minor), named.stx_ino);
     if (errno != ENOENT) fail("examine", path_);
     return false;
   }

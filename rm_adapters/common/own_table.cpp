@@ -45,7 +45,8 @@ bool OwnTable::exists() {
 void OwnTable::require() {
   if (exists()) return;
   try {
-    database_.ask(definition_as(name_.empty() ? bare_name_ : name_));
+    // If it has just been made, PostgreSQL would print a notice on the application's standard error.
+    database_.ask(boost::replace_first_copy(definition_as(name_.empty() ? bare_name_ : name_), " IF NOT EXISTS", ""));
     name();
   } catch (const xa::Failure& failure) {
     if (exists()) return;

@@ -97,22 +97,20 @@ class ByHand::SharedLog {
   std::uint64_t done_ = 0;
 };
 
-ByHand::ByHand(Bank& bank, int clients) : bank_(bank) {
+ByHand::ByHand(Bank& bank, int clients) : bank_(bank), clients_(clients) {
   for (const Engine engine : {Engine::postgres, Engine::mysql})
     bank[engine].query("CREATE TABLE decisions (id VARCHAR(64) PRIMARY KEY)");
-  for (int account = 1; account <= clients; ++account)
-    connections_.push_back(std::make_shared<Connections>(bank, account));
 }
 
 std::unique_ptr<Team> ByHand::team(const std::function<void(Connections&)>& transfer) {
-  return threads(static_cast<int>(connections_.size()), [&](int account) -> Transfer {
-    return [transfer, own = connections_.at(static_cast<std::size_t>(account - 1))] { transfer(*own); };
+  return threads(clients_, [&](int account) -> Transfer {
+    return [transfer, own = std::make_shared<Connections>(bank_, account)] { transfer(*own); };
   });
 }
 
 std::unique_ptr<Team> ByHand::sequential() {
-  for (const auto& own : connections_) own->own_log = new_file(bank_);
-  return team([](Connections& on) {
+  return team([&bank = bank_](Connections& on) {
+    if (!on.own_log) on.own_log = new_file(bank);
     const std::string id = on.new_id();
     on.postgres.query("BEGIN");
     on.mysql.query("XA START " + id);

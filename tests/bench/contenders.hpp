@@ -13,8 +13,7 @@ std::unique_ptr<Team> through_tx(const std::filesystem::path& config, int client
 // Manager and execute().
 std::unique_ptr<Team> through_manager(const std::filesystem::path& config, int clients);
 
-// What a programmer would write with the client libraries alone. None of it can recover. The teams share
-// their connections.
+// What a programmer would write with the client libraries alone. None of it can recover.
 class ByHand {
  public:
   ByHand(test::Bank& bank, int clients);
@@ -36,7 +35,7 @@ class ByHand {
   std::unique_ptr<Team> team(const std::function<void(Connections&)>& transfer);
 
   test::Bank& bank_;
-  std::vector<std::shared_ptr<Connections>> connections_;
+  const int clients_;
 };
 
 // A Java process, which it warms up. It needs Debian's libbtm-java and the two JDBC drivers.

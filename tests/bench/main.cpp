@@ -1,3 +1,5 @@
+#include <sys/resource.h>
+
 #include <boost/program_options.hpp>
 #include <iostream>
 #include <map>
@@ -35,6 +37,11 @@ int main(int argc, char** argv) try {
   options::store(options::command_line_parser(argc, argv).options(known).positional(positional).run(), values);
   options::notify(values);
 
+  // Each client of each contender has connections of its own.
+  if (rlimit files{}; getrlimit(RLIMIT_NOFILE, &files) == 0) {
+    files.rlim_cur = files.rlim_max;
+    setrlimit(RLIMIT_NOFILE, &files);
+  }
   const bench::Effort effort{rounds, bench::Seconds(seconds)};
   const std::map<std::string, std::function<bool()>> measures{
       {"throughput", [&] { return bench::measure_throughput(effort, field); }},

@@ -5,7 +5,13 @@
 
 namespace flextx::tm {
 
+namespace {
+
+constexpr base::Duration memory_of_company(20);
+
 using base::unlocked;
+
+}  // namespace
 
 BufferedJournal::BufferedJournal(std::unique_ptr<JournalMedium> medium, base::Clock& clock, StoredPlans plans)
     : clock_(clock), medium_(std::move(medium)), plans_(std::move(plans)) {}
@@ -37,9 +43,15 @@ Journal::Position BufferedJournal::erase(const TransactionId& plan) {
 void BufferedJournal::sync(Position position) {
   std::unique_lock lock(mutex_);
   while (durable_ < position) {
-    if (writing_) {
-      clock_.wait(written_.at((writes_ + (position > *writing_ ? 1 : 0)) % 2), lock);
+    if (writing_ || is_gathering_) {
+      company_until_ = clock_.now() + memory_of_company;
+      clock_.wait(written_.at((writes_ + (writing_ && position > *writing_ ? 1 : 0)) % 2), lock);
     } else {
+      if (clock_.now() < company_until_) {
+        is_gathering_ = true;
+        unlocked(lock, [this] { clock_.give_way(time_to_gather); });
+        is_gathering_ = false;
+      }
       write(lock);
     }
   }

@@ -60,6 +60,8 @@ class BufferedJournal final : public Journal {
   Position durable_ = 0;
   std::optional<Position> writing_;  // up to here
   std::size_t writes_ = 0;
+  bool is_gathering_ = false;
+  base::Instant company_until_{};  // while others are likely to want a sync too
   // For the threads that the write under way covers, and for those that need the next, in turn.
   std::array<std::condition_variable, 2> written_;
 };

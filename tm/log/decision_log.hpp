@@ -25,6 +25,10 @@ struct Forced {
   std::string error;
 };
 
+// When commits queue for the processors, a short wait before a sync idles none of them. It lets more share the
+// sync, and sends them on to the servers together, where they share syncs too.
+inline constexpr base::Duration time_to_gather(3);
+
 // Where a manager's runs keep their commit decisions. Thread-safe. Methods throw std::runtime_error unless
 // they say otherwise.
 class DecisionLog {

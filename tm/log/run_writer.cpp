@@ -5,7 +5,6 @@
 namespace flextx::tm {
 namespace {
 
-constexpr base::Duration time_to_gather(3);
 constexpr std::size_t least_company = 2;  // other commits in phase two
 
 using base::unlocked;
@@ -54,13 +53,11 @@ Forced RunWriter::await(const std::shared_ptr<Batch>& batch, std::unique_lock<st
   return *batch->result;
 }
 
-// When commits queue for the processors, a short wait idles none of them. It lets more decisions share the
-// sync, and sends their commits to the servers together, where they share syncs too.
 void RunWriter::wait_for_company(std::unique_lock<std::mutex>& lock) {
-  if (live_.size() < least_company || next_->decisions.empty()) return;
+  if (next_->decisions.empty() || (live_.size() < least_company && next_->decisions.size() == 1)) return;
   writing_ = true;
   unlocked(lock, [&] {
-    if (clock_.processor_is_contended()) clock_.sleep(time_to_gather);
+    clock_.give_way(time_to_gather);
   });
   writing_ = false;
 }

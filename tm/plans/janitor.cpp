@@ -7,7 +7,7 @@ namespace {
 
 using namespace std::chrono_literals;
 
-constexpr base::Duration time_to_gather = 100ms;
+constexpr base::Duration time_between_sweeps = 100ms;
 constexpr base::Duration pause_after_failure = 2s;
 
 }  // namespace
@@ -15,7 +15,7 @@ constexpr base::Duration pause_after_failure = 2s;
 void Janitor::take(Remains remains) {
   const std::lock_guard lock(mutex_);
   waiting_.push_back(std::move(remains));
-  schedule(time_to_gather);
+  schedule(time_between_sweeps);
 }
 
 void Janitor::schedule(base::Duration delay) {
@@ -48,7 +48,7 @@ void Janitor::sweep() {
   lock.lock();
   is_scheduled_ = false;
   std::ranges::move(batch, std::back_inserter(waiting_));
-  if (!waiting_.empty()) schedule(batch.empty() ? time_to_gather : pause_after_failure);
+  if (!waiting_.empty()) schedule(batch.empty() ? time_between_sweeps : pause_after_failure);
 }
 
 // Leaves in the batch what has to be tried again.

@@ -90,7 +90,9 @@ class SimulatedClock final : public base::Clock {
     env_.process().skipped += 1h;
   }
 
-  bool processor_is_contended() override { return env_.one_in(2); }
+  void give_way(base::Duration longest) override {
+    if (env_.one_in(2)) env_.sleep(env_.up_to(longest));
+  }
 
   void wait(std::condition_variable& /*condition*/, std::unique_lock<std::mutex>& lock) override {
     lock.unlock();
