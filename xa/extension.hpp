@@ -80,6 +80,9 @@ class Extension {
   // failed it for the data that it met.
   virtual Result execute(std::string_view sql, const Parameters& parameters) = 0;
 
+  // Before xa_start. The branch will run nothing but these and its marker, and will not be asked to prepare.
+  virtual void foresee(std::span<const std::string_view> /*statements*/) {}
+
   virtual Markers& markers() = 0;
   virtual LogTables& log_tables() = 0;
   // Whether the application has a transaction of its own open, and has not been told that it is lost.

@@ -232,7 +232,7 @@ void Connection::before_command(Command command) {
   }
   used_outside_ |= !guarded_;
   if (!guarded_ && std::exchange(shielded_, false)) send_aside("SET autocommit = 1", false);
-  if (guarded_ && !prelude_.empty())
+  if (guarded_ && !(prelude_.empty() && rider_.empty()))
     send_aside(std::exchange(prelude_, {}), command.is_plain_work || std::exchange(is_vouched_for_, false), std::exchange(rider_, {}));
 }
 
@@ -243,22 +243,25 @@ void Connection::before_read() { read_aside(); }
 void Connection::send_aside(std::string_view sql, bool with_next, std::string_view rider) {
   forbid_reconnect();
   rider_unread_ = !rider.empty();
-  aside_unread_ = wire::send_query(socket_, sql, with_next || rider_unread_) &&
+  aside_unread_ = !sql.empty();
+  const bool is_sent = (!aside_unread_ || wire::send_query(socket_, sql, with_next || rider_unread_)) &&
                   (!rider_unread_ || wire::send_query(socket_, rider, with_next));
-  if (!aside_unread_) socket_.sever();
+  if (!is_sent) socket_.sever();
   if (!with_next) read_aside();
 }
 
 void Connection::read_aside() {
-  if (!std::exchange(aside_unread_, false)) return;
+  if (!aside_unread_ && !rider_unread_) return;
   const base::Instant deadline = base::deadline_in(limits_.server_wait);
-  seen_.prelude_failure = wire::read_answer(socket_, deadline).failure;
-  if (seen_.prelude_failure) return socket_.sever();
+  if (std::exchange(aside_unread_, false)) {
+    seen_.prelude_failure = wire::read_answer(socket_, deadline).failure;
+    if (seen_.prelude_failure) socket_.sever();
+  }
   if (!std::exchange(rider_unread_, false)) return;
   // A rider that failed is run again in the ordinary way, which reports it.
   const wire::Answer answer = wire::read_answer(socket_, deadline);
   if (answer.is_lost) socket_.sever();
-  if (!answer.failure) rider_count_ = answer.changed_one_row ? 1 : 0;
+  if (!answer.failure && !seen_.prelude_failure) rider_count_ = answer.changed_one_row ? 1 : 0;
 }
 
 std::optional<std::int64_t> Connection::take_rider() {

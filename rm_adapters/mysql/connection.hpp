@@ -89,8 +89,8 @@ class Connection final : private TapListener {
   void lower_shield();
   bool can_take_prelude() const;
   void set_prelude(std::string sql) { prelude_ = std::move(sql); }
-  // A short INSERT of one row, to follow a prelude that has yet to leave.
-  void set_rider(std::string sql) { rider_ = std::move(sql); }
+  // A short INSERT of one row, to leave in the same way, after the prelude if there is one.
+  void set_rider(std::string sql) { rider_ = is_plain_ ? std::move(sql) : ""; }
   // Its row count if it has run. If not, it no longer will.
   std::optional<std::int64_t> take_rider();
   // The next command, although its text is not seen here, only reads or changes rows.

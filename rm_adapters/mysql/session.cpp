@@ -59,6 +59,9 @@ class MysqlSession final : public Session {
   Result execute(std::string_view sql, const Parameters& parameters) override {
     return statements_.execute(connection_, !is_handed_out_, sql, parameters);
   }
+  void foresee(std::span<const std::string_view> statements) override {
+    next_is_plain_ = !is_handed_out_ && std::ranges::all_of(statements, is_plain_work);
+  }
   std::string locate(const std::string& table) override {
     if (connection_.database().empty())
       throw Failure(Code::rm_error, "the URL names no database for " + table + "; add one");
@@ -101,6 +104,7 @@ class MysqlSession final : public Session {
   }
   const std::string& start_command(const xa::Xid& xid);
   bool end_unstarted();
+  Answer end_local(Ending ending);
   void end_and_send(const char* verb, const char* suffix = "");
   void conclude();
   void check_rollback(const Response& rollback);
@@ -113,6 +117,8 @@ class MysqlSession final : public Session {
   std::string xid_sql_;
   std::string command_;
   bool is_handed_out_ = false;
+  bool next_is_plain_ = false;
+  bool is_local_ = false;  // the branch is an ordinary transaction
   bool holds_prepared_ = false;
   bool committed_here_ = false;
 };
@@ -150,7 +156,7 @@ const std::string& MysqlSession::start_command(const xa::Xid& xid) {
   xid_sql_ = to_sql(xid);
   connection_.restore_settings();
   xid_ = xid;
-  committed_here_ = false;
+  committed_here_ = is_local_ = false;
   detached_.invalidate();
   return command("XA START ");
 }
@@ -171,11 +177,16 @@ Answer MysqlSession::begin(const xa::Xid& xid) {
 }
 
 Answer MysqlSession::begin_lazily(const xa::Xid& xid) {
+  const bool is_plain = std::exchange(next_is_plain_, false);
   if (!connection_.can_take_prelude()) {
     connection_.raise_shield();
     return begin(xid);
   }
-  connection_.set_prelude(start_command(xid));
+  // Work that can neither commit by itself nor be prepared has no use for XA. Under the shield, its first
+  // statement begins a transaction.
+  const std::string& start = start_command(xid);
+  is_local_ = is_plain;
+  if (!is_local_) connection_.set_prelude(start);
   connection_.watch();
   return answered();
 }
@@ -263,7 +274,19 @@ Answer MysqlSession::prepare() {
   };
 }
 
+Answer MysqlSession::end_local(Ending ending) {
+  connection_.guard(false);
+  connection_.send(ending == Ending::commit ? "COMMIT AND NO CHAIN NO RELEASE" : "ROLLBACK AND NO CHAIN NO RELEASE");
+  return [this, ending] {
+    const Response response = connection_.receive();
+    if (response.failed()) throw Failure(Code::rm_failed, response.message);
+    if (ending == Ending::rollback) check_rollback(response);
+    return Code::ok;
+  };
+}
+
 Answer MysqlSession::commit_one_phase() {
+  if (is_local_) return end_local(Ending::commit);
   if (end_unstarted()) return answered();
   connection_.guard(false);
   end_and_send("XA COMMIT ", " ONE PHASE");
@@ -281,6 +304,7 @@ Answer MysqlSession::rollback_unprepared() {
   }
   if (end_unstarted()) return answered();
   if (connection_.is_busy()) disconnect();
+  if (is_local_) return end_local(Ending::rollback);
   connection_.guard(false);
   // XA END fails on a branch that a deadlock has doomed, and XA ROLLBACK is due all the same.
   const bool sent = succeeds([this] { end_and_send("XA ROLLBACK "); });

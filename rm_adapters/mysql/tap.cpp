@@ -9,6 +9,17 @@
 
 namespace flextx::rm::mysql {
 
+bool is_plain_work(std::string_view sql) {
+  const auto same_letter = [](char written, char upper) {
+    return written == upper || written == (upper | 0x20);
+  };
+  const auto starts = [&](std::string_view word) {
+    return std::ranges::equal(sql.substr(0, word.size()), word, same_letter);
+  };
+  return std::ranges::any_of(std::array{"UPDATE ", "SELECT ", "INSERT ", "DELETE "}, starts) &&
+         sql.find(';') == std::string_view::npos;
+}
+
 #ifdef MARIADB_PACKAGE_VERSION_ID
 
 namespace {
@@ -41,17 +52,6 @@ Value on_read(Subject* subject, Arguments... arguments) noexcept {
 template <auto... Method>
 void tap_reads() {
   ((tapped_methods.*Method = on_read<Method>), ...);
-}
-
-bool is_plain_work(std::string_view sql) {
-  const auto same_letter = [](char written, char upper) {
-    return written == upper || written == (upper | 0x20);
-  };
-  const auto starts = [&](std::string_view word) {
-    return std::ranges::equal(sql.substr(0, word.size()), word, same_letter);
-  };
-  return std::ranges::any_of(std::array{"UPDATE ", "SELECT ", "INSERT ", "DELETE "}, starts) &&
-         sql.find(';') == std::string_view::npos;
 }
 
 int on_command(MYSQL* mysql, enum_server_command command, const char* argument, std::size_t length,

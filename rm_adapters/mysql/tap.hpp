@@ -2,13 +2,18 @@
 
 #include <mysql.h>
 
+#include <string_view>
+
 namespace flextx::rm::mysql {
+
+// Whether it is surely one statement that only reads or changes rows, and so cannot commit.
+bool is_plain_work(std::string_view sql);
 
 class TapListener {
  public:
   struct Command {
     bool resets_session;
-    bool is_plain_work;  // one statement that only reads or changes rows, and so cannot commit
+    bool is_plain_work;
   };
 
   virtual void before_command(Command command) = 0;

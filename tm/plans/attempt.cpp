@@ -1,5 +1,7 @@
 #include "tm/plans/attempt.hpp"
 
+#include <algorithm>
+
 #include "tm/plans/codec.hpp"
 
 namespace flextx::tm {
@@ -19,18 +21,30 @@ Attempt::Attempt(Coordinator& coordinator, const std::string& resource, std::str
       key_(std::move(key)),
       timeout_(timeout) {}
 
-void Attempt::begin(bool uses_marker) {
+void Attempt::begin(bool uses_marker, const flex::Work* foreseen) {
   if (resource_ != nullptr && !cancelled_) {
     link_ = resource_->borrow(Resource::Pool::application);
     if (uses_marker) coordinator_.require_markers(*link_);
-    transaction_.emplace(coordinator_, timeout_).enlist({&link_, 1});
+    if (foreseen != nullptr && !foreseen->code) {
+      std::vector<std::string_view> texts(foreseen->statements.size());
+      std::ranges::transform(foreseen->statements, texts.begin(), &flex::Statement::sql);
+      database().foresee(texts);
+    }
+    try {
+      transaction_.emplace(coordinator_, timeout_).enlist({&link_, 1});
+    } catch (const std::exception&) {
+      // What has been foreseen must not hold for the connection's next borrower.
+      if (foreseen != nullptr) link_->hang_up();
+      throw;
+    }
   }
   const std::lock_guard lock(mutex_);
   if (cancelled_) throw Error("it was cancelled");
   is_open_ = true;
 }
 
-void Attempt::expect_mark() {
+void Attempt::begin_for(const flex::Work& work) {
+  begin(true, &work);
   if (resource_ != nullptr) database().markers().expect(coordinator_.marker_key(key_), codec::encode(Parameters()));
 }
 

@@ -35,9 +35,9 @@ class Attempt {
   // Does no I/O. Without a resource there is no transaction and no marker.
   Attempt(Coordinator& coordinator, const std::string& resource, std::string key, base::Duration timeout);
 
-  void begin(bool uses_marker);
-  // mark() will follow run().
-  void expect_mark();
+  void begin(bool uses_marker) { begin(uses_marker, nullptr); }
+  // Instead of that, if run() of this work, mark() and commit() are to follow.
+  void begin_for(const flex::Work& work);
   Parameters run(const flex::Work& work, const Parameters& scope);
   // False if a transaction with this marker has committed; it waits for one that is under way. As the marker
   // is acknowledged before a commit is sent, true means that no earlier attempt can ever commit.
@@ -54,6 +54,7 @@ class Attempt {
   void cancel();
 
  private:
+  void begin(bool uses_marker, const flex::Work* foreseen);
   Parameters run_statements(const std::vector<flex::Statement>& statements, const Parameters& scope);
   xa::Extension& database() const;
   bool close();

@@ -41,8 +41,7 @@ Execution::Errand Execution::work(Node step) {
           scope = flex::scope_of(program(), scheduler_.state(), step, written.run)]() -> Sequel {
     const bool commits_early = !program->steps[step].held;
     try {
-      attempt->begin(commits_early);
-      if (commits_early) attempt->expect_mark();
+      commits_early ? attempt->begin_for(program->written(step).run) : attempt->begin(false);
       // No marker can stop such a step, so this is the last chance.
       if (program->is_outside(step)) journal->require_ownership();
       Parameters results = attempt->run(program->written(step).run, scope);
