@@ -23,7 +23,8 @@ class SystemClock final : public Clock {
   void wait(std::condition_variable& condition, std::unique_lock<std::mutex>& lock) override {
     condition.wait(lock);
   }
-  void wait_until(std::condition_variable& condition, std::unique_lock<std::mutex>& lock, Instant deadline) override {
+  void wait_until(std::condition_variable& condition, std::unique_lock<std::mutex>& lock,
+                  Instant deadline) override {
     condition.wait_until(lock, deadline);
   }
 };

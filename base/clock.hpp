@@ -23,7 +23,8 @@ class Clock {
   virtual void give_way(Duration longest) = 0;
   // Like condition_variable::wait, it may return without having been notified.
   virtual void wait(std::condition_variable& condition, std::unique_lock<std::mutex>& lock) = 0;
-  virtual void wait_until(std::condition_variable& condition, std::unique_lock<std::mutex>& lock, Instant deadline) = 0;
+  virtual void wait_until(std::condition_variable& condition, std::unique_lock<std::mutex>& lock,
+                          Instant deadline) = 0;
 };
 
 Clock& system_clock();

@@ -87,10 +87,12 @@ class PosixFile final : public File {
       const struct stat own = status();
       identity_.emplace(own.st_dev, own.st_ino);
     }
-    // From Linux 6.13, asking for a file's times makes the next write change them, and its sync write the inode.
+    // From Linux 6.13, asking for a file's times makes the next write change them, and its sync write the
+    // inode.
     struct statx named{};
     if (statx(AT_FDCWD, path_.c_str(), 0, STATX_INO, &named) == 0)
-      return identity_ == std::pair<dev_t, ino_t>(makedev(named.stx_dev_major, named.stx_dev_minor), named.stx_ino);
+      return identity_ ==
+             std::pair<dev_t, ino_t>(makedev(named.stx_dev_major, named.stx_dev_minor), named.stx_ino);
     if (errno != ENOENT) fail("examine", path_);
     return false;
   }

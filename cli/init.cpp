@@ -28,7 +28,9 @@ Exit initialise(const tm::Settings& settings, bool only_print, Output& output) t
   std::optional<tm::Engine> engine;
   if (!only_print) {
     engine.emplace(settings, no_diagnostics);
-    output.line("The log is in " + (settings.log_host() != nullptr ? settings.log_host()->name : settings.log_directory.string()) + ".");
+    output.line(
+        "The log is in " +
+        (settings.log_host() != nullptr ? settings.log_host()->name : settings.log_directory.string()) + ".");
   }
   output.start_list("statements");
   for (const tm::ResourceSettings& resource : settings.resources) {

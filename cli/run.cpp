@@ -55,7 +55,8 @@ void check_spelling(const flex::Program& program, const Parameters& given) {
     if (used.contains(name)) continue;
     for (const auto& [other, ignored] : program.definition.defaults) {
       if (!given.contains(other) && base::resembles(name, other))
-        throw PlanError(("the plan has no parameter '" + name).append("'; did you mean '").append(other).append("'?"));
+        throw PlanError(
+            ("the plan has no parameter '" + name).append("'; did you mean '").append(other).append("'?"));
     }
     api::report(tm::Severity::warning, "the plan does not use the parameter '" + name + "'");
   }

@@ -39,7 +39,8 @@ tm::Resource& find_resource(tm::Coordinator& coordinator, std::string_view name,
                 "', not '" + std::string(name_of(*kind)) + "'; use the function for its own kind");
   }
   if (kind != nullptr && resource->is_logical()) {
-    throw Error(resource->name() + ": it uses the logical log, which could not replay work on its handle; use " +
+    throw Error(resource->name() +
+                ": it uses the logical log, which could not replay work on its handle; use " +
                 "Transaction::execute, or remove its 'protocol'");
   }
   return *resource;

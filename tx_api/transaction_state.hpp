@@ -39,7 +39,9 @@ class FLEXTX_HIDDEN Transaction::State {
     return link;
   }
 
-  void* native(std::string_view name, const xa_switch_t& kind) { return built_in(name, &kind).extension()->native(); }
+  void* native(std::string_view name, const xa_switch_t& kind) {
+    return built_in(name, &kind).extension()->native();
+  }
 
   Result execute(std::string_view name, std::string_view sql, const Parameters& parameters) {
     if (const std::string veto = transaction_.veto(); !veto.empty())

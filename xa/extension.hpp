@@ -24,11 +24,12 @@ namespace flextx::xa {
 struct Limits {
   base::Duration lock_wait = std::chrono::seconds(10);    // for a lock that another transaction holds
   base::Duration server_wait = std::chrono::seconds(20);  // for a connection, or the reply to an XA call
-  bool must_prepare = true;  // or else a server that cannot is accepted
+  bool must_prepare = true;                               // or else a server that cannot is accepted
 
   // After this long without a word from a run, the server of a table log lets go of its lock.
   std::chrono::seconds silence() const {
-    return std::clamp(std::chrono::ceil<std::chrono::seconds>(server_wait), std::chrono::seconds(2), std::chrono::seconds(3600));
+    return std::clamp(std::chrono::ceil<std::chrono::seconds>(server_wait), std::chrono::seconds(2),
+                      std::chrono::seconds(3600));
   }
 };
 

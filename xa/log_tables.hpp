@@ -53,7 +53,9 @@ class LogTables {
   // Fails as well if the run has been seized. Otherwise it cannot be until this branch has ended.
   virtual void add_as(const std::string& run, std::span<const Record> records) = 0;
   // The same, but it may go with the one-phase commit that must come next, and fail there.
-  virtual void add_at_commit(const std::string& run, std::span<const Record> records) { add_as(run, records); }
+  virtual void add_at_commit(const std::string& run, std::span<const Record> records) {
+    add_as(run, records);
+  }
   virtual void update(const Record& record) = 0;
   virtual void erase(std::span<const std::string> keys) = 0;
   virtual void erase_all(const std::string& prefix) = 0;

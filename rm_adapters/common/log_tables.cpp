@@ -79,10 +79,10 @@ void LogTables::insert(std::span<const Record> records) {
 // The shared lock on the run's row, or SQLite's one lock for writers, holds off a seizure.
 void LogTables::add_as(const std::string& run, std::span<const Record> records) {
   const Record& first = records.front();
-  const Reply added = database_.ask("INSERT INTO " + log_.name() + " (id, body) SELECT " +
-                                    OwnTable::key(first.key) + ", " + log_.bytes(first.body) + " FROM " +
-                                    runs_.name() + where_id_is(run) + " AND seized = 0" +
-                                    (family_ == Family::mysql ? " LOCK IN SHARE MODE" : ""));
+  const Reply added =
+      database_.ask("INSERT INTO " + log_.name() + " (id, body) SELECT " + OwnTable::key(first.key) + ", " +
+                    log_.bytes(first.body) + " FROM " + runs_.name() + where_id_is(run) + " AND seized = 0" +
+                    (family_ == Family::mysql ? " LOCK IN SHARE MODE" : ""));
   if (added.count != 1) throw xa::Failure(xa::Code::rm_error, seized_run);
   insert(records.subspan(1));
 }

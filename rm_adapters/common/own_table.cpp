@@ -46,7 +46,8 @@ void OwnTable::require() {
   if (exists()) return;
   try {
     // If it has just been made, PostgreSQL would print a notice on the application's standard error.
-    database_.ask(boost::replace_first_copy(definition_as(name_.empty() ? bare_name_ : name_), " IF NOT EXISTS", ""));
+    database_.ask(
+        boost::replace_first_copy(definition_as(name_.empty() ? bare_name_ : name_), " IF NOT EXISTS", ""));
     name();
   } catch (const xa::Failure& failure) {
     if (exists()) return;

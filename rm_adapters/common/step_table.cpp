@@ -22,7 +22,8 @@ StepTable::StepTable(Session& database, Family family)
 std::vector<std::string> StepTable::list(const std::string& prefix) {
   std::vector<std::string> keys;
   if (!table_.exists()) return keys;
-  for (auto& found : database_.ask("SELECT id FROM " + table_.name() + " WHERE " + OwnTable::has_prefix(prefix)).rows)
+  for (auto& found :
+       database_.ask("SELECT id FROM " + table_.name() + " WHERE " + OwnTable::has_prefix(prefix)).rows)
     keys.push_back(std::move(found.front()));
   return keys;
 }
@@ -51,14 +52,16 @@ bool StepTable::add(const std::string& key, std::string_view results) {
   const std::optional<std::int64_t> added = database_.take_ahead();
   if (!added) return database_.execute(insertion(":id", ":results"), row(key, results)).row_count == 1;
   if (*added == 1 && results != expected_results_)
-    database_.execute("UPDATE " + table_.name() + " SET results = :results WHERE id = :id", row(key, results));
+    database_.execute("UPDATE " + table_.name() + " SET results = :results WHERE id = :id",
+                      row(key, results));
   return *added == 1;
 }
 
 std::string StepTable::confirm(const std::string& key) {
   const std::string condition = " WHERE id = " + OwnTable::key(key);
   database_.ask("UPDATE " + table_.name() + " SET looks = looks + 1" + condition);
-  const Reply found = database_.ask("SELECT " + table_.as_hex("results") + " FROM " + table_.name() + condition);
+  const Reply found =
+      database_.ask("SELECT " + table_.as_hex("results") + " FROM " + table_.name() + condition);
   if (found.rows.empty()) throw xa::Failure(xa::Code::rm_error, "a row of flextx_steps has disappeared");
   return OwnTable::from_hex(found.rows.front().front());
 }

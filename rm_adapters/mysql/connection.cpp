@@ -233,7 +233,8 @@ void Connection::before_command(Command command) {
   used_outside_ |= !guarded_;
   if (!guarded_ && std::exchange(shielded_, false)) send_aside("SET autocommit = 1", false);
   if (guarded_ && !(prelude_.empty() && rider_.empty()))
-    send_aside(std::exchange(prelude_, {}), command.is_plain_work || std::exchange(is_vouched_for_, false), std::exchange(rider_, {}));
+    send_aside(std::exchange(prelude_, {}), command.is_plain_work || std::exchange(is_vouched_for_, false),
+               std::exchange(rider_, {}));
 }
 
 void Connection::before_read() { read_aside(); }
@@ -245,7 +246,7 @@ void Connection::send_aside(std::string_view sql, bool with_next, std::string_vi
   rider_unread_ = !rider.empty();
   aside_unread_ = !sql.empty();
   const bool is_sent = (!aside_unread_ || wire::send_query(socket_, sql, with_next || rider_unread_)) &&
-                  (!rider_unread_ || wire::send_query(socket_, rider, with_next));
+                       (!rider_unread_ || wire::send_query(socket_, rider, with_next));
   if (!is_sent) socket_.sever();
   if (!with_next) read_aside();
 }
@@ -292,7 +293,8 @@ void Connection::send(std::string_view sql, bool with_next) {
 }
 
 Response Connection::describe_last_reply() {
-  return {mysql_errno(handle()), mysql_error(handle()), mysql_warning_count(handle()), static_cast<std::int64_t>(mysql_affected_rows(handle()))};
+  return {mysql_errno(handle()), mysql_error(handle()), mysql_warning_count(handle()),
+          static_cast<std::int64_t>(mysql_affected_rows(handle()))};
 }
 
 Response Connection::read(base::Instant deadline) {

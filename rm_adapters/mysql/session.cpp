@@ -276,7 +276,8 @@ Answer MysqlSession::prepare() {
 
 Answer MysqlSession::end_local(Ending ending) {
   connection_.guard(false);
-  connection_.send(ending == Ending::commit ? "COMMIT AND NO CHAIN NO RELEASE" : "ROLLBACK AND NO CHAIN NO RELEASE");
+  connection_.send(ending == Ending::commit ? "COMMIT AND NO CHAIN NO RELEASE"
+                                            : "ROLLBACK AND NO CHAIN NO RELEASE");
   return [this, ending] {
     const Response response = connection_.receive();
     if (response.failed()) throw Failure(Code::rm_failed, response.message);

@@ -68,7 +68,8 @@ void Bindings::bind(const Blob& blob) {
 
 void Bindings::bind(const std::string& text) {
   if (text.find('\0') != std::string::npos)
-    throw xa::Failure(xa::Code::invalid, "PostgreSQL's text cannot hold a NUL byte; pass the value as a Blob");
+    throw xa::Failure(xa::Code::invalid,
+                      "PostgreSQL's text cannot hold a NUL byte; pass the value as a Blob");
   add(inferred, text.c_str(), text.size());
 }
 

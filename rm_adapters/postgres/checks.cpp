@@ -32,7 +32,8 @@ Findings inspect(Connection& connection) {
   return {
       check("version", PQserverVersion(connection.handle()) >= oldest_version, version, Level::fatal,
             version + " is too old", "upgrade to 10 or later"),
-      check("prepared transactions", slots != "0" || !connection.limits().must_prepare, "max_prepared_transactions = " + slots, Level::fatal,
+      check("prepared transactions", slots != "0" || !connection.limits().must_prepare,
+            "max_prepared_transactions = " + slots, Level::fatal,
             "PostgreSQL has prepared transactions turned off",
             "set max_prepared_transactions above 0 (" + connections +
                 " suits its max_connections) and restart it"),

@@ -48,7 +48,8 @@ void check_url(const std::string& url) {
 }  // namespace
 
 PGresult* Response::table() const {
-  const auto found = std::ranges::find_if(results, [](const ResultPtr& result) { return PQnfields(result.get()) > 0; });
+  const auto found =
+      std::ranges::find_if(results, [](const ResultPtr& result) { return PQnfields(result.get()) > 0; });
   return found == results.end() ? nullptr : found->get();
 }
 

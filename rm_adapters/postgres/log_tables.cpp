@@ -23,8 +23,9 @@ const std::string& LogTables::insertion() {
 }
 
 bool LogTables::is_refusal(const Response& response) {
-  const char* const table =
-      response.results.empty() ? nullptr : PQresultErrorField(response.results.back().get(), PG_DIAG_TABLE_NAME);
+  const char* const table = response.results.empty()
+                                ? nullptr
+                                : PQresultErrorField(response.results.back().get(), PG_DIAG_TABLE_NAME);
   return response.sqlstate == "23502" && table != nullptr && std::string_view(table) == "flextx_log";
 }
 
@@ -49,7 +50,8 @@ void LogTables::add_as(const std::string& run, std::span<const Record> records) 
 
 void LogTables::take(std::int64_t lock) {
   if (PQserverVersion(connection_.handle()) >= first_with_idle_timeout)
-    database().ask("SET idle_session_timeout = " + std::to_string(connection_.limits().silence().count() * 1000));
+    database().ask("SET idle_session_timeout = " +
+                   std::to_string(connection_.limits().silence().count() * 1000));
   database().ask("SELECT pg_catalog.pg_advisory_lock(" + std::to_string(lock) + ")");
 }
 
@@ -61,10 +63,11 @@ std::vector<bool> LogTables::are_held(std::span<const std::int64_t> locks) {
   std::string list;
   for (const std::int64_t lock : locks) list += (list.empty() ? "" : ",") + std::to_string(lock);
   std::vector<bool> held;
-  for (const auto& row : database()
-                             .ask("SELECT pg_catalog.pg_try_advisory_xact_lock_shared(n) FROM pg_catalog.unnest('{" +
-                                  list + "}'::bigint[]) WITH ORDINALITY AS l (n, place) ORDER BY place")
-                             .rows)
+  for (const auto& row :
+       database()
+           .ask("SELECT pg_catalog.pg_try_advisory_xact_lock_shared(n) FROM pg_catalog.unnest('{" + list +
+                "}'::bigint[]) WITH ORDINALITY AS l (n, place) ORDER BY place")
+           .rows)
     held.push_back(row.front() == "f");
   return held;
 }

@@ -15,7 +15,8 @@ class LogTables final : public rm::LogTables {
   void add_as(const std::string& run, std::span<const Record> records) override;
   void add_at_commit(const std::string& run, std::span<const Record> records) override;
 
-  // Appends what add_at_commit() has left, which also makes the commit synchronous. False if there is nothing.
+  // Appends what add_at_commit() has left, which also makes the commit synchronous. False if there is
+  // nothing.
   bool append_additions(std::string& command);
   void discard_additions() { additions_.clear(); }
   // Whether that is how the server refuses an addition in the name of a run that nobody holds.

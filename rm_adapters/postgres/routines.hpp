@@ -14,8 +14,8 @@ class Routines {
  public:
   explicit Routines(Monitor& monitor) : monitor_(monitor) {}
 
-  // Appends an EXECUTE and a semicolon, after a PREPARE if it takes one. `definition` is what follows the name
-  // in that.
+  // Appends an EXECUTE and a semicolon, after a PREPARE if it takes one. `definition` is what follows the
+  // name in that.
   void call(std::string& command, std::string_view definition, std::string_view arguments = {});
   // With the response to each command that has a call.
   void note(const Response& response);

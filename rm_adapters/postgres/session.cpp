@@ -177,13 +177,15 @@ void* PostgresSession::native() {
 
 // The search path differs between roles and sessions, and all of them have to find the same rows.
 std::string PostgresSession::locate(const std::string& table) {
-  const Reply found = ask(
-      "SELECT pg_catalog.format('%I.%I', nspname, relname) FROM pg_catalog.pg_class c "
-      "JOIN pg_catalog.pg_namespace n ON n.oid = relnamespace WHERE relname = '" + table + "' AND relkind = 'r' "
-      "AND relpersistence = 'p' AND pg_catalog.has_table_privilege(session_user, c.oid, 'INSERT')");
+  const Reply found =
+      ask("SELECT pg_catalog.format('%I.%I', nspname, relname) FROM pg_catalog.pg_class c "
+          "JOIN pg_catalog.pg_namespace n ON n.oid = relnamespace WHERE relname = '" +
+          table +
+          "' AND relkind = 'r' "
+          "AND relpersistence = 'p' AND pg_catalog.has_table_privilege(session_user, c.oid, 'INSERT')");
   if (found.rows.size() > 1) {
     throw Failure(Code::rm_error, "both " + found.rows[0][0] + " and " + found.rows[1][0] +
-                      " could be flextx's; use a role that may write to only one of them");
+                                      " could be flextx's; use a role that may write to only one of them");
   }
   return found.rows.empty() ? "" : found.rows[0][0];
 }
@@ -219,15 +221,18 @@ Reply PostgresSession::ask(const std::string& sql) {
 // A deferred constraint would be checked at the commit, and so would the serializability of the transaction.
 std::function<void()> PostgresSession::pledge(const std::string& table, const std::string& key) {
   routines_.call(command_.assign("SET CONSTRAINTS ALL IMMEDIATE; "),
-                 " (text) AS INSERT INTO " + table + " (id, results) SELECT $1, '' "
-                 "WHERE pg_catalog.current_setting('transaction_isolation') <> 'serializable'",
+                 " (text) AS INSERT INTO " + table +
+                     " (id, results) SELECT $1, '' "
+                     "WHERE pg_catalog.current_setting('transaction_isolation') <> 'serializable'",
                  "(" + key + ")");
   connection_.send(command_);
   return [this] {
     const Response response = receive();
     if (response.failed()) throw Failure(rollback_code(response.sqlstate), response.message);
     if (response.last_tag() != "INSERT 0 1")
-      throw Failure(Code::rb_protocol, "a SERIALIZABLE transaction can fail at its commit, which the logical log cannot allow; use another isolation level, or protocol = \"two-phase\"");
+      throw Failure(Code::rb_protocol,
+                    "a SERIALIZABLE transaction can fail at its commit, which the logical log cannot allow; "
+                    "use another isolation level, or protocol = \"two-phase\"");
   };
 }
 
@@ -262,7 +267,7 @@ bool PostgresSession::left_by_application() {
 // Finds out, once, in what state the application has left the branch.
 void PostgresSession::examine() {
   if (std::exchange(examined_, true)) return;
-  if (owes_begin_) catch_up();
+  if (owes_begin_) return connection_.monitor().stop();  // the server has never heard of it
   const Monitor::Observations& seen = connection_.monitor().seen();
   bool left = false;
   try {
@@ -310,6 +315,7 @@ Response PostgresSession::conclude(std::string_view expected_tag) {
 }
 
 Answer PostgresSession::prepare() {
+  if (std::exchange(owes_begin_, false)) return answered(Code::read_only);
   routines_.call(command_.assign(""), fetch_txid);
   connection_.send(command_.append("PREPARE TRANSACTION '").append(gid_).append("'"));
   return [this] {
@@ -319,9 +325,13 @@ Answer PostgresSession::prepare() {
 }
 
 Answer PostgresSession::commit_one_phase() {
-  if (connection_.status() != PQTRANS_INTRANS)
+  const bool is_unstarted = std::exchange(owes_begin_, false);
+  if (!is_unstarted && connection_.status() != PQTRANS_INTRANS)
     throw Failure(Code::rb_communication, "the transaction was lost");
-  if (!log_tables_.append_additions(command_.assign(""))) routines_.call(command_, make_commit_wait);
+  if (!log_tables_.append_additions(command_.assign(is_unstarted ? "BEGIN; " : ""))) {
+    if (is_unstarted) return answered();
+    routines_.call(command_, make_commit_wait);
+  }
   connection_.send(command_.append("COMMIT"));
   return [this] {
     conclude("COMMIT");
@@ -331,6 +341,7 @@ Answer PostgresSession::commit_one_phase() {
 
 Answer PostgresSession::rollback_unprepared() {
   examine();
+  owes_begin_ = false;
   const bool sent =
       connection_.status() != PQTRANS_IDLE && succeeds([this] { connection_.send("ROLLBACK"); });
   return [this, sent] {

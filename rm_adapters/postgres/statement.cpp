@@ -56,7 +56,9 @@ class Statements::Pipeline {
   // One for each command, up to the first failure. That one is null if libpq has no more to say.
   std::vector<ResultPtr> results() {
     std::vector<ResultPtr> all;
-    const auto has_failed = [&] { return !all.empty() && PQresultStatus(all.back().get()) == PGRES_FATAL_ERROR; };
+    const auto has_failed = [&] {
+      return !all.empty() && PQresultStatus(all.back().get()) == PGRES_FATAL_ERROR;
+    };
     is_sound_ = is_sound_ && PQpipelineSync(connection_) != 0;
     // A null ends the results of each command.
     for (std::size_t ended = 0; is_sound_ && ended <= size_ && PQstatus(connection_) == CONNECTION_OK;) {
@@ -94,9 +96,9 @@ xa::Placeholders scan_statement(PGconn* connection, std::string_view sql) {
 Result Statements::execute_alone(PGconn* connection, const xa::Placeholders& statement,
                                  const Parameters& parameters) {
   const Bindings bound(statement, parameters);
-  return conclude(connection,
-                  ResultPtr(PQexecParams(connection, statement.sql.c_str(), bound.count(), bound.types.data(),
-                                         bound.values.data(), bound.lengths.data(), bound.formats.data(), 0)));
+  return conclude(connection, ResultPtr(PQexecParams(connection, statement.sql.c_str(), bound.count(),
+                                                     bound.types.data(), bound.values.data(),
+                                                     bound.lengths.data(), bound.formats.data(), 0)));
 }
 
 void Statements::send(Pipeline& pipeline, const xa::Placeholders& statement, const Bindings& bindings) {
@@ -115,8 +117,8 @@ void Statements::send(Pipeline& pipeline, const xa::Placeholders& statement, con
                 bindings.lengths.data(), bindings.formats.data(), 0);
 }
 
-Result Statements::execute(PGconn* connection, const xa::Placeholders& statement, const Parameters& parameters,
-                           bool& owes_begin) {
+Result Statements::execute(PGconn* connection, const xa::Placeholders& statement,
+                           const Parameters& parameters, bool& owes_begin) {
   const Bindings bindings(statement, parameters);
   Pipeline pipeline(connection);
   if (std::exchange(owes_begin, false)) pipeline.send("BEGIN");
@@ -132,7 +134,8 @@ Result Statements::execute(PGconn* connection, const xa::Placeholders& statement
   const std::vector<ResultPtr> results = pipeline.results();
   // The failure may come of a stale statement, or have kept a new one from being prepared.
   if (PQresultStatus(results.back().get()) == PGRES_FATAL_ERROR) kept_.clear();
-  if (ahead && results.size() > before_own) ahead_count_ = read_result(results[before_own - 1].get()).row_count;
+  if (ahead && results.size() > before_own)
+    ahead_count_ = read_result(results[before_own - 1].get()).row_count;
   return conclude(connection, results.back());
 }
 

@@ -69,7 +69,8 @@ class SqliteSession final : public Session {
   std::string locate(const std::string& table) override { return "main." + table; }
   Reply ask(const std::string& sql) override;
   std::function<void()> pledge(const std::string& /*table*/, const std::string& /*key*/) override {
-    throw Failure(Code::rb_protocol, "SQLite keeps a redo record of its own, and has no use for the logical log");
+    throw Failure(Code::rb_protocol,
+                  "SQLite keeps a redo record of its own, and has no use for the logical log");
   }
   xa::LogTables& log_tables() override { return log_tables_; }
   // Its connection cannot be lost.

@@ -16,13 +16,14 @@ constexpr Seconds warm_up(20);
 
 std::string jdbc_url(const char* scheme, const test::Database& database) {
   const rm::Url url = rm::Url::parse(database.url());
-  return std::string("jdbc:") + scheme + "://" + url.host + ":" + std::to_string(url.port) + "/" + database.name() +
-         "?user=" + url.user + "&password=" + url.password.value_or("");
+  return std::string("jdbc:") + scheme + "://" + url.host + ":" + std::to_string(url.port) + "/" +
+         database.name() + "?user=" + url.user + "&password=" + url.password.value_or("");
 }
 
 std::string class_path() {
   std::string path;
-  for (const char* jar : {"btm", "postgresql", "mariadb-java-client", "geronimo-jta-1.2-spec", "slf4j-api", "slf4j-nop"})
+  for (const char* jar :
+       {"btm", "postgresql", "mariadb-java-client", "geronimo-jta-1.2-spec", "slf4j-api", "slf4j-nop"})
     path.append("/usr/share/java/").append(jar).append(".jar:");
   return path;
 }
@@ -51,7 +52,8 @@ class Bitronix final : public Team {
   Round play(int clients, Seconds length) override {
     orders_ << clients << ' ' << length.count() << '\n' << std::flush;
     std::string line;
-    if (!std::getline(answers_, line)) throw std::runtime_error("Bitronix has failed; ./dev bench --bitronix installs it");
+    if (!std::getline(answers_, line))
+      throw std::runtime_error("Bitronix has failed; ./dev bench --bitronix installs it");
     std::istringstream numbers(line);
     Round round;
     numbers >> round.rate;

@@ -41,10 +41,12 @@ std::string draw_chart(const std::vector<Race>& races) {
   svg << "<svg xmlns='http://www.w3.org/2000/svg' width='" << names_width + (panel_width * std::ssize(races))
       << "' height='" << top + (row_height * std::ssize(rows)) + 8
       << "' font-family='sans-serif' font-size='12'>\n<rect width='100%' height='100%' fill='white'/>\n";
-  write(svg, 10, 20, "Transfers a second between PostgreSQL and MariaDB (each panel has its own scale)", " font-size='14'");
+  write(svg, 10, 20, "Transfers a second between PostgreSQL and MariaDB (each panel has its own scale)",
+        " font-size='14'");
   for (long y = top; const Score& score : rows)
     write(svg, names_width - 10, std::exchange(y, y + row_height) + 12, score.name, " text-anchor='end'");
-  for (long left = names_width; const Race& race : races) draw_panel(svg, race, std::exchange(left, left + panel_width));
+  for (long left = names_width; const Race& race : races)
+    draw_panel(svg, race, std::exchange(left, left + panel_width));
   svg << "</svg>\n";
   return svg.str();
 }

@@ -42,7 +42,8 @@ std::unique_ptr<Team> through_manager(const std::filesystem::path& config, int c
 
 void check_balances(Bank& bank, std::int64_t transfers) {
   const auto gain = [&](Engine engine) {
-    return bank[engine].number("SELECT SUM(balance) FROM accounts") - (Bank::accounts * Bank::opening_balance);
+    return bank[engine].number("SELECT SUM(balance) FROM accounts") -
+           (Bank::accounts * Bank::opening_balance);
   };
   if (gain(Engine::postgres) != -transfers || gain(Engine::mysql) != transfers || bank.prepared_count() > 0)
     throw std::runtime_error("the balances do not match the transfers that were made");

@@ -28,7 +28,9 @@ Cost cost_with_log_in(const std::filesystem::path& directory, int clients) {
   const test::Scratch scratch;
   std::string config = "name = 'idle'\n[log]\ndirectory = '" + directory.string() + "'\n";
   for (const char* name : {"a", "b"})
-    config.append("[resources.").append(name).append("]\nlibrary = '" FLEXTX_IDLE_SWITCH "'\nswitch = 'idle_switch'\n");
+    config.append("[resources.")
+        .append(name)
+        .append("]\nlibrary = '" FLEXTX_IDLE_SWITCH "'\nswitch = 'idle_switch'\n");
   const test::Variable chosen("FLEXTX_CONFIG", scratch.write("flextx.toml", config));
   const auto team = threads(clients, [](int) -> Transfer {
     require_ok(tx_open());
@@ -60,7 +62,8 @@ double time_to_commit(const std::string& log, const std::string& protocol, std::
   for (std::size_t i = 0; i < participants; ++i) {
     const test::Database& database = databases.emplace_back(i % 2 == 0 ? Engine::postgres : Engine::mysql);
     database.query("CREATE TABLE t (id INT PRIMARY KEY)");
-    config += test::Bank::resource("r" + std::to_string(i), database.url_at((i % 2 == 0 ? to_postgres : to_mysql).port()));
+    config += test::Bank::resource("r" + std::to_string(i),
+                                   database.url_at((i % 2 == 0 ? to_postgres : to_mysql).port()));
     config += "protocol = '" + protocol + "'\n";
   }
   Manager manager(scratch.write("flextx.toml", config));
@@ -71,7 +74,8 @@ double time_to_commit(const std::string& log, const std::string& protocol, std::
       transaction.execute("r" + std::to_string(i), "INSERT INTO t VALUES (:id)", {{"id", id}});
     const auto start = std::chrono::steady_clock::now();
     transaction.commit();
-    times.push_back(std::chrono::duration<double, std::milli>(std::chrono::steady_clock::now() - start).count());
+    times.push_back(
+        std::chrono::duration<double, std::milli>(std::chrono::steady_clock::now() - start).count());
   }
   return quantile(times, 0.5);
 }
@@ -87,7 +91,8 @@ bool measure_coordinator() {
     std::printf("%-32s %12.0f %8.2f %10.2f\n", name, cost.rate, cost.user, cost.system);
     return cost;
   };
-  std::printf("%-32s %12s %8s %10s\n", "two resources that do nothing", "decisions/s", "user us", "system us");
+  std::printf("%-32s %12s %8s %10s\n", "two resources that do nothing", "decisions/s", "user us",
+              "system us");
   const Cost alone = measure("1 thread, log in memory", memory, 1);
   measure("1 thread, log on disk", disk.path(), 1);
   const Cost many = measure("64 threads, log on disk", disk.path(), 64);
@@ -97,9 +102,10 @@ bool measure_coordinator() {
 }
 
 bool measure_latency() {
-  constexpr std::array<std::array<const char*, 3>, 3> ways{{{"directory log", "directory = 'log'", "two-phase"},
-                                                            {"table log", "resource = 'r0'", "two-phase"},
-                                                            {"logical log", "directory = 'log'", "logical-log"}}};
+  constexpr std::array<std::array<const char*, 3>, 3> ways{
+      {{"directory log", "directory = 'log'", "two-phase"},
+       {"table log", "resource = 'r0'", "two-phase"},
+       {"logical log", "directory = 'log'", "logical-log"}}};
   bool is_flat = true;
   std::printf("%-36s %6d %6d %6d %6d\n", "ms to commit, by participants", 2, 4, 6, 8);
   for (const auto& [name, log, protocol] : ways) {

@@ -23,18 +23,22 @@ int main(int argc, char** argv) try {
   auto add = known.add_options();
   add("help", "show this");
   add("measure", options::value(&what)->default_value("throughput"), "the same as the first argument");
-  add("rounds", options::value(&rounds)->default_value(31), "throughput, lone, saga: the rounds for each row");
-  add("seconds", options::value(&seconds)->default_value(0.25), "throughput, lone, saga: the length of a round");
+  add("rounds", options::value(&rounds)->default_value(31),
+      "throughput, lone, saga: the rounds for each row");
+  add("seconds", options::value(&seconds)->default_value(0.25),
+      "throughput, lone, saga: the length of a round");
   add("clients", options::value(&field.clients)->multitoken()->default_value({1, 4, 16, 64}, "1 4 16 64"),
       "throughput: how many run at once, up to 64");
   add("bitronix", options::bool_switch(&field.has_bitronix), "throughput: with Bitronix, which takes Java");
-  add("only", options::value(&field.only)->multitoken(), "throughput: the contenders with one of these in their names");
+  add("only", options::value(&field.only)->multitoken(),
+      "throughput: the contenders with one of these in their names");
   add("chart", options::value(&field.chart), "throughput: draw the rates in this SVG file");
   add("commits", options::value(&commits)->default_value(500'000), "endurance: how many to make");
   options::positional_options_description positional;
   positional.add("measure", 1);
   options::variables_map values;
-  options::store(options::command_line_parser(argc, argv).options(known).positional(positional).run(), values);
+  options::store(options::command_line_parser(argc, argv).options(known).positional(positional).run(),
+                 values);
   options::notify(values);
 
   // Each client of each contender has connections of its own.
@@ -53,7 +57,8 @@ int main(int argc, char** argv) try {
       {"recovery", bench::measure_recovery},
       {"endurance", [&] { return bench::measure_endurance(commits); }}};
   const auto [fewest, most] = std::ranges::minmax(field.clients);
-  const bool is_sound = rounds > 0 && seconds > 0 && commits > 0 && fewest > 0 && most <= flextx::test::Bank::accounts;
+  const bool is_sound =
+      rounds > 0 && seconds > 0 && commits > 0 && fewest > 0 && most <= flextx::test::Bank::accounts;
   const bool help = values.count("help") > 0;
   if (!help && is_sound && measures.contains(what)) return measures.at(what)() ? 0 : 1;
   std::cout << known;

@@ -32,7 +32,8 @@ void commit(Manager& manager, const Plan& plan, int account) {
 std::unique_ptr<Team> saga(Manager& manager, int clients, const std::string& order) {
   const Plan plan =
       PlanBuilder("saga").add(payment("postgres", -1)).add(payment("mysql", 1).after_success(order)).build();
-  return threads(clients, [&](int account) { return [&manager, plan, account] { commit(manager, plan, account); }; });
+  return threads(clients,
+                 [&](int account) { return [&manager, plan, account] { commit(manager, plan, account); }; });
 }
 
 // ----- Scheduling
@@ -171,7 +172,9 @@ bool measure_saga(const Effort& effort) {
   const Race result = race(all, clients, effort);
   result.print(all.back().name);
   check_balances(bank, result.transfers);
-  const auto is_fast = [&](const Score& score) { return judge(score.name, score.ratio_to(result.scores.back()), 0.65); };
+  const auto is_fast = [&](const Score& score) {
+    return judge(score.name, score.ratio_to(result.scores.back()), 0.65);
+  };
   return std::ranges::count_if(std::span(result.scores).first(2), is_fast) == 2;
 }
 

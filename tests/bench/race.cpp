@@ -105,15 +105,17 @@ double quantile(std::vector<double> values, double share) {
 double Score::rate() const { return quantile(rates, 0.5); }
 double Score::ratio_to(const Score& other) const { return quantile(ratios(*this, other), 0.5); }
 
-const Score& Race::operator[](const std::string& name) const { return *std::ranges::find(scores, name, &Score::name); }
+const Score& Race::operator[](const std::string& name) const {
+  return *std::ranges::find(scores, name, &Score::name);
+}
 
 void Race::print(const std::string& baseline) const {
-  std::printf("\n%2d %-38s %9s %6s %13s %8s %8s\n", clients, clients == 1 ? "client" : "clients", "commits/s", "ratio",
-              "middle half", "p50 ms", "p99 ms");
+  std::printf("\n%2d %-38s %9s %6s %13s %8s %8s\n", clients, clients == 1 ? "client" : "clients", "commits/s",
+              "ratio", "middle half", "p50 ms", "p99 ms");
   for (const Score& score : scores) {
     const std::vector<double> each = ratios(score, (*this)[baseline]);
-    std::printf("   %-38s %9.0f %6.2f %5.2f to %.2f %8.2f %8.2f\n", score.name.c_str(), score.rate(), quantile(each, 0.5),
-                quantile(each, 0.25), quantile(each, 0.75), score.p50, score.p99);
+    std::printf("   %-38s %9.0f %6.2f %5.2f to %.2f %8.2f %8.2f\n", score.name.c_str(), score.rate(),
+                quantile(each, 0.5), quantile(each, 0.25), quantile(each, 0.75), score.p50, score.p99);
   }
   std::fflush(stdout);
 }
@@ -146,7 +148,8 @@ Race race(const std::vector<Contender>& all, int clients, const Effort& effort) 
 }
 
 bool judge(const std::string& what, double figure, const std::string& target, bool is_met) {
-  std::printf("%-6s %s: %.2f (target: %s)\n", is_met ? "met" : "MISSED", what.c_str(), figure, target.c_str());
+  std::printf("%-6s %s: %.2f (target: %s)\n", is_met ? "met" : "MISSED", what.c_str(), figure,
+              target.c_str());
   return is_met;
 }
 

@@ -60,8 +60,8 @@ void leave_unfinished(Bank& bank, const tm::Settings& settings, Engine behind, s
                                     : prepare_through(*postgres, xid("postgres"), id, false);
     if (id % 2 == 1) continue;
     run.log.force(run.log.run(), {id,
-                   {{ahead->name(), prepare_through(*ahead, xid(ahead->name()), id, true)},
-                    {to_string(behind), receipt}}});
+                                  {{ahead->name(), prepare_through(*ahead, xid(ahead->name()), id, true)},
+                                   {to_string(behind), receipt}}});
   }
 }
 

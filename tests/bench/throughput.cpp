@@ -19,7 +19,8 @@ const std::string plain = "two plain commits, not atomic";
 
 bool judge_race(const Race& race) {
   const auto compare = [&](const std::string& one, const std::string& other, double least) {
-    return judge(one + " to " + other + ", at " + std::to_string(race.clients), race[one].ratio_to(race[other]), least);
+    return judge(one + " to " + other + ", at " + std::to_string(race.clients),
+                 race[one].ratio_to(race[other]), least);
   };
   if (race.clients != 1 && race.clients != 16) return true;
   const std::array results{compare(directory_log, sequential, 1), compare(directory_log, parallel, 0.95),
@@ -36,12 +37,16 @@ bool measure_throughput(const Effort& effort, const Field& field) {
   ByHand by_hand(bank, most);
   std::vector<Contender> all;
   const auto enter = [&](const std::string& name, const std::function<std::unique_ptr<Team>()>& make) {
-    if (field.only.empty() || std::ranges::any_of(field.only, [&](const std::string& part) { return name.find(part) != std::string::npos; })) all.push_back({name, make()});
+    if (field.only.empty() || std::ranges::any_of(field.only, [&](const std::string& part) {
+          return name.find(part) != std::string::npos;
+        }))
+      all.push_back({name, make()});
   };
   enter(directory_log, [&] { return through_tx(bank.write_config("directory", {}), most); });
   enter(table_log, [&] { return through_tx(bank.write_config("table", {Engine::postgres}), most); });
-  enter("flextx, logical log, C++",
-        [&] { return through_manager(bank.write_config("logical", {{}, {Engine::postgres, Engine::mysql}}), most); });
+  enter("flextx, logical log, C++", [&] {
+    return through_manager(bank.write_config("logical", {{}, {Engine::postgres, Engine::mysql}}), most);
+  });
   if (field.has_bitronix) enter("Bitronix", [&] { return bitronix(bank, most, transfers); });
   enter(sequential, [&] { return by_hand.sequential(); });
   enter(parallel, [&] { return by_hand.parallel(); });
@@ -76,7 +81,8 @@ bool measure_lone_writer(const Effort& effort) {
     };
     const auto by_itself = [&](int account) -> Transfer {
       return [client = bank[engine].connect(), sql = Bank::deposit_sql(1, account)] {
-        for (const std::string& statement : {std::string("BEGIN"), sql, std::string("COMMIT")}) client.query(statement);
+        for (const std::string& statement : {std::string("BEGIN"), sql, std::string("COMMIT")})
+          client.query(statement);
       };
     };
     const std::vector<Contender> all{{"flextx on " + to_string(engine), threads(most, by_manager)},
@@ -88,7 +94,8 @@ bool measure_lone_writer(const Effort& effort) {
       commits += result.transfers;
       is_met &= judge("a lone writer to its plain commit", result.scores[0].ratio_to(result.scores[1]), 0.95);
     }
-    if (bank[engine].number("SELECT SUM(balance) FROM accounts") != (Bank::accounts * Bank::opening_balance) + commits)
+    if (bank[engine].number("SELECT SUM(balance) FROM accounts") !=
+        (Bank::accounts * Bank::opening_balance) + commits)
       throw std::runtime_error("the balances do not match the commits that were made");
   }
   return is_met;

@@ -7,8 +7,8 @@ namespace flextx::bench {
 struct Field {
   std::vector<int> clients;
   bool has_bitronix;
-  std::vector<std::string> only;   // if any, the contenders whose names hold one of these, and no targets
-  std::string chart;  // the file to draw in, if any
+  std::vector<std::string> only;  // if any, the contenders whose names hold one of these, and no targets
+  std::string chart;              // the file to draw in, if any
 };
 
 // These return whether their targets are met.

@@ -34,7 +34,7 @@ class Application {
     try {
       // The objector comes last.
       transaction.enlist(std::span(links_).first(links_.size() - (ending == Ending::veto ? 0 : 1)));
-      for (const Engine writer : writers) book(writer, id);
+      for (const Engine writer : writers) book(transaction, writer, id);
     } catch (const xa::Failure& failure) {
       return {transaction.rollback().outcome, failure.what()};
     }
@@ -71,10 +71,10 @@ class Application {
     return settings;
   }
 
-  void book(Engine engine, std::int64_t id) {
-    xa::Extension& database = *(*std::ranges::find(links_, to_string(engine), &tm::Link::name))->extension();
-    database.execute(Bank::deposit_sql(1), {});
-    database.execute("INSERT INTO transfers VALUES (:id)", {{"id", id}});
+  void book(tm::Transaction& transaction, Engine engine, std::int64_t id) {
+    tm::Link& link = **std::ranges::find(links_, to_string(engine), &tm::Link::name);
+    transaction.execute(link, Bank::deposit_sql(1), {});
+    transaction.execute(link, "INSERT INTO transfers VALUES (:id)", {{"id", id}});
   }
 
   Probe& probe_;

@@ -5,6 +5,7 @@
 #include <set>
 
 #include "tests/crash/trial.hpp"
+#include "tests/support/administration.hpp"
 #include "tests/support/catch.hpp"
 
 namespace flextx::test {
@@ -14,8 +15,18 @@ using Kind = Victim::Kind;
 using Scenarios = std::vector<Scenario>;
 using tm::Outcome;
 
-const Step decision_begun = "before log write";
-const Step decision_durable = "after log sync";
+// The write or the commit that decides a transaction with several writers.
+struct DecidingSteps {
+  Step begun = "before log write";
+  Step durable = "after log sync";
+};
+
+DecidingSteps deciding_steps(const Protocols& protocols, const std::vector<Engine>& writers) {
+  if (!protocols.log_host) return {};
+  const bool rides = std::ranges::count(writers, *protocols.log_host) > 0;
+  const std::string commit = rides ? to_string(*protocols.log_host) + " one-phase commit" : "own commit";
+  return {"before " + commit, "after " + commit};
+}
 
 Scenarios on_pairs_and_all(Ending ending, const Step& recovers_from = {}) {
   Scenarios scenarios{{all_engines, ending, all_engines, recovers_from}};
@@ -42,8 +53,8 @@ Scenarios commits_on_pairs() {
 }
 
 Scenarios recoveries() {
-  return on_pairs_and_all(Ending::commit, decision_begun) +
-         on_pairs_and_all(Ending::commit, decision_durable);
+  return on_pairs_and_all(Ending::commit, DecidingSteps().begun) +
+         on_pairs_and_all(Ending::commit, DecidingSteps().durable);
 }
 
 // Each engine alone, and beside two that are enlisted and do nothing.
@@ -55,6 +66,28 @@ Scenarios one_phase_commits() {
   }
   return scenarios;
 }
+
+// All three engines, of which all write, or all but the one that holds the log.
+Scenarios commits_under(const Protocols& protocols) {
+  std::vector<Engine> others = all_engines;
+  std::erase(others, protocols.log_host);
+  return protocols.log_host ? Scenarios{{all_engines}, {all_engines, Ending::commit, others}}
+                            : Scenarios{{all_engines}};
+}
+
+Scenarios others_under(const Protocols& protocols) {
+  const DecidingSteps steps = deciding_steps(protocols, all_engines);
+  return {{all_engines, Ending::early_commit},
+          {all_engines, Ending::veto},
+          {all_engines, Ending::commit, all_engines, steps.begun},
+          {all_engines, Ending::commit, all_engines, steps.durable}};
+}
+
+const std::vector<Protocols> other_protocols{{Engine::postgres},
+                                             {Engine::mysql},
+                                             {Engine::sqlite},
+                                             {{}, both_servers},
+                                             {Engine::postgres, {Engine::mysql}}};
 
 std::vector<Victim> victims(Kind kind, const Scenario& scenario) {
   if (kind == Kind::application) return {{kind}};
@@ -68,8 +101,12 @@ std::vector<Victim> victims(Kind kind, const Scenario& scenario) {
 // One row of the matrix: a scenario and a victim, at each step in turn.
 class Row {
  public:
-  Row(Scenario scenario, Victim victim, std::vector<Step> steps)
-      : scenario_(std::move(scenario)), victim_(victim), steps_(std::move(steps)) {}
+  Row(const Protocols& protocols, Scenario scenario, Victim victim, std::vector<Step> steps)
+      : log_host_(protocols.log_host),
+        decision_(deciding_steps(protocols, scenario.writers)),
+        scenario_(std::move(scenario)),
+        victim_(victim),
+        steps_(std::move(steps)) {}
 
   // Returns the number of cases.
   std::size_t check(Trials& trials) const {
@@ -113,7 +150,7 @@ class Row {
 
   // False if a kill at this step would repeat another case.
   bool is_new(const Step& step) const {
-    if (scenario_.ending == Ending::early_commit) return position(step) >= position(decision_durable);
+    if (scenario_.ending == Ending::early_commit) return position(step) >= position(decision_.durable);
     if (scenario_.ending != Ending::commit && position(step) < position(after_the_work)) return false;
     // Up to its first scan recovery has no connection, so one kill stands for all.
     const Step first_scan = "before " + to_string(scenario_.engines.front()) + " scan";
@@ -127,10 +164,10 @@ class Row {
   // Whether the transfer must be kept; empty where either is right.
   std::optional<bool> due_fate(const Step& step) const {
     if (!commits()) return false;
-    if (recovers()) return scenario_.recovers_from == decision_durable;
-    if (position(step) >= position(is_one_phase() ? one_phase_step("after") : decision_durable)) return true;
+    if (recovers()) return scenario_.recovers_from == decision_.durable;
+    if (position(step) >= position(is_one_phase() ? one_phase_step("after") : decision_.durable)) return true;
     const bool undecided =
-        position(step) <= position(is_one_phase() ? one_phase_step("before") : decision_begun);
+        position(step) <= position(is_one_phase() ? one_phase_step("before") : decision_.begun);
     if (undecided && victim_.kind == Kind::application) return false;
     return std::nullopt;
   }
@@ -140,22 +177,29 @@ class Row {
     const bool excused = is_one_phase() && victim_.kind != Kind::application &&
                          victim_.engine == scenario_.writers.front() &&
                          position(step) < position(one_phase_step("after"));
-    if (answer == Outcome::hazard && excused) return;
+    // So does a server that holds the log, for as long as it is down.
+    const bool log_is_down = victim_.kind == Kind::server && victim_.engine == log_host_ && commits() &&
+                             position(step) < position(decision_.durable);
+    if (answer == Outcome::hazard && (excused || log_is_down)) return;
     CHECK(answer == (kept ? Outcome::committed : Outcome::rolled_back));
   }
 
+  const std::optional<Engine> log_host_;
+  const DecidingSteps decision_;
   const Scenario scenario_;
   const Victim victim_;
   const std::vector<Step> steps_;
 };
 
-void check_matrix(Kind kind, const Scenarios& scenarios) {
-  Trials trials;
+void check_matrix(Kind kind, const Scenarios& scenarios, const Protocols& protocols = {}) {
+  CAPTURE(protocols);
+  Trials trials(protocols);
   std::size_t cases = 0;
   for (const Scenario& scenario : scenarios) {
     const std::vector<Step> steps = trials.discover(scenario);
     REQUIRE_FALSE(steps.empty());
-    for (const Victim& victim : victims(kind, scenario)) cases += Row(scenario, victim, steps).check(trials);
+    for (const Victim& victim : victims(kind, scenario))
+      cases += Row(protocols, scenario, victim, steps).check(trials);
   }
   std::cout << cases << " cases: " << Catch::getResultCapture().getCurrentTestName() << '\n' << std::flush;
 }
@@ -217,7 +261,7 @@ TEST_CASE("a connection that its server ends at any other step leaves no false a
 TEST_CASE("a server killed just before or after the decision leaves a true answer") {
   Trials trials;
   for (const Engine engine : {Engine::postgres, Engine::mysql}) {
-    for (const Step& step : {"amid " + to_string(engine) + " prepare", decision_durable,
+    for (const Step& step : {"amid " + to_string(engine) + " prepare", DecidingSteps().durable,
                              "amid " + to_string(engine) + " commit"}) {
       CAPTURE(engine, step);
       const Aftermath aftermath = trials.run({all_engines}, {Kind::server, engine}, step);
@@ -250,6 +294,34 @@ TEST_CASE("a server killed at any step of a rollback leaves nothing", "[.slow]")
 
 TEST_CASE("a server killed at any step of recovery does not change the decision", "[.slow]") {
   check_matrix(Kind::server, recoveries());
+}
+
+TEST_CASE(
+    "an application or a connection lost at any step of a last participant's commit leaves all or nothing") {
+  for (const Kind kind : {Kind::application, Kind::connection})
+    check_matrix(kind, {{all_engines}}, {Engine::postgres});
+}
+
+TEST_CASE("an application or a connection lost at any step of a logical commit leaves all or nothing") {
+  for (const Kind kind : {Kind::application, Kind::connection})
+    check_matrix(kind, {{all_engines}}, {{}, both_servers});
+}
+
+TEST_CASE("an application killed at any step under the other protocols leaves all or nothing",
+          "[.slow][logs]") {
+  for (const Protocols& protocols : other_protocols)
+    check_matrix(Kind::application, commits_under(protocols) + others_under(protocols), protocols);
+}
+
+TEST_CASE("a connection lost at any step under the other protocols leaves a true answer", "[.slow][logs]") {
+  for (const Protocols& protocols : other_protocols)
+    check_matrix(Kind::connection, commits_under(protocols) + others_under(protocols), protocols);
+}
+
+TEST_CASE("a server killed at any step of a commit under the other protocols leaves no false answer",
+          "[.slow][logs]") {
+  for (const Protocols& protocols : other_protocols)
+    check_matrix(Kind::server, commits_under(protocols), protocols);
 }
 
 }  // namespace

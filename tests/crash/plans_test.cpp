@@ -52,7 +52,8 @@ Program random_plan(unsigned seed) {
 
 class PlanTrials {
  public:
-  PlanTrials() {
+  explicit PlanTrials(const Protocols& protocols = {})
+      : bank_(all_engines, "[timeouts]\ndelivery = \"100ms\"\n", protocols) {
     for (const Engine engine : {Engine::postgres, Engine::mysql}) start_server(engine);
     for (const Database& database : bank_.databases())
       database.query("CREATE TABLE deeds (plan INT, step VARCHAR(20), delta INT)");
@@ -132,8 +133,10 @@ class PlanTrials {
     tm::Engine engine(api::load_config(bank_.config()), ignore);
     engine.start();
     const auto is_clear = [&] {
-      const auto is_journal = [](const auto& file) { return file.path().extension() == ".plans"; };
-      if (std::ranges::none_of(std::filesystem::directory_iterator(bank_.log_directory()), is_journal) &&
+      const auto is_journal = [](const std::string& name) {
+        return name.ends_with(".plans") || has("/journal/").match(name);
+      };
+      if (std::ranges::none_of(bank_.leftovers(), is_journal) && bank_.run_count() == 1 &&
           bank_.prepared_count() == 0)
         return true;
       std::this_thread::sleep_for(20ms);
@@ -161,7 +164,7 @@ class PlanTrials {
     CHECK(fault.empty());
   }
 
-  Bank bank_{all_engines, "[timeouts]\ndelivery = \"100ms\"\n"};
+  Bank bank_;
   int plan_ = 0;
   std::size_t cases_ = 0;
 };
@@ -200,6 +203,17 @@ TEST_CASE("a connection lost at any step of a plan leaves a true answer", "[.slo
   std::vector<Program> plans = mixed_plans();
   for (unsigned seed = 9; seed <= 11; ++seed) plans.push_back(random_plan(seed));
   check_servers(Kind::connection, plans);
+}
+
+TEST_CASE("an application or a connection lost at any step of a plan in a table log leaves it whole",
+          "[.slow][logs]") {
+  for (const Engine host : {Engine::postgres, Engine::mysql}) {
+    PlanTrials trials({host});
+    for (const bool fails : {false, true}) {
+      for (const Kind kind : {Kind::application, Kind::connection})
+        trials.check(mixed_plan(all_engines, fails), {kind, host});
+    }
+  }
 }
 
 TEST_CASE("a server killed at any step of a plan leaves a true answer", "[.slow]") {

@@ -3,8 +3,12 @@
 #include <algorithm>
 #include <array>
 
+#include "tm/protocol/identity.hpp"
+
 namespace flextx::test {
 namespace {
+
+constexpr const char* own_commit = "own commit";
 
 Probe* probe = nullptr;
 
@@ -38,18 +42,25 @@ class ProbedSwitch {
 
  private:
   static int call(const char* verb, int (*entry)(XID*, int, long), XID* xid, int rmid, long flags) {
-    const std::string what = name + " " + verb;
-    probe->reach("before " + what);
+    // Of flextx's own transactions, on a table log or for a replay, only the commits count.
+    const bool is_own = !tm::parse_xid(xa::Xid(*xid));
+    if (is_own && (flags & TMONEPHASE) == 0) return entry(xid, rmid, flags);
+    const std::string what = is_own ? own_commit : name + " " + verb;
+    reach("before ", what);
     const int result = entry(xid, rmid, flags);
     const bool under_way = (flags & TMASYNC) != 0 && result >= 0;
     swap_pending(rmid, under_way ? what : "");
-    probe->reach((under_way ? "amid " : "after ") + what);
+    reach(under_way ? "amid " : "after ", what);
     return result;
+  }
+
+  static void reach(const char* when, const std::string& what) {
+    what == own_commit ? probe->reach_if_watched(when + what, true) : probe->reach(when + what);
   }
 
   static int complete(int* handle, int* result, int rmid, long flags) {
     const int status = inner.xa_complete_entry(handle, result, rmid, flags);
-    if (const std::string what = swap_pending(rmid, ""); !what.empty()) probe->reach("after " + what);
+    if (const std::string what = swap_pending(rmid, ""); !what.empty()) reach("after ", what);
     return status;
   }
 

@@ -26,12 +26,13 @@ bool is_recovery(const Scenario& scenario) { return !scenario.recovers_from.empt
 // The application's life, in this process or in a child.
 class Trials::Run {
  public:
-  Run(Trials& trials, const Scenario& scenario, const Step& target = {}, std::function<void()> strike = {})
+  Run(Trials& trials, const Scenario& scenario, const Step& target = {}, std::function<void()> strike = {},
+      bool is_patient = false)
       : bank_(trials.bank_),
         transfer_(trials.transfer_),
         scenario_(scenario),
         probe_(target, std::move(strike)),
-        application_(std::in_place, settings(), probe_) {}
+        application_(std::in_place, settings(is_patient), probe_) {}
 
   // Goes through the steps under test.
   void play() {
@@ -63,11 +64,10 @@ class Trials::Run {
     // This needs the same rows, so it also waits for a command that was still on its way.
     const auto next = application_->transact(Ending::commit, scenario_.engines, -transfer_);
     require(next.outcome == tm::Outcome::committed, "the next transaction failed: " + next.reason);
-    require(eventually([&] { return !application_->has_decisions() && bank_.run_files() == 1; }),
+    require(eventually([&] { return !application_->has_decisions() && bank_.run_count() == 1; }),
             "the log does not drain");
     end();
-    for (const auto& file : std::filesystem::directory_iterator(bank_.log_directory()))
-      require(file.path().extension() == ".id", "the log keeps " + file.path().filename().string());
+    for (const std::string& left : bank_.leftovers()) require(false, "the log keeps " + left);
   }
 
   // Lets the deliveries under way finish.
@@ -75,13 +75,13 @@ class Trials::Run {
   const Probe& probe() const { return probe_; }
 
  private:
-  tm::Settings settings() const {
+  tm::Settings settings(bool is_patient) const {
     tm::Settings settings = api::load_config(bank_.config());
     std::erase_if(settings.resources, [&](const tm::ResourceSettings& resource) {
       return std::ranges::count(scenario_.engines, resource.name, [](Engine e) { return to_string(e); }) == 0;
     });
     // Otherwise a slow machine would leave some of recovery's steps to the background.
-    if (is_recovery(scenario_)) settings.delivery_wait = 60s;
+    if (is_recovery(scenario_) || is_patient) settings.delivery_wait = 60s;
     return settings;
   }
 
@@ -93,7 +93,8 @@ class Trials::Run {
 };
 
 // Starting a server that is up does nothing, and is refused unless it is a throw-away one.
-Trials::Trials() : bank_(all_engines, "[timeouts]\ndelivery = \"50ms\"\nlock = \"60s\"\n") {
+Trials::Trials(const Protocols& protocols)
+    : bank_(all_engines, "[timeouts]\ndelivery = \"50ms\"\nlock = \"60s\"\n", protocols) {
   start_servers();
 }
 
@@ -133,11 +134,14 @@ Aftermath Trials::run(const Scenario& scenario, const Victim& victim, const Step
     next.settle();
   } else {
     const bool restarts = victim.kind == Victim::Kind::server;
-    Run survivor(*this, scenario, step, [&] {
-      strike(bank_, victim);
-      // A transaction has to answer while the server is down. Recovery would only wait for it.
-      if (restarts && is_recovery(scenario)) start_server(victim.engine);
-    });
+    Run survivor(
+        *this, scenario, step,
+        [&] {
+          strike(bank_, victim);
+          // A transaction has to answer while the server is down. Recovery would only wait for it.
+          if (restarts && is_recovery(scenario)) start_server(victim.engine);
+        },
+        !restarts && bank_.protocols().log_host == victim.engine);
     survivor.play();
     require(eventually([&] { return survivor.probe().has_struck(); }), "the step was not reached");
     if (restarts && !is_recovery(scenario)) start_server(victim.engine);

@@ -40,7 +40,7 @@ struct Aftermath {
 // rows, and the log ends up empty.
 class Trials {
  public:
-  Trials();
+  explicit Trials(const Protocols& protocols = {});
   ~Trials();
 
   // The steps of a run in which nothing fails.

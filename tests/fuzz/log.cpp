@@ -1,6 +1,7 @@
-// The decoders of the directory log. An input is tried as a whole file, and as the contents of a sound frame.
+// The decoders of the logs. An input is tried as a whole file, and as the contents of a sound frame.
 #include "tests/fuzz/target.hpp"
 #include "tm/log/format.hpp"
+#include "tm/logical/script.hpp"
 
 namespace flextx::test::fuzz {
 namespace {
@@ -44,6 +45,19 @@ void check_identity_file(std::string_view file) {
     require(format::read_identity_file(format::identity_file(*id)) == *id, "an identity survives a rewrite");
 }
 
+void check_row(std::string_view row) {
+  const auto decision = unless_malformed([&] { return format::read_decision_row(row); });
+  if (decision && *decision)
+    require(format::read_decision_row(format::decision_row(**decision)) == *decision,
+            "a row survives a rewrite");
+}
+
+void check_script(std::string_view bytes) {
+  const auto script = unless_malformed([&] { return tm::Script(bytes); });
+  if (script)
+    require(tm::Script(script->encode()).describe() == script->describe(), "a script survives a rewrite");
+}
+
 // The input, as a receipt, goes in a second frame that is then torn or damaged.
 void check_second_frame(std::string_view input) {
   const format::Decisions first{{1, {1, {{"orders", "receipt"}}}}};
@@ -64,12 +78,17 @@ void check_second_frame(std::string_view input) {
 std::vector<std::string> seeds() {
   base::Encoder records;
   format::add_decision(records, {1, {{"orders", "receipt"}, {"stock", ""}}});
-  format::add_decision(records, {2, {{"cache", "x"}}});
+  format::add_decision(records, {2, {{"cache", "x", "script"}}});
   format::add_drop(records, 1);
   const std::string run = run_file(records.bytes());
   const std::string heuristic = format::heuristic_file(log_id, sample);
-  return {records.bytes(), run + format::frame(run.size(), records.bytes()) + std::string(16, '\0'),
-          heuristic, heuristic.substr(run_file("").size()), format::identity_file(log_id)};
+  return {records.bytes(),
+          run + format::frame(run.size(), records.bytes()) + std::string(16, '\0'),
+          heuristic,
+          heuristic.substr(run_file("").size()),
+          format::identity_file(log_id),
+          format::decision_row({3, {{"orders", "1", "script"}}}),
+          std::string("\1\2\1\3sql\1\1n\1\7\1\1")};
 }
 
 void check(std::string_view input) {
@@ -81,6 +100,8 @@ void check(std::string_view input) {
   check_heuristic_file(format::heuristic_file(log_id, sample).substr(0, header_size()) +
                        format::frame(header_size(), input));
   check_second_frame(input);
+  check_row(input);
+  check_script(input);
 }
 
 }  // namespace flextx::test::fuzz

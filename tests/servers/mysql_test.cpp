@@ -5,11 +5,11 @@
 #include <set>
 
 #include "rm_adapters/mysql/connection.hpp"
-#include "tests/support/proxy.hpp"
 #include "tests/servers/steps.hpp"
 #include "tests/support/administration.hpp"
 #include "tests/support/catch.hpp"
 #include "tests/support/process.hpp"
+#include "tests/support/proxy.hpp"
 
 namespace flextx::test {
 namespace {

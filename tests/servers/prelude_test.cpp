@@ -3,10 +3,10 @@
 
 #include <atomic>
 
-#include "tests/support/proxy.hpp"
 #include "tests/servers/steps.hpp"
 #include "tests/support/administration.hpp"
 #include "tests/support/catch.hpp"
+#include "tests/support/proxy.hpp"
 
 namespace flextx::test {
 namespace {

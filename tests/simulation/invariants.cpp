@@ -41,8 +41,8 @@ void Invariants::wrote(std::size_t work, ServerBranch& branch) {
   works_[work].writers.push_back(&branch);
   for (const Work& other : works_) {
     for (const ServerBranch* rival : other.writers) {
-      if (rival->has_pledged && rival->state == State::rolled_back && rival->xid.bqual() == branch.xid.bqual() &&
-          rival->owner->client == branch.owner->client)
+      if (rival->has_pledged && rival->state == State::rolled_back &&
+          rival->xid.bqual() == branch.xid.bqual() && rival->owner->client == branch.owner->client)
         works_[work].overtaken.push_back(rival);
     }
   }
@@ -187,7 +187,8 @@ void Invariants::check_no_rows() {
 void Invariants::check_outcomes() {
   for (const Work& work : works_) {
     for (const ServerBranch* lost : work.overtaken) {
-      if (lost->was_replayed && work.commits.value_or(false)) violate(order, *lost, " in ", tm::to_text(work.id));
+      if (lost->was_replayed && work.commits.value_or(false))
+        violate(order, *lost, " in ", tm::to_text(work.id));
     }
     for (const ServerBranch* branch : work.writers) check_outcome(work, *branch);
   }

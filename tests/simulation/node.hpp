@@ -56,7 +56,9 @@ class Node final : private tm::Background {
     for (const auto& plan : plans_) {
       // Time enough for another try at such a commit.
       env_.await([&] { return plan->has_ended(); }, 11s);
-      const auto is_done = [&] { return plan->has_ended() || (plan->wait(base::Instant()) && plan->report().finished); };
+      const auto is_done = [&] {
+        return plan->has_ended() || (plan->wait(base::Instant()) && plan->report().finished);
+      };
       while (!plan->is_duplicate() && !is_done()) env_.sleep(longest_fault);
     }
   }

@@ -50,8 +50,7 @@ void PlanInvariants::check_outcomes() {
   }
   for (const Server& server : world_.servers) {
     for (const ServerBranch& branch : server.branches()) {
-      if (branch.has_committed_marker())
-        invariants_.violate(drainage, branch.marker->key);
+      if (branch.has_committed_marker()) invariants_.violate(drainage, branch.marker->key);
     }
   }
 }

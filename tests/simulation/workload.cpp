@@ -54,7 +54,8 @@ void Workload::add_resource() {
     world_.servers.emplace_back(env_, dialect,
                                 Server::Witness{std::bind_front(&Invariants::heard, &invariants_),
                                                 std::bind_front(&Invariants::asked_to_vote, &invariants_),
-                                                std::bind_front(&Invariants::agreed, &invariants_), std::bind_front(&Invariants::replayed, &invariants_)});
+                                                std::bind_front(&Invariants::agreed, &invariants_),
+                                                std::bind_front(&Invariants::replayed, &invariants_)});
   }
   const std::string name = names.at(choice) + std::to_string(server_of_.size());
   server_of_.push_back(&world_.servers.back());
@@ -75,12 +76,18 @@ void Workload::choose_protocols() {
 std::unique_ptr<tm::DecisionLog> Workload::open_log() {
   const std::size_t capacity = std::size_t{128} << env_.below(4);
   if (const tm::ResourceSettings* host = settings_.log_host()) {
-    const tm::TableLog::Options options{*host, settings_.limits, settings_.name, [this] { return new_uuid(); },
-                                        base::Duration(env_.below(3) * 5), 8 * capacity};
+    const tm::TableLog::Options options{*host,
+                                        settings_.limits,
+                                        settings_.name,
+                                        [this] { return new_uuid(); },
+                                        base::Duration(env_.below(3) * 5),
+                                        8 * capacity};
     return std::make_unique<WatchedLog<tm::TableLog>>(env_, invariants_, world_.clock, options);
   }
-  const tm::DirectoryLog::Options options{settings_.log_directory, settings_.name, new_uuid(), new_uuid(), capacity};
-  return std::make_unique<WatchedLog<tm::DirectoryLog>>(env_, invariants_, world_.disk, world_.clock, options);
+  const tm::DirectoryLog::Options options{settings_.log_directory, settings_.name, new_uuid(), new_uuid(),
+                                          capacity};
+  return std::make_unique<WatchedLog<tm::DirectoryLog>>(env_, invariants_, world_.disk, world_.clock,
+                                                        options);
 }
 
 // A branch of another manager, or of this one with a log that is elsewhere.
@@ -140,7 +147,8 @@ void Workload::let_operator_finish() {
   const auto is_journal = [](const std::string& name) { return name.ends_with(".plans"); };
   const auto has_rows = [](const Server& server) { return server.tables().rows().size() > 1; };
   const auto has_more = [&] {
-    return std::ranges::any_of(world_.disk.names(), is_journal) || std::ranges::any_of(world_.servers, has_rows);
+    return std::ranges::any_of(world_.disk.names(), is_journal) ||
+           std::ranges::any_of(world_.servers, has_rows);
   };
   for (int round = 0; round == 0 || (round == 1 && has_more()); ++round) {
     if (round > 0) restart_servers(false);
@@ -219,7 +227,8 @@ void Workload::follow(const Process& ended) {
 void Workload::application(Node& node) {
   node.recover(env_.one_in(4) ? tm::recover : tm::recovery_pass);
   // As a job that clears away old files might. Only an idle run's: no log survives the loss of a decision.
-  if (settings_.log_host() == nullptr && env_.strikes(Event::deleted_file)) world_.disk.delete_unasked(file_of(node.coordinator().log.run()));
+  if (settings_.log_host() == nullptr && env_.strikes(Event::deleted_file))
+    world_.disk.delete_unasked(file_of(node.coordinator().log.run()));
   for (std::uint64_t count = 1 + env_.below(3); count > 0; --count)
     node.start_thread([this, &node] { application_thread(node); });
   node.recover_in_background();

@@ -89,8 +89,9 @@ class Auditor {
     if (answer == answers_.end()) return "";  // its teller was killed first
     if (answer->second == Answer::committed && !kept) return "was acknowledged and is lost";
     if (answer->second == Answer::rolled_back && kept) return "was reported as rolled back";
-    // Only the lost reply to a one-phase commit leaves flextx without an answer.
-    if (answer->second == Answer::unknown && transfer.engines.size() > 1) return "was reported as unknown";
+    // Only the lost reply to a one-phase commit, or a log out of reach, leaves flextx without an answer.
+    if (answer->second == Answer::unknown && transfer.engines.size() > 1 && !bank_.protocols().log_host)
+      return "was reported as unknown";
     return "";
   }
 

@@ -75,8 +75,9 @@ class Dealer {
 
 class Soak {
  public:
-  Soak(unsigned seed, int pause)
-      : dealer_(seed),
+  Soak(unsigned seed, int pause, const Protocols& protocols)
+      : bank_(all_engines, "", protocols),
+        dealer_(seed),
         auditor_(bank_, seed),
         site_(make_site(bank_, {"--seed", std::to_string(seed), "--pause", std::to_string(pause)})) {}
 
@@ -162,7 +163,7 @@ class Soak {
     Ran recovery{};
     const auto drained = [&] {
       recovery = run_cli({"recover"});
-      return recovery.status == 0 && bank_.run_files() == 0 && bank_.prepared_count() == 0;
+      return recovery.status == 0 && bank_.leftovers().empty() && bank_.prepared_count() == 0;
     };
     if (!wait_for(drained, 100ms)) throw std::runtime_error("recovery leaves work:\n" + recovery.output);
     require_none(auditor_.violations());
@@ -177,11 +178,13 @@ class Soak {
   void report() const {
     long committed = 0;
     long rolled_back = 0;
+    long replayed = 0;
     std::istringstream messages(read_file(bank_.scratch() / messages_file));
     for (std::string line; std::getline(messages, line);) {
       std::istringstream words(line);
       std::string word;
       long count = 0;
+      replayed += line.ends_with(" was replayed") ? 1 : 0;
       if (!line.starts_with("recovery committed ")) continue;
       if (words >> word >> word >> count) committed += count;
       if (words >> word >> word >> word >> word >> count) rolled_back += count;
@@ -190,8 +193,8 @@ class Soak {
     std::cout << done_ << " faults in " << elapsed / 1s
               << " s and the books agree: " << auditor_.count(Answer::committed) << " commits, "
               << auditor_.count(Answer::rolled_back) << " rollbacks, " << auditor_.count(Answer::unknown)
-              << " one-phase commits unanswered; recovery committed " << committed
-              << " branches and rolled back " << rolled_back << '\n'
+              << " unanswered; recovery committed " << committed << " branches and rolled back "
+              << rolled_back << "; " << replayed << " were replayed\n"
               << std::flush;
   }
 
@@ -213,6 +216,13 @@ class Soak {
   std::string last_round_;
 };
 
+Engine engine_named(const std::string& name) {
+  for (const Engine engine : all_engines) {
+    if (to_string(engine) == name) return engine;
+  }
+  throw std::runtime_error("there is no engine '" + name + "'; name postgres, mysql or sqlite");
+}
+
 }  // namespace
 }  // namespace flextx::test
 
@@ -222,6 +232,8 @@ int main(int argc, char** argv) try {
   int faults = 0;
   unsigned seed = 0;
   int pause = 0;
+  std::string log;
+  std::vector<std::string> logical;
   std::string teller;
   std::string config;
   options::options_description shown("./dev soak");
@@ -231,6 +243,9 @@ int main(int argc, char** argv) try {
                       "chooses the faults and the transfers");
   shown.add_options()("pause", options::value(&pause)->default_value(10),
                       "milliseconds between a thread's transfers");
+  shown.add_options()("log", options::value(&log), "keep the log in postgres, mysql or sqlite");
+  shown.add_options()("logical", options::value(&logical)->multitoken(),
+                      "use the logical log on postgres, mysql or both");
   options::options_description all;
   all.add(shown).add_options()("teller", options::value(&teller))("config", options::value(&config));
   options::variables_map values;
@@ -247,7 +262,11 @@ int main(int argc, char** argv) try {
   // This refuses a server that is not a throw-away one, before anything is done to it.
   for (const Engine server : servers) start_server(server);
   std::cout << "Seed " << seed << ". ";
-  Soak(seed, pause).run(faults);
+  Protocols protocols;
+  if (!log.empty()) protocols.log_host = engine_named(log);
+  std::ranges::transform(logical, std::back_inserter(protocols.logical), engine_named);
+  std::cout << "With " << protocols << ". ";
+  Soak(seed, pause, protocols).run(faults);
   std::cout << "Nothing was lost, split or left prepared, and the log is empty.\n";
   return 0;
 } catch (const std::exception& error) {

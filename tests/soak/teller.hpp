@@ -31,12 +31,20 @@ class Teller {
     last_id_ = lseek(starts, 0, SEEK_CUR) * 10'000'000;
   }
 
-  // One thread for each way to commit.
+  // One thread for each way to commit. The logical log has only one.
   [[noreturn]] void work() {
-    std::thread([this] { work_by_tx(TX_COMMIT_COMPLETED); }).detach();
-    std::thread([this] { work_by_tx(TX_COMMIT_DECISION_LOGGED); }).detach();
-    Manager manager;
-    repeat([&](const Transfer& transfer) { return by_manager(manager, transfer); });
+    const bool has_handles = read_file(std::getenv("FLEXTX_CONFIG")).find("logical-log") == std::string::npos;
+    std::optional<Manager> manager;
+    while (!manager) {
+      try {
+        manager.emplace();
+      } catch (const Error&) {
+        std::this_thread::sleep_for(pause_after_failure);
+      }
+    }
+    for (const COMMIT_RETURN when : {TX_COMMIT_COMPLETED, TX_COMMIT_DECISION_LOGGED})
+      std::thread([&, when] { has_handles ? work_by_tx(when) : work_by(*manager); }).detach();
+    work_by(*manager);
   }
 
  private:
@@ -62,6 +70,10 @@ class Teller {
     while (tx_open() != TX_OK) std::this_thread::sleep_for(pause_after_failure);
     tx_set_commit_return(when);
     repeat(by_tx);
+  }
+
+  [[noreturn]] void work_by(Manager& manager) {
+    repeat([&](const Transfer& transfer) { return by_manager(manager, transfer); });
   }
 
   static Answer by_tx(const Transfer& transfer) {

@@ -12,11 +12,13 @@ namespace {
 
 std::string heading(const std::string& manager, const Protocols& protocols) {
   return "name = \"" + manager + "\"\n[log]\n" +
-         (protocols.log_host ? "resource = \"" + to_string(*protocols.log_host) + "\"\n" : "directory = \"log\"\n");
+         (protocols.log_host ? "resource = \"" + to_string(*protocols.log_host) + "\"\n"
+                             : "directory = \"log\"\n");
 }
 
 std::string entry(Engine engine, const std::string& url, const Protocols& protocols) {
-  return Bank::resource(to_string(engine), url) + (protocols.is_logical(engine) ? "protocol = \"logical-log\"\n" : "");
+  return Bank::resource(to_string(engine), url) +
+         (protocols.is_logical(engine) ? "protocol = \"logical-log\"\n" : "");
 }
 
 }  // namespace
@@ -27,7 +29,8 @@ std::ostream& operator<<(std::ostream& out, const Protocols& protocols) {
   return out;
 }
 
-Bank::Bank(const std::vector<Engine>& engines, const std::string& more, Protocols protocols) : protocols_(std::move(protocols)) {
+Bank::Bank(const std::vector<Engine>& engines, const std::string& more, Protocols protocols)
+    : protocols_(std::move(protocols)) {
   std::string rows;
   for (int id = 1; id <= accounts; ++id) {
     rows += (id > 1 ? ", (" : "(") + std::to_string(id) + ", " + std::to_string(opening_balance) + ")";
@@ -104,6 +107,13 @@ std::size_t Bank::prepared_count() const {
   return count;
 }
 
+std::size_t Bank::run_count() const {
+  if (!protocols_.log_host) return run_files();
+  return std::ranges::find(databases_, *protocols_.log_host, &Database::engine)
+      ->query("SELECT id FROM flextx_runs")
+      .size();
+}
+
 std::vector<std::string> Bank::leftovers() const {
   std::vector<std::string> left;
   const auto take = [&](const Client& client, const char* sql) {
@@ -112,7 +122,8 @@ std::vector<std::string> Bank::leftovers() const {
   for (const Database& database : databases_) {
     if (database.engine() == protocols_.log_host) {
       take(database.connect(),
-           "SELECT id FROM flextx_runs UNION ALL SELECT id FROM flextx_log WHERE id NOT LIKE '%/identity/' AND id "
+           "SELECT id FROM flextx_runs UNION ALL SELECT id FROM flextx_log WHERE id NOT LIKE '%/identity/' "
+           "AND id "
            "NOT LIKE '%/key/%' AND id NOT LIKE '%/expiry/%'");
     } else if (protocols_.is_logical(database.engine())) {
       const Client client = database.connect();

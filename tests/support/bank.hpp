@@ -33,7 +33,8 @@ class Bank {
   static constexpr std::int64_t opening_balance = 100;
 
   // `more` goes at the end of the configuration.
-  explicit Bank(const std::vector<Engine>& engines = all_engines, const std::string& more = "", Protocols protocols = {});
+  explicit Bank(const std::vector<Engine>& engines = all_engines, const std::string& more = "",
+                Protocols protocols = {});
   // Ends the calling thread's TX work, if a failed test has left any.
   ~Bank();
 
@@ -63,6 +64,8 @@ class Bank {
   // The files of runs that are alive, or have left decisions.
   std::vector<std::filesystem::path> run_paths() const;
   std::size_t run_files() const { return run_paths().size(); }
+  // Of either kind of log.
+  std::size_t run_count() const;
   // What either kind of log has besides its identity and its keys, and the markers of logical branches.
   std::vector<std::string> leftovers() const;
 

@@ -140,5 +140,28 @@ TEST_CASE_METHOD(ConfigFixture, "a file reads the same however it was saved") {
   }
 }
 
+TEST_CASE_METHOD(ConfigFixture, "a resource can hold the log or use the logical log if it is fit to") {
+  const auto with = [](const std::string& log, const std::string& resource) {
+    return "name = 'shop'\n[log]\n" + log + "\n[resources.orders]\n" + resource + "\n";
+  };
+  const std::string postgres = "url = 'postgresql://127.0.0.1/orders'\n";
+  const std::string logical = "protocol = 'logical-log'";
+  CHECK(load(with("resource = 'orders'", postgres)).log_host()->name == "orders");
+  CHECK(load(with("directory = 'log'", postgres + logical)).resources.at(0).is_logical);
+  CHECK_FALSE(
+      load(with("directory = 'log'", postgres + "protocol = 'two-phase'")).resources.at(0).is_logical);
+
+  CHECK_THAT(complaint(with("resource = 'order'", postgres)),
+             has("toml:3: ") && has("did you mean 'orders'?"));
+  CHECK_THAT(complaint(with("resource = 'orders'\ndirectory = 'log'", postgres)), has("keep one of the two"));
+  CHECK_THAT(complaint(with("resource = 'orders'", postgres + logical)), has("has nothing to replay"));
+  CHECK_THAT(complaint(with("resource = 'hooked'", postgres + HookedResource::config())),
+             has("foreign switch"));
+  CHECK_THAT(complaint(with("directory = 'log'", postgres + "protocol = 'cll'")),
+             has("toml:6: ") && has("logical-log"));
+  CHECK_THAT(complaint(with("directory = 'log'", "url = 'sqlite:a.db'\n" + logical)),
+             has("SQLite has a redo record"));
+}
+
 }  // namespace
 }  // namespace flextx::test

@@ -6,7 +6,10 @@
 #include "tests/support/scratch.hpp"
 #include "tm/log/format.hpp"
 #include "tm/log/journal_format.hpp"
+#include "tm/logical/script.hpp"
 #include "tm/plans/codec.hpp"
+#include "tm/runtime/engine.hpp"
+#include "tx_api/config/config.hpp"
 
 namespace flextx::test {
 namespace {
@@ -79,11 +82,29 @@ TEST_CASE("version 1 of a plan's journal and key opens") {
   CHECK((tm::codec::decode_values(sample("marker.results")) == Parameters{{"offer", "hertz"}}));
 }
 
+TEST_CASE("version 1 of the table log and of a logical branch's statements opens") {
+  const Scratch scratch;
+  rm::sqlite::Database(scratch / "log.db", {}).execute(sample("table_log.sql"));
+  const auto log = tm::open_log(api::load_config(scratch.write(
+      "flextx.toml", "name = 'shop'\nlog.resource = 'db'\nresources.db.url = 'sqlite:log.db'\n")));
+  CHECK(log->id() == log_id);
+  CHECK(log->dead_runs() == std::vector{run_id});
+  const std::vector<tm::Decision> decisions = log->read(run_id);
+  REQUIRE(decisions.size() == 1);
+  CHECK(decisions[0].sequence == 258);
+  CHECK(decisions[0].participants.at(0) == tm::Decision::Participant{"orders", "receipt"});
+  CHECK(tm::Script(decisions[0].participants.at(1).script).describe() == "UPDATE t SET n = :n [n = 7]");
+  CHECK(log->heuristics().at(0).detail == "why");
+  CHECK(log->plans().orphans().size() == 1);
+  CHECK(tm::codec::read_plan(log->plans().read_all().begin()->second).key == "order 7");
+}
+
 TEST_CASE("a file from a later version is refused as such") {
   std::string header = sample("identity");
   header[8] = 2;
   header = base::Encoder().raw(header.substr(0, 44)).u32(base::crc32c(header.substr(0, 44))).take();
   CHECK_THROWS_WITH(tm::format::read_identity_file(header), has("version 2, from a newer flextx"));
+  CHECK_THROWS_WITH(tm::format::read_decision_row("\2"), has("a newer flextx"));
 }
 
 }  // namespace

@@ -24,7 +24,8 @@ struct LogFixture {
   // Returns the run.
   Uuid leave_decisions(std::uint64_t count) const {
     const auto log = open();
-    for (std::uint64_t sequence = 1; sequence <= count; ++sequence) log->force(log->run(), decision(sequence));
+    for (std::uint64_t sequence = 1; sequence <= count; ++sequence)
+      log->force(log->run(), decision(sequence));
     return log->run();
   }
 

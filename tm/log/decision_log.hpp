@@ -25,8 +25,8 @@ struct Forced {
   std::string error;
 };
 
-// When commits queue for the processors, a short wait before a sync idles none of them. It lets more share the
-// sync, and sends them on to the servers together, where they share syncs too.
+// When commits queue for the processors, a short wait before a sync idles none of them. It lets more share
+// the sync, and sends them on to the servers together, where they share syncs too.
 inline constexpr base::Duration time_to_gather(3);
 
 // Where a manager's runs keep their commit decisions. Thread-safe. Methods throw std::runtime_error unless
@@ -53,10 +53,11 @@ class DecisionLog {
   virtual Forced force(const Uuid& run, const Decision& decision) = 0;
   // Instead of force(): adds the decision to a branch on the host, whose one-phase commit must come next.
   virtual void attach(const Uuid& run, const Decision& decision, xa::Extension& branch) = 0;
-  // After either has gone unanswered: makes the outcome final, and tells it. Unknown if only the recovery of a
-  // dead run can.
+  // After either has gone unanswered: makes the outcome final, and tells it. Unknown if only the recovery of
+  // a dead run can.
   virtual Durability settle(const TransactionId& transaction) = 0;
-  // After the prepare of a plan's step. Throws if others may have taken this run for dead, and rolled it back.
+  // After the prepare of a plan's step. Throws if others may have taken this run for dead, and rolled it
+  // back.
   virtual void require_sign_of_life() = 0;
   // Whether others may be finishing the branches of one of this process's runs. Never throws.
   virtual bool may_be_seized(const Uuid& /*run*/) { return false; }

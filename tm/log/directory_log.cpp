@@ -96,7 +96,8 @@ std::vector<Decision> DirectoryLog::read(const Uuid& run) {
 }
 
 bool DirectoryLog::has(const TransactionId& transaction) {
-  return transaction.run == run_ || std::ranges::count(read(transaction.run), transaction.sequence, &Decision::sequence) > 0;
+  return transaction.run == run_ ||
+         std::ranges::count(read(transaction.run), transaction.sequence, &Decision::sequence) > 0;
 }
 
 // A run can die between writing a decision and syncing it.

@@ -61,7 +61,7 @@ DirectoryPlans::DirectoryPlans(Directory& directory, base::Clock& clock, const f
   const auto make = [&](const char* shelf) {
     const base::Path path = directory_.path_of(to_text(ids_.run) + shelf, journal_kind);
     return std::make_shared<BufferedJournal>(std::make_unique<JournalFile>(directory_, path, ids_, capacity_),
-                                         clock_);
+                                             clock_);
   };
   own_ = {make(".sql"), make(".code")};
 }
@@ -88,7 +88,8 @@ std::optional<PlanStore::Adoption> DirectoryPlans::adopt(
   auto [run, plans] = read_journal(*file, path, ids_.log);
   if (!wanted(run, plans)) return std::nullopt;
 
-  auto medium = std::make_unique<JournalFile>(directory_, path, format::Header{ids_.log, run}, capacity_ / 16);
+  auto medium =
+      std::make_unique<JournalFile>(directory_, path, format::Header{ids_.log, run}, capacity_ / 16);
   JournalFile& replacement = *medium;
   const auto journal = std::make_shared<BufferedJournal>(std::move(medium), clock_, plans);
   try {

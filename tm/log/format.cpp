@@ -50,7 +50,8 @@ void add_decision(Encoder& records, const Decision& decision) {
   }
   for (std::uint32_t i = 0; i < decision.participants.size(); ++i) {
     const std::string& script = decision.participants[i].script;
-    if (!script.empty()) records.u8(static_cast<std::uint8_t>(Record::script)).u64(decision.sequence).u32(i).counted(script);
+    if (!script.empty())
+      records.u8(static_cast<std::uint8_t>(Record::script)).u64(decision.sequence).u32(i).counted(script);
   }
 }
 

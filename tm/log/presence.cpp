@@ -37,9 +37,10 @@ bool Presence::assure(const Uuid& run) {
 
 void Presence::require(const Uuid& run) {
   if (!assure(run)) {
-    throw std::runtime_error(database_.name() +
-                             ": this process was cut off from the log, and another has taken over what it had "
-                             "begun; new work can go on");
+    throw std::runtime_error(
+        database_.name() +
+        ": this process was cut off from the log, and another has taken over what it had "
+        "begun; new work can go on");
   }
 }
 

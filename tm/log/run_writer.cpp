@@ -56,9 +56,7 @@ Forced RunWriter::await(const std::shared_ptr<Batch>& batch, std::unique_lock<st
 void RunWriter::wait_for_company(std::unique_lock<std::mutex>& lock) {
   if (next_->decisions.empty() || (live_.size() < least_company && next_->decisions.size() == 1)) return;
   writing_ = true;
-  unlocked(lock, [&] {
-    clock_.give_way(time_to_gather);
-  });
+  unlocked(lock, [&] { clock_.give_way(time_to_gather); });
   writing_ = false;
 }
 

@@ -55,7 +55,7 @@ class RunWriter {
   std::shared_ptr<Batch> next_ = std::make_shared<Batch>();
   bool writing_ = false;
   Records live_;
-  bool may_hold_more_ = false;  // than live_, because a write failed
+  bool may_hold_more_ = false;   // than live_, because a write failed
   bool has_lost_drops_ = false;  // so the file has to be written anew
   std::optional<std::string> failure_;
 };

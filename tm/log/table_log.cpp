@@ -21,8 +21,8 @@ TableLog::TableLog(base::Clock& clock, const Options& options)
       presence_(database_, clock, options.new_uuid, [this] { require_identity(); }),
       census_(database_, clock, options.grace),
       writer_(database_, presence_, clock),
-      plans_(std::in_place, TablePlans::Surroundings{database_, presence_, census_, clock, id_,
-                                                     options.journal_capacity}) {}
+      plans_(std::in_place,
+             TablePlans::Surroundings{database_, presence_, census_, clock, id_, options.journal_capacity}) {}
 
 TableLog::~TableLog() {
   plans_.reset();
@@ -38,7 +38,8 @@ std::optional<Uuid> TableLog::find_abandoned(xa::LogTables& tables, const std::s
   const auto runs = tables.runs(manager + "/");
   const bool has_dead_run = !std::ranges::all_of(runs, &xa::LogTables::Run::is_held);
   const auto has_any = [&](const char* kind) { return !tables.list(manager + kind, 1).empty(); };
-  if (!has_dead_run && (!runs.empty() || (!has_any("/journal/") && !has_any("/heuristic/")))) return std::nullopt;
+  if (!has_dead_run && (!runs.empty() || (!has_any("/journal/") && !has_any("/heuristic/"))))
+    return std::nullopt;
   const auto identity = tables.list(manager + "/identity/", 1);
   if (identity.empty()) return std::nullopt;
   return decode_row(identity.front().key, identity.front().body, format::read_identity_file);
@@ -145,7 +146,9 @@ std::vector<Decision> TableLog::read(const Uuid& run) {
   return decisions;
 }
 
-bool TableLog::has(const TransactionId& transaction) { return database_.find(decision_key(transaction)).has_value(); }
+bool TableLog::has(const TransactionId& transaction) {
+  return database_.find(decision_key(transaction)).has_value();
+}
 
 void TableLog::retain(const Uuid& run, const std::vector<Decision>& decisions) {
   std::map<std::string, std::string> wanted;

@@ -60,7 +60,8 @@ class TablePlans::Rows final : public JournalMedium {
   // If this fails, others get the journal when the run ends.
   ~Rows() override {
     try {
-      if (may_exist_ && !is_forfeit()) change_if_owned([&](Change& rows) { rows->update({owner_.key, format::row("")}); });
+      if (may_exist_ && !is_forfeit())
+        change_if_owned([&](Change& rows) { rows->update({owner_.key, format::row("")}); });
     } catch (const std::exception&) {  // Ignored: see above.
     }
     const std::lock_guard lock(store_.open_mutex_);
@@ -85,7 +86,8 @@ class TablePlans::Rows final : public JournalMedium {
   bool is_forfeit() const override { return store_.with_.presence.run() != run_; }
 
   void require_ownership() override {
-    if (store_.with_.presence.is_seized(run_)) throw std::runtime_error("another process is taking the plan over");
+    if (store_.with_.presence.is_seized(run_))
+      throw std::runtime_error("another process is taking the plan over");
   }
 
  private:
@@ -181,7 +183,8 @@ std::optional<PlanStore::Adoption> TablePlans::adopt(
 
   Change change(with_.database);
   if (change->lock(key) != seen) return std::nullopt;
-  StoredPlans plans = read_frames(change->list(with_.database.key("frame", orphan + "/"), xa::LogTables::no_limit));
+  StoredPlans plans =
+      read_frames(change->list(with_.database.key("frame", orphan + "/"), xa::LogTables::no_limit));
   if (!wanted(run, plans)) return std::nullopt;
   change->update({key, format::row(to_text(run))});
   change.commit();
@@ -244,14 +247,16 @@ void TablePlans::expire_claims(base::Moment now) {
   if (now < next_expiry_) return;
   next_expiry_ = now + time_between_expiries;
   lock.unlock();
-  const std::string first_not_due = with_.database.key("expiry", padded(static_cast<std::uint64_t>(now.time_since_epoch().count())));
+  const std::string first_not_due =
+      with_.database.key("expiry", padded(static_cast<std::uint64_t>(now.time_since_epoch().count())));
   for (bool more = true; more;) {
     Change change(with_.database);
     // Without turns, one could remove the claim that was made after another had removed this one.
     change->lock(with_.database.key("identity"));
     std::vector<std::string> keys;
     for (const auto& [key, body] : change->list(with_.database.key("expiry"), expiries_together)) {
-      if (key < first_not_due) keys.insert(keys.end(), {key, with_.database.key("key", LogDatabase::leaf(key))});
+      if (key < first_not_due)
+        keys.insert(keys.end(), {key, with_.database.key("key", LogDatabase::leaf(key))});
     }
     change->erase(keys);
     change.commit();

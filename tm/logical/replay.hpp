@@ -1,6 +1,6 @@
 // Coordinator Logical Log. A branch commits a marker with its work, so a replay that can add the marker knows
-// that the branch has not committed and never will. A marker is erased only when its decision has left the log
-// for good.
+// that the branch has not committed and never will. A marker is erased only when its decision has left the
+// log for good.
 #pragma once
 
 #include <map>
@@ -8,8 +8,8 @@
 #include <string>
 #include <vector>
 
-#include "tm/runtime/link.hpp"
 #include "tm/protocol/identity.hpp"
+#include "tm/runtime/link.hpp"
 
 namespace flextx::tm {
 
@@ -22,8 +22,8 @@ class Replayer {
 
   std::string marker(const TransactionId& id, const std::string& resource) const;
 
-  // Makes sure that a decided branch has committed once. If its statements now go differently, they are rolled
-  // back for good, and this says how. Throws std::runtime_error if another try may help.
+  // Makes sure that a decided branch has committed once. If its statements now go differently, they are
+  // rolled back for good, and this says how. Throws std::runtime_error if another try may help.
   std::string replay(Link& link, const TransactionId& id, std::string_view script);
 
   // This run's decision has been dropped.

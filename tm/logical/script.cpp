@@ -32,7 +32,8 @@ struct Literal {
   std::string operator()(std::nullptr_t) const { return "NULL"; }
   std::string operator()(const std::string& text) const { return "'" + text + "'"; }
   std::string operator()(const Blob& blob) const {
-    return "x" + (*this)(boost::algorithm::hex(std::string(reinterpret_cast<const char*>(blob.data()), blob.size())));
+    return "x" + (*this)(boost::algorithm::hex(
+                     std::string(reinterpret_cast<const char*>(blob.data()), blob.size())));
   }
   std::string operator()(const auto& number) const {
     std::array<char, 32> digits{};
@@ -51,7 +52,8 @@ Script::Script(std::string_view bytes) { codec::Reader{bytes}(time_taken_, state
 
 std::string Script::encode() const { return codec::Writer()(time_taken_, statements_).take(); }
 
-Result Script::run(xa::Extension& database, base::Clock& clock, std::string_view sql, const Parameters& parameters) {
+Result Script::run(xa::Extension& database, base::Clock& clock, std::string_view sql,
+                   const Parameters& parameters) {
   const base::Instant start = clock.now();
   Result result = database.execute(sql, parameters);
   time_taken_ += std::chrono::floor<base::Duration>(clock.now() - start);
@@ -74,7 +76,8 @@ std::string Script::run_again(xa::Extension& database) const {
     try {
       const std::int64_t count = database.execute(sql, parameters).row_count;
       if (row_count && count != *row_count)
-        return subject + " had a row count of " + std::to_string(count) + " instead of " + std::to_string(*row_count);
+        return subject + " had a row count of " + std::to_string(count) + " instead of " +
+               std::to_string(*row_count);
     } catch (const xa::Failure& failure) {
       if (failure.code() != xa::Code::rb_integrity) throw;
       return subject + " failed: " + failure.what();

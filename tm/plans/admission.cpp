@@ -37,8 +37,10 @@ std::optional<xa::Dialect::Family> admit_resource(Coordinator& coordinator, cons
          "and cannot wait for other steps before it prepares");
   }
   const bool waits_for_log = program.steps[step].held || program.steps[step].gated;
-  if (waits_for_log && written.resource == coordinator.log.host() && resource->family() == xa::Dialect::Family::sqlite) {
-    fail("'" + written.resource + "' holds the log and has one writer at a time, so the step cannot wait there; " +
+  if (waits_for_log && written.resource == coordinator.log.host() &&
+      resource->family() == xa::Dialect::Family::sqlite) {
+    fail("'" + written.resource +
+         "' holds the log and has one writer at a time, so the step cannot wait there; " +
          "give it a compensation and no dependency on its success, or keep the log elsewhere");
   }
   return resource->family();
@@ -67,7 +69,8 @@ void admit(Coordinator& coordinator, const flex::Program& program, const Paramet
       });
       const std::string hint = near == parameters.end() ? "" : " (did you mean '" + near->first + "'?)";
       program.outline.fail(
-          place, ("the parameter '" + name + "' is missing").append(hint).append("; give it a value or a default"));
+          place,
+          ("the parameter '" + name + "' is missing").append(hint).append("; give it a value or a default"));
     }
   }
 }

@@ -45,7 +45,8 @@ void Attempt::begin(bool uses_marker, const flex::Work* foreseen) {
 
 void Attempt::begin_for(const flex::Work& work) {
   begin(true, &work);
-  if (resource_ != nullptr) database().markers().expect(coordinator_.marker_key(key_), codec::encode(Parameters()));
+  if (resource_ != nullptr)
+    database().markers().expect(coordinator_.marker_key(key_), codec::encode(Parameters()));
 }
 
 void Attempt::cancel() {
@@ -100,13 +101,16 @@ Parameters Attempt::run_statements(const std::vector<flex::Statement>& statement
 }
 
 bool Attempt::mark(const Parameters& results) try {
-  return resource_ == nullptr || database().markers().add(coordinator_.marker_key(key_), codec::encode(results));
+  return resource_ == nullptr ||
+         database().markers().add(coordinator_.marker_key(key_), codec::encode(results));
 } catch (const xa::Failure&) {
   resource_->has_markers = false;
   throw;
 }
 
-Parameters Attempt::confirm() { return codec::decode_values(database().markers().confirm(coordinator_.marker_key(key_))); }
+Parameters Attempt::confirm() {
+  return codec::decode_values(database().markers().confirm(coordinator_.marker_key(key_)));
+}
 
 Attempt::Ending Attempt::commit() {
   return {close() ? transaction_->commit() : Transaction::Result{Outcome::committed}};

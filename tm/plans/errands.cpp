@@ -189,7 +189,8 @@ Janitor::Remains Execution::remains() {
     if (program().steps[step].held || program().is_outside(step) || effect == Effect::none) continue;
     const flex::StepDefinition& written = program().written(step);
     left.markers.emplace(written.resource, coordinator_.marker_key(step_key(id_, written.name)));
-    if (effect == Effect::undone) left.markers.emplace(written.resource, coordinator_.marker_key(compensation_key(id_, written.name)));
+    if (effect == Effect::undone)
+      left.markers.emplace(written.resource, coordinator_.marker_key(compensation_key(id_, written.name)));
   }
   return left;
 }

@@ -71,7 +71,8 @@ bool Delivery::advance(Branch& branch, const Reply& reply) {
   switch (reply.call.verb) {
     case Verb::end_failed: return move_to(branch, State::idle);
     case Verb::commit_one_phase:  // a reader has nothing to lose
-      return move_to(branch, code != Code::ok && branch.state == State::pledged ? State::lost : State::finished);
+      return move_to(branch,
+                     code != Code::ok && branch.state == State::pledged ? State::lost : State::finished);
     case Verb::replay: return code == Code::ok && move_to(branch, State::finished);
     case Verb::commit:
     case Verb::recommit: return on_commit(branch, code);
@@ -110,7 +111,8 @@ bool Delivery::on_rollback(Branch& branch, Code code) {
       code == Code::ok || xa::is_rollback(code) || code == Code::unknown_xid || code == Code::rm_error;
   // Whatever the answer, work that was never prepared cannot commit. Other work keeps its state for
   // the next try, since a rollback is the same on any connection.
-  return (undone || branch.state == State::idle || branch.state == State::pledged) && move_to(branch, State::finished);
+  return (undone || branch.state == State::idle || branch.state == State::pledged) &&
+         move_to(branch, State::finished);
 }
 
 bool Delivery::on_fate(Branch& branch, xa::Fate fate) {

@@ -21,7 +21,8 @@ class Planner {
     for (const auto& [transaction, decision] : survey_.decisions) {
       for (const auto& participant : decision.participants) consider_decided(transaction, participant);
     }
-    std::ranges::stable_sort(replays_, {}, [](const auto& task) -> const std::string& { return task.participant.receipt; });
+    std::ranges::stable_sort(replays_, {},
+                             [](const auto& task) -> const std::string& { return task.participant.receipt; });
     std::ranges::move(replays_, std::back_inserter(plan_.tasks));
     return std::move(plan_);
   }

@@ -8,9 +8,9 @@
 namespace flextx::tm {
 
 enum class Protocol {
-  none,       // nobody wrote
-  one_phase,  // a lone writer decides
-  two_phase,  // the writers prepare or pledge, and the log decides
+  none,              // nobody wrote
+  one_phase,         // a lone writer decides
+  two_phase,         // the writers prepare or pledge, and the log decides
   last_participant,  // all but one do, and the commit of that one decides
 };
 

@@ -44,7 +44,8 @@ void Coordinator::finish(const TransactionId& transaction, const std::string& re
   for (const std::string& marked : *pledged) replayer.note_spent(transaction, marked);
 }
 
-void Coordinator::within_server_wait(Link& link, const std::function<void()>& statements, base::Duration more) {
+void Coordinator::within_server_wait(Link& link, const std::function<void()>& statements,
+                                     base::Duration more) {
   link.refresh();
   link.open();
   // SQLite has no server to hang.

@@ -14,8 +14,10 @@ constexpr base::Duration time_between_heartbeats(250);
 
 std::unique_ptr<DecisionLog> open_log(const Settings& settings, base::FileSystem& files) {
   if (const ResourceSettings* host = settings.log_host())
-    return std::make_unique<TableLog>(base::system_clock(), TableLog::Options{*host, settings.limits, settings.name});
-  return std::make_unique<DirectoryLog>(files, base::system_clock(), DirectoryLog::Options{settings.log_directory, settings.name});
+    return std::make_unique<TableLog>(base::system_clock(),
+                                      TableLog::Options{*host, settings.limits, settings.name});
+  return std::make_unique<DirectoryLog>(files, base::system_clock(),
+                                        DirectoryLog::Options{settings.log_directory, settings.name});
 }
 
 Engine::Engine(const Settings& settings, const Diagnostics& report, base::FileSystem& files)

@@ -9,7 +9,8 @@
 namespace flextx::tm {
 
 // Creates the log if it is missing. Throws std::runtime_error.
-std::unique_ptr<DecisionLog> open_log(const Settings& settings, base::FileSystem& files = base::system_files());
+std::unique_ptr<DecisionLog> open_log(const Settings& settings,
+                                      base::FileSystem& files = base::system_files());
 
 // A run of a manager in a real process: the coordinator with its log and its threads. Thread-safe.
 // Transactions and links must not outlive it.

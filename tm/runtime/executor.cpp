@@ -42,7 +42,8 @@ Code complete(Executor::Participant& participant) {
 
 }  // namespace
 
-void Executor::add(const TransactionId& id, std::shared_ptr<Link> link, Branch branch, std::string receipt, std::string script) {
+void Executor::add(const TransactionId& id, std::shared_ptr<Link> link, Branch branch, std::string receipt,
+                   std::string script) {
   const xa::Xid xid = coordinator_.xid(id, link->name());
   constexpr std::size_t usual_count = 3;
   participants_.reserve(usual_count);
@@ -107,7 +108,8 @@ void Executor::send(const Call& call) {
   Link& link = *participant.link;
   if (call.verb != Verb::pledge) return link.submit(to_xa(call.verb).value(), participant.xid);
   try {
-    participant.pledge = link.extension()->markers().pledge(coordinator_.replayer.marker(participant.transaction, link.name()));
+    participant.pledge = link.extension()->markers().pledge(
+        coordinator_.replayer.marker(participant.transaction, link.name()));
   } catch (const std::exception&) {
     participant.pledge = [error = std::current_exception()] { std::rethrow_exception(error); };
   }
@@ -122,7 +124,8 @@ Reply Executor::receive(const Call& call) {
     participant.receipt = link.extension()->receipt();
   if (call.verb == Verb::commit_one_phase && branches_[call.branch].state == Branch::State::pledged) {
     Gate& gate = coordinator_.find(link.name())->gate;
-    code == Code::ok || xa::is_heuristic(code) ? gate.leave(participant.transaction) : gate.lose(participant.transaction);
+    code == Code::ok || xa::is_heuristic(code) ? gate.leave(participant.transaction)
+                                               : gate.lose(participant.transaction);
   }
   // A branch that has vanished is no heuristic outcome if another process may have delivered the decision.
   const bool may_be_delivered = call.verb == Verb::commit && code == Code::unknown_xid &&

@@ -20,14 +20,15 @@ class Executor {
     std::string receipt;
     std::string script;
     std::function<void()> pledge;  // waits for its answer
-    std::string error;  // of the last call that failed
+    std::string error;             // of the last call that failed
     bool handed_over = false;
     bool was_absent = false;  // the resource answered XAER_NOTA
   };
 
   explicit Executor(Coordinator& coordinator) : coordinator_(coordinator) {}
 
-  void add(const TransactionId& id, std::shared_ptr<Link> link, Branch branch, std::string receipt = {}, std::string script = {});
+  void add(const TransactionId& id, std::shared_ptr<Link> link, Branch branch, std::string receipt = {},
+           std::string script = {});
 
   std::size_t size() const { return branches_.size(); }
   std::span<Branch> branches() { return branches_; }

@@ -8,11 +8,13 @@ namespace flextx::tm {
 
 void LogicalBranches::admit(Link& link) {
   Resource& resource = *coordinator_.find(link.name());
-  const auto epoch = resource.gate.admit(coordinator_.clock, coordinator_.clock.now() + coordinator_.lock_wait);
+  const auto epoch =
+      resource.gate.admit(coordinator_.clock, coordinator_.clock.now() + coordinator_.lock_wait);
   if (!epoch) {
     throw xa::Failure(xa::Code::rb_transient,
-                      link.name() + ": it takes no new work until earlier transactions have been replayed there; "
-                                    "flextx recover tells what is in the way");
+                      link.name() +
+                          ": it takes no new work until earlier transactions have been replayed there; "
+                          "flextx recover tells what is in the way");
   }
   try {
     coordinator_.require_markers(link);
@@ -24,8 +26,8 @@ void LogicalBranches::admit(Link& link) {
 }
 
 LogicalBranches::Entry* LogicalBranches::find(const Link& link) {
-  const auto found =
-      std::ranges::find_if(entries_, [&](const Entry& entry) { return entry.resource->name() == link.name(); });
+  const auto found = std::ranges::find_if(
+      entries_, [&](const Entry& entry) { return entry.resource->name() == link.name(); });
   return found == entries_.end() ? nullptr : &*found;
 }
 
@@ -36,14 +38,17 @@ Script* LogicalBranches::script(const Link& link) {
 
 std::string LogicalBranches::pass(const std::vector<const Link*>& pledging) {
   // All take the gates in one order, so none waits for another that waits for it.
-  std::ranges::sort(entries_, {}, [](const Entry& entry) -> const std::string& { return entry.resource->name(); });
+  std::ranges::sort(entries_, {},
+                    [](const Entry& entry) -> const std::string& { return entry.resource->name(); });
   for (Entry& entry : entries_) {
     const std::string& name = entry.resource->name();
     const bool pledges = std::ranges::count(pledging, name, &Link::name) > 0;
     if (pledges && entry.script.is_too_long())
-      return name + ": its statements and their parameters exceed the logical log's 4 MiB; split the transaction";
+      return name +
+             ": its statements and their parameters exceed the logical log's 4 MiB; split the transaction";
     Gate& gate = entry.resource->gate;
-    if (!gate.await_turn(entry.admitted, coordinator_.clock, coordinator_.clock.now() + coordinator_.lock_wait))
+    if (!gate.await_turn(entry.admitted, coordinator_.clock,
+                         coordinator_.clock.now() + coordinator_.lock_wait))
       return name + ": an earlier transaction may have to be replayed there first; try again";
     if (pledges) entry.place = gate.enter(id_);
   }

@@ -27,7 +27,8 @@ void commit_elsewhere(Coordinator& coordinator, const TransactionId& id,
                       const std::vector<Decision::Participant>& all) {
   Executor executor(coordinator);
   for (const Decision::Participant& one : all) {
-    executor.add(id, coordinator.find(one.resource)->borrow(Resource::Pool::coordinator), {State::prepared}, one.receipt);
+    executor.add(id, coordinator.find(one.resource)->borrow(Resource::Pool::coordinator), {State::prepared},
+                 one.receipt);
   }
   const bool left_work = run_phase_two(coordinator, id, Verdict::commit, executor);
   coordinator.ledger.leave(id);

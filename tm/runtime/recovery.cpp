@@ -219,8 +219,7 @@ class Pass {
     const std::string subject = stray.resource + ": transaction " + id;
     if (stray.obstacle == RecoveryPlan::Obstacle::unknown_log) {
       note(Kind::unknown_log, id, stray.resource,
-           subject +
-               " is prepared, but its decision is in another log; run flextx recover with that one" +
+           subject + " is prepared, but its decision is in another log; run flextx recover with that one" +
                (log_.host().empty() ? ", or with this one if it was moved here" : ""));
     } else {
       note(Kind::unknown_resource, id, stray.resource,

@@ -27,7 +27,8 @@ std::vector<Item> traces_in(Coordinator& coordinator, Link& link) {
 
   const auto keys = link.extension()->markers().list(coordinator.name + "/");
   const std::string own = coordinator.marker_key("");
-  const auto foreign = std::ranges::find_if(keys, [&](const std::string& key) { return !key.starts_with(own); });
+  const auto foreign =
+      std::ranges::find_if(keys, [&](const std::string& key) { return !key.starts_with(own); });
   if (foreign != keys.end()) note(*foreign, "flextx_steps shows unfinished work of another log");
   return found;
 }
@@ -37,7 +38,8 @@ std::vector<Item> traces(Coordinator& coordinator) {
   for (Resource& resource : coordinator.resources) {
     try {
       if (resource.family())
-        std::ranges::move(traces_in(coordinator, *resource.borrow(Resource::Pool::coordinator)), std::back_inserter(found));
+        std::ranges::move(traces_in(coordinator, *resource.borrow(Resource::Pool::coordinator)),
+                          std::back_inserter(found));
     } catch (const std::runtime_error&) {  // Ignored: what cannot be seen is not harmed either.
     }
   }
@@ -57,7 +59,8 @@ void report_other_logs(Coordinator& coordinator, RecoveryReport& report) {
 void refuse_other_logs(Coordinator& coordinator, RecoveryReport report) {
   // Log directories on several hosts see each other's branches all the time.
   const auto keep_obstacles = [&](RecoveryReport& seen) {
-    if (coordinator.log.host().empty()) std::erase_if(seen.left, [](const Item& item) { return item.kind == Kind::unknown_log; });
+    if (coordinator.log.host().empty())
+      std::erase_if(seen.left, [](const Item& item) { return item.kind == Kind::unknown_log; });
     report_other_logs(coordinator, seen);
     std::erase_if(seen.left, [](const Item& item) { return item.kind != Kind::unknown_log; });
   };

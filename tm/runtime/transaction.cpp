@@ -172,7 +172,8 @@ void Transaction::choose_ways() {
   if (choose_protocol(branches) != Protocol::two_phase) return;
   // Even a reader can keep the log from writing to its SQLite file. Asked to prepare, it lets go.
   for (std::size_t i = 0; i < branches.size(); ++i) {
-    if (branches[i].way == Way::decides && executor_.participant(i).link->family() == xa::Dialect::Family::sqlite)
+    if (branches[i].way == Way::decides &&
+        executor_.participant(i).link->family() == xa::Dialect::Family::sqlite)
       branches[i] = {};
   }
 }
@@ -186,7 +187,8 @@ std::string Transaction::clear_to_vote(bool votes) try {
   }
   std::vector<const Link*> pledging;
   const auto pledges = [&](std::size_t i) {
-    return votes && executor_.branches()[i].way == Way::pledges && executor_.branches()[i].role == xa::Role::writer;
+    return votes && executor_.branches()[i].way == Way::pledges &&
+           executor_.branches()[i].role == xa::Role::writer;
   };
   for (std::size_t i = 0; i < executor_.size(); ++i) {
     if (pledges(i)) pledging.push_back(executor_.participant(i).link.get());
@@ -242,9 +244,10 @@ Durability Transaction::settle(std::string& reason) {
   }
   if (durability == Durability::durable) reason.clear();
   if (durability != Durability::unknown) return durability;
-  reason += "; transaction " + to_text(id_) +
-            (coordinator_.log.host().empty() ? " stays prepared until this program ends and recovery reads the log"
-                                             : " ends as the log says, which recovery will see to");
+  reason +=
+      "; transaction " + to_text(id_) +
+      (coordinator_.log.host().empty() ? " stays prepared until this program ends and recovery reads the log"
+                                       : " ends as the log says, which recovery will see to");
   coordinator_.report(Severity::error, reason);
   return durability;
 }

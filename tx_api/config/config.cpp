@@ -41,7 +41,8 @@ void read_plans(const Section& plans, tm::Settings& settings) {
 }
 
 void choose_host(const Section& log, tm::Settings& settings) {
-  if (log.has("directory")) log.fail("resource", "the log has both a directory and a resource", "keep one of the two");
+  if (log.has("directory"))
+    log.fail("resource", "the log has both a directory and a resource", "keep one of the two");
   const std::string name = log.text("resource", "resource = \"orders\"");
   const auto host = std::ranges::find(settings.resources, name, &tm::ResourceSettings::name);
   if (host == settings.resources.end()) {
@@ -50,9 +51,11 @@ void choose_host(const Section& log, tm::Settings& settings) {
     log.fail("resource", "there is no resource '" + name + "'", base::suggest(name, known));
   }
   if (!host->driver.reserve)
-    log.fail("resource", name + " has a foreign switch, so it cannot hold the log", "name a resource that has a url");
+    log.fail("resource", name + " has a foreign switch, so it cannot hold the log",
+             "name a resource that has a url");
   if (host->is_logical)
-    log.fail("resource", name + " holds the log, so it commits last and has nothing to replay", "remove its 'protocol'");
+    log.fail("resource", name + " holds the log, so it commits last and has nothing to replay",
+             "remove its 'protocol'");
   host->holds_log = true;
 }
 

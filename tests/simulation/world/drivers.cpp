@@ -106,7 +106,8 @@ class Client final : public xa::Extension, private xa::Markers, private Line {
 
   // "do STEP ...", "undo STEP ...", or "write" with the number of the branch that first does.
   Result execute(std::string_view sql, const Parameters& parameters) override {
-    if (sql == "write") return write(server_.branch(static_cast<std::size_t>(parameters.at("branch").integer())));
+    if (sql == "write")
+      return write(server_.branch(static_cast<std::size_t>(parameters.at("branch").integer())));
     const bool undoes = sql.starts_with("undo");
     const std::string_view rest = sql.substr(sql.find(' ') + 1);
     const std::string step(rest.substr(0, rest.find(' ')));
@@ -160,7 +161,8 @@ class Client final : public xa::Extension, private xa::Markers, private Line {
     std::vector<std::string> keys;
     require(ask([&] {
       for (const ServerBranch& one : server_.branches()) {
-        if (one.has_committed_marker() && one.marker->key.starts_with(prefix)) keys.push_back(one.marker->key);
+        if (one.has_committed_marker() && one.marker->key.starts_with(prefix))
+          keys.push_back(one.marker->key);
       }
     }));
     return keys;

@@ -101,7 +101,8 @@ class SimulatedClock final : public base::Clock {
     lock.lock();
   }
 
-  void wait_until(std::condition_variable& condition, std::unique_lock<std::mutex>& lock, base::Instant /*deadline*/) override {
+  void wait_until(std::condition_variable& condition, std::unique_lock<std::mutex>& lock,
+                  base::Instant /*deadline*/) override {
     wait(condition, lock);
   }
 

@@ -28,7 +28,8 @@ ServerBranch* Server::find(const xa::Xid& xid) {
 
 ServerBranch* Server::find_marker(std::string_view key) {
   const auto found = std::ranges::find_if(branches_, [&](const ServerBranch& branch) {
-    return branch.marker && branch.marker->key == key && branch.state != State::rolled_back && !branch.was_replayed;
+    return branch.marker && branch.marker->key == key && branch.state != State::rolled_back &&
+           !branch.was_replayed;
   });
   return found == branches_.end() ? nullptr : &*found;
 }

@@ -57,7 +57,7 @@ struct ServerBranch {
   std::optional<Deed> deed;
   std::optional<Marker> marker;  // until it is erased
   bool has_pledged = false;
-  bool was_replayed = false;       // and counts as committed
+  bool was_replayed = false;        // and counts as committed
   ServerBranch* repeats = nullptr;  // whose statement it has run again
 
   bool is_over() const { return state >= State::committed; }

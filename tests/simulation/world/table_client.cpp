@@ -13,7 +13,8 @@ void require_that(bool condition, const char* failure) {
 
 // The end of a connection may not have reached the client yet.
 bool TableClient::holds_run() {
-  return held_on_ != nullptr && held_on_->client_open && (held_on_->server_open || env_.strikes(Event::unnoticed_loss));
+  return held_on_ != nullptr && held_on_->client_open &&
+         (held_on_->server_open || env_.strikes(Event::unnoticed_loss));
 }
 
 std::vector<TableClient::Record> TableClient::list(const std::string& prefix, std::size_t limit) {
@@ -30,7 +31,8 @@ std::vector<TableClient::Record> TableClient::list(const std::string& prefix, st
 
 std::vector<TableClient::Run> TableClient::runs(const std::string& prefix) {
   std::vector<Run> found;
-  for (const auto& [key, body] : list(prefix, no_limit)) found.push_back({key, body == Tables::seized, false});
+  for (const auto& [key, body] : list(prefix, no_limit))
+    found.push_back({key, body == Tables::seized, false});
   line_.insist([&] {
     for (Run& run : found) run.is_held = tables_.holder(run.key) != nullptr;
     return true;

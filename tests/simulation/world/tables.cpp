@@ -21,7 +21,8 @@ Tables::Body Tables::read(const ServerBranch* branch, const std::string& key) co
 
 bool Tables::lock(const ServerBranch& branch, const std::string& key) {
   const auto [first, last] = shares_.equal_range(key);
-  if (std::any_of(first, last, [&](const auto& share) { return is_in_the_way(share.second, branch); })) return false;
+  if (std::any_of(first, last, [&](const auto& share) { return is_in_the_way(share.second, branch); }))
+    return false;
   if (is_in_the_way(locks_[key], branch)) return false;
   locks_[key] = &branch;
   return true;
@@ -58,7 +59,8 @@ bool Tables::commit(const ServerBranch& branch) {
 
 const Session* Tables::holder(const std::string& run) const {
   const auto found = holders_.find(run);
-  return found != holders_.end() && found->second != nullptr && found->second->server_open ? found->second : nullptr;
+  return found != holders_.end() && found->second != nullptr && found->second->server_open ? found->second
+                                                                                           : nullptr;
 }
 
 std::vector<const Session*> Tables::holders() const {

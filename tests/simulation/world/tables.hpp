@@ -12,8 +12,8 @@ namespace flextx::test {
 struct ServerBranch;
 struct Session;
 
-// A server's side of a table log: rows with their locks, and the locks of runs. A run is a row too. The methods
-// take no time; one that would have to wait returns false, and can be tried again.
+// A server's side of a table log: rows with their locks, and the locks of runs. A run is a row too. The
+// methods take no time; one that would have to wait returns false, and can be tried again.
 class Tables {
  public:
   using Record = xa::LogTables::Record;

@@ -1,0 +1,173 @@
+// Coordinator Logical Log on real servers.
+#include <future>
+
+#include "tests/logs/shop.hpp"
+
+namespace flextx::test {
+namespace {
+
+using Action = Proxy::Action;
+
+// Does something to the first commit that follows a pledge.
+class CommitTrap {
+ public:
+  CommitTrap(Shop& shop, Engine engine, const std::function<Action()>& spring)
+      : proxy_(engine, [this, spring](const std::string& request) {
+          has_pledged_ |=
+              request.find("/replay/") != std::string::npos && request.find("INSERT") != std::string::npos;
+          const bool commits = request.find("COMMIT") != std::string::npos;
+          return has_pledged_ && commits && !has_sprung_.exchange(true) ? spring() : Action::pass;
+        }) {
+    shop.configure("", {{engine, shop.bank[engine].url_at(proxy_.port())}});
+  }
+
+  bool has_sprung() const { return has_sprung_; }
+
+ private:
+  bool has_pledged_ = false;
+  std::atomic<bool> has_sprung_ = false;
+  Proxy proxy_;
+};
+
+TEST_CASE("logical branches commit beside prepared ones under either log and their markers go") {
+  const Protocols protocols =
+      GENERATE(Protocols{{}, both_servers}, Protocols{Engine::mysql, {Engine::postgres}},
+               Protocols{Engine::sqlite, both_servers});
+  CAPTURE(protocols);
+  Shop shop(protocols);
+  Manager manager;
+  shop.deposit(manager).commit();
+  shop.deposit(manager).rollback();
+  shop.deposit(manager).commit();
+  CHECK(shop.bank.balances() == shop.bank.everywhere(110));
+  CHECK(eventually([&] { return shop.bank.leftovers().size() == 1; }));
+}
+
+TEST_CASE("a logical branch that is lost at its commit takes effect exactly once with its parameters") {
+  const Engine engine = GENERATE(from_range(both_servers));
+  const Action action = GENERATE(Action::cut, Action::lose_reply, Action::abandon);
+  CAPTURE(engine, action);
+  Shop shop(Protocols{{}, {engine}});
+  shop.bank[engine].query(std::string("CREATE TABLE notes (t TEXT, r DOUBLE PRECISION, n INT, b ") +
+                          (engine == Engine::postgres ? "bytea)" : "BLOB)"));
+  const CommitTrap trap(shop, engine, [&] { return action; });
+  {
+    Manager manager;
+    Transaction transaction = shop.deposit(manager);
+    transaction.execute(
+        to_string(engine), "INSERT INTO notes VALUES (:t, :r, :n, :b)",
+        {{"t", "it's"}, {"r", 0.1}, {"n", nullptr}, {"b", Blob{std::byte{0}, std::byte{255}}}});
+    transaction.commit();
+    CHECK(trap.has_sprung());
+    CHECK(shop.bank.balances() == shop.bank.everywhere(105));
+    CHECK((manager.begin().execute(to_string(engine), "SELECT * FROM notes").rows ==
+           std::vector<Row>{{"it's", 0.1, nullptr, Blob{std::byte{0}, std::byte{255}}}}));
+  }
+  CHECK(shop.bank.leftovers().empty());
+}
+
+TEST_CASE("after a crash the logged statements are replayed before any new work") {
+  const Protocols protocols = GENERATE(Protocols{{}, both_servers}, Protocols{Engine::sqlite, both_servers});
+  const auto [step, balance] = GENERATE(table<std::string, int>({{"prepare", 200}, {"commit", 210}}));
+  CAPTURE(protocols, step);
+  Shop shop(protocols);
+  const auto swallow_commits = [](const std::string& request) {
+    return request.find("COMMIT") != std::string::npos ? Action::cut : Action::pass;
+  };
+  const Proxy postgres(Engine::postgres, swallow_commits);
+  const Proxy mysql(Engine::mysql, swallow_commits);
+  shop.configure("", {{Engine::postgres, shop.bank[Engine::postgres].url_at(postgres.port())},
+                      {Engine::mysql, shop.bank[Engine::mysql].url_at(mysql.port())}});
+  shop.crash_at(step);
+  shop.configure();
+  {
+    Manager manager;
+    shop.everywhere(manager, "UPDATE accounts SET balance = balance * 2 WHERE id = 1").commit();
+  }
+  CHECK(shop.bank.balances() == shop.bank.everywhere(balance));
+  CHECK(shop.recovers_fully());
+}
+
+TEST_CASE("a transaction that has overtaken a lost branch is rolled back") {
+  const Engine engine = GENERATE(from_range(both_servers));
+  CAPTURE(engine);
+  Shop shop({{}, {engine}}, both_servers);
+  const CommitTrap trap(shop, engine, [] { return Action::cut; });
+  Manager manager;
+  Transaction first = shop.deposit(manager);
+  auto second = std::async(std::launch::async, [&] {
+    Transaction transaction = manager.begin();
+    transaction.execute(to_string(engine), "UPDATE accounts SET balance = balance * 2 WHERE id = 1");
+    transaction.commit();
+  });
+  REQUIRE(await_lock_waits(shop.bank[engine]));
+  first.commit();
+  CHECK_THROWS_WITH(second.get(), has("an earlier transaction may have to be replayed there first"));
+  CHECK(shop.bank.balances() == shop.bank.everywhere(105));
+}
+
+TEST_CASE("a replay that goes differently is rolled back for good and reported with its statements") {
+  const Engine engine = GENERATE(from_range(both_servers));
+  const auto [meddling, complaint] = GENERATE(table<std::string, std::string>(
+      {{"DELETE FROM accounts WHERE id = 1", "statement 1 had a row count of 0 instead of 1"},
+       {"INSERT INTO transfers VALUES (7)", "statement 2 failed: "}}));
+  CAPTURE(engine, meddling);
+  Shop shop(Protocols{{}, {engine}});
+  const CommitTrap trap(shop, engine, [] { return Action::cut; });
+  // Another program gets in when the branch has lost its locks.
+  shop.fuse.set_hook([&, &sql = meddling](const HookedResource::Call& call) {
+    if (call.name == "commit") shop.bank[engine].query(sql);
+    return XA_OK;
+  });
+  Manager manager;
+  Transaction transaction = shop.deposit(manager);
+  transaction.execute(to_string(engine), "INSERT INTO transfers VALUES (:id)", {{"id", 7}});
+  CHECK_THROWS_AS(transaction.commit(), OutcomeUnknown);
+  CHECK(shop.bank[engine].number("SELECT COUNT(*) FROM accounts WHERE balance <> 100") == 0);
+  const Ran listing = run_cli({"recover"});
+  CHECK(listing.status == 3);
+  CHECK_THAT(listing.output, has(complaint) && has("INSERT INTO transfers VALUES (:id) [id = 7]"));
+  shop.fuse.set_hook({});
+  CHECK_NOTHROW(shop.deposit(manager, 2).commit());
+}
+
+TEST_CASE("work that might not commit or could not be replayed is refused before the decision") {
+  Shop shop(Protocols{{}, both_servers});
+  shop.bank[Engine::postgres].query("CREATE TABLE d (i INT UNIQUE DEFERRABLE INITIALLY DEFERRED)");
+  Manager manager;
+  const auto commit_after = [&](const std::string& sql, const Parameters& parameters = {}) {
+    Transaction transaction = manager.begin();
+    transaction.execute("postgres", sql, parameters);
+    for (const Engine engine : all_engines) transaction.execute(to_string(engine), Bank::deposit_sql(5));
+    transaction.commit();
+  };
+  CHECK_THROWS_WITH(commit_after("INSERT INTO d VALUES (1), (1)"), has("postgres: duplicate key"));
+  CHECK_THROWS_WITH(commit_after("SET TRANSACTION ISOLATION LEVEL SERIALIZABLE"),
+                    has("a SERIALIZABLE transaction can fail"));
+  CHECK_THROWS_WITH(commit_after("SELECT length(:t)", {{"t", std::string(5'000'000, 'x')}}), has("4 MiB"));
+  CHECK(shop.bank.balances() == shop.bank.everywhere(100));
+
+  CHECK_THROWS_WITH(manager.begin().postgres("postgres"), has("could not replay work on its handle"));
+  REQUIRE(tx_open() == TX_OK);
+  CHECK(flextx_mysql("mysql") == nullptr);
+  CHECK_THAT(flextx_last_error(), has("mysql: it uses the logical log"));
+  CHECK_NOTHROW(commit_after("SELECT 1"));
+}
+
+TEST_CASE("a resource takes no new work for as long as its replay cannot be made") {
+  Shop shop({{}, {Engine::postgres}}, both_servers);
+  const Proxy proxy(Engine::postgres, Proxy::at("COMMIT", Action::cut));
+  shop.configure("", {{Engine::postgres, shop.bank[Engine::postgres].url_at(proxy.port())}});
+  shop.crash_at("commit");
+  shop.configure("lock = '100ms'\ndelivery = '0s'\n");
+  const Client obstacle = shop.bank[Engine::postgres].connect();
+  obstacle.query("BEGIN; SELECT 1 FROM accounts WHERE id = 1 FOR UPDATE");
+  Manager manager;
+  CHECK_THROWS_WITH(manager.begin().execute("postgres", "SELECT 1"),
+                    has("postgres: it takes no new work until"));
+  obstacle.query("ROLLBACK");
+  CHECK(eventually([&] { return shop.bank.balances() == shop.bank.everywhere(105); }));
+}
+
+}  // namespace
+}  // namespace flextx::test
