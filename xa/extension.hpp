@@ -25,6 +25,8 @@ struct Limits {
   base::Duration lock_wait = std::chrono::seconds(10);    // for a lock that another transaction holds
   base::Duration server_wait = std::chrono::seconds(20);  // for a connection, or the reply to an XA call
   bool must_prepare = true;                               // or else a server that cannot is accepted
+  bool checks_at_once = false;                            // no constraint is deferred to the commit
+  bool serves_log = false;  // and only that, so a transaction ends after silence()
 
   // After this long without a word from a run, the server of a table log lets go of its lock.
   std::chrono::seconds silence() const {

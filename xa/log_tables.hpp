@@ -42,6 +42,10 @@ class LogTables {
   // Creates what is missing.
   virtual void require() = 0;
   virtual std::vector<Run> runs(const std::string& prefix) = 0;
+  // Whether or not it has a row.
+  virtual bool is_held(const std::string& run) = 0;
+  // Throws if the server takes no writes. After a switchover, its rows may be out of date.
+  virtual void require_primary() {}
 
   // ----- In a branch
 

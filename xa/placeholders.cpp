@@ -1,6 +1,7 @@
 #include "xa/placeholders.hpp"
 
 #include <algorithm>
+#include <boost/algorithm/string/predicate.hpp>
 
 #include "xa/code.hpp"
 
@@ -107,6 +108,11 @@ class Scanner {
 };
 
 }  // namespace
+
+bool sets_isolation(std::string_view sql) {
+  return boost::icontains(sql, "isolation") &&
+         find_placeholders(sql, {Dialect::Family::postgres, false}).has_word(0, {"set"});
+}
 
 bool Placeholders::has_word(std::size_t index, std::initializer_list<std::string_view> keywords) const {
   const auto same_letter = [](char written, char lower) { return (written | 0x20) == lower; };

@@ -31,6 +31,10 @@ struct Placeholders {
 // such as a[1:n] as they are.
 Placeholders find_placeholders(std::string_view sql, Dialect dialect);
 
+// PostgreSQL takes such a statement only before the first query, unless it changes nothing. So where a marker
+// has to come before the work, these run before the marker as well.
+bool sets_isolation(std::string_view sql);
+
 // These throw Failure with XAER_INVAL.
 const Value& parameter(const Parameters& parameters, std::string_view name);
 void require_only_names(const Placeholders& statement);

@@ -130,7 +130,7 @@ bool LogTables::seize(const std::string& run) {
     release(lock);
     held_.clear();
   }
-  if (are_held({&lock, 1}).front()) return false;
+  if (is_held(run)) return false;
   await_additions(lock);
   return true;
 }

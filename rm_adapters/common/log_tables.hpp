@@ -1,5 +1,6 @@
 #pragma once
 
+#include <array>
 #include <cstdint>
 
 #include "rm_adapters/common/own_table.hpp"
@@ -25,6 +26,7 @@ class LogTables : public xa::LogTables {
   bool exist() override { return log_.exists() && runs_.exists(); }
   void require() override;
   std::vector<Run> runs(const std::string& prefix) override;
+  bool is_held(const std::string& run) override { return are_held(std::array{lock_of(run)}).front(); }
 
   std::optional<std::string> lock(const std::string& key) override;
   void add(const Record& record) override { insert({&record, 1}); }

@@ -31,11 +31,14 @@ struct Reply {
 };
 
 // The classes of SQLSTATE that say that the same statement would fail again on the same data.
+inline bool means_bad_data(std::string_view sqlstate) {
+  const std::string_view kind = sqlstate.substr(0, 2);
+  return kind == "21" || kind == "22" || kind == "23" || kind == "44" || kind == "45" || kind == "P0";
+}
+
 inline xa::Failure statement_failure(const char* sqlstate, const std::string& message) {
-  const std::string_view kind = std::string_view(sqlstate != nullptr ? sqlstate : "").substr(0, 2);
-  const bool met_bad_data =
-      kind == "21" || kind == "22" || kind == "23" || kind == "44" || kind == "45" || kind == "P0";
-  return {met_bad_data ? xa::Code::rb_integrity : xa::Code::rm_error, message};
+  return {sqlstate != nullptr && means_bad_data(sqlstate) ? xa::Code::rb_integrity : xa::Code::rm_error,
+          message};
 }
 
 // What an adapter has to provide: one connection, and the database's side of each XA call. ResourceManager

@@ -106,6 +106,11 @@ void Connection::open() {
   const ConnectionId previous = id_;
   dial();
   query("SET autocommit = 1, " + lock_limits());
+  if (limits_.serves_log) {
+    query("SET SESSION TRANSACTION ISOLATION LEVEL REPEATABLE READ");
+    query((is_mariadb() ? "SET idle_transaction_timeout = " : "SET wait_timeout = ") +
+          std::to_string(limits_.silence().count()));
+  }
   if (previous.number != 0) evict(previous);
 }
 

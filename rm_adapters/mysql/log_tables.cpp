@@ -9,6 +9,13 @@ std::string name_of(std::int64_t lock) { return "'flextx " + std::to_string(lock
 
 }  // namespace
 
+void LogTables::require_primary() {
+  if (database().ask("SELECT @@GLOBAL.read_only + 0 LIMIT 1").rows.at(0).at(0) == "0") return;
+  connection_.close();
+  throw xa::Failure(xa::Code::rm_error,
+                    "the server is read-only, so its copy of the log may be stale; connect to the primary");
+}
+
 void LogTables::take(std::int64_t lock) {
   const xa::Limits& limits = connection_.limits();
   database().ask("SET wait_timeout = " + std::to_string(limits.silence().count()));

@@ -11,6 +11,8 @@ class LogTables final : public rm::LogTables {
   LogTables(Session& database, Connection& connection)
       : rm::LogTables(database, OwnTable::Family::mysql), connection_(connection) {}
 
+  void require_primary() override;
+
  private:
   bool is_connected() override { return connection_.is_open() && !connection_.socket().is_closed(); }
   void take(std::int64_t lock) override;

@@ -159,6 +159,10 @@ class Statement {
   void check(int status) const {
     if (status == MYSQL_DATA_TRUNCATED)
       throw xa::Failure(xa::Code::rm_error, "a value in the result was cut short");
+    // A truncated, missing or ill-formed value, and MySQL's failed CHECK: their SQLSTATE does not tell.
+    constexpr std::array<unsigned, 4> bad_data{1265, 1364, 1366, 3819};
+    if (status != 0 && std::ranges::count(bad_data, mysql_stmt_errno(get())) > 0)
+      throw xa::Failure(xa::Code::rb_integrity, mysql_stmt_error(get()));
     if (status != 0) throw statement_failure(mysql_stmt_sqlstate(get()), mysql_stmt_error(get()));
   }
 

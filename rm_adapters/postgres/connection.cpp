@@ -121,6 +121,8 @@ void Connection::configure() {
       "), ('tcp_keepalives_count', 4)"
       ") AS ours (name, wanted) USING (name) "
       "WHERE source = 'default' OR setting = '0' OR (source <> 'session' AND reset_val = '0')");
+  if (limits_.serves_log)
+    query("SET idle_in_transaction_session_timeout = " + std::to_string(limits_.silence().count() * 1000));
   // Without it, a statement whose client has died keeps its locks until it ends. Some platforms refuse it.
   if (PQserverVersion(handle_) >= first_with_connection_check)
     exchange("SET client_connection_check_interval = 1000");

@@ -3,6 +3,7 @@
 #include <optional>
 
 #include "base/bytes.hpp"
+#include "base/names.hpp"
 #include "rm_adapters/adapters.hpp"
 #include "rm_adapters/common/number.hpp"
 #include "rm_adapters/postgres/checks.hpp"
@@ -27,13 +28,15 @@ Code rollback_code(std::string_view sqlstate) {
   if (sqlstate == "40P01") return Code::rb_deadlock;
   if (sqlstate == "40001" || sqlstate.starts_with("53")) return Code::rb_transient;
   if (sqlstate == "55P03" || sqlstate == "57014") return Code::rb_timeout;
-  return sqlstate.starts_with("23") ? Code::rb_integrity : Code::rb_other;
+  return means_bad_data(sqlstate) ? Code::rb_integrity : Code::rb_other;
 }
 
 class PostgresSession final : public Session {
  public:
   PostgresSession(const std::string& url, const xa::Limits& limits)
-      : Session(xa::Dialect::Family::postgres), connection_(url, limits) {}
+      : Session(xa::Dialect::Family::postgres), connection_(url, limits) {
+    if (limits.checks_at_once) opening_.push_back("SET CONSTRAINTS ALL IMMEDIATE");
+  }
 
   void connect() override;
   void disconnect() noexcept override { connection_.close(); }
@@ -78,6 +81,10 @@ class PostgresSession final : public Session {
  private:
   void start_branch(const xa::Xid& xid);
   void catch_up();
+  // What a lazy begin has left out, ready for a statement to follow. It is owed no longer.
+  std::string pay_begin() {
+    return std::exchange(owes_begin_, false) ? base::join(opening_, "; ") + "; " : "";
+  }
   Response receive();
   void examine();
   bool left_by_application();
@@ -90,6 +97,7 @@ class PostgresSession final : public Session {
   // Until the application has had the handle, every statement passes through here, and none can end a branch.
   bool is_private_ = true;
   bool owes_begin_ = false;
+  std::vector<const char*> opening_{"BEGIN"};
   Statements statements_;
   Routines routines_{connection_.monitor()};
   LogTables log_tables_{*this, connection_, routines_};
@@ -144,7 +152,7 @@ Answer PostgresSession::begin(const xa::Xid& xid) {
   start_branch(xid);
   // The setting ends with this very transaction, and so tells it from one that the application put in its
   // place.
-  connection_.send(command_.assign("BEGIN; ").append(Monitor::set_beacon));
+  connection_.send(command_.assign(base::join(opening_, "; ")).append("; ").append(Monitor::set_beacon));
   return [this] {
     if (const Response response = connection_.receive(); response.failed())
       throw Failure(Code::rm_failed, response.message);
@@ -166,7 +174,7 @@ Answer PostgresSession::begin_lazily(const xa::Xid& xid) {
 void PostgresSession::catch_up() {
   Monitor& monitor = connection_.monitor();
   if (!monitor.lacks_beacon() || (!owes_begin_ && connection_.status() != PQTRANS_INTRANS)) return;
-  command_.assign(std::exchange(owes_begin_, false) ? "BEGIN; " : "").append(Monitor::set_beacon);
+  command_.assign(pay_begin()).append(Monitor::set_beacon);
   succeeds([this] { connection_.query(command_); }) ? monitor.note_beacon() : connection_.close();
 }
 
@@ -194,8 +202,10 @@ Result PostgresSession::execute(std::string_view sql, const Parameters& paramete
   const xa::Placeholders statement = scan_statement(connection_.handle(), sql);
   // A pipeline cannot carry a COPY, and the others can drop a prepared statement.
   if (statement.has_word(0, {"copy", "deallocate", "discard"})) native();
-  return is_private_ ? statements_.execute(connection_.handle(), statement, parameters, owes_begin_)
-                     : Statements::execute_alone(connection_.handle(), statement, parameters);
+  if (!is_private_) return Statements::execute_alone(connection_.handle(), statement, parameters);
+  const Bindings bindings(statement, parameters);
+  const std::size_t owed = std::exchange(owes_begin_, false) ? opening_.size() : 0;
+  return statements_.execute(connection_.handle(), statement, bindings, std::span(opening_).first(owed));
 }
 
 Response PostgresSession::receive() {
@@ -206,7 +216,7 @@ Response PostgresSession::receive() {
 }
 
 Reply PostgresSession::ask(const std::string& sql) {
-  connection_.send(std::exchange(owes_begin_, false) ? "BEGIN; " + sql : sql);
+  connection_.send(pay_begin() + sql);
   const Response response = receive();
   if (response.failed()) throw Failure(Code::rm_error, response.message);
   Reply reply{{}, parse_number<std::int64_t>(PQcmdTuples(response.results.back().get()))};
@@ -218,7 +228,7 @@ Reply PostgresSession::ask(const std::string& sql) {
   return reply;
 }
 
-// A deferred constraint would be checked at the commit, and so would the serializability of the transaction.
+// A constraint that a function has deferred would be checked at the commit, and so would serializability.
 std::function<void()> PostgresSession::pledge(const std::string& table, const std::string& key) {
   routines_.call(command_.assign("SET CONSTRAINTS ALL IMMEDIATE; "),
                  " (text) AS INSERT INTO " + table +

@@ -117,16 +117,17 @@ void Statements::send(Pipeline& pipeline, const xa::Placeholders& statement, con
                 bindings.lengths.data(), bindings.formats.data(), 0);
 }
 
-Result Statements::execute(PGconn* connection, const xa::Placeholders& statement,
-                           const Parameters& parameters, bool& owes_begin) {
-  const Bindings bindings(statement, parameters);
+Result Statements::execute(PGconn* connection, const xa::Placeholders& statement, const Bindings& bindings,
+                           std::span<const char* const> opening) {
   Pipeline pipeline(connection);
-  if (std::exchange(owes_begin, false)) pipeline.send("BEGIN");
+  for (const char* const command : opening) pipeline.send(command);
   if (on_server_ >= most_kept) {
     pipeline.send("DEALLOCATE ALL");
     forget();
   }
-  const auto ahead = std::exchange(ahead_, std::nullopt);
+  // The isolation level can be set only before the first query.
+  const bool may_lead = statement.has_word(0, {"set", "lock", "show"});
+  const auto ahead = may_lead ? std::nullopt : std::exchange(ahead_, std::nullopt);
   if (ahead) send(pipeline, ahead->first, Bindings(ahead->first, ahead->second));
   const std::size_t before_own = pipeline.size();
   send(pipeline, statement, bindings);

@@ -3,6 +3,7 @@
 #include <flextx/value.hpp>
 #include <map>
 #include <optional>
+#include <span>
 
 #include "rm_adapters/postgres/bindings.hpp"
 #include "rm_adapters/postgres/connection.hpp"
@@ -20,9 +21,9 @@ class Statements {
                               const Parameters& parameters);
 
   // For any other. It keeps the statements that change rows prepared. What send_ahead() was given goes in the
-  // same round trip, and so does a BEGIN if `owes_begin` is set, which is then cleared.
-  Result execute(PGconn* connection, const xa::Placeholders& statement, const Parameters& parameters,
-                 bool& owes_begin);
+  // same round trip, and so do the opening commands.
+  Result execute(PGconn* connection, const xa::Placeholders& statement, const Bindings& bindings,
+                 std::span<const char* const> opening);
 
   void send_ahead(xa::Placeholders statement, Parameters parameters);
   // Its row count if it has run. If not, it no longer will.

@@ -154,6 +154,30 @@ TEST_CASE("work that might not commit or could not be replayed is refused before
   CHECK_NOTHROW(commit_after("SELECT 1"));
 }
 
+TEST_CASE("a replay keeps its isolation level and lets a query see other rows") {
+  Shop shop(Protocols{{}, {Engine::postgres}});
+  const CommitTrap trap(shop, Engine::postgres, [] { return Action::cut; });
+  Manager manager;
+  Transaction transaction = manager.begin();
+  transaction.execute("postgres", "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ");
+  transaction.execute("postgres", "WITH seen AS (SELECT id FROM transfers) SELECT * FROM seen");
+  for (const Engine engine : all_engines) transaction.execute(to_string(engine), Bank::deposit_sql(5));
+  shop.bank[Engine::postgres].query("INSERT INTO transfers VALUES (1)");
+  transaction.commit();
+  CHECK(trap.has_sprung());
+  CHECK(shop.bank.balances() == shop.bank.everywhere(105));
+}
+
+TEST_CASE("a logical branch defers no constraint") {
+  Shop shop({{}, {Engine::postgres}}, {Engine::postgres});
+  shop.bank[Engine::postgres].query("CREATE TABLE d (i INT UNIQUE DEFERRABLE INITIALLY DEFERRED)");
+  Manager manager;
+  CHECK_THROWS_WITH(manager.begin().execute("postgres", "INSERT INTO d VALUES (1), (1)"),
+                    has("duplicate key"));
+  CHECK_THROWS_WITH(manager.begin().execute("postgres", "SET CONSTRAINTS ALL DEFERRED"),
+                    has("checked at once"));
+}
+
 TEST_CASE("a resource takes no new work for as long as its replay cannot be made") {
   Shop shop({{}, {Engine::postgres}}, both_servers);
   const Proxy proxy(Engine::postgres, Proxy::at("COMMIT", Action::cut));

@@ -239,6 +239,56 @@ TEST_CASE("a seizure waits for a row that is on its way and no row can follow it
   CHECK_FALSE(database.find("late"));
 }
 
+TEST_CASE("a process that stops in a change of the log does not keep its rows locked") {
+  const Engine host = GENERATE(from_range(both_servers));
+  CAPTURE(host);
+  Bank bank({host}, "[timeouts]\nserver = '2s'\nlock = '1s'\n", {host});
+  const tm::Settings settings = api::load_config(bank.config());
+  tm::TableLog log(base::system_clock(), {*settings.log_host(), settings.limits, settings.name});
+  tm::LogDatabase database(*settings.log_host(), settings.limits, settings.name, tm::random_uuid());
+  database.require_tables();
+  tm::LogDatabase::Change stopped(database);
+  REQUIRE(stopped->lock(database.key("identity")));
+  const auto can_write = [&] {
+    try {
+      log.sync();
+      return true;
+    } catch (const std::runtime_error&) {
+      return false;
+    }
+  };
+  CHECK(eventually(can_write));
+}
+
+TEST_CASE("recovery presumes nothing from a run whose row was deleted while it had decisions") {
+  const Engine host = GENERATE(from_range(both_servers));
+  CAPTURE(host);
+  Shop shop({host}, both_servers);
+  const Engine other = host == Engine::postgres ? Engine::mysql : Engine::postgres;
+  const Proxy proxy(other, Proxy::at("COMMIT", Action::cut));
+  shop.configure("", {{other, shop.bank[other].url_at(proxy.port())}});
+  shop.crash_at("commit");
+  shop.configure();
+  shop.bank[host].query("DELETE FROM flextx_runs");
+  std::string output;
+  REQUIRE(
+      eventually([&] { return (output = run_cli({"recover"}).output).find("INSERT") != std::string::npos; }));
+  CHECK(shop.bank[other].prepared().size() == 1);
+  const std::size_t cure = output.find("INSERT");
+  shop.bank[host].query(output.substr(cure, output.find('\n', cure) - cure));
+  CHECK(shop.recovers_fully());
+  CHECK(shop.bank.balances() == shop.bank.everywhere(105));
+}
+
+TEST_CASE("a log is not read from a server that has become read-only") {
+  Bank bank({Engine::mysql}, "", {Engine::mysql});
+  const tm::Settings settings = api::load_config(bank.config());
+  tm::TableLog log(base::system_clock(), {*settings.log_host(), settings.limits, settings.name});
+  CHECK(log.is_retired(tm::random_uuid()));
+  const Setting demoted(Engine::mysql, "read_only", "1");
+  CHECK_THROWS_WITH(log.is_retired(tm::random_uuid()), has("connect to the primary"));
+}
+
 TEST_CASE("a user who cannot create tables is told the cure and can use the log after flextx init") {
   const Engine host = GENERATE(from_range(both_servers));
   CAPTURE(host);

@@ -38,6 +38,20 @@ TEST_CASE("an early step is visible and a held one is not while the plan waits")
   check_nothing_is_left(bank);
 }
 
+TEST_CASE("a step and its compensation can choose their isolation level") {
+  Bank bank({Engine::postgres});
+  const std::string isolate = "SET TRANSACTION ISOLATION LEVEL SERIALIZABLE";
+  Step step("a");
+  step.resource("postgres")
+      .run(isolate)
+      .run(Bank::deposit_sql(5))
+      .compensate(isolate)
+      .compensate(Bank::deposit_sql(-3));
+  const Plan plan = PlanBuilder("p").add(step).add(outside("b", "fail").after_success("a")).build();
+  CHECK_FALSE(Manager(bank.config(), common_code()).run(plan).committed());
+  CHECK(bank.balances() == Balances{102});
+}
+
 TEST_CASE("a plan without compensations needs no table and can prepare twice in one database") {
   const Engine engine = GENERATE(Engine::postgres, Engine::mysql);
   Bank bank({engine});

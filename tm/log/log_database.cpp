@@ -2,11 +2,26 @@
 
 namespace flextx::tm {
 
+namespace {
+
+// A process that is stopped in a transaction would otherwise keep the log's rows locked against every host.
+xa::Limits for_the_log(xa::Limits limits) {
+  limits.serves_log = true;
+  return limits;
+}
+
+}  // namespace
+
+LogDatabase::LogDatabase(const ResourceSettings& resource, const xa::Limits& limits,
+                         const std::string& manager, const Uuid& nonce)
+    : resource_(resource, for_the_log(limits)), prefix_(manager + "/"), nonce_(nonce) {}
+
 template <class Query>
 auto LogDatabase::ask(Query query) try {
   const std::shared_ptr<Link> link = borrow();
   link->refresh();
   link->open();
+  link->extension()->log_tables().require_primary();
   return query(link->extension()->log_tables());
 } catch (const xa::Failure& failure) {
   throw std::runtime_error(explain(failure));
@@ -28,6 +43,10 @@ std::optional<std::string> LogDatabase::find(const std::string& key) {
 
 std::vector<LogDatabase::Tables::Run> LogDatabase::runs(const std::string& prefix) {
   return ask([&](Tables& tables) { return tables.runs(prefix); });
+}
+
+bool LogDatabase::is_held(const Uuid& run) {
+  return ask([&](Tables& tables) { return tables.is_held(run_key(run)); });
 }
 
 std::string LogDatabase::explain(const std::exception& error) const {

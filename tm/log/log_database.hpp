@@ -32,8 +32,7 @@ class LogDatabase {
   };
 
   LogDatabase(const ResourceSettings& resource, const xa::Limits& limits, const std::string& manager,
-              const Uuid& nonce)
-      : resource_(resource, limits), prefix_(manager + "/"), nonce_(nonce) {}
+              const Uuid& nonce);
 
   const std::string& name() const { return resource_.name(); }
   std::shared_ptr<Link> new_link() const { return resource_.new_link(); }
@@ -51,6 +50,7 @@ class LogDatabase {
   std::vector<Tables::Record> list(const std::string& prefix);
   std::optional<std::string> find(const std::string& key);
   std::vector<Tables::Run> runs(const std::string& prefix);
+  bool is_held(const Uuid& run);
 
   // Puts the resource's name before an error of its adapter.
   std::string explain(const std::exception& error) const;

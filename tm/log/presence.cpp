@@ -84,11 +84,17 @@ void Presence::begin() {
   has_begun_ = true;
 }
 
+bool Presence::is_enrolled() {
+  tables().require_primary();
+  const auto rows = tables().runs(database_.run_key(run_));
+  return !rows.empty() && !rows.front().is_seized;
+}
+
 void Presence::keep_alive() try {
   const std::lock_guard turn(baton_);
   if (!is_wanted_) return;
   try {
-    if (tables().holds_run()) tables().list(database_.key("identity"), 1);
+    if (tables().holds_run() && !is_enrolled()) link_->hang_up();
   } catch (const xa::Failure&) {  // Ignored: if it has cost the connection, the next line tells.
   }
   if (!tables().holds_run()) renew();

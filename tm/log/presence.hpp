@@ -32,6 +32,7 @@ class Presence {
 
  private:
   xa::LogTables& tables() const { return link_->extension()->log_tables(); }
+  bool is_enrolled();
   void renew();
   bool resume();
   void begin();

@@ -165,17 +165,23 @@ void TableLog::retain(const Uuid& run, const std::vector<Decision>& decisions) {
   }
   if (!decisions.empty() && spent.empty() && shrunk.empty()) return;
   Change change(database_);
-  // Recoverers take turns, as they would otherwise lock each other's rows.
+  // The run's row comes first, as in a seizure. Then recoverers take turns, or they would lock each other's
+  // rows.
+  if (decisions.empty()) change->retire(database_.run_key(run));
   change->lock(database_.key("identity"));
   change->erase(spent);
   for (const Record& record : shrunk) change->update(record);
-  if (decisions.empty()) change->retire(database_.run_key(run));
   change.commit();
 }
 
 bool TableLog::is_retired(const Uuid& run) {
-  if (!database_.runs(database_.run_key(run)).empty()) return false;
+  if (!database_.runs(database_.run_key(run)).empty() || database_.is_held(run)) return false;
   require_identity();
+  if (!read(run).empty()) {
+    throw std::runtime_error(
+        database_.name() + ": the log has decisions of a run whose row was removed; put it back: " +
+        "INSERT INTO flextx_runs (id, seized) VALUES ('" + database_.run_key(run) + "', 1)");
+  }
   return true;
 }
 

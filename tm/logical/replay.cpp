@@ -27,6 +27,7 @@ class Attempts {
   bool round() {
     const std::string key = coordinator_.replayer.marker(id_, link_.name());
     OwnBranch branch(link_, {coordinator_.log.run(), ++coordinator_.last_sequence});
+    script_.set_isolation(database());
     if (!database().markers().add(key, divergence_)) {
       divergence_ = database().markers().confirm(key);
       branch.commit();
@@ -99,7 +100,14 @@ void Replayer::erase_spent() {
       return false;  // recovery reports a resource that fails
     }
   };
-  if (coordinator_.log.flush()) std::erase_if(spent, erase);
+  try {
+    if (coordinator_.log.flush() && !spent.empty()) {
+      // The flush may have found the decisions gone already, by a commit that has yet to become durable.
+      coordinator_.log.sync();
+      std::erase_if(spent, erase);
+    }
+  } catch (const std::runtime_error&) {  // Ignored: the next call tries again.
+  }
   lock.lock();
   for (auto& [resource, keys] : spent) std::ranges::move(keys, std::back_inserter(spent_[resource]));
 }

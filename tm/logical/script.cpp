@@ -1,6 +1,7 @@
 #include "tm/logical/script.hpp"
 
 #include <boost/algorithm/hex.hpp>
+#include <boost/algorithm/string/predicate.hpp>
 #include <charconv>
 
 #include "tm/log/archive.hpp"
@@ -41,9 +42,12 @@ struct Literal {
   }
 };
 
-bool only_asks(std::string_view sql, const Result& result) {
-  return !result.columns.empty() && xa::find_placeholders(sql, {xa::Dialect::Family::postgres, false})
-                                        .has_word(0, {"select", "show", "table", "values", "explain"});
+bool only_asks(const xa::Placeholders& statement, const Result& result) {
+  if (result.columns.empty()) return false;
+  const auto mentions = [&](const char* word) { return boost::icontains(statement.sql, word); };
+  if (statement.has_word(0, {"with"}))
+    return std::ranges::none_of(std::array{"insert", "update", "delete", "merge"}, mentions);
+  return statement.has_word(0, {"select", "show", "table", "values", "explain"});
 }
 
 }  // namespace
@@ -54,9 +58,13 @@ std::string Script::encode() const { return codec::Writer()(time_taken_, stateme
 
 Result Script::run(xa::Extension& database, base::Clock& clock, std::string_view sql,
                    const Parameters& parameters) {
+  const xa::Placeholders statement = xa::find_placeholders(sql, {xa::Dialect::Family::postgres, false});
+  // A deferred check waits for locks after the gate, where all are taken to be held.
+  if (statement.has_word(0, {"set"}) && statement.has_word(1, {"constraints"}))
+    throw xa::Failure(xa::Code::invalid, "with the logical log, every constraint is checked at once");
   const base::Instant start = clock.now();
   Result result = database.execute(sql, parameters);
-  time_taken_ += std::chrono::floor<base::Duration>(clock.now() - start);
+  time_taken_ += std::chrono::ceil<base::Duration>(clock.now() - start);
   size_ += sql.size() + size_of_a_number;
   for (const auto& [name, value] : parameters)
     size_ += name.size() + std::visit(Size{}, value.variant()) + size_of_a_number;
@@ -64,9 +72,15 @@ Result Script::run(xa::Extension& database, base::Clock& clock, std::string_view
     statements_.clear();
   } else {
     statements_.push_back({std::string(sql), parameters,
-                           only_asks(sql, result) ? std::nullopt : std::optional(result.row_count)});
+                           only_asks(statement, result) ? std::nullopt : std::optional(result.row_count)});
   }
   return result;
+}
+
+void Script::set_isolation(xa::Extension& database) const {
+  for (const Statement& statement : statements_) {
+    if (xa::sets_isolation(statement.sql)) database.execute(statement.sql, statement.parameters);
+  }
 }
 
 std::string Script::run_again(xa::Extension& database) const {

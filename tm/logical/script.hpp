@@ -27,6 +27,8 @@ class Script {
   bool is_too_long() const { return size_ > longest; }
   base::Duration time_taken() const { return time_taken_; }
 
+  // Before anything else in a replay.
+  void set_isolation(xa::Extension& database) const;
   // Says how the statements have gone differently this time, or nothing. Throws xa::Failure if another try
   // may help.
   std::string run_again(xa::Extension& database) const;

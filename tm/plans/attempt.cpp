@@ -49,6 +49,12 @@ void Attempt::begin_for(const flex::Work& work) {
     database().markers().expect(coordinator_.marker_key(key_), codec::encode(Parameters()));
 }
 
+void Attempt::set_isolation(const flex::Work& work, const Parameters& scope) {
+  for (const flex::Statement& statement : work.statements) {
+    if (xa::sets_isolation(statement.sql)) database().execute(statement.sql, scope);
+  }
+}
+
 void Attempt::cancel() {
   const std::lock_guard lock(mutex_);
   cancelled_ = true;

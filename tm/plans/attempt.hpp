@@ -38,6 +38,8 @@ class Attempt {
   void begin(bool uses_marker) { begin(uses_marker, nullptr); }
   // Instead of that, if run() of this work, mark() and commit() are to follow.
   void begin_for(const flex::Work& work);
+  // If mark() is to come before run() of this work, this comes before both.
+  void set_isolation(const flex::Work& work, const Parameters& scope);
   Parameters run(const flex::Work& work, const Parameters& scope);
   // False if a transaction with this marker has committed; it waits for one that is under way. As the marker
   // is acknowledged before a commit is sent, true means that no earlier attempt can ever commit.

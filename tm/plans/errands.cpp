@@ -164,6 +164,7 @@ Execution::Errand Execution::compensate(Node step) {
     std::string setback;
     try {
       attempt->begin(true);
+      attempt->set_isolation(work, scope);
       const bool is_due = attempt->mark({});
       journal->require_ownership();
       is_due ? attempt->run(work, scope) : attempt->confirm();

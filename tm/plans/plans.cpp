@@ -14,11 +14,13 @@ std::shared_ptr<Execution> Plans::submit(Submission submission) {
   submission.parameters.insert(program.definition.defaults.begin(), program.definition.defaults.end());
   admit(coordinator_, program, submission.parameters);
   const auto shelf = has_code(program.definition) ? PlanStore::Shelf::code : PlanStore::Shelf::sql;
+  // Should the run be replaced between these two, the journal is forfeit, and the plan ends.
+  std::shared_ptr<Journal> journal = coordinator_.log.plans().journal(shelf);
   return enrol({{coordinator_.log.run(), ++coordinator_.last_sequence},
                 std::move(submission.program),
                 {coordinator_.clock.moment(), std::move(submission.parameters)},
                 std::move(submission.key),
-                coordinator_.log.plans().journal(shelf),
+                std::move(journal),
                 false,
                 std::move(submission.hooks)});
 }

@@ -103,7 +103,7 @@ struct Decision {
   struct Participant {
     std::string resource;
     std::string receipt;
-    std::string script;  // of a branch that has pledged, whose receipt is its place in the order of commits
+    std::string script;  // of a branch that has pledged, whose receipt starts with its place in the order
 
     bool operator==(const Participant&) const = default;
   };

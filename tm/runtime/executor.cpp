@@ -156,6 +156,9 @@ Code Executor::decide(Participant& participant) {
 Code Executor::replay(Participant& participant) {
   // A connection on which a commit failed may hold the marker, and ends when its successor opens.
   if (!participant.link->error().empty()) participant.link->hang_up();
+  participant.link->open();
+  if (participant.receipt.size() > sizeof(Gate::Place) && participant.link->extension() != nullptr)
+    participant.link->extension()->fence(std::string_view(participant.receipt).substr(sizeof(Gate::Place)));
   const std::string divergence =
       coordinator_.replayer.replay(*participant.link, participant.transaction, participant.script);
   if (!divergence.empty()) participant.error = divergence;

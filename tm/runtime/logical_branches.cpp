@@ -61,7 +61,10 @@ void LogicalBranches::withdraw(Verdict verdict) {
 }
 
 std::string LogicalBranches::receipt(const Link& link) {
-  return base::Encoder().u64(boost::endian::endian_reverse(find(link)->place)).take();
+  return base::Encoder()
+      .u64(boost::endian::endian_reverse(find(link)->place))
+      .raw(link.extension()->receipt())
+      .take();
 }
 
 }  // namespace flextx::tm

@@ -24,7 +24,8 @@ class LogicalBranches {
   // For a transaction that has entered gates, and whose branches will not commit on their own connections. If
   // its verdict is unknown, the gates close until that is settled.
   void withdraw(Verdict verdict);
-  // For one of those that pledge: sorts as the order of their commits does.
+  // For one of those that pledge: its place, which sorts as the order of their commits does, and
+  // then its adapter's receipt.
   std::string receipt(const Link& link);
 
  private:

@@ -38,6 +38,7 @@ Resource::Resource(ResourceSettings settings, const xa::Limits& limits)
       limits_(limits),
       foreign_rmid_(settings_.driver.reserve ? 0 : foreign_rmid(settings_)) {
   limits_.must_prepare = !settings_.is_logical && !settings_.holds_log;
+  limits_.checks_at_once = settings_.is_logical;
 }
 
 std::shared_ptr<Link> Resource::new_link() const {

@@ -56,7 +56,7 @@ class Client final : public xa::Extension, private xa::Markers, private Line {
       return local && server_.dialect() != Dialect::generic ? Code::rb_communication : Code::rm_failed;
     }
     if (sent->call == Call::start) active_ = server_.find(sent->xid);
-    if (sent->call == Call::prepare) receipt_ = std::to_string(active_->number);
+    if (sent->call == Call::start && active_ != nullptr) receipt_ = std::to_string(active_->number);
     return *sent->reply;
   }
 

@@ -40,6 +40,15 @@ std::vector<TableClient::Run> TableClient::runs(const std::string& prefix) {
   return found;
 }
 
+bool TableClient::is_held(const std::string& run) {
+  bool held = false;
+  line_.insist([&] {
+    held = tables_.holder(run) != nullptr;
+    return true;
+  });
+  return held;
+}
+
 // A row that has not been committed is waited for on MariaDB, and is not seen on PostgreSQL.
 std::optional<std::string> TableClient::lock(const std::string& key) {
   Tables::Body body;

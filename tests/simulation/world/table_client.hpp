@@ -31,6 +31,7 @@ class TableClient final : public xa::LogTables {
   bool exist() override { return true; }
   void require() override {}
   std::vector<Run> runs(const std::string& prefix) override;
+  bool is_held(const std::string& run) override;
 
   std::optional<std::string> lock(const std::string& key) override;
   void add(const Record& record) override;
