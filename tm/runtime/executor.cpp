@@ -35,7 +35,7 @@ std::optional<xa::Call> to_xa(Verb verb) {
 
 Code complete(Executor::Participant& participant) {
   const Code code = participant.link->complete();
-  if (code != Code::ok && code != Code::read_only) participant.error = participant.link->error();
+  if (code != Code::ok) participant.error = participant.link->error();
   participant.was_absent |= code == Code::unknown_xid;
   return code;
 }

@@ -109,7 +109,8 @@ void Link::submit(xa::Call call, const xa::Xid& xid) {
 Code Link::complete() {
   const Code code = switch_.complete();
   has_voted_yes_ = call_ == xa::Call::prepare && code == Code::ok;
-  if (code != Code::ok && error_.empty()) error_ = explain(xa::to_string(call_), code);
+  const bool is_yes = code == Code::ok || (call_ == xa::Call::prepare && code == Code::read_only);
+  if (!is_yes && error_.empty()) error_ = explain(xa::to_string(call_), code);
   return code;
 }
 
