@@ -52,8 +52,12 @@ void Descriptor::swap(Descriptor& other) noexcept {
 }
 
 Descriptor Descriptor::open(const std::string& path, int flags, mode_t mode) {
+  return make([&] { return ::open(path.c_str(), flags | O_CLOEXEC, mode); });
+}
+
+Descriptor Descriptor::make(const std::function<int()>& call) {
   const std::lock_guard lock(fork_mutex());
-  const int opened = ::open(path.c_str(), flags | O_CLOEXEC, mode);
+  const int opened = call();
   if (opened < 0 || opened >= lowest_number) return {opened, -1};
   const int moved = fcntl(opened, F_DUPFD_CLOEXEC, lowest_number);
   ::close(opened);

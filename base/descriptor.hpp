@@ -2,6 +2,7 @@
 
 #include <sys/types.h>
 
+#include <functional>
 #include <string>
 #include <utility>
 
@@ -20,6 +21,8 @@ class Descriptor {
 
   // Empty, with errno set, on failure.
   static Descriptor open(const std::string& path, int flags, mode_t mode = 0);
+  // Likewise, for a system call that does not block and sets close-on-exec.
+  static Descriptor make(const std::function<int()>& call);
   // A second descriptor for a socket that a client library owns. A child loses the library's one as well.
   static Descriptor duplicate(int original);
 

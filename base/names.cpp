@@ -51,4 +51,10 @@ std::string suggest(std::string_view name, std::span<const std::string_view> kno
   return resembles(name, best) ? "did you mean '" + best + "'?" : "the nearest is '" + best + "'";
 }
 
+std::string shorten(std::string_view text, std::size_t longest) {
+  if (text.size() <= longest) return std::string(text);
+  while (longest > 0 && (static_cast<unsigned char>(text[longest]) & 0xC0U) == 0x80U) --longest;
+  return std::string(text.substr(0, longest)) + "...";
+}
+
 }  // namespace flextx::base

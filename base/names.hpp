@@ -17,6 +17,9 @@ bool resembles(std::string_view a, std::string_view b);
 // "did you mean 'x'?", or "the nearest is 'x'" if that is not very near.
 std::string suggest(std::string_view name, std::span<const std::string_view> known);
 
+// With "..." for what is beyond that many bytes, but not from the middle of a character.
+std::string shorten(std::string_view text, std::size_t longest);
+
 template <class Texts>
 std::string join(const Texts& texts, std::string_view separator = ", ") {
   std::string joined;

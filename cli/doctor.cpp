@@ -2,6 +2,8 @@
 
 #include "cli/commands.hpp"
 #include "cli/log_checks.hpp"
+#include "tm/remote/http_network.hpp"
+#include "tm/remote/peers.hpp"
 #include "tm/runtime/resource.hpp"
 
 namespace flextx::cli {
@@ -30,6 +32,30 @@ Findings inspect_resource(const tm::ResourceSettings& settings, const xa::Limits
   } catch (const std::runtime_error& error) {
     return {{Level::fatal, "reachable", error.what(), cure_for_unreachable(settings)}};
   }
+}
+
+Findings inspect_peer(const tm::Settings& settings, const tm::remote::Peer& peer) try {
+  tm::remote::HttpNetwork network({peer}, settings.limits.server_wait);
+  tm::remote::Peers(settings.name, {peer}, &network)
+      .ask({.kind = tm::remote::Kind::hello, .to = peer.name})();
+  return {{Level::ok, "reachable", "it answers, and has the same secret"}};
+} catch (const std::runtime_error& error) {
+  return {{Level::fault, "reachable", error.what(),
+           "start it, and check its 'listen', its 'name' and its [peers." + settings.name + "]"}};
+}
+
+Findings inspect_listener(const tm::Settings& settings) try {
+  if (!settings.listener) {
+    return {{Level::advice, "listen",
+             "no peer can reach this process, so after a crash their work would stay in doubt",
+             "set listen under [remote], here or for another process with the same log"}};
+  }
+  return {{Level::ok, "listen",
+           tm::remote::to_text(settings.listener->endpoint) +
+               (tm::remote::tls_for(*settings.listener) ? ", with TLS" : "")}};
+} catch (const std::runtime_error& error) {
+  return {{Level::fatal, "listen", error.what(),
+           "give a certificate and its key as PEM files, without a passphrase"}};
 }
 
 // Returns the number of faults.
@@ -66,6 +92,10 @@ Exit doctor(const Invocation& invocation) {
   for (const tm::ResourceSettings& resource : settings.resources) {
     faults += show(output, resource.name, inspect_resource(resource, settings.limits));
   }
+  if (settings.listener || !settings.peers.empty())
+    faults += show(output, "[remote]", inspect_listener(settings));
+  for (const tm::remote::Peer& peer : settings.peers)
+    faults += show(output, peer.name, inspect_peer(settings, peer));
   output.set("faults", faults);
   output.line(faults == 0 ? "All is well." : std::to_string(faults) + (faults == 1 ? " fault." : " faults."));
   return faults == 0 ? Exit::done : Exit::failed;

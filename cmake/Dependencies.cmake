@@ -1,7 +1,7 @@
 include(${CMAKE_CURRENT_LIST_DIR}/Clients.cmake)
 
 find_package(Threads REQUIRED)
-find_package(OpenSSL REQUIRED COMPONENTS Crypto)
+find_package(OpenSSL REQUIRED COMPONENTS Crypto SSL)
 find_package(tomlplusplus 3.3 REQUIRED)
 find_package(Boost 1.81 CONFIG REQUIRED COMPONENTS url json program_options)
 

@@ -1,12 +1,17 @@
 add_executable(transfer_c transfer.c)
 add_executable(transfer_cpp transfer.cpp)
 add_executable(plan_cpp plan.cpp)
+add_executable(funds_transfer_cpp funds_transfer.cpp)
+add_executable(services_cpp services/services.cpp)
 add_executable(demo_bank demo/bank.c)
-foreach(example transfer_c transfer_cpp plan_cpp demo_bank)
+set(examples transfer_c transfer_cpp plan_cpp funds_transfer_cpp services_cpp demo_bank)
+foreach(example IN LISTS examples)
   target_link_libraries(${example} PRIVATE flextx::flextx)
 endforeach()
+target_link_libraries(services_cpp PRIVATE Boost::headers)
+target_compile_options(services_cpp PRIVATE -O0)  # Beast takes long to optimise
 
 add_library(demo_fuse MODULE demo/fuse.c)
 target_include_directories(demo_fuse PRIVATE ${PROJECT_SOURCE_DIR}/xa/include)
 
-add_custom_target(flextx_examples DEPENDS transfer_c transfer_cpp plan_cpp demo_bank demo_fuse)
+add_custom_target(flextx_examples DEPENDS ${examples} demo_fuse)

@@ -10,10 +10,13 @@ add_library(flextx_tm STATIC
   plans/admission.cpp plans/attempt.cpp plans/changes.cpp plans/codec.cpp plans/errands.cpp
   plans/execution.cpp plans/holds.cpp plans/janitor.cpp plans/key.cpp plans/plans.cpp plans/report.cpp
   plans/telling.cpp
-  runtime/coordinator.cpp runtime/engine.cpp runtime/executor.cpp runtime/ledger.cpp runtime/link.cpp
-  runtime/logical_branches.cpp runtime/own_branch.cpp runtime/phase_two.cpp runtime/pool.cpp
+  remote/dialogue.cpp remote/http.cpp remote/http_network.cpp remote/listener.cpp remote/message.cpp
+  remote/peers.cpp remote/stream.cpp remote/subordinates.cpp remote/tree.cpp
+  runtime/coordinator.cpp runtime/engine.cpp runtime/executor.cpp runtime/inquiry.cpp runtime/ledger.cpp
+  runtime/link.cpp runtime/logical_branches.cpp runtime/nest.cpp runtime/own_branch.cpp
+  runtime/phase_two.cpp runtime/pool.cpp runtime/promise.cpp
   runtime/recoverer.cpp runtime/recovery.cpp runtime/resource.cpp runtime/succession.cpp
   runtime/thread.cpp runtime/transaction.cpp runtime/worker.cpp)
 target_include_directories(flextx_tm PUBLIC include)
-target_link_libraries(flextx_tm PUBLIC flextx_xa)
+target_link_libraries(flextx_tm PUBLIC flextx_xa PRIVATE OpenSSL::SSL)
 flextx_precompile(flextx_tm)

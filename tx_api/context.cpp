@@ -1,11 +1,9 @@
 #include "tx_api/context.hpp"
 
 #include <algorithm>
-#include <map>
 
 #include "base/process.hpp"
 #include "tx_api/config/config.hpp"
-#include "tx_api/diagnostics.hpp"
 #include "tx_api/handles.hpp"
 
 namespace flextx::api {
@@ -23,37 +21,18 @@ struct Characteristics {
 };
 thread_local Characteristics characteristics;
 
-// The threads that have opened one configuration share an engine, which ends with the last tx_close.
-std::shared_ptr<tm::Engine> shared_engine() {
-  struct Engines {
-    std::mutex mutex;
-    std::map<base::Path, std::weak_ptr<tm::Engine>> by_file;
-  };
-  const base::Path file = std::filesystem::absolute(default_config_path());
-  auto& engines = base::per_process<Engines>();
-  const std::lock_guard lock(engines.mutex);
-  if (auto running = engines.by_file[file].lock()) return running;
-  auto engine = std::make_shared<tm::Engine>(load_config(file), report);
-  engine->start();
-  engines.by_file[file] = engine;
-  return engine;
-}
-
-int fail(int code, std::string reason) {
-  base::last_error() = std::move(reason);
-  return code;
-}
-
-int fail(const std::exception& error) {
+int fail_on(const std::exception& error) {
   const xa::Code code = xa::code_of(error);
   return fail(code == xa::Code::invalid || code == xa::Code::protocol ? TX_FAIL : TX_ERROR, error.what());
 }
 
 int not_open() { return fail(TX_PROTOCOL_ERROR, "this thread has not called tx_open"); }
 
-int no_transaction() {
-  return characteristics.open ? fail(TX_PROTOCOL_ERROR, "this thread has no transaction; call tx_begin")
-                              : not_open();
+}  // namespace
+
+int fail(int code, std::string reason) {
+  base::last_error() = std::move(reason);
+  return code;
 }
 
 int to_code(Outcome outcome, int if_committed, int if_rolled_back) {
@@ -66,20 +45,20 @@ int to_code(Outcome outcome, int if_committed, int if_rolled_back) {
   return TX_HAZARD;
 }
 
-}  // namespace
-
 Context& Context::current() { return base::per_thread<Context>(); }
 
-Context::~Context() { characteristics = {}; }
+Context::~Context() {
+  characteristics = {};
+  if (work_) work_->abandon(work_->top());
+}
 
-void Context::connect() {
-  if (engine_) return;
-  engine_ = shared_engine();
+// ----- Opening and closing
+
+Crews& Context::connect() {
+  if (crews_) return *crews_;
   try {
-    // One that uses the logical log gives out no handle, so a TX program has no way to work on it.
-    for (const tm::Resource& resource : engine_->coordinator().resources) {
-      if (!resource.is_logical()) links_.emplace_back(resource.new_link())->open();
-    }
+    crews_.emplace(shared_engine(default_config_path())).idle();
+    return *crews_;
   } catch (const std::exception&) {
     try {
       disconnect();
@@ -90,8 +69,7 @@ void Context::connect() {
 }
 
 void Context::disconnect() {
-  links_.clear();
-  engine_.reset();
+  crews_.reset();
   tm::close_thread_links();
 }
 
@@ -101,80 +79,151 @@ int Context::open() try {
   characteristics.open = true;
   return TX_OK;
 } catch (const std::exception& error) {
-  return fail(error);
+  return fail_on(error);
 }
 
 int Context::close() try {
-  if (transaction_)
+  if (work())
     return fail(TX_PROTOCOL_ERROR, "this thread has a transaction; commit it or roll it back first");
   characteristics = {};
   disconnect();
   return TX_OK;
 } catch (const std::exception& error) {
-  return fail(error);
+  return fail_on(error);
 }
+
+// ----- Beginning and ending
 
 int Context::begin() {
   if (!characteristics.open) return not_open();
-  if (transaction_) return fail(TX_PROTOCOL_ERROR, "this thread has a transaction already");
+  if (work()) return fail(TX_PROTOCOL_ERROR, "this thread has a transaction already");
   base::last_error().clear();
   return start_transaction();
 }
 
 int Context::start_transaction() try {
-  connect();
+  const auto& crew = connect().idle();
   constexpr TRANSACTION_TIMEOUT longest = std::chrono::seconds(tm::Transaction::longest_timeout).count();
   const auto& seconds = characteristics.timeout;
-  transaction_.emplace(engine_->coordinator(), seconds ? std::chrono::seconds(std::min(*seconds, longest))
-                                                       : engine_->default_timeout());
-  transaction_->enlist(links_);
+  work_ = Work::begin(crew->engine, seconds ? std::chrono::seconds(std::min(*seconds, longest))
+                                            : crew->engine->default_timeout());
+  work_->keep(Crews::lend(crew));
+  work_->attach();
+  work_->enlist(crew->links);
   return TX_OK;
 } catch (const std::exception& error) {
-  transaction_.reset();
-  return xa::code_of(error) == xa::Code::outside ? fail(TX_OUTSIDE, error.what()) : fail(error);
+  work_.reset();
+  return xa::code_of(error) == xa::Code::outside ? fail(TX_OUTSIDE, error.what()) : fail_on(error);
 }
 
 int Context::commit() {
-  if (!transaction_) return no_transaction();
+  const std::shared_ptr<Work> ending = require_work();
+  check_handles();
   using Return = tm::Transaction::Return;
   const bool early = characteristics.when_return == TX_COMMIT_DECISION_LOGGED;
-  const auto result = transaction_->commit(early ? Return::when_logged : Return::when_completed);
+  const auto result = ending->commit(ending->top(), early ? Return::when_logged : Return::when_completed);
   return conclude(result, to_code(result.outcome, TX_OK, TX_ROLLBACK));
 }
 
 int Context::rollback() {
-  if (!transaction_) return no_transaction();
-  const auto result = transaction_->rollback();
+  const std::shared_ptr<Work> ending = require_work();
+  const auto result = ending->rollback(ending->top());
   return conclude(result, to_code(result.outcome, TX_COMMITTED, TX_OK));
 }
 
-int Context::conclude(const tm::Transaction::Result& result, int code) {
-  // The timeout cut the connections. A program that has kept its handles will expect them to work.
-  if (transaction_->has_timed_out()) {
-    for (const auto& link : links_) link->refresh();
-  }
-  transaction_.reset();
+int Context::conclude(const Work::Result& result, int code) {
+  work();
   const std::string reason = code == TX_OK ? "" : result.reason;
   if (characteristics.control == TX_UNCHAINED || start_transaction() == TX_OK) return fail(code, reason);
   return fail(code + TX_NO_BEGIN, reason + (reason.empty() ? "" : "; ") +
                                       "the next transaction could not begin: " + base::last_error());
 }
 
-int Context::info(TXINFO* out) {
-  if (!characteristics.open) return not_open();
-  if (out != nullptr) {
-    const auto configured =
-        std::chrono::ceil<std::chrono::seconds>(engine_ ? engine_->default_timeout() : base::Duration());
-    *out = {xa::Xid().raw(), characteristics.when_return, characteristics.control,
-            characteristics.timeout.value_or(configured.count()), TX_ACTIVE};
-    if (transaction_) {
-      const tm::Coordinator& coordinator = engine_->coordinator();
-      out->xid = coordinator.xid(transaction_->id(), coordinator.resources.front().name()).raw();
-    }
-    if (transaction_ && !transaction_->veto().empty()) out->transaction_state = TX_ROLLBACK_ONLY;
-    if (transaction_ && transaction_->has_timed_out()) out->transaction_state = TX_TIMEOUT_ROLLBACK_ONLY;
+// ----- Transactions that come and go
+
+const std::shared_ptr<Work>& Context::work() {
+  if (!work_ || !work_->is_over()) return work_;
+  decoy_.reset();
+  // The timeout cut the connections. A program that has kept its handles will expect them to work.
+  if (const auto crew = work_->had_timed_out() && crews_ ? crews_->find_idle() : nullptr) {
+    for (const auto& link : crew->links) link->refresh();
   }
-  return transaction_ ? 1 : 0;
+  work_.reset();
+  return work_;
+}
+
+std::shared_ptr<Work> Context::require_work() {
+  if (work()) return work_;
+  throw OutOfTurn(characteristics.open ? "this thread has no transaction; call tx_begin"
+                                       : "this thread has not called tx_open");
+}
+
+void Context::join(std::string_view token) {
+  if (!characteristics.open) throw OutOfTurn("this thread has not called tx_open");
+  if (work()) throw OutOfTurn("this thread has a transaction already");
+  const std::shared_ptr<Work> joined = Work::join(connect().engine(), token);
+  // These have no handle to ask for.
+  for (const tm::Resource& resource : crews_->engine()->coordinator().resources) {
+    if (!resource.family()) joined->enlist(joined->top(), resource.name());
+  }
+  adopt(joined);
+}
+
+// A handle that the program has kept is not the transaction's, and its statements would commit by themselves.
+// So they go into a transaction that never commits.
+void Context::adopt(std::shared_ptr<Work> work) {
+  work->attach();
+  work_ = std::move(work);
+  const auto crew = crews_ ? crews_->find_idle() : nullptr;
+  if (!crew || crew->handed_out.empty()) return;
+  decoy_ = std::make_unique<Decoy>(crew);
+  for (const auto& link : crew->handed_out) {
+    try {
+      decoy_->transaction.enlist({&link, 1});
+    } catch (const xa::Failure&) {  // Ignored: it is down, or the program has local work open there.
+    }
+  }
+}
+
+void Context::check_handles() {
+  if (!work() || !decoy_) return;
+  for (const auto& link : decoy_->transaction.links()) {
+    if (link->extension()->role() == xa::Role::reader) continue;
+    work_->grip(work_->top())
+        ->nest()
+        .doom(0, link->name() +
+                     ": work was done on a handle from before the transaction "
+                     "came to this thread; ask for the handle again after each join or resume");
+  }
+}
+
+std::shared_ptr<Work> Context::suspend() {
+  if (!work()) return nullptr;
+  check_handles();
+  work_->detach();
+  decoy_.reset();
+  return std::exchange(work_, nullptr);
+}
+
+// ----- Characteristics
+
+int Context::info(TXINFO* out) {
+  if (!characteristics.open && !work()) return not_open();
+  if (out == nullptr) return work() ? 1 : 0;
+  const auto configured = std::chrono::ceil<std::chrono::seconds>(crews_ ? crews_->engine()->default_timeout()
+                                                                         : base::Duration());
+  *out = {xa::Xid().raw(), characteristics.when_return, characteristics.control,
+          characteristics.timeout.value_or(configured.count()), TX_ACTIVE};
+  if (!work()) return 0;
+  const Work::Grip transaction = work_->grip(work_->top());
+  const tm::Coordinator& coordinator = transaction->coordinator();
+  const auto& resources = coordinator.resources;
+  out->xid =
+      coordinator.xid(transaction->id(), resources.empty() ? coordinator.name : resources.front().name())
+          .raw();
+  if (!transaction->veto().empty()) out->transaction_state = TX_ROLLBACK_ONLY;
+  if (transaction->has_timed_out()) out->transaction_state = TX_TIMEOUT_ROLLBACK_ONLY;
+  return 1;
 }
 
 int Context::set_commit_return(COMMIT_RETURN value) {
@@ -200,24 +249,28 @@ int Context::set_transaction_timeout(TRANSACTION_TIMEOUT seconds) {
   return TX_OK;
 }
 
+// ----- Handles
+
 void* Context::native(std::string_view resource, const xa_switch_t& kind) try {
-  return find_native(resource, kind);
+  tm::Link& link =
+      work() ? work_->built_in(*work_->innermost(), resource, &kind) : local_link(resource, kind);
+  if (crews_) crews_->note_handed_out(link);
+  return link.extension()->native();
 } catch (const Error& error) {
-  if (transaction_) transaction_->set_rollback_only(error.what());
+  if (work_) work_->grip(*work_->innermost())->set_rollback_only(error.what());
   throw;
 }
 
-void* Context::find_native(std::string_view resource, const xa_switch_t& kind) {
+tm::Link& Context::local_link(std::string_view resource, const xa_switch_t& kind) {
   if (!characteristics.open) throw Error("this thread has not called tx_open");
-  connect();
-  const std::string& name = find_resource(engine_->coordinator(), resource, &kind).name();
-  tm::Link& link = **std::ranges::find(links_, name, &tm::Link::name);
+  const auto& crew = connect().idle();
+  const std::string& name = find_resource(crew->engine->coordinator(), resource, &kind).name();
+  tm::Link& link = **std::ranges::find(crew->links, name, &tm::Link::name);
   if (link.extension() == nullptr)
     throw Error(name + ": it is loaded as a foreign switch; give it a url instead");
-  if (transaction_) return link.extension()->native();
   // To reconnect in the middle of a local transaction would drop its first half and autocommit the rest.
   if (!link.is_open() || !link.extension()->has_local_work()) link.refresh();
-  return link.extension()->native();
+  return link;
 }
 
 }  // namespace flextx::api

@@ -5,15 +5,14 @@
 #include <memory>
 #include <optional>
 #include <string_view>
-#include <vector>
 
-#include "tm/runtime/engine.hpp"
-#include "tm/runtime/transaction.hpp"
+#include "tx_api/crews.hpp"
+#include "tx_api/work.hpp"
 
 namespace flextx::api {
 
-// One thread's state in the TX state table. The methods are the TX calls: they return TX codes, and leave the
-// reason for a failure in base::last_error().
+// One thread's state in the TX state table. The methods that return int are the C calls: they return TX
+// codes, and leave the reason for a failure in base::last_error(). Any of them may throw Error instead.
 class Context {
  public:
   static Context& current();
@@ -36,16 +35,40 @@ class Context {
   // Throws Error, and then leaves the transaction only a rollback: some of its work has nowhere to go.
   void* native(std::string_view resource, const xa_switch_t& kind);
 
+  // Null if it has none. It may have been ended through one of OTS's handles.
+  const std::shared_ptr<Work>& work();
+  // The same, but that is thrown as OutOfTurn.
+  std::shared_ptr<Work> require_work();
+  void join(std::string_view token);
+  // Makes current a transaction that this thread has not just begun.
+  void adopt(std::shared_ptr<Work> work);
+  // Before an adopted transaction ends or leaves: dooms it if the program has written on the thread's own
+  // connections instead of the transaction's.
+  void check_handles();
+  std::shared_ptr<Work> suspend();
+
  private:
-  void* find_native(std::string_view resource, const xa_switch_t& kind);
-  void connect();
+  struct Decoy {
+    explicit Decoy(const std::shared_ptr<Crews::Crew>& crew)
+        : lease(Crews::lend(crew)), transaction(crew->engine->coordinator(), base::Duration::zero()) {}
+
+    std::shared_ptr<void> lease;
+    tm::Transaction transaction;
+  };
+
+  tm::Link& local_link(std::string_view resource, const xa_switch_t& kind);
+  Crews& connect();
   void disconnect();
   int start_transaction();
-  int conclude(const tm::Transaction::Result& result, int code);
+  int conclude(const Work::Result& result, int code);
 
-  std::shared_ptr<tm::Engine> engine_;
-  std::vector<std::shared_ptr<tm::Link>> links_;
-  std::optional<tm::Transaction> transaction_;
+  std::optional<Crews> crews_;
+  std::shared_ptr<Work> work_;
+  std::unique_ptr<Decoy> decoy_;
 };
+
+// Sets base::last_error(), and returns the code.
+int fail(int code, std::string reason);
+int to_code(tm::Outcome outcome, int if_committed, int if_rolled_back);
 
 }  // namespace flextx::api

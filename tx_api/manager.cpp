@@ -69,8 +69,11 @@ Transaction Manager::begin() { return begin(state_->engine()->default_timeout())
 
 Transaction Manager::begin(std::chrono::milliseconds timeout) {
   if (timeout.count() < 0) throw Error("the timeout is negative; pass zero for none");
-  const base::Duration bounded = std::min<base::Duration>(timeout, tm::Transaction::longest_timeout);
-  return Transaction(std::make_unique<Transaction::State>(state_->engine(), bounded));
+  return Transaction(std::make_unique<Transaction::State>(api::Work::begin(state_->engine(), timeout)));
+}
+
+Transaction Manager::join(std::string_view token) {
+  return Transaction(std::make_unique<Transaction::State>(api::Work::join(state_->engine(), token)));
 }
 
 PlanRun Manager::enrol(const Plan& plan, Parameters parameters, RunOptions options) try {

@@ -1,3 +1,4 @@
+#include "tx_api/ots/access.hpp"
 #include "tx_api/transaction_state.hpp"
 
 namespace flextx {
@@ -11,18 +12,21 @@ Transaction& Transaction::operator=(Transaction&& other) noexcept {
 }
 
 Transaction::~Transaction() {
-  if (state_ && state_->inherited()) std::ignore = state_.release();
+  if (!state_) return;
+  if (state_->work->is_inherited()) {
+    std::ignore = state_.release();
+  } else if (state_->level->status == ots::Status::active) {
+    state_->work->abandon(*state_->level);
+  }
 }
 
-Transaction::State& Transaction::state() {
+Transaction::State& Transaction::state() const {
   if (!state_) throw Error("the transaction has ended; begin another");
-  if (state_->inherited()) throw Error("the transaction belongs to the parent process; begin another");
-  state_->require_own_thread();
   return *state_;
 }
 
 Result Transaction::execute(std::string_view resource, std::string_view sql, const Parameters& parameters) {
-  return state().execute(resource, sql, parameters);
+  return state().work->execute(*state().level, resource, sql, parameters);
 }
 
 PGconn* Transaction::postgres(std::string_view resource) {
@@ -37,20 +41,33 @@ sqlite3* Transaction::sqlite(std::string_view resource) {
   return static_cast<sqlite3*>(state().native(resource, flextx_sqlite_switch));
 }
 
-void Transaction::enlist(std::string_view resource) { state().enlist(resource); }
+void Transaction::enlist(std::string_view resource) { state().work->enlist(*state().level, resource); }
+
+Transaction Transaction::child() {
+  state().work->begin_child(*state().level);
+  return Transaction(std::make_unique<State>(state().work));
+}
+
+ots::Coordinator Transaction::coordinator() const { return api::Access::coordinator(state().level); }
+
+std::string Transaction::call(std::string_view peer, Call kind) {
+  return state().work->call(*state().level, std::string(peer), kind == Call::last);
+}
+
+void Transaction::end_call(std::string_view peer, std::string_view reply) {
+  const std::string failure = state().work->end_call(*state().level, std::string(peer), reply);
+  if (!failure.empty()) throw StatementError(failure);
+}
+
+std::string Transaction::reply() { return state().work->reply(*state().level).first; }
 
 void Transaction::commit() {
-  const auto [outcome, reason, is_heuristic] = state().transaction().commit();
-  state_.reset();
-  if (outcome == tm::Outcome::rolled_back) throw RolledBack(reason);
-  if (outcome != tm::Outcome::committed) throw OutcomeUnknown(reason);
+  api::throw_unless_committed(state().work->commit(*state().level, tm::Transaction::Return::when_completed));
 }
 
 void Transaction::rollback() {
-  if (!state_) return;
-  const auto [outcome, reason, is_heuristic] = state().transaction().rollback();
-  state_.reset();
-  if (outcome != tm::Outcome::rolled_back) throw OutcomeUnknown(reason);
+  if (state_ && state_->level->status == ots::Status::active)
+    api::throw_unless_rolled_back(state_->work->rollback(*state_->level));
 }
 
 }  // namespace flextx

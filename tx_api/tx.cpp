@@ -1,5 +1,5 @@
-// The C boundary of TX, and the two calls that XA has resource managers make.
-#include <tx.h>
+// The C boundary of TX and of flextx's own calls, and the two calls that XA has resource managers make.
+#include <flextx/flextx.h>
 #include <xa.h>
 
 #include "base/process.hpp"
@@ -8,16 +8,44 @@
 namespace {
 
 using flextx::api::Context;
+using flextx::api::fail;
+using flextx::api::Level;
+using flextx::api::OutOfTurn;
+using flextx::api::to_code;
+using flextx::api::Work;
 
-// The calls report their own failures. What still escapes is a lack of memory, with the state unknown.
-template <class... Arguments>
-int call(int (Context::*method)(Arguments...), Arguments... arguments) noexcept {
+// What is not an Error is a lack of memory, with the state unknown.
+template <class Call, class... Arguments>
+int call(Call what, Arguments... arguments) noexcept {
   try {
-    return (Context::current().*method)(arguments...);
+    return std::invoke(what, Context::current(), arguments...);
+  } catch (const OutOfTurn& error) {
+    return fail(TX_PROTOCOL_ERROR, error.what());
+  } catch (const flextx::ots::Inactive& error) {
+    return fail(TX_PROTOCOL_ERROR, error.what());
+  } catch (const flextx::Error& error) {
+    return fail(TX_ERROR, error.what());
   } catch (const std::exception& error) {
-    flextx::base::last_error() = error.what();
-    return TX_FAIL;
+    return fail(TX_FAIL, error.what());
   }
+}
+
+template <class Call>
+int in_transaction(Call what) noexcept {
+  return call([&](Context& context) {
+    const std::shared_ptr<Work> work = context.require_work();
+    return what(*work, *work->innermost());
+  });
+}
+
+const Level& require_child(const Level& level) {
+  if (level.depth == 0) throw OutOfTurn("no nested transaction is open; call flextx_nested_begin");
+  return level;
+}
+
+void copy_token(const std::string& text, char* token) {
+  static_assert(flextx::tm::remote::longest_text < FLEXTX_TOKEN_SIZE);
+  token[text.copy(token, FLEXTX_TOKEN_SIZE - 1)] = '\0';
 }
 
 }  // namespace
@@ -34,6 +62,68 @@ int tx_set_transaction_control(TRANSACTION_CONTROL control) {
 }
 int tx_set_transaction_timeout(TRANSACTION_TIMEOUT timeout) {
   return call(&Context::set_transaction_timeout, timeout);
+}
+
+int flextx_nested_begin() {
+  return in_transaction([](Work& work, const Level& level) {
+    work.begin_child(level);
+    return fail(TX_OK, "");
+  });
+}
+
+int flextx_nested_commit() {
+  return in_transaction([](Work& work, const Level& level) {
+    const auto result = work.commit(require_child(level), flextx::tm::Transaction::Return::when_completed);
+    return fail(to_code(result.outcome, TX_OK, TX_ROLLBACK), result.reason);
+  });
+}
+
+int flextx_nested_rollback() {
+  return in_transaction([](Work& work, const Level& level) {
+    work.rollback(require_child(level));
+    return fail(TX_OK, "");
+  });
+}
+
+int flextx_call(const char* peer, long flags, char* token) {
+  if (peer == nullptr || token == nullptr || (flags & ~FLEXTX_LAST_CALL) != 0)
+    return fail(TX_EINVAL, "pass a peer's name, 0 or FLEXTX_LAST_CALL, and room for the token");
+  *token = '\0';
+  return in_transaction([&](Work& work, const Level& level) {
+    copy_token(work.call(level, peer, flags == FLEXTX_LAST_CALL), token);
+    return fail(TX_OK, "");
+  });
+}
+
+int flextx_end_call(const char* peer, const char* reply) {
+  if (peer == nullptr) return fail(TX_EINVAL, "pass the peer's name");
+  return in_transaction([&](Work& work, const Level& level) {
+    const std::string failure = work.end_call(level, peer, reply != nullptr ? reply : "");
+    return fail(failure.empty() ? TX_OK : TX_ROLLBACK, failure);
+  });
+}
+
+int flextx_join(const char* token) {
+  if (token == nullptr) return fail(TX_EINVAL, "pass the token that came with the request");
+  return call([&](Context& context) {
+    context.join(token);
+    return fail(TX_OK, "");
+  });
+}
+
+int flextx_reply(char* token) {
+  if (token == nullptr) return fail(TX_EINVAL, "pass room for the token");
+  *token = '\0';
+  return in_transaction([&](Work& work, const Level& level) {
+    using flextx::tm::remote::Word;
+    Context::current().check_handles();
+    const auto [text, answer] = work.reply(level);
+    Context::current().work();
+    copy_token(text, token);
+    if (answer.word == Word::mixed || answer.word == Word::hazard)
+      return fail(answer.word == Word::mixed ? TX_MIXED : TX_HAZARD, answer.reason);
+    return fail(answer.word == Word::rolled_back ? TX_ROLLBACK : TX_OK, answer.reason);
+  });
 }
 
 int ax_reg(int rmid, XID* xid, long flags) {

@@ -9,13 +9,15 @@ namespace {
 constexpr long scan_page = 256;
 constexpr std::size_t longest_scan = 4'000'000;
 
-bool is_end(Call call) { return call == Call::end || call == Call::end_failed; }
+bool is_end(Call call) { return call == Call::end || call == Call::end_failed || call == Call::suspend; }
 
 }  // namespace
 
 const char* to_string(Call call) {
   switch (call) {
-    case Call::start: return "xa_start";
+    case Call::start:
+    case Call::resume: return "xa_start";
+    case Call::suspend:
     case Call::end:
     case Call::end_failed: return "xa_end";
     case Call::prepare: return "xa_prepare";
@@ -73,13 +75,15 @@ Code Switch::complete() {
     // When the wait itself fails, nothing is known of the call: just what XAER_RMFAIL means.
     result_ = waited == XA_OK ? Code{result} : Code::rm_failed;
   }
-  if (call == Call::start && result_ == Code::ok) associated_ = true;
+  if ((call == Call::start || call == Call::resume) && result_ == Code::ok) associated_ = true;
   return observe(result_);
 }
 
 int Switch::invoke(Call call, long flags) {
   switch (call) {
     case Call::start: return entries_->xa_start_entry(&xid_, rmid_, flags);
+    case Call::resume: return entries_->xa_start_entry(&xid_, rmid_, flags | TMRESUME);
+    case Call::suspend: return entries_->xa_end_entry(&xid_, rmid_, flags | TMSUSPEND);
     case Call::end: return entries_->xa_end_entry(&xid_, rmid_, flags | TMSUCCESS);
     case Call::end_failed: return entries_->xa_end_entry(&xid_, rmid_, flags | TMFAIL);
     case Call::prepare: return entries_->xa_prepare_entry(&xid_, rmid_, flags);

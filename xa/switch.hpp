@@ -12,7 +12,18 @@
 namespace flextx::xa {
 
 // The XA calls that name a branch.
-enum class Call { start, end, end_failed, prepare, commit, commit_one_phase, rollback, forget };
+enum class Call {
+  start,
+  resume,
+  end,
+  end_failed,
+  suspend,
+  prepare,
+  commit,
+  commit_one_phase,
+  rollback,
+  forget
+};
 
 // The entry point's name, such as "xa_prepare".
 const char* to_string(Call call);

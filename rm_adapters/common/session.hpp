@@ -74,7 +74,7 @@ class Session : public xa::Extension {
   // A statement of flextx's own, in a branch or outside one. The wait for it is bounded.
   virtual Reply ask(const std::string& sql) = 0;
   // Offers a statement to leave with the branch's first one.
-  virtual void send_ahead(const std::string& /*sql*/, Parameters /*parameters*/) {}
+  virtual void send_ahead(const std::string& /*sql*/, const Parameters& /*parameters*/) {}
   // Its row count if it has run. If not, it no longer will.
   virtual std::optional<std::int64_t> take_ahead() { return std::nullopt; }
   // See xa::Markers. The key is a literal.
@@ -89,6 +89,14 @@ class Session : public xa::Extension {
   StepTable steps_;
   std::string error_;
 };
+
+// All three engines take these.
+inline std::vector<std::string> savepoint_statements(xa::Savepoint action, std::size_t depth) {
+  const std::string savepoint = "SAVEPOINT flextx_" + std::to_string(depth);
+  if (action == xa::Savepoint::set) return {savepoint};
+  if (action == xa::Savepoint::release) return {"RELEASE " + savepoint};
+  return {"ROLLBACK TO " + savepoint, "RELEASE " + savepoint};
+}
 
 template <class Step>
 bool succeeds(Step step) {

@@ -81,6 +81,7 @@ class Connection final : private TapListener {
   // would drop the branch, and let what follows autocommit.
   void guard(bool on) { guarded_ = on; }
   const Observations& observations();
+  void revise(Observations observations) { seen_ = std::move(observations); }
 
   // A prelude is a command that leaves in one packet with the application's next, which saves a round trip.
   // Should it fail, that next command must not commit by itself. So it takes the shield, which is autocommit

@@ -71,13 +71,15 @@ class MysqlSession final : public Session {
     Response response = connection_.work(sql);
     return {std::move(response.rows), response.count};
   }
-  void send_ahead(const std::string& sql, Parameters /*none*/) override { connection_.set_rider(sql); }
+  void send_ahead(const std::string& sql, const Parameters& /*none*/) override { connection_.set_rider(sql); }
   std::optional<std::int64_t> take_ahead() override { return connection_.take_rider(); }
   std::function<void()> pledge(const std::string& table, const std::string& key) override;
   xa::LogTables& log_tables() override { return log_tables_; }
   bool has_local_work() override;
   // The server has no reliable way to tell that a branch has only read, so any that was used votes.
   xa::Role role() override { return connection_.observations().used ? xa::Role::writer : xa::Role::reader; }
+  std::string ailment() override;
+  void savepoint(xa::Savepoint action, std::size_t depth) override;
   std::function<void()> interrupt() override { return connection_.interrupt(); }
   xa::Affinity affinity() const override {
     return connection_.is_tapped() ? xa::Affinity::connection : xa::Affinity::caller;
@@ -215,6 +217,22 @@ void MysqlSession::end() {
   if (const auto& failure = connection_.observations().lock_failure) {
     throw Failure(rollback_code(failure->error), "a statement failed: " + failure->message);
   }
+}
+
+std::string MysqlSession::ailment() try {
+  end();
+  return "";
+} catch (const Failure& failure) {
+  return failure.what();
+}
+
+void MysqlSession::savepoint(xa::Savepoint action, std::size_t depth) {
+  if (connection_.is_busy() || connection_.was_replaced()) end();
+  Connection::Observations after = connection_.observations();
+  for (const std::string& sql : savepoint_statements(action, depth)) check_rollback(connection_.work(sql));
+  // After a deadlock there would have been no savepoint left.
+  if (action == xa::Savepoint::roll_back) after.lock_failure.reset();
+  connection_.revise(std::move(after));
 }
 
 void MysqlSession::end_and_send(const char* verb, const char* suffix) {

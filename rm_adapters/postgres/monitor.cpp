@@ -48,8 +48,10 @@ void Monitor::on_result(PGresult* result) noexcept {
   lost_settings_ |= tag == "RESET" || tag == "DISCARD ALL";
   lost_statements_ |= tag == "DEALLOCATE ALL" || tag == "DISCARD ALL";
   if (!watching_ || seen_.reset) return;
-  if (PQresultStatus(result) == PGRES_FATAL_ERROR) return on_error(result);
-  on_tag(tag);
+  const ExecStatusType status = PQresultStatus(result);
+  if (status == PGRES_FATAL_ERROR) return on_error(result);
+  // These two stand for no statement that ran.
+  if (status != PGRES_PIPELINE_SYNC && status != PGRES_PIPELINE_ABORTED) on_tag(tag);
 }
 
 void Monitor::on_error(const PGresult* result) {

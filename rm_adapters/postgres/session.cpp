@@ -58,8 +58,8 @@ class PostgresSession final : public Session {
   Result execute(std::string_view sql, const Parameters& parameters) override;
   std::string locate(const std::string& table) override;
   Reply ask(const std::string& sql) override;
-  void send_ahead(const std::string& sql, Parameters parameters) override {
-    if (is_private_) statements_.send_ahead(scan_statement(connection_.handle(), sql), std::move(parameters));
+  void send_ahead(const std::string& sql, const Parameters& parameters) override {
+    if (is_private_) statements_.send_ahead(scan_statement(connection_.handle(), sql), parameters);
   }
   std::optional<std::int64_t> take_ahead() override { return statements_.take_ahead(); }
   std::function<void()> pledge(const std::string& table, const std::string& key) override;
@@ -68,6 +68,8 @@ class PostgresSession final : public Session {
     return connection_.status() != PQTRANS_IDLE && connection_.status() != PQTRANS_UNKNOWN;
   }
   xa::Role role() override;
+  std::string ailment() override;
+  void savepoint(xa::Savepoint action, std::size_t depth) override;
   std::function<void()> interrupt() override { return connection_.interrupt(); }
   xa::Affinity affinity() const override { return xa::Affinity::none; }
   std::string receipt() const override {
@@ -264,6 +266,18 @@ xa::Role PostgresSession::role() {
   } catch (const Failure&) {
     return xa::Role::writer;  // end() will find what is wrong
   }
+}
+
+std::string PostgresSession::ailment() {
+  if (connection_.status() == PQTRANS_ACTIVE) return "a command's results were left unread";
+  return connection_.status() == PQTRANS_INERROR ? "a statement failed: " + connection_.monitor().seen().error
+                                                 : "";
+}
+
+void PostgresSession::savepoint(xa::Savepoint action, std::size_t depth) {
+  catch_up();  // or the beacon would go with the child
+  while (connection_.status() == PQTRANS_ACTIVE) connection_.receive();
+  ask(base::join(savepoint_statements(action, depth), "; "));
 }
 
 bool PostgresSession::left_by_application() {

@@ -76,6 +76,8 @@ class SqliteSession final : public Session {
   // Its connection cannot be lost.
   bool has_local_work() override { return false; }
   xa::Role role() override { return has_written() ? xa::Role::writer : xa::Role::reader; }
+  std::string ailment() override;
+  void savepoint(xa::Savepoint action, std::size_t depth) override;
   std::function<void()> interrupt() override;
   xa::Affinity affinity() const override { return xa::Affinity::caller; }
   std::string receipt() const override {
@@ -194,6 +196,27 @@ void SqliteSession::finish_writes() const {
     if (sqlite3_reset(statement) != SQLITE_OK)
       guard().set_doom(Code::rb_other, sqlite3_errmsg(database().handle()));
   });
+}
+
+std::string SqliteSession::ailment() {
+  const Guard::Own own(guard());
+  finish_writes();
+  guard().notice_cancellation();
+  return guard().doom() ? guard().doom()->what() : "";
+}
+
+// Outside a transaction, a savepoint would begin one and its release would commit it.
+void SqliteSession::savepoint(xa::Savepoint action, std::size_t depth) {
+  const HeldMutex lock(sqlite3_db_mutex(database().handle()), sqlite3_mutex_leave);
+  sqlite3_mutex_enter(lock.get());
+  if (!ailment().empty()) throw Failure(*guard().doom());
+  if (!database().in_transaction())
+    throw Failure(Code::rb_protocol, "the transaction was ended on the connection");
+  // A full-text table writes at a savepoint, which has to be recorded. Until then it needs no turn at the
+  // file.
+  std::optional<Guard::Own> own;
+  if (!has_written()) own.emplace(guard());
+  for (const std::string& sql : savepoint_statements(action, depth)) database().execute(sql);
 }
 
 void SqliteSession::end() {

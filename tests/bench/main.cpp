@@ -18,15 +18,16 @@ int main(int argc, char** argv) try {
   std::int64_t commits = 0;
   bench::Field field{};
   options::options_description known(
-      "./dev bench [throughput | lone | coordinator | latency | saga | plans | recovery | endurance]\n"
+      "./dev bench [throughput | lone | coordinator | latency | saga | services | plans | recovery | "
+      "endurance]\n"
       "Exits with 1 if a target is missed");
   auto add = known.add_options();
   add("help", "show this");
   add("measure", options::value(&what)->default_value("throughput"), "the same as the first argument");
   add("rounds", options::value(&rounds)->default_value(31),
-      "throughput, lone, saga: the rounds for each row");
+      "throughput, lone, saga, services: the rounds for each row");
   add("seconds", options::value(&seconds)->default_value(0.25),
-      "throughput, lone, saga: the length of a round");
+      "throughput, lone, saga, services: the length of a round");
   add("clients", options::value(&field.clients)->multitoken()->default_value({1, 4, 16, 64}, "1 4 16 64"),
       "throughput: how many run at once, up to 64");
   add("bitronix", options::bool_switch(&field.has_bitronix), "throughput: with Bitronix, which takes Java");
@@ -53,6 +54,7 @@ int main(int argc, char** argv) try {
       {"coordinator", bench::measure_coordinator},
       {"latency", bench::measure_latency},
       {"saga", [&] { return bench::measure_saga(effort); }},
+      {"services", [&] { return bench::measure_services(effort); }},
       {"plans", bench::measure_plans},
       {"recovery", bench::measure_recovery},
       {"endurance", [&] { return bench::measure_endurance(commits); }}};

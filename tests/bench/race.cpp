@@ -6,6 +6,7 @@
 #include <numeric>
 #include <random>
 #include <semaphore>
+#include <thread>
 #include <utility>
 
 namespace flextx::bench {

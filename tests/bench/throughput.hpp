@@ -22,4 +22,7 @@ bool measure_coordinator();
 // The time of a commit over slow links, by the number of participants.
 bool measure_latency();
 
+// A branch in another service beside a local one.
+bool measure_services(const Effort& effort);
+
 }  // namespace flextx::bench

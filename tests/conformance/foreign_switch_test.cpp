@@ -85,6 +85,23 @@ long resolve_natively(const Scratch& home, bool commit) {
   return count;
 }
 
+TEST_CASE("Berkeley DB follows nested transactions as flat branches") {
+  const Shop shop;
+  REQUIRE(tx_open() == TX_OK);
+  const Store store;
+  REQUIRE(tx_begin() == TX_OK);
+  // Its locks are on pages, so a child that writes after its sibling has committed would wait for that.
+  for (const int key : {1, 2}) {
+    REQUIRE(flextx_nested_begin() == TX_OK);
+    shop.bank.deposit(key);
+    store.put(key);
+    CHECK((key == 1 ? flextx_nested_rollback() : flextx_nested_commit()) == TX_OK);
+  }
+  CHECK(tx_commit() == TX_OK);
+  CHECK((!store.holds(1) && store.holds(2)));
+  CHECK(shop.bank.balances() == shop.bank.everywhere(102));
+}
+
 TEST_CASE("Berkeley DB commits and rolls back together with PostgreSQL") {
   const Shop shop;
   REQUIRE(tx_open() == TX_OK);

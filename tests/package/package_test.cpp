@@ -1,7 +1,4 @@
 // Programs outside the checkout, built in the three ways that the README gives.
-#include <regex>
-#include <sstream>
-
 #include "tests/support/bank.hpp"
 #include "tests/support/catch.hpp"
 #include "tests/support/process.hpp"
@@ -84,18 +81,12 @@ target_link_libraries(app flextx::flextx)
 
 TEST_CASE_METHOD(PackageFixture, "the library exports the public API and nothing else") {
   install();
-  const std::string names = "nm -DC --defined-only prefix/$LIBDIR/libflextx.so | cut -c20- | cut -d'(' -f1";
-  const std::regex is_public(
-      "(tx|ax|flextx)_\\w+|flextx::(Manager|Transaction|Plan(Builder|Run)?|Step(Context|Library)?)::(~?\\w+|"
-      "operator=)(\\[abi:cxx11\\])?|"
-      "(typeinfo|typeinfo name|vtable) for flextx::(\\w*Error|RolledBack|OutcomeUnknown)");
-  std::istringstream symbols(shell(names));
-  std::size_t count = 0;
-  for (std::string symbol; std::getline(symbols, symbol); ++count) {
-    CAPTURE(symbol);
-    CHECK(std::regex_match(symbol, is_public));
-  }
-  CHECK(count > 30);
+  // A release adds to that list, and never takes from it.
+  CHECK(
+      shell(
+          R"(nm -DC --defined-only prefix/$LIBDIR/libflextx.so | cut -c20- | "$SOURCE"/tests/package/shorten |
+                 diff "$SOURCE"/tests/fixtures/exports.txt - || true)")
+          .empty());
 }
 
 TEST_CASE_METHOD(PackageFixture, "the example of a plan in C++ books once however often it is run") {

@@ -31,6 +31,14 @@ bool leaves_evidence(const ServerBranch& branch, bool commits) {
 
 bool Invariants::Work::is_tampered() const { return std::ranges::any_of(writers, &ServerBranch::by_hand); }
 
+Server& Invariants::add_server(Dialect dialect) {
+  return world_.servers.emplace_back(world_.env, dialect,
+                                     Server::Witness{std::bind_front(&Invariants::heard, this),
+                                                     std::bind_front(&Invariants::asked_to_vote, this),
+                                                     std::bind_front(&Invariants::agreed, this),
+                                                     std::bind_front(&Invariants::replayed, this)});
+}
+
 std::size_t Invariants::begun(const tm::TransactionId& id) {
   works_.push_back({id});
   return works_.size() - 1;

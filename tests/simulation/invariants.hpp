@@ -18,6 +18,9 @@ class Invariants {
  public:
   explicit Invariants(World& world) : world_(world) {}
 
+  // One that these watch.
+  Server& add_server(Dialect dialect);
+
   // The first one.
   const std::optional<std::string>& violation() const { return violation_; }
 

@@ -5,6 +5,7 @@
 #include <ctime>
 #include <iostream>
 
+#include "tests/simulation/tree.hpp"
 #include "tests/simulation/workload.hpp"
 
 namespace flextx::test {
@@ -12,6 +13,7 @@ namespace {
 
 constexpr const char* usage = R"(Usage: flextx_simulate [OPTION...]
 Runs the coordinator, the log and recovery over simulated servers, disk and clock, once for each seed.
+Every fifth seed runs three services with nested transactions.
 
   --seeds N        how many seeds to run (10000)
   --first N        the first of them (1)
@@ -80,7 +82,9 @@ bool simulate(std::uint64_t seed, Tally& tally, std::ostream* trace) {
   if (trace != nullptr) *trace << "seed " << seed << '\n';
   World world(seed, tally, trace);
   Invariants invariants(world);
-  Workload workload(world, invariants);
+  std::optional<Workload> flat;
+  std::optional<Tree> tree;
+  seed % 5 == 0 ? void(tree.emplace(world, invariants)) : void(flat.emplace(world, invariants));
   if (!world.env.run()) {
     complain(seed, invariants.violation().value_or("\"every call returns\" is broken"));
     std::_Exit(1);

@@ -6,6 +6,7 @@
 
 #include "tests/simulation/invariants.hpp"
 #include "tm/plans/plans.hpp"
+#include "tm/remote/subordinates.hpp"
 #include "tm/runtime/recovery.hpp"
 
 namespace flextx::test {
@@ -17,18 +18,19 @@ class Node final : private tm::Background {
   using Spawn = std::function<void(Task)>;
 
   Node(World& world, Invariants& invariants, const tm::Settings& settings,
-       std::unique_ptr<tm::DecisionLog> log, Spawn spawn)
+       std::unique_ptr<tm::DecisionLog> log, tm::remote::Network* network, Spawn spawn)
       : world_(world),
         env_(world.env),
         invariants_(invariants),
         process_(env_.process()),
         spawn_(std::move(spawn)),
         log_(std::move(log)),
-        coordinator_(settings, *log_, world.clock, *this,
+        coordinator_(settings, *log_, world.clock, *this, network,
                      [this](tm::Severity, const std::string& message) { env_.trace("reports", message); }) {}
 
   ~Node() override {
     coordinator_.plans().stop();
+    coordinator_.subordinates().stop();
     coordinator_.replayer.erase_spent();
   }
 
@@ -85,6 +87,19 @@ class Node final : private tm::Background {
     }
   }
 
+  // Recovers and tends its subordinates all the time. Then it stops taking requests, and lets its threads
+  // end.
+  void serve_until(const std::function<bool()>& is_over, const std::function<void()>& stop_listening) {
+    do {
+      tick();
+      recover(tm::recovery_pass);
+      env_.await([this] { return woken_ || process_.dead; }, env_.up_to(longest_fault));
+      woken_ = false;
+    } while (!process_.dead && !is_over());
+    stop_listening();
+    env_.await([this] { return threads_ == 0; });
+  }
+
   // Without faults, a few passes must be enough: one each to fence, to deliver and to prove.
   void recover_fully() {
     constexpr int most_passes = 5;
@@ -123,6 +138,7 @@ class Node final : private tm::Background {
     log_->keep_alive();
     if (log_->run() != run) env_.count(Event::run_replaced);
     coordinator_.replayer.erase_spent();
+    coordinator_.subordinates().tend();
     if (coordinator_.plans().give_up_forfeited()) env_.count(Event::plan_forfeited);
   }
 
@@ -132,6 +148,7 @@ class Node final : private tm::Background {
     if (report.committed > 0) env_.count(Event::recovery_committed, report.committed);
     if (report.rolled_back > 0) env_.count(Event::recovery_rolled_back, report.rolled_back);
     if (report.has(Kind::unproven)) env_.count(Event::unproven_commit);
+    if (report.has(Kind::promised)) env_.count(Event::waiting_promise);
     if (report.has(Kind::unreachable)) env_.count(Event::failed_scan);
     for (const auto& item : report.left) env_.trace("leaves", item.message);
   }

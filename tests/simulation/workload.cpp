@@ -1,8 +1,6 @@
 #include "tests/simulation/workload.hpp"
 
 #include "tests/simulation/watched_log.hpp"
-#include "tm/log/directory_log.hpp"
-#include "tm/log/table_log.hpp"
 
 namespace flextx::test {
 namespace {
@@ -50,13 +48,7 @@ void Workload::add_resource() {
   // Resources on one MariaDB server list each other's branches.
   const bool shares = dialect == Dialect::mariadb && !server_of_.empty() &&
                       server_of_.back()->dialect() == dialect && env_.one_in(2);
-  if (!shares) {
-    world_.servers.emplace_back(env_, dialect,
-                                Server::Witness{std::bind_front(&Invariants::heard, &invariants_),
-                                                std::bind_front(&Invariants::asked_to_vote, &invariants_),
-                                                std::bind_front(&Invariants::agreed, &invariants_),
-                                                std::bind_front(&Invariants::replayed, &invariants_)});
-  }
+  if (!shares) invariants_.add_server(dialect);
   const std::string name = names.at(choice) + std::to_string(server_of_.size());
   server_of_.push_back(&world_.servers.back());
   settings_.resources.push_back({name, world_.drivers.driver_for(world_.servers.back())});
@@ -72,20 +64,12 @@ void Workload::choose_protocols() {
   }
 }
 
-// The files and journals are so small that they are compacted every few writes.
 std::unique_ptr<tm::DecisionLog> Workload::open_log() {
-  const std::size_t capacity = std::size_t{128} << env_.below(4);
   if (const tm::ResourceSettings* host = settings_.log_host()) {
-    const tm::TableLog::Options options{*host,
-                                        settings_.limits,
-                                        settings_.name,
-                                        [this] { return new_uuid(); },
-                                        base::Duration(env_.below(3) * 5),
-                                        8 * capacity};
+    const auto options = world_.table_log_options(settings_, *host);
     return std::make_unique<WatchedLog<tm::TableLog>>(env_, invariants_, world_.clock, options);
   }
-  const tm::DirectoryLog::Options options{settings_.log_directory, settings_.name, new_uuid(), new_uuid(),
-                                          capacity};
+  const auto options = world_.directory_log_options(settings_);
   return std::make_unique<WatchedLog<tm::DirectoryLog>>(env_, invariants_, world_.disk, world_.clock,
                                                         options);
 }
@@ -93,17 +77,8 @@ std::unique_ptr<tm::DecisionLog> Workload::open_log() {
 // A branch of another manager, or of this one with a log that is elsewhere.
 void Workload::add_stranger() {
   const tm::Uuid manager = tm::name_uuid(env_.one_in(2) ? settings_.name : "other");
-  const tm::BranchId id{manager, new_uuid(), {new_uuid(), 1}, settings_.resources.front().name};
+  const tm::BranchId id{manager, world_.new_uuid(), {world_.new_uuid(), 1}, settings_.resources.front().name};
   invariants_.belongs_to_another(server_of_.front()->adopt(tm::to_xid(id)));
-}
-
-// Unique, easy to tell apart in a trace, and not sorted by age.
-tm::Uuid Workload::new_uuid() {
-  tm::Uuid uuid{};
-  uuid.end()[-3] = static_cast<std::uint8_t>(env_.below(256));
-  uuid.end()[-2] = static_cast<std::uint8_t>(++uuids_ >> 8U);
-  uuid.end()[-1] = static_cast<std::uint8_t>(uuids_);
-  return uuid;
 }
 
 void Workload::direct() {
@@ -197,7 +172,7 @@ void Workload::launch(const char* name, Program program, Time delay) {
 void Workload::run(Process& process, Program program) {
   std::optional<Node> node;
   try {
-    node.emplace(world_, invariants_, settings_, open_log(),
+    node.emplace(world_, invariants_, settings_, open_log(), nullptr,
                  [this, &process](auto body) { spawn(process, std::move(body)); });
     if (program == &Workload::application) node->begin_run();
   } catch (const std::runtime_error& error) {

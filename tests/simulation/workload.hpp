@@ -25,7 +25,6 @@ class Workload {
   void choose_protocols();
   std::unique_ptr<tm::DecisionLog> open_log();
   void add_stranger();
-  tm::Uuid new_uuid();
 
   void direct();
   void await_rest();
@@ -61,7 +60,6 @@ class Workload {
   int threads_ = 0;
   int resting_ = 0;  // the threads that wait for the next phase
   int survivors_ = 0;
-  std::uint16_t uuids_ = 0;
 };
 
 }  // namespace flextx::test

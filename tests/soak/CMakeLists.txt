@@ -1,4 +1,4 @@
-add_executable(flextx_soak main.cpp site.cpp)
+add_executable(flextx_soak main.cpp)
 target_link_libraries(flextx_soak PRIVATE flextx_api flextx_test_support Boost::program_options)
 target_compile_options(flextx_soak PRIVATE ${test_optimisation})
 add_dependencies(flextx_soak flextx_cli)

@@ -1,13 +1,14 @@
 // A bank under random kills and network cuts. The seed fixes the faults and the transfers; how they
 // interleave is up to the machine.
+#include <boost/algorithm/string/replace.hpp>
 #include <boost/program_options.hpp>
 #include <future>
 #include <iostream>
 
 #include "tests/soak/auditor.hpp"
-#include "tests/soak/site.hpp"
 #include "tests/soak/teller.hpp"
 #include "tests/support/process.hpp"
+#include "tests/support/site.hpp"
 
 namespace flextx::test {
 namespace {
@@ -17,6 +18,13 @@ using std::chrono::milliseconds;
 constexpr int faults_between_audits = 50;
 constexpr int commits_between_rounds = 2;  // by each teller, on all engines at once
 constexpr auto patience = 120s;
+
+// They share the log and the SQLite file, so each has to recover for the other.
+const Words tellers{"teller-1", "teller-2"};
+const std::vector<Engine> servers{Engine::postgres, Engine::mysql};
+// Short, so that many cuts outlast them.
+constexpr const char* timeouts =
+    "[timeouts]\ntransaction = \"2s\"\nlock = \"1s\"\nserver = \"2s\"\ndelivery = \"300ms\"\n";
 
 std::atomic<bool> interrupted = false;
 
@@ -76,10 +84,15 @@ class Dealer {
 class Soak {
  public:
   Soak(unsigned seed, int pause, const Protocols& protocols)
-      : bank_(all_engines, "", protocols),
-        dealer_(seed),
-        auditor_(bank_, seed),
-        site_(make_site(bank_, {"--seed", std::to_string(seed), "--pause", std::to_string(pause)})) {}
+      : bank_(all_engines, "", protocols), dealer_(seed), auditor_(bank_, seed), site_(make_site(bank_)) {
+    for (const std::string& teller : tellers) {
+      std::string text = read_file(bank_.config()) + timeouts;
+      for (const Database& database : bank_.databases())
+        boost::replace_first(text, database.url(), site_->route(teller, database));
+      site_->add(teller, {"--seed", std::to_string(seed), "--pause", std::to_string(pause), "--teller",
+                          teller, "--config", bank_.scratch().write(teller + ".toml", text)});
+    }
+  }
 
   void run(int faults) try {
     std::cout << site_->description() << '\n' << std::flush;

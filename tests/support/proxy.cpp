@@ -15,15 +15,17 @@
 namespace flextx::test {
 namespace {
 
-std::shared_ptr<addrinfo> locate(Engine engine) {
-  const rm::Url url = rm::Url::parse(server_url(engine));
-  const std::string usual_port = engine == Engine::postgres ? "5432" : "3306";
-  const std::string port = url.port != 0 ? std::to_string(url.port) : usual_port;
+std::shared_ptr<addrinfo> locate(const std::string& host, unsigned port) {
   const addrinfo hints{.ai_family = AF_INET, .ai_socktype = SOCK_STREAM};
   addrinfo* found = nullptr;
-  if (getaddrinfo(url.host.c_str(), port.c_str(), &hints, &found) != 0)
+  if (getaddrinfo(host.c_str(), std::to_string(port).c_str(), &hints, &found) != 0)
     throw std::runtime_error("the test server's URL has no TCP address");
   return {found, freeaddrinfo};
+}
+
+std::shared_ptr<addrinfo> locate(Engine engine) {
+  const rm::Url url = rm::Url::parse(server_url(engine));
+  return locate(url.host, url.port != 0 ? url.port : (engine == Engine::postgres ? 5432 : 3306));
 }
 
 int new_socket(int family) { return socket(family, SOCK_STREAM | SOCK_CLOEXEC, 0); }
@@ -57,7 +59,15 @@ void end(int& descriptor) {
 }  // namespace
 
 Proxy::Proxy(Engine engine, Rule rule, const std::filesystem::path& socket_file)
-    : server_(locate(engine)), rule_(std::move(rule)) {
+    : Proxy(locate(engine), std::move(rule), socket_file) {}
+
+Proxy::Proxy(unsigned target_port, Rule rule, std::chrono::microseconds delay)
+    : Proxy(locate("127.0.0.1", target_port), std::move(rule), {}) {
+  delay_ = delay;
+}
+
+Proxy::Proxy(std::shared_ptr<addrinfo> server, Rule rule, const std::filesystem::path& socket_file)
+    : server_(std::move(server)), rule_(std::move(rule)) {
   if (socket_file.empty()) {
     sockaddr_in address{.sin_family = AF_INET, .sin_addr = {htonl(INADDR_LOOPBACK)}};
     listener_ = listen_on(AF_INET, address);

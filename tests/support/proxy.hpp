@@ -36,6 +36,9 @@ class Proxy {
   // Each reply is held back for that long.
   Proxy(Engine engine, std::chrono::microseconds delay);
 
+  // For whatever listens on that port of loopback.
+  Proxy(unsigned target_port, Rule rule, std::chrono::microseconds delay = {});
+
   // Acts on the first request that holds the text.
   static Rule at(std::string text, Action action);
 
@@ -48,6 +51,8 @@ class Proxy {
     Action next = Action::pass;
     std::deque<std::pair<std::chrono::steady_clock::time_point, std::string>> delayed;
   };
+
+  Proxy(std::shared_ptr<addrinfo> server, Rule rule, const std::filesystem::path& socket_file);
 
   void serve();
   void admit();

@@ -66,6 +66,8 @@ class DecisionLog {
   // Whether it has made all drops durable. Never throws.
   virtual bool flush() = 0;
 
+  // Dead or alive. What read() gives for a live one may be neither durable nor up to date.
+  virtual std::vector<Uuid> other_runs() = 0;
   // The other runs that seem to have ended and left something behind. Any number of recoverers may work on
   // them at once.
   virtual std::vector<Uuid> dead_runs() = 0;

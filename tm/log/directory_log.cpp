@@ -65,15 +65,21 @@ void DirectoryLog::begin_run() {
       std::make_unique<RunWriter>(directory_, clock_, run_path(run()), id_, run(), options_.file_capacity);
 }
 
+std::vector<Uuid> DirectoryLog::other_runs() {
+  std::vector<Uuid> others;
+  for (const std::string& stem : directory_.stems(run_kind)) {
+    if (const auto other = parse_uuid(stem); other && *other != run()) others.push_back(*other);
+  }
+  return others;
+}
+
 std::vector<Uuid> DirectoryLog::dead_runs() {
   directory_.sweep();
   std::vector<Uuid> dead;
-  for (const std::string& stem : directory_.stems(run_kind)) {
-    const auto other = parse_uuid(stem);
-    if (!other || *other == run()) continue;
-    const auto file = directory_.files().open(run_path(*other));
+  for (const Uuid& other : other_runs()) {
+    const auto file = directory_.files().open(run_path(other));
     // A live run unlocks the file that it has just replaced, so the lock counts only on the named one.
-    if (file && file->try_lock(base::Lock::shared) && file->has_name()) dead.push_back(*other);
+    if (file && file->try_lock(base::Lock::shared) && file->has_name()) dead.push_back(other);
   }
   return dead;
 }

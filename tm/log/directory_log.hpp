@@ -40,6 +40,7 @@ class DirectoryLog : public DecisionLog {
   void drop(const TransactionId& transaction) override { writer_->drop(transaction.sequence); }
   bool flush() override { return !writer_ || writer_->flush(); }
 
+  std::vector<Uuid> other_runs() override;
   std::vector<Uuid> dead_runs() override;
   bool seize(const Uuid& run) override;
   std::vector<Decision> read(const Uuid& run) override;

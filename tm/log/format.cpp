@@ -12,7 +12,7 @@ constexpr std::string_view run_magic = "flextxRN";
 constexpr std::string_view heuristic_magic = "flextxHR";
 constexpr std::uint8_t row_version = 1;
 
-enum class Record : std::uint8_t { decision = 1, drop = 2, script = 3 };
+enum class Record : std::uint8_t { decision = 1, drop = 2, script = 3, superior = 4 };
 
 void apply(std::string_view records, Decisions& decisions) {
   for (Decoder in(records); !in.done();) {
@@ -30,6 +30,8 @@ void apply(std::string_view records, Decisions& decisions) {
       const std::uint32_t index = in.u32();
       if (index >= participants.size()) throw Malformed("it holds the statements of a branch that it lacks");
       participants[index].script = in.counted();
+    } else if (type == Record::superior) {
+      decisions[sequence].superior = {std::string(in.counted()), std::string(in.counted())};
     } else {
       throw Malformed("it holds a record of an unknown type");
     }
@@ -52,6 +54,10 @@ void add_decision(Encoder& records, const Decision& decision) {
     const std::string& script = decision.participants[i].script;
     if (!script.empty())
       records.u8(static_cast<std::uint8_t>(Record::script)).u64(decision.sequence).u32(i).counted(script);
+  }
+  if (const auto& superior = decision.superior) {
+    records.u8(static_cast<std::uint8_t>(Record::superior)).u64(decision.sequence);
+    records.counted(superior->peer).counted(superior->branch);
   }
 }
 

@@ -130,6 +130,15 @@ bool TableLog::may_be_seized(const Uuid& run) try {
 
 // ----- Other runs
 
+std::vector<Uuid> TableLog::other_runs() {
+  std::vector<Uuid> others;
+  for (const xa::LogTables::Run& row : database_.runs(database_.key("run"))) {
+    if (const auto other = parse_uuid(LogDatabase::leaf(row.key)); other && *other != run())
+      others.push_back(*other);
+  }
+  return others;
+}
+
 bool TableLog::seize(const Uuid& run) try {
   if (!census_.seize(run)) return false;
   require_identity();

@@ -45,6 +45,7 @@ class TableLog : public DecisionLog {
   void drop(const TransactionId& transaction) override { writer_.drop(decision_key(transaction)); }
   bool flush() override { return writer_.flush(); }
 
+  std::vector<Uuid> other_runs() override;
   std::vector<Uuid> dead_runs() override { return census_.take(run()).dead; }
   bool seize(const Uuid& run) override;
   std::vector<Decision> read(const Uuid& run) override;

@@ -4,6 +4,7 @@
 #include <boost/algorithm/string/predicate.hpp>
 #include <charconv>
 
+#include "base/names.hpp"
 #include "tm/log/archive.hpp"
 #include "xa/code.hpp"
 
@@ -83,6 +84,14 @@ void Script::set_isolation(xa::Extension& database) const {
   }
 }
 
+// One that was begun inside a child had no statements at the savepoints before.
+void Script::savepoint(xa::Savepoint action, std::size_t depth) {
+  savepoints_.resize(depth);
+  if (action == xa::Savepoint::set) savepoints_.back() = statements_.size();
+  if (action == xa::Savepoint::roll_back)
+    statements_.resize(std::min(statements_.size(), savepoints_.back()));
+}
+
 std::string Script::run_again(xa::Extension& database) const {
   for (std::size_t i = 0; i < statements_.size(); ++i) {
     const auto& [sql, parameters, row_count] = statements_[i];
@@ -107,11 +116,7 @@ std::string Script::describe() const {
     for (const auto& [name, value] : statement.parameters)
       text.append(" [").append(name).append(" = ").append(std::visit(Literal{}, value.variant())).append("]");
   }
-  if (text.size() <= longest_description) return text;
-  // Not in the middle of a character.
-  std::size_t end = longest_description;
-  while (end > 0 && (static_cast<unsigned char>(text[end]) & 0xC0U) == 0x80U) --end;
-  return text.substr(0, end) + "...";
+  return base::shorten(text, longest_description);
 }
 
 }  // namespace flextx::tm

@@ -23,6 +23,7 @@ class Script {
 
   // Runs a statement, and adds it if it succeeds.
   Result run(xa::Extension& database, base::Clock& clock, std::string_view sql, const Parameters& parameters);
+  void savepoint(xa::Savepoint action, std::size_t depth);
   // Past that it keeps nothing.
   bool is_too_long() const { return size_ > longest; }
   base::Duration time_taken() const { return time_taken_; }
@@ -43,6 +44,7 @@ class Script {
 
  private:
   std::vector<Statement> statements_;
+  std::vector<std::size_t> savepoints_;  // how many statements there were at each
   base::Duration time_taken_{};
   std::size_t size_ = 0;
 };

@@ -39,11 +39,13 @@ struct Branch {
     finished,
   };
 
-  // How a writer takes part when there are several.
+  // How a writer takes part, unless it can commit in one phase.
   enum class Way {
     prepares,
-    pledges,  // Coordinator Logical Log
-    decides,  // the last participant: its resource holds the log, so its commit carries the decision
+    promises,  // another service, which may have prepared already, and so needs a logged decision even if
+               // alone
+    pledges,   // Coordinator Logical Log
+    decides,   // the last participant: its resource holds the log, so its commit carries the decision
   };
 
   State state = State::active;
@@ -98,10 +100,19 @@ enum class Durability {
   unknown,  // the write or the sync failed, and the record may be there or not
 };
 
-// A commit decision, as logged. Under presumed abort there is no other kind.
+// Whose transaction this one is a part of.
+struct Superior {
+  std::string peer;    // empty for the manager that drives the gateway switch
+  std::string branch;  // what the superior calls the part
+
+  auto operator<=>(const Superior&) const = default;
+};
+
+// A commit decision, as logged. Under presumed abort there is no other kind. With a superior it is only a
+// promise, which counts as a decision if and when the superior says so.
 struct Decision {
   struct Participant {
-    std::string resource;
+    std::string resource;  // the name of the branch
     std::string receipt;
     std::string script;  // of a branch that has pledged, whose receipt starts with its place in the order
 
@@ -110,6 +121,7 @@ struct Decision {
 
   std::uint64_t sequence = 0;
   std::vector<Participant> participants;
+  std::optional<Superior> superior;
 
   bool operator==(const Decision&) const = default;
 };

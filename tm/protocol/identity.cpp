@@ -8,6 +8,7 @@
 #include <charconv>
 
 #include "base/bytes.hpp"
+#include "base/names.hpp"
 
 namespace flextx::tm {
 namespace {
@@ -44,7 +45,9 @@ Uuid uuid_from_bytes(std::string_view bytes) {
   return uuid;
 }
 
-std::string to_text(const TransactionId& id) { return to_text(id.run) + "." + std::to_string(id.sequence); }
+std::string to_text(const TransactionId& id) {
+  return to_text(id.run).append(1, '.').append(std::to_string(id.sequence));
+}
 
 std::optional<TransactionId> parse_transaction_id(std::string_view text) {
   const std::size_t dot = text.find('.');
@@ -53,6 +56,24 @@ std::optional<TransactionId> parse_transaction_id(std::string_view text) {
   TransactionId id{*run};
   const auto [end, error] = std::from_chars(text.begin() + dot + 1, text.end(), id.sequence);
   return error == std::errc{} && end == text.end() ? std::optional(id) : std::nullopt;
+}
+
+std::string to_key(const BranchId& id) {
+  return base::join(std::array{to_text(id.manager), to_text(id.log), to_text(id.transaction), id.resource},
+                    ".");
+}
+
+std::optional<BranchId> parse_key(std::string_view key) {
+  const auto take = [&key](std::size_t from) {
+    const std::string_view field = key.substr(0, key.find('.', from));
+    key.remove_prefix(std::min(field.size() + 1, key.size()));
+    return field;
+  };
+  const auto manager = parse_uuid(take(0));
+  const auto log = parse_uuid(take(0));
+  const auto transaction = parse_transaction_id(take(key.find('.') + 1));
+  if (!manager || !log || !transaction || key.empty() || key.size() > MAXBQUALSIZE) return std::nullopt;
+  return BranchId{*manager, *log, *transaction, std::string(key)};
 }
 
 xa::Xid to_xid(const BranchId& id) {

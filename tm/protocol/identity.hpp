@@ -39,6 +39,11 @@ struct TransactionId {
 std::string to_text(const TransactionId& id);
 std::optional<TransactionId> parse_transaction_id(std::string_view text);
 
+// A branch is named after its resource. Where there may be several, a dot and a number follow.
+inline std::string resource_of(std::string_view branch) {
+  return std::string(branch.substr(0, branch.find('.')));
+}
+
 struct BranchId {
   Uuid manager{};
   Uuid log{};
@@ -47,6 +52,10 @@ struct BranchId {
 
   bool operator==(const BranchId&) const = default;
 };
+
+// For a party, which has no XID: "<manager>.<log>.<transaction>.<branch>".
+std::string to_key(const BranchId& id);
+std::optional<BranchId> parse_key(std::string_view key);
 
 xa::Xid to_xid(const BranchId& id);
 // For a transaction on flextx's own tables. It is never prepared, so it need only be unique.

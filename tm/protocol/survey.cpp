@@ -31,9 +31,9 @@ class Planner {
   void consider_listed(const std::string& scanned, const xa::Xid& xid) {
     const std::optional<BranchId> id = parse_xid(xid);
     if (!id || id->manager != survey_.manager) return;
-    const bool configured = survey_.scans.contains(id->resource);
+    const bool configured = survey_.scans.contains(resource_of(id->resource));
     // Resources on one MariaDB server list each other's branches.
-    if (configured && id->resource != scanned) return;
+    if (configured && resource_of(id->resource) != scanned) return;
     if (!listed_.emplace(id->transaction, id->resource).second) return;
 
     if (id->log == survey_.log && survey_.decisions.contains(id->transaction)) return;
@@ -49,8 +49,11 @@ class Planner {
   }
 
   void consider_decided(const TransactionId& transaction, const Decision::Participant& participant) {
-    const auto scan = survey_.scans.find(participant.resource);
-    if (scan == survey_.scans.end()) {
+    const std::string resource = resource_of(participant.resource);
+    const auto scan = survey_.scans.find(resource);
+    if (survey_.peers.contains(resource)) {
+      plan_.tasks.push_back({transaction, Verdict::commit, participant, Branch::State::in_doubt});
+    } else if (scan == survey_.scans.end()) {
       plan_.strays.push_back({transaction, participant.resource, Obstacle::unknown_resource});
     } else if (scan->second && !participant.script.empty()) {
       replays_.push_back({transaction, Verdict::commit, participant, Branch::State::lost});

@@ -4,6 +4,7 @@
 #include <functional>
 #include <map>
 #include <optional>
+#include <set>
 #include <string>
 #include <vector>
 
@@ -28,6 +29,9 @@ struct Survey {
   std::function<bool(const TransactionId&)> is_aborted;
   // False for a run that may have logged decisions elsewhere, in a copy of this log or in its original.
   std::function<bool(const Uuid& run)> answers_for;
+
+  // Other services list nothing. They are told a commit until they acknowledge it, and ask about the rest.
+  std::set<std::string> peers;
 };
 
 struct RecoveryPlan {

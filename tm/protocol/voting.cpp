@@ -16,19 +16,21 @@ bool is_last(const Branch& branch) { return is_writer(branch) && branch.way == W
 }  // namespace
 
 Protocol choose_protocol(std::span<const Branch> branches) {
-  switch (std::ranges::count_if(branches, is_writer)) {
-    case 0: return Protocol::none;
-    case 1: return Protocol::one_phase;
-    default: return std::ranges::any_of(branches, is_last) ? Protocol::last_participant : Protocol::two_phase;
-  }
+  const auto writers = std::ranges::count_if(branches, is_writer);
+  if (writers == 0) return Protocol::none;
+  if (writers == 1 && std::ranges::find_if(branches, is_writer)->way != Way::promises)
+    return Protocol::one_phase;
+  return std::ranges::any_of(branches, is_last) ? Protocol::last_participant : Protocol::two_phase;
 }
 
 Calls Voting::start() {
   Calls calls;
   calls.reserve(branches_.size());
-  for (std::size_t i = 0; i < branches_.size(); ++i) calls.push_back({i, Verb::end});
+  for (std::size_t i = 0; i < branches_.size(); ++i) {
+    if (branches_[i].state == State::active) calls.push_back({i, Verb::end});
+  }
   unanswered_ = calls.size();
-  return calls.empty() ? conclude(Verdict::commit) : calls;
+  return calls.empty() ? next_stage() : calls;
 }
 
 Calls Voting::on(const Reply& reply) {
@@ -98,8 +100,9 @@ Calls Voting::next_stage() {
     return index < branches_.size() ? ask(Stage::deciding, {{index, verb}}) : conclude(Verdict::commit);
   };
   if (stage_ == Stage::ending) {
-    const bool votes = scope_ == Scope::part || std::ranges::count_if(branches_, is_writer) > 1;
-    return votes ? ask_for_votes() : only(is_writer, Verb::commit_one_phase);
+    const Protocol cheapest_without_votes = scope_ == Scope::part ? Protocol::none : Protocol::one_phase;
+    return choose_protocol(branches_) > cheapest_without_votes ? ask_for_votes()
+                                                               : only(is_writer, Verb::commit_one_phase);
   }
   const bool awaits_decision = std::ranges::any_of(branches_, [](const Branch& branch) {
     return branch.state == State::prepared || branch.state == State::pledged;

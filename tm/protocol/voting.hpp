@@ -21,7 +21,7 @@ Protocol choose_protocol(std::span<const Branch> branches);
 // When no call is left, either there is a verdict or awaits_log() holds.
 class Voting {
  public:
-  // A step of a plan is only a part, so even a lone writer must not decide.
+  // A step of a plan or a subordinate is only a part, so even a lone writer must not decide.
   enum class Scope { whole, part };
 
   explicit Voting(std::span<Branch> branches, Scope scope = Scope::whole)

@@ -3,11 +3,13 @@
 #include <algorithm>
 
 #include "tm/plans/plans.hpp"
+#include "tm/remote/peers.hpp"
+#include "tm/remote/subordinates.hpp"
 
 namespace flextx::tm {
 
 Coordinator::Coordinator(const Settings& settings, DecisionLog& decision_log, base::Clock& time,
-                         Background& threads, Diagnostics diagnostics)
+                         Background& threads, remote::Network* network, Diagnostics diagnostics)
     : name(settings.name),
       manager(name_uuid(settings.name)),
       delivery_wait(settings.delivery_wait),
@@ -16,12 +18,15 @@ Coordinator::Coordinator(const Settings& settings, DecisionLog& decision_log, ba
       default_timeout(settings.transaction_timeout),
       key_retention(settings.key_retention),
       code(settings.code),
+      factories(settings.factories),
       log(decision_log),
       clock(time),
       background(threads),
       report(std::move(diagnostics)),
       marker_prefix_(name + "/" + to_text(log.id()).substr(24) + "/"),
-      plans_(std::make_unique<Plans>(*this)) {
+      plans_(std::make_unique<Plans>(*this)),
+      peers_(std::make_unique<remote::Peers>(name, settings.peers, network)),
+      subordinates_(std::make_unique<remote::Subordinates>(*this)) {
   for (const ResourceSettings& resource : settings.resources)
     resources.emplace_back(resource, settings.limits);
 }

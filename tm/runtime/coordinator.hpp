@@ -40,12 +40,18 @@ class Background {
 };
 
 class Plans;
+namespace remote {
+class Network;
+class Peers;
+class Subordinates;
+}  // namespace remote
 
 // What the transactions, the plans and the recovery of one run share. It has no thread and does no I/O of its
 // own, so the same code runs over real and simulated surroundings.
 struct Coordinator {
+  // The network may be null if there are no peers.
   Coordinator(const Settings& settings, DecisionLog& decision_log, base::Clock& time, Background& threads,
-              Diagnostics diagnostics);
+              remote::Network* network, Diagnostics diagnostics);
   ~Coordinator();
 
   // Null if there is none of that name.
@@ -65,6 +71,8 @@ struct Coordinator {
   void erase_markers(const std::string& resource, std::span<const std::string> keys);
 
   Plans& plans() { return *plans_; }
+  remote::Peers& peers() { return *peers_; }
+  remote::Subordinates& subordinates() { return *subordinates_; }
 
   const std::string name;
   const Uuid manager;
@@ -74,6 +82,7 @@ struct Coordinator {
   const base::Duration default_timeout;
   const base::Duration key_retention;
   const CodeBook code;
+  const std::function<PartyFactories()> factories;
   DecisionLog& log;
   base::Clock& clock;
   Background& background;
@@ -87,6 +96,8 @@ struct Coordinator {
  private:
   const std::string marker_prefix_;
   const std::unique_ptr<Plans> plans_;
+  const std::unique_ptr<remote::Peers> peers_;
+  const std::unique_ptr<remote::Subordinates> subordinates_;
 };
 
 }  // namespace flextx::tm

@@ -3,6 +3,8 @@
 #include "tm/log/directory_log.hpp"
 #include "tm/log/table_log.hpp"
 #include "tm/plans/plans.hpp"
+#include "tm/remote/subordinates.hpp"
+#include "tm/remote/tree.hpp"
 
 namespace flextx::tm {
 namespace {
@@ -22,7 +24,9 @@ std::unique_ptr<DecisionLog> open_log(const Settings& settings, base::FileSystem
 
 Engine::Engine(const Settings& settings, const Diagnostics& report, base::FileSystem& files)
     : log_(open_log(settings, files)),
-      coordinator_(settings, *log_, base::system_clock(), *this, report),
+      listens_(settings.listener),
+      network_(settings.peers, settings.limits.server_wait),
+      coordinator_(settings, *log_, base::system_clock(), *this, &network_, report),
       heart_(report),
       watchdog_(report),
       errands_(report),
@@ -31,11 +35,14 @@ Engine::Engine(const Settings& settings, const Diagnostics& report, base::FileSy
       recoverer_(coordinator_) {}
 
 Engine::~Engine() {
+  coordinator_.subordinates().linger();
+  listener_.reset();
   coordinator_.plans().stop();
   watchdog_.stop();
   errands_.stop();
   courier_.stop();
   recoverer_.stop();
+  coordinator_.subordinates().stop();
   coordinator_.replayer.erase_spent();
   heart_.stop();
 }
@@ -57,6 +64,11 @@ void Engine::keep_alive() {
 
 void Engine::start() {
   begin_run();
+  // First, as two services that restart together may each wait for the other.
+  const auto respond = [this](const remote::HttpRequest& request) {
+    return remote::to_http(remote::respond(coordinator_, request.body));
+  };
+  if (listens_) listener_.emplace(*listens_, respond, coordinator_.report);
   recoverer_.start();
 }
 

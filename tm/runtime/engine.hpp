@@ -1,6 +1,8 @@
 #pragma once
 
 #include "base/file_system.hpp"
+#include "tm/remote/http_network.hpp"
+#include "tm/remote/listener.hpp"
 #include "tm/runtime/coordinator.hpp"
 #include "tm/runtime/pool.hpp"
 #include "tm/runtime/recoverer.hpp"
@@ -23,7 +25,7 @@ class Engine final : private Background {
 
   // For a process that takes over plans, and has no transactions of its own.
   void begin_run();
-  // Makes the engine ready for transactions: recovers, and goes on doing so in the background.
+  // Makes the engine ready for transactions: listens, recovers, and goes on doing so in the background.
   void start();
 
   Coordinator& coordinator() { return coordinator_; }
@@ -41,6 +43,8 @@ class Engine final : private Background {
   void keep_alive();
 
   const std::unique_ptr<DecisionLog> log_;
+  const std::optional<remote::ListenerSettings> listens_;
+  remote::HttpNetwork network_;
   Coordinator coordinator_;
   Worker heart_;
   Worker watchdog_;
@@ -48,6 +52,7 @@ class Engine final : private Background {
   Worker courier_;
   Pool steps_;
   Recoverer recoverer_;
+  std::optional<remote::Listener> listener_;
 };
 
 }  // namespace flextx::tm

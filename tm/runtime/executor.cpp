@@ -33,6 +33,13 @@ std::optional<xa::Call> to_xa(Verb verb) {
   return std::nullopt;
 }
 
+Code hear_party(Executor::Participant& participant) try {
+  return std::exchange(participant.answer, nullptr)();
+} catch (const std::exception& error) {
+  participant.error = resource_of(participant.name) + ": " + error.what();
+  return xa::code_of(error);
+}
+
 Code complete(Executor::Participant& participant) {
   const Code code = participant.link->complete();
   if (code != Code::ok) participant.error = participant.link->error();
@@ -44,11 +51,21 @@ Code complete(Executor::Participant& participant) {
 
 void Executor::add(const TransactionId& id, std::shared_ptr<Link> link, Branch branch, std::string receipt,
                    std::string script) {
-  const xa::Xid xid = coordinator_.xid(id, link->name());
+  std::string name = link->name();
+  add(id, Member{std::move(name), std::move(link)}, branch, std::move(receipt), std::move(script));
+}
+
+void Executor::add(const TransactionId& id, Member member, Branch branch, std::string receipt,
+                   std::string script) {
+  const xa::Xid xid = coordinator_.xid(id, member.name);
   constexpr std::size_t usual_count = 3;
   participants_.reserve(usual_count);
   branches_.reserve(usual_count);
-  participants_.push_back({id, std::move(link), xid, std::move(receipt), std::move(script)});
+  const auto sharer = std::ranges::find(participants_, member.link, &Participant::link);
+  const bool shares_link = member.link && sharer != participants_.end();
+  if (shares_link) sharer->shares_link = true;
+  participants_.push_back({std::move(member), id, xid, std::move(receipt), std::move(script)});
+  participants_.back().shares_link = shares_link;
   branches_.push_back(branch);
 }
 
@@ -58,7 +75,7 @@ Decision Executor::decision() const {
   for (std::size_t i = 0; i < size(); ++i) {
     const Participant& one = participants_[i];
     if (branches_[i].state == Branch::State::prepared || branches_[i].state == Branch::State::pledged)
-      decision.participants.push_back({one.link->name(), one.receipt, one.script});
+      decision.participants.push_back({one.name, one.receipt, one.script});
   }
   return decision;
 }
@@ -87,7 +104,8 @@ void Executor::drive(Machine& machine, Calls calls) {
   while (!calls.empty()) {
     const auto blocks = [&](const Call& call) {
       if (call.verb == Verb::pledge) return false;
-      return !to_xa(call.verb) || !participants_[call.branch].link->answers_later();
+      const Participant& one = participants_[call.branch];
+      return !to_xa(call.verb) || one.shares_link || (one.link && !one.link->answers_later());
     };
     sent.clear();
     blocking.clear();
@@ -105,18 +123,30 @@ void Executor::drive(Machine& machine, Calls calls) {
 
 void Executor::send(const Call& call) {
   Participant& participant = participants_[call.branch];
+  if (participant.party) {
+    participant.answer = participant.party->send(to_xa(call.verb).value());
+    return;
+  }
   Link& link = *participant.link;
   if (call.verb != Verb::pledge) return link.submit(to_xa(call.verb).value(), participant.xid);
   try {
-    participant.pledge = link.extension()->markers().pledge(
-        coordinator_.replayer.marker(participant.transaction, link.name()));
+    participant.answer = [pledged = link.extension()->markers().pledge(
+                              coordinator_.replayer.marker(participant.transaction, link.name()))] {
+      pledged();
+      return Code::ok;
+    };
   } catch (const std::exception&) {
-    participant.pledge = [error = std::current_exception()] { std::rethrow_exception(error); };
+    participant.answer = [error = std::current_exception()]() -> Code { std::rethrow_exception(error); };
   }
 }
 
 Reply Executor::receive(const Call& call) {
   Participant& participant = participants_[call.branch];
+  if (participant.party) {
+    const Code code = hear_party(participant);
+    participant.receipt = participant.party->receipt();
+    return {call, code};
+  }
   Link& link = *participant.link;
   if (call.verb == Verb::pledge) return {call, receive_pledge(participant)};
   const Code code = complete(participant);
@@ -134,8 +164,7 @@ Reply Executor::receive(const Call& call) {
 }
 
 Code Executor::receive_pledge(Participant& participant) try {
-  std::exchange(participant.pledge, nullptr)();
-  return Code::ok;
+  return std::exchange(participant.answer, nullptr)();
 } catch (const std::exception& error) {
   participant.error = participant.link->name() + ": " + error.what();
   coordinator_.find(participant.link->name())->has_markers = false;
@@ -173,14 +202,18 @@ Reply Executor::make_now(const Call& call) {
   }
   Participant& participant = participants_[call.branch];
   if (call.verb == Verb::decide) return {call, decide(participant)};
+  if (call.verb == Verb::record) return {call, record(participant, branches_[call.branch].outcome.value())};
+  if (participant.link) return make_on_link(call);
+  // A party's acknowledgement is final, on whichever try it comes.
+  return {call, call.verb == Verb::inquire ? Code::ok : make_now({call.branch, Verb::commit}).code};
+}
+
+Reply Executor::make_on_link(const Call& call) {
+  Participant& participant = participants_[call.branch];
   Link& link = *participant.link;
   xa::Extension* const extension = link.extension();
   std::string prefix;
   try {
-    if (call.verb == Verb::record) {
-      record(participant, branches_[call.branch].outcome.value());
-      return {call, Code::ok};
-    }
     if (extension != nullptr) link.open();
     prefix = link.name() + ": ";
     if (call.verb == Verb::replay) return {call, replay(participant)};
@@ -196,15 +229,19 @@ Reply Executor::make_now(const Call& call) {
   } catch (const std::exception& error) {
     participant.error = prefix + error.what();
     if (xa::code_of(error) == Code::retry) return {call, Code::retry};
-    if (call.verb != Verb::record) link.hang_up();
+    link.hang_up();
     return {call, Code::rm_failed};
   }
 }
 
-void Executor::record(const Participant& participant, Outcome outcome) {
-  const Heuristic heuristic{participant.transaction, participant.link->name(), outcome, participant.error};
+Code Executor::record(Participant& participant, Outcome outcome) try {
+  const Heuristic heuristic{participant.transaction, participant.name, outcome, participant.error};
   coordinator_.log.record(heuristic);
   coordinator_.report(Severity::error, describe(heuristic));
+  return Code::ok;
+} catch (const std::exception& error) {
+  participant.error = error.what();
+  return Code::rm_failed;
 }
 
 std::string describe(const Heuristic& heuristic) {

@@ -7,20 +7,28 @@
 #include "tm/protocol/branch.hpp"
 #include "tm/protocol/voting.hpp"
 #include "tm/runtime/coordinator.hpp"
+#include "tm/runtime/party.hpp"
 
 namespace flextx::tm {
+
+// A branch, on a link or else of a party.
+struct Member {
+  std::string name;
+  std::shared_ptr<Link> link;
+  std::shared_ptr<Party> party;
+};
 
 // Holds some branches, and makes the calls that the protocol's machines ask for.
 class Executor {
  public:
-  struct Participant {
+  struct Participant : Member {
     TransactionId transaction;
-    std::shared_ptr<Link> link;
     xa::Xid xid;
     std::string receipt;
     std::string script;
-    std::function<void()> pledge;  // waits for its answer
-    std::string error;             // of the last call that failed
+    Party::Answer answer;  // to a pledge, or to a party's call
+    std::string error;     // of the last call that failed
+    bool shares_link = false;
     bool handed_over = false;
     bool was_absent = false;  // the resource answered XAER_NOTA
   };
@@ -28,6 +36,8 @@ class Executor {
   explicit Executor(Coordinator& coordinator) : coordinator_(coordinator) {}
 
   void add(const TransactionId& id, std::shared_ptr<Link> link, Branch branch, std::string receipt = {},
+           std::string script = {});
+  void add(const TransactionId& id, Member member, Branch branch, std::string receipt = {},
            std::string script = {});
 
   std::size_t size() const { return branches_.size(); }
@@ -49,9 +59,10 @@ class Executor {
   Reply receive(const Call& call);
   Reply make_now(const Call& call);
   xa::Code receive_pledge(Participant& participant);
+  Reply make_on_link(const Call& call);
   xa::Code decide(Participant& participant);
   xa::Code replay(Participant& participant);
-  void record(const Participant& participant, Outcome outcome);
+  xa::Code record(Participant& participant, Outcome outcome);
 
   Coordinator& coordinator_;
   std::vector<Participant> participants_;

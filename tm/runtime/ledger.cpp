@@ -64,4 +64,11 @@ bool Ledger::is_over(const TransactionId& id) const {
   return !entries_.contains(id);
 }
 
+std::optional<Ledger::Status> Ledger::look_up(const TransactionId& id) const {
+  const std::lock_guard lock(mutex_);
+  const auto found = entries_.find(id);
+  if (found == entries_.end()) return std::nullopt;
+  return Status{found->second.attendants > 0, found->second.decision};
+}
+
 }  // namespace flextx::tm

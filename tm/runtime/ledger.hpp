@@ -12,11 +12,16 @@
 
 namespace flextx::tm {
 
-// This process's transactions between their first prepare and their last commit. It is what keeps its own
-// recovery away from the branches that a thread is working on. Thread-safe.
+// This process's transactions between their first prepare or call, and their last commit. It is what keeps
+// its own recovery away from the branches that a thread is working on. Thread-safe.
 class Ledger {
  public:
   using Decisions = std::map<TransactionId, Decision>;
+
+  struct Status {
+    bool is_attended;
+    Decision decision;  // without participants until there is one
+  };
 
   // A transaction is attended from before its first prepare until each thread that worked on it has left.
   void attend(const TransactionId& id);
@@ -37,6 +42,8 @@ class Ledger {
   Decisions unattended(base::Instant now) const;
   // For a transaction that has prepared a branch: whether this process will not commit it.
   bool is_over(const TransactionId& id) const;
+  // Empty if it is over.
+  std::optional<Status> look_up(const TransactionId& id) const;
 
  private:
   struct Entry {

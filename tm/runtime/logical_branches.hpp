@@ -17,6 +17,9 @@ class LogicalBranches {
   void admit(Link& link);
   // Null for a branch of another kind.
   Script* script(const Link& link);
+  void savepoint(xa::Savepoint action, std::size_t depth) {
+    for (Entry& entry : entries_) entry.script.savepoint(action, depth);
+  }
 
   // After the work. Says why the transaction must not commit, or nothing. Those of `pledging` are then inside
   // their gates.

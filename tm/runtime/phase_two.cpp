@@ -27,8 +27,8 @@ void commit_elsewhere(Coordinator& coordinator, const TransactionId& id,
                       const std::vector<Decision::Participant>& all) {
   Executor executor(coordinator);
   for (const Decision::Participant& one : all) {
-    executor.add(id, coordinator.find(one.resource)->borrow(Resource::Pool::coordinator), {State::prepared},
-                 one.receipt);
+    const auto link = coordinator.find(resource_of(one.resource))->borrow(Resource::Pool::coordinator);
+    executor.add(id, Member{one.resource, link}, {State::prepared}, one.receipt);
   }
   const bool left_work = run_phase_two(coordinator, id, Verdict::commit, executor);
   coordinator.ledger.leave(id);
@@ -47,12 +47,12 @@ bool run_phase_two(Coordinator& coordinator, const TransactionId& id, Verdict ve
     const State state = executor.branches()[i].state;
     if (participant.handed_over) continue;
     if (state == State::finished) {
-      if (verdict == Verdict::commit) coordinator.finish(id, participant.link->name());
+      if (verdict == Verdict::commit) coordinator.finish(id, participant.name);
       continue;
     }
     left_work = true;
     if (state == State::unproven) continue;
-    if (participant.link->affinity() != xa::Affinity::none) participant.link->hang_up();
+    if (participant.link && participant.link->affinity() != xa::Affinity::none) participant.link->hang_up();
     if (verdict == Verdict::unknown) continue;
     coordinator.report(Severity::warning,
                        participant.error + "; recovery will finish transaction " + to_text(id));
@@ -64,15 +64,15 @@ void hand_over_phase_two(Coordinator& coordinator, const TransactionId& id, Exec
   std::vector<std::size_t> movable;
   std::vector<Decision::Participant> parcel;
   for (std::size_t i = 0; i < executor.size(); ++i) {
-    if (executor.branches()[i].state != State::prepared) continue;
     Executor::Participant& participant = executor.participant(i);
+    if (executor.branches()[i].state != State::prepared || participant.party) continue;
     const xa::Affinity affinity = participant.link->affinity();
     if (affinity == xa::Affinity::connection) {
       commit_unwatched(coordinator, id, participant);
       mark_handed_over(executor, i);
     } else if (affinity == xa::Affinity::none) {
       movable.push_back(i);
-      parcel.push_back({participant.link->name(), participant.receipt});
+      parcel.push_back({participant.name, participant.receipt});
     }
   }
   if (parcel.empty()) return;

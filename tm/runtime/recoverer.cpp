@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "tm/plans/plans.hpp"
+#include "tm/remote/subordinates.hpp"
 #include "tm/runtime/succession.hpp"
 
 namespace flextx::tm {
@@ -37,7 +38,9 @@ void Recoverer::wake() {
 void Recoverer::tick() {
   // First, so that no failure below ends the ticks.
   schedule_tick(base::deadline_in(tick_interval));
+  // That flushes the log too, which is how other processes see that a promise has been kept.
   coordinator_.replayer.erase_spent();
+  coordinator_.subordinates().tend();
   const bool woken = woken_.exchange(false);
   const bool gave_up = coordinator_.plans().give_up_forfeited();
   if (has_new_work() || woken || gave_up) {
@@ -80,6 +83,7 @@ bool Recoverer::has_new_work() {
 
 void Recoverer::take_in(const RecoveryReport& report) {
   const bool has_work = report.has(Kind::undelivered) || report.has(Kind::unreachable) ||
+                        report.has(Kind::promised) ||
                         (report.has(Kind::log_failure) && !coordinator_.log.host().empty());
   if (report.made_progress) interval_ = shortest_interval;
   interval_ = std::min(interval_, has_work ? longest_interval_with_work : longest_interval);

@@ -6,6 +6,9 @@
 
 #include "tm/plans/codec.hpp"
 #include "tm/protocol/survey.hpp"
+#include "tm/remote/dialogue.hpp"
+#include "tm/remote/peers.hpp"
+#include "tm/remote/subordinates.hpp"
 #include "tm/runtime/executor.hpp"
 
 namespace flextx::tm {
@@ -22,6 +25,7 @@ class Pass {
  public:
   Pass(Coordinator& coordinator, Copies copies)
       : coordinator_(coordinator), log_(coordinator.log), survey_{coordinator.manager, log_.id()} {
+    for (const remote::Peer& peer : coordinator.peers().all()) survey_.peers.insert(peer.name);
     survey_.is_aborted = [this](const TransactionId& id) { return is_aborted(id); };
     survey_.answers_for = [this, copies](const Uuid& run) {
       return log_.is_native(run) || (copies == Copies::trust && dead_.contains(run));
@@ -33,6 +37,7 @@ class Pass {
       settle_own();
       read_decisions();
       scan_resources();
+      scan_parties();
       const RecoveryPlan plan = plan_recovery(survey_);
       for (const auto& stray : plan.strays) note(stray);
       for (const auto& task : plan.tasks) using_log([&] { carry_out(task); });
@@ -85,8 +90,7 @@ class Pass {
       // A run that cannot be read is neither dead_ nor retired, so its branches are left alone.
       try {
         if (!log_.seize(run)) continue;
-        for (Decision& decision : log_.read(run))
-          survey_.decisions.emplace(TransactionId{run, decision.sequence}, std::move(decision));
+        for (Decision& decision : log_.read(run)) take_in({run, decision.sequence}, std::move(decision));
         dead_.insert(run);
       } catch (const std::runtime_error& error) {
         note(Kind::log_failure, "", "", error.what());
@@ -94,6 +98,20 @@ class Pass {
       }
     }
     set_backlogs();
+  }
+
+  // A promise that its superior aborts is dropped, which leaves its branches to be presumed aborted.
+  void take_in(const TransactionId id, Decision decision) {
+    const auto [verdict, why_unknown] =
+        decision.superior ? coordinator_.subordinates().verdict_on(*decision.superior, id, silent_)
+                          : std::pair(Verdict::commit, std::string());
+    if (verdict == Verdict::commit) {
+      survey_.decisions.emplace(id, std::move(decision));
+    } else if (verdict == Verdict::unknown) {
+      note(Kind::promised, to_text(id), decision.superior->peer,
+           "transaction " + to_text(id) + " is prepared, and waits for its superior: " + why_unknown);
+      promised_.emplace(id, std::move(decision));
+    }
   }
 
   void set_backlogs() {
@@ -129,8 +147,24 @@ class Pass {
     }
   }
 
+  void scan_parties() {
+    for (const auto& [kind, list_prepared] : coordinator_.factories()) {
+      if (coordinator_.find(kind) != nullptr || survey_.peers.contains(kind)) continue;
+      auto& scan = survey_.scans[kind];
+      try {
+        std::vector<xa::Xid> listed;
+        for (auto& [key, party] : list_prepared()) {
+          if (const auto id = parse_key(key)) parties_[listed.emplace_back(to_xid(*id))] = std::move(party);
+        }
+        scan = std::move(listed);
+      } catch (const std::exception& error) {
+        note(Kind::unreachable, "", kind, kind + ": its factory failed: " + error.what());
+      }
+    }
+  }
+
   bool is_aborted(const TransactionId& id) {
-    if (!coordinator_.ledger.is_over(id)) return false;
+    if (!coordinator_.ledger.is_over(id) || promised_.contains(id)) return false;
     if (id.run == log_.run()) return true;
     return (dead_.contains(id.run) || log_.is_retired(id.run)) && !may_be_held(id);
   }
@@ -155,17 +189,33 @@ class Pass {
     return link;
   }
 
+  // Empty if the task has to wait.
+  std::optional<Member> member_for(const RecoveryPlan::Task& task) {
+    const std::string& name = task.participant.resource;
+    const std::string resource = resource_of(name);
+    if (survey_.peers.contains(resource)) {
+      if (silent_.contains(resource)) return std::nullopt;
+      return Member{name, nullptr,
+                    remote::Dialogue::resume(coordinator_, task.transaction, task.participant)};
+    }
+    if (coordinator_.find(resource) == nullptr)
+      return Member{name, nullptr, parties_[coordinator_.xid(task.transaction, name)]};
+    const auto link = usable_link(resource);
+    if (!link || (task.state == State::lost && stalled_.contains(resource))) return std::nullopt;
+    return Member{name, link};
+  }
+
   void carry_out(const RecoveryPlan::Task& task) {
     const TransactionId& id = task.transaction;
     const std::string& resource = task.participant.resource;
-    const auto link = usable_link(resource);
-    if (!link) return;
-    if (task.state == State::lost && stalled_.contains(resource)) return;
+    const std::optional<Member> member = member_for(task);
+    if (!member) return;
     const bool commits = task.verdict == Verdict::commit;
     const bool listed = task.state == State::in_doubt;
 
     Executor executor(coordinator_);
-    executor.add(id, link, {task.state}, task.participant.receipt, task.participant.script);
+    executor.add(id, *member, {member->party ? State::prepared : task.state}, task.participant.receipt,
+                 task.participant.script);
     executor.deliver(task.verdict, base::Duration::zero());
     const Branch& branch = executor.branches().front();
 
@@ -182,6 +232,9 @@ class Pass {
                " is committed; its decision stays in the log until the server proves that");
     } else {
       if (branch.state == State::lost) stalled_.insert(resource);
+      const auto* const dialogue = dynamic_cast<const remote::Dialogue*>(member->party.get());
+      if (dialogue != nullptr && !dialogue->was_answered())
+        silent_[resource_of(resource)] = executor.participant(0).error;
       note(Kind::undelivered, to_text(id), resource,
            executor.participant(0).error + "; transaction " + to_text(id) + " has yet to " +
                (commits ? "commit" : "roll back") + " there");
@@ -206,9 +259,10 @@ class Pass {
 
   void reduce(const Uuid& run) {
     std::vector<Decision> unfinished;
-    const auto& all = survey_.decisions;
-    for (auto at = all.lower_bound({run, 0}); at != all.end() && at->first.run == run; ++at) {
-      if (!at->second.participants.empty()) unfinished.push_back(at->second);
+    for (const Ledger::Decisions* all : {&survey_.decisions, &promised_}) {
+      for (auto at = all->lower_bound({run, 0}); at != all->end() && at->first.run == run; ++at) {
+        if (!at->second.participants.empty()) unfinished.push_back(at->second);
+      }
     }
     log_.retain(run, unfinished);
     if (unfinished.empty()) report_.made_progress = true;
@@ -223,7 +277,9 @@ class Pass {
                (log_.host().empty() ? ", or with this one if it was moved here" : ""));
     } else {
       note(Kind::unknown_resource, id, stray.resource,
-           subject + " is unfinished, but no such resource is configured; put it back and run recovery");
+           subject +
+               " is unfinished, but no such resource, peer or factory is known here; put it back, or run the "
+               "program that has it");
     }
   }
 
@@ -239,6 +295,9 @@ class Pass {
   std::set<std::string> stalled_;  // the resources on which a replay has failed, so that later ones must wait
   std::map<Uuid, std::optional<std::set<TransactionId>>> held_;
   std::map<std::string, std::shared_ptr<Link>> links_;
+  std::map<xa::Xid, std::shared_ptr<Party>> parties_;
+  Ledger::Decisions promised_;  // by dead runs, and still without a verdict
+  remote::Subordinates::Silence silent_;
   RecoveryReport report_;
 };
 
@@ -254,6 +313,7 @@ const char* to_string(Kind kind) {
   switch (kind) {
     case Kind::unproven: return "unproven";
     case Kind::undelivered: return "undelivered";
+    case Kind::promised: return "promised";
     case Kind::unreachable: return "unreachable";
     case Kind::unknown_log: return "unknown_log";
     case Kind::unknown_resource: return "unknown_resource";

@@ -12,6 +12,7 @@ struct RecoveryReport {
   enum class Kind {
     unproven,     // committed, and the decision is kept until the database proves it; needs no attention
     undelivered,  // a branch did not take its verdict
+    promised,     // a subordinate waits for its superior's verdict
     unreachable,  // a resource could not be scanned
     unknown_log,
     unknown_resource,

@@ -8,6 +8,8 @@
 #include "base/clock.hpp"
 #include "base/file_system.hpp"
 #include "tm/plans/code.hpp"
+#include "tm/remote/settings.hpp"
+#include "tm/runtime/party.hpp"
 #include "xa/extension.hpp"
 
 namespace flextx::tm {
@@ -31,6 +33,9 @@ struct Settings {
   std::size_t plan_workers = 32;
   base::Duration key_retention = std::chrono::hours(24);
   CodeBook code;
+  std::function<PartyFactories()> factories = [] { return PartyFactories(); };
+  std::vector<remote::Peer> peers;
+  std::optional<remote::ListenerSettings> listener;
 
   // Null if the log is a directory.
   const ResourceSettings* log_host() const {

@@ -21,27 +21,42 @@ Transaction::Transaction(Coordinator& coordinator, base::Duration timeout)
       id_{coordinator.log.run(), ++coordinator.last_sequence},
       timeout_(timeout),
       executor_(coordinator),
-      logical_(coordinator, id_) {
+      logical_(coordinator, id_),
+      nest_(coordinator, id_) {
   if (timeout > base::Duration::zero()) {
     timer_ = coordinator.background.set_timer(coordinator.clock.now() + timeout, [this] { expire(); });
   }
 }
 
 Transaction::~Transaction() {
-  if (!ended_) rollback();
+  if (stage_ == Stage::working) rollback();
 }
 
-std::string Transaction::veto() const {
+std::optional<base::Duration> Transaction::time_left() const {
+  if (!timer_) return std::nullopt;
+  return std::chrono::ceil<base::Duration>(timer_->first - coordinator_.clock.now());
+}
+
+std::string Transaction::veto(std::size_t depth) const {
   return timed_out_ ? "the transaction timed out after " + std::to_string(timeout_.count()) + " ms"
-                    : rollback_reason_;
+                    : nest_.veto(depth);
 }
 
-void Transaction::set_rollback_only(std::string reason) {
-  if (rollback_reason_.empty()) rollback_reason_ = std::move(reason);
+std::string Transaction::unfinished_business(std::size_t depth) const {
+  if (nest_.depth() > depth) return "a nested transaction is open; commit it or roll it back first";
+  for (const Member& member : nest_.members(depth)) {
+    std::string business = member.party ? member.party->unfinished_business() : "";
+    if (!business.empty()) return business;
+  }
+  return "";
 }
 
 void Transaction::enlist(std::span<const std::shared_ptr<Link>> links) {
   for (const auto& link : links) {
+    if (link->is_logical() && superior_)
+      throw xa::Failure(
+          Code::protocol,
+          link->name() + ": it uses the logical log, so it cannot wait for a superior's verdict");
     if (link->is_logical()) logical_.admit(*link);
   }
   std::vector<bool> sent;
@@ -55,6 +70,7 @@ void Transaction::enlist(std::span<const std::shared_ptr<Link>> links) {
     try {
       start(*links[i], sent[i]);
       add(links[i]);
+      nest_.lead_in(links[i]);
     } catch (const xa::Failure& error) {
       if (!failure) failure = error;
     }
@@ -87,6 +103,30 @@ void Transaction::add(const std::shared_ptr<Link>& link) {
   if (missed_by_timer) interrupt(*link);
 }
 
+std::string Transaction::enlist(std::size_t depth, const std::string& kind,
+                                const std::function<std::shared_ptr<Party>(const std::string&)>& make_party) {
+  attend();  // A party may prepare, or ask about the transaction, whenever it likes.
+  std::string name = nest_.name_branch(kind);
+  nest_.add(depth, {name, nullptr, make_party(name)});
+  return name;
+}
+
+void Transaction::begin_child() {
+  if (timed_out_) throw xa::Failure(Code::rb_timeout, veto());
+  nest_.begin_child(links_);
+  logical_.savepoint(xa::Savepoint::set, nest_.depth());
+}
+
+Transaction::Result Transaction::end_child(Verdict verdict) {
+  std::string reason;
+  if (verdict == Verdict::commit) reason = timed_out_ ? veto() : nest_.check_child(links_);
+  if (!reason.empty()) verdict = Verdict::abort;
+  if (verdict == Verdict::abort) logical_.savepoint(xa::Savepoint::roll_back, nest_.depth());
+  if (!nest_.end_child(links_, verdict) && verdict == Verdict::commit)
+    return {Outcome::rolled_back, veto(), false, Verdict::abort};
+  return {intended_outcome(verdict), std::move(reason), false, verdict};
+}
+
 Result Transaction::execute(Link& link, std::string_view sql, const Parameters& parameters) {
   Script* const script = logical_.script(link);
   return script != nullptr ? script->run(*link.extension(), coordinator_.clock, sql, parameters)
@@ -113,13 +153,30 @@ void Transaction::interrupt(Link& link) {
   }
 }
 
+// Before a commit or a promise.
+void Transaction::close() {
+  nest_.resume(links_);
+  stage_ = Stage::closing;
+  if (!timed_out_) nest_.tell_before_commit();
+  if (std::string business = unfinished_business(0); !business.empty()) nest_.doom(0, std::move(business));
+  stop_work();
+}
+
+void Transaction::attend() {
+  coordinator_.log.require_run(id_.run);
+  if (!std::exchange(attended_, true)) coordinator_.ledger.attend(id_);
+}
+
 void Transaction::stop_work() {
-  ended_ = true;
+  stage_ = Stage::ending;
+  nest_.resume(links_);
+  while (nest_.depth() > 0) end_child(Verdict::abort);
   if (timer_) coordinator_.background.cancel_timer(*timer_);
   for (auto& link : std::exchange(links_, {})) {
     if (!link->registers_dynamically() || link->withdraw_offer())
       executor_.add(id_, std::move(link), Branch{});
   }
+  nest_.hand_members_to(executor_);
 }
 
 Transaction::Result Transaction::rollback() {
@@ -128,7 +185,7 @@ Transaction::Result Transaction::rollback() {
 }
 
 Transaction::Result Transaction::commit(Return when) {
-  stop_work();
+  close();
   std::string reason = veto();
   const Verdict verdict = reason.empty() ? decide(reason) : Verdict::abort;
   if (verdict == Verdict::commit && when == Return::when_logged)
@@ -165,6 +222,7 @@ void Transaction::choose_ways() {
   const std::span<Branch> branches = executor_.branches();
   // A lone branch commits in one phase whatever it did, so it is spared the question.
   for (std::size_t i = 0; branches.size() > 1 && i < branches.size(); ++i) {
+    if (executor_.participant(i).party) continue;
     const Link& link = *executor_.participant(i).link;
     if (link.extension() != nullptr) branches[i].role = link.extension()->role();
     branches[i].way = link.holds_log() ? Way::decides : (link.is_logical() ? Way::pledges : Way::prepares);
@@ -180,11 +238,7 @@ void Transaction::choose_ways() {
 
 // Says why the transaction must not go on to phase one, or nothing.
 std::string Transaction::clear_to_vote(bool votes) try {
-  if (votes) {
-    coordinator_.log.require_run(id_.run);
-    attended_ = true;
-    coordinator_.ledger.attend(id_);
-  }
+  if (votes) attend();
   std::vector<const Link*> pledging;
   const auto pledges = [&](std::size_t i) {
     return votes && executor_.branches()[i].way == Way::pledges &&
@@ -231,8 +285,8 @@ Durability Transaction::settle(std::string& reason) {
   for (base::Duration pause = first_pause;; pause = std::min(2 * pause, longest_pause)) {
     // A new connection ends the one that may be sitting on the decision's row.
     for (std::size_t i = 0; i < executor_.size(); ++i) {
-      Link& link = *executor_.participant(i).link;
-      if (link.holds_log() && !link.is_open()) link.refresh();
+      const auto& link = executor_.participant(i).link;
+      if (link && link->holds_log() && !link->is_open()) link->refresh();
     }
     try {
       durability = coordinator_.log.settle(id_);
@@ -262,13 +316,16 @@ Transaction::Result Transaction::finish(Verdict verdict, std::string reason) {
 
   bool is_heuristic = false;
   for (std::size_t i = 0; i < executor_.size(); ++i) {
-    const std::optional<Outcome> outcome = executor_.branches()[i].outcome;
-    if (!outcome || outcome == intended_outcome(verdict)) continue;
+    const std::optional<Outcome> own = executor_.branches()[i].outcome;
+    if (!own || own == intended_outcome(verdict)) continue;
     const Executor::Participant& participant = executor_.participant(i);
-    reason = describe({id_, participant.link->name(), *outcome, participant.error});
+    reason = describe({id_, participant.name, *own, participant.error});
     is_heuristic = true;
   }
-  return {combined_outcome(verdict, executor_.branches()), std::move(reason), is_heuristic};
+  const Outcome outcome = combined_outcome(verdict, executor_.branches());
+  stage_ = Stage::ended;
+  nest_.tell_end(outcome);
+  return {outcome, std::move(reason), is_heuristic, verdict};
 }
 
 }  // namespace flextx::tm

@@ -11,6 +11,7 @@
 #include "tm/runtime/coordinator.hpp"
 #include "tm/runtime/executor.hpp"
 #include "tm/runtime/logical_branches.hpp"
+#include "tm/runtime/nest.hpp"
 
 namespace flextx::tm {
 
@@ -23,6 +24,15 @@ class Transaction {
     Outcome outcome;
     std::string reason;         // empty if the outcome is the one asked for
     bool is_heuristic = false;  // and recorded in the log
+    Verdict verdict = Verdict::unknown;
+  };
+
+  enum class Stage {
+    working,
+    closing,  // the observers are being told that it is about to commit
+    ending,
+    promised,
+    ended,
   };
 
   // Well within what the clock can add.
@@ -35,14 +45,32 @@ class Transaction {
   Transaction(const Transaction&) = delete;
   Transaction& operator=(const Transaction&) = delete;
 
+  Coordinator& coordinator() const { return coordinator_; }
   const TransactionId& id() const { return id_; }
+  // Empty if it has no timeout.
+  std::optional<base::Duration> time_left() const;
   bool has_timed_out() const { return timed_out_; }
-  // Why the transaction cannot commit; empty if it may.
-  std::string veto() const;
-  void set_rollback_only(std::string reason);
+  Stage stage() const { return stage_; }
+  // Why the innermost level cannot commit; empty if it may.
+  std::string veto() const { return veto(nest_.depth()); }
+  std::string veto(std::size_t depth) const;
+  void set_rollback_only(std::string reason) { nest_.doom(nest_.depth(), std::move(reason)); }
+  // Open DECdtm's state check: why the level at that depth must not be asked to commit yet, or nothing.
+  std::string unfinished_business(std::size_t depth) const;
 
   // Starts a branch on each link, all at once. Throws xa::Failure if some fail; the others stay enlisted.
   void enlist(std::span<const std::shared_ptr<Link>> links);
+
+  std::span<const std::shared_ptr<Link>> links() const { return links_; }
+  // Returns the name of its branch. Throws std::runtime_error.
+  std::string enlist(std::size_t depth, const std::string& kind,
+                     const std::function<std::shared_ptr<Party>(const std::string& name)>& make_party);
+
+  Nest& nest() { return nest_; }
+  // Throws xa::Failure.
+  void begin_child();
+  // Its commit is provisional. One that cannot commit is rolled back.
+  Result end_child(Verdict verdict);
 
   // On an enlisted link to a built-in resource. Throws xa::Failure.
   flextx::Result execute(Link& link, std::string_view sql, const Parameters& parameters);
@@ -53,6 +81,16 @@ class Transaction {
   // caller's to finish, and this run's recovery keeps away until Coordinator::let_go().
   Result prepare(std::optional<std::string>& receipt);
 
+  // Makes it a part of another's transaction. `lineage` stands for the services that lead here.
+  void subordinate(Superior superior, std::vector<std::uint64_t> lineage);
+  const std::optional<Superior>& superior() const { return superior_; }
+  const std::vector<std::uint64_t>& lineage() const { return lineage_; }
+  // A subordinate's phase one. Either it has ended, with a commit if it had only read, or it is promised:
+  // then nothing but conclude() ends it, and that on any thread. If it is destroyed first, it is left to
+  // recovery.
+  Result promise();
+  Result conclude(Verdict verdict);
+
   // Times out now. Any thread may call it, but not while another ends the transaction.
   void expire();
 
@@ -60,9 +98,12 @@ class Transaction {
   void start(Link& link, bool already_sent);
   void add(const std::shared_ptr<Link>& link);
   void interrupt(Link& link);
+  void close();
   void stop_work();
+  void attend();
 
   void choose_ways();
+  std::string choose_ways_to_promise();
   std::string clear_to_vote(bool votes);
   Voting vote(Voting::Scope scope, std::string& reason);
   Verdict decide(std::string& reason);
@@ -74,9 +115,11 @@ class Transaction {
   const base::Duration timeout_;
   Executor executor_;
   LogicalBranches logical_;
+  Nest nest_;
+  std::optional<Superior> superior_;
+  std::vector<std::uint64_t> lineage_;
   std::optional<Decision> unsettled_;
-  std::string rollback_reason_;
-  bool ended_ = false;
+  Stage stage_ = Stage::working;
   bool attended_ = false;
 
   std::optional<Background::Timer> timer_;

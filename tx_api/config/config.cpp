@@ -4,8 +4,10 @@
 #include <flextx/flextx.hpp>
 
 #include "base/names.hpp"
+#include "tx_api/config/peers.hpp"
 #include "tx_api/config/resources.hpp"
 #include "tx_api/config/section.hpp"
+#include "tx_api/ots/resources.hpp"
 
 namespace flextx::api {
 namespace {
@@ -69,7 +71,7 @@ base::Path default_config_path() {
 tm::Settings load_config(const base::Path& file) {
   const toml::table document = parse_toml(file, configuration);
   const Section top(file, document, "");
-  top.allow({"name", "log", "timeouts", "plans", "resources"});
+  top.allow({"name", "log", "timeouts", "plans", "resources", "remote", "peers"});
 
   tm::Settings settings;
   settings.name = top.text("name", "name = \"shop\"");
@@ -81,8 +83,13 @@ tm::Settings load_config(const base::Path& file) {
 
   if (top.has("timeouts")) read_timeouts(top.section("timeouts", "[timeouts]"), settings);
   if (top.has("plans")) read_plans(top.section("plans", "[plans]"), settings);
-  settings.resources =
-      read_resources(top.section("resources", "[resources.orders] with url = \"postgresql://...\""));
+  // A service may have nothing but peers.
+  if (top.has("resources") || !top.has("peers"))
+    settings.resources =
+        read_resources(top.section("resources", "[resources.orders] with url = \"postgresql://...\""));
+  if (top.has("peers")) settings.peers = read_peers(top.section("peers", "[peers.stock]"), settings);
+  if (top.has("remote")) settings.listener = read_listener(top.section("remote", "[remote]"));
+  settings.factories = registered_factories;
   if (log.has("resource")) choose_host(log, settings);
   return settings;
 }

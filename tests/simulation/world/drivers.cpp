@@ -10,6 +10,14 @@ namespace flextx::test {
 using xa::Call;
 using xa::Code;
 
+namespace {
+
+bool is_local(Call call) {
+  return call == Call::end || call == Call::end_failed || call == Call::suspend || call == Call::resume;
+}
+
+}  // namespace
+
 // The client's side of one connection, across reconnects.
 class Client final : public xa::Extension, private xa::Markers, private Line {
  public:
@@ -32,7 +40,8 @@ class Client final : public xa::Extension, private xa::Markers, private Line {
   void send(Call call, const xa::Xid& xid) {
     exchange_ = std::make_shared<Exchange>(Exchange{call, xid, session_});
     if (!env_.step() || !is_connected()) return;
-    if (call == Call::end || call == Call::end_failed) {
+    if (is_local(call)) {
+      if (ServerBranch* const branch = server_.find(xid)) branch->is_associated = call == Call::resume;
       exchange_->reply = Code::ok;
       return;
     }
@@ -49,7 +58,7 @@ class Client final : public xa::Extension, private xa::Markers, private Line {
   Code receive() {
     const std::shared_ptr<Exchange> sent = std::exchange(exchange_, nullptr);
     if (sent->wait_until >= env_.now()) env_.sleep(sent->wait_until - env_.now());
-    const bool local = sent->call == Call::end || sent->call == Call::end_failed;
+    const bool local = is_local(sent->call);
     const bool answered = local || (env_.step() && is_connected());
     if (!answered || !sent->reply || (!local && env_.strikes(Event::lost_reply, xa::to_string(sent->call)))) {
       close();
@@ -68,8 +77,18 @@ class Client final : public xa::Extension, private xa::Markers, private Line {
   }
 
   xa::Role role() override {
-    const bool only_read = server_.dialect() == Dialect::postgres && !active_->work && ask([] {});
+    const bool only_read = server_.dialect() == Dialect::postgres && !active_->has_written() && ask([] {});
     return only_read ? xa::Role::reader : xa::Role::writer;
+  }
+
+  std::string ailment() override { return {}; }
+
+  void savepoint(xa::Savepoint action, std::size_t depth) override {
+    require(ask([&] {
+      active_->savepoints.resize(depth);
+      if (action == xa::Savepoint::set) active_->savepoints.back() = active_->writes.size();
+      if (action == xa::Savepoint::roll_back) active_->writes.resize(active_->savepoints.back());
+    }));
   }
 
   std::function<void()> interrupt() override {
@@ -263,8 +282,11 @@ constexpr xa_switch_t make_switch(long switch_flags) {
           0,
           [](char*, int rmid, long) { return static_cast<int>(current->client(rmid).open()); },
           [](char*, int rmid, long) { return static_cast<int>(current->client(rmid).close()); },
-          entry<Call::start>,
-          entry<Call::end, TMFAIL, Call::end_failed>,
+          entry<Call::start, TMRESUME, Call::resume>,
+          [](XID* xid, int rmid, long flags) {
+            return (flags & TMSUSPEND) != 0 ? submit(Call::suspend, xid, rmid, flags)
+                                            : entry<Call::end, TMFAIL, Call::end_failed>(xid, rmid, flags);
+          },
           entry<Call::rollback>,
           entry<Call::prepare>,
           entry<Call::commit, TMONEPHASE, Call::commit_one_phase>,

@@ -32,6 +32,9 @@ enum class Event {
   silent_run,
   unnoticed_loss,
   diverged_replay,
+  lost_message,
+  late_message,
+  repeated_message,
 
   lost_write,
   torn_sector,
@@ -74,6 +77,15 @@ enum class Event {
   plan_forfeited,
   pledge,
   replay,
+  provisional_commit,
+  child_rolled_back,
+  vote_on_reply,
+  read_only_callee,
+  further_call,
+  refused_call,
+  misrouted_message,
+  waiting_promise,
+  tree_committed,
 };
 
 struct EventKind {
@@ -106,6 +118,9 @@ inline constexpr auto event_kinds = std::to_array<EventKind>({
     {Event::silent_run, "run's connection to the log ended", 100},
     {Event::unnoticed_loss, "that went unnoticed", 2},
     {Event::diverged_replay, "replay met other data", 6},
+    {Event::lost_message, "message between services lost", 20},
+    {Event::late_message, "message between services late", 20},
+    {Event::repeated_message, "message between services repeated", 5},
 
     {Event::lost_write, "unsynced write lost"},
     {Event::torn_sector, "sector torn"},
@@ -148,6 +163,15 @@ inline constexpr auto event_kinds = std::to_array<EventKind>({
     {Event::plan_forfeited, "plan lost by a live process"},
     {Event::pledge, "pledge"},
     {Event::replay, "replay"},
+    {Event::provisional_commit, "provisional commit"},
+    {Event::child_rolled_back, "child rolled back"},
+    {Event::vote_on_reply, "yes vote on a reply"},
+    {Event::read_only_callee, "read-only vote on a reply"},
+    {Event::further_call, "further call to one subordinate"},
+    {Event::refused_call, "duplicate or late call refused"},
+    {Event::misrouted_message, "message for another process"},
+    {Event::waiting_promise, "dead run's promise left waiting"},
+    {Event::tree_committed, "nested or remote work committed"},
 });
 
 constexpr std::size_t index_of(Event event) { return static_cast<std::size_t>(event); }

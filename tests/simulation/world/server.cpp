@@ -26,6 +26,14 @@ ServerBranch* Server::find(const xa::Xid& xid) {
   return found == branches_.rend() ? nullptr : &*found;
 }
 
+ServerBranch* Server::find_associated(const xa::Xid& xid) {
+  const auto found = std::ranges::find_if(branches_, [&](const ServerBranch& branch) {
+    return branch.xid.gtrid() == xid.gtrid() && branch.state == State::active && branch.is_associated &&
+           branch.owner->client_open;
+  });
+  return found == branches_.end() ? nullptr : &*found;
+}
+
 ServerBranch* Server::find_marker(std::string_view key) {
   const auto found = std::ranges::find_if(branches_, [&](const ServerBranch& branch) {
     return branch.marker && branch.marker->key == key && branch.state != State::rolled_back &&
@@ -79,8 +87,8 @@ Code Server::execute(Session& session, Call call, const xa::Xid& xid) {
   Code code = Code::unknown_xid;
   if (call == Call::start) {
     // A late xa_start must not mask a branch that a restart can bring back.
-    const bool free = branch == nullptr ||
-                      (branch->state == State::rolled_back && !branch->work && !branch->rollback_unsynced);
+    const bool free = branch == nullptr || (branch->state == State::rolled_back && !branch->has_written() &&
+                                            !branch->rollback_unsynced);
     if (free) branch = &add(xid, session);
     code = free ? Code::ok : Code::duplicate_xid;
   } else if (branch != nullptr) {
@@ -119,7 +127,7 @@ Code Server::end_active(ServerBranch& branch, Call call) {
     if (branch.repeats != nullptr) witness_.replayed(*branch.repeats);
     return Code::ok;
   }
-  if (dialect_ == Dialect::generic && !branch.work) {
+  if (dialect_ == Dialect::generic && !branch.has_written()) {
     env_.count(Event::read_only_vote);
     branch.state = State::committed;
     return Code::read_only;

@@ -59,7 +59,12 @@ struct ServerBranch {
   bool has_pledged = false;
   bool was_replayed = false;        // and counts as committed
   ServerBranch* repeats = nullptr;  // whose statement it has run again
+  // Of a tree's transaction, with how many there were at each savepoint.
+  std::vector<std::size_t> writes;
+  std::vector<std::size_t> savepoints;
+  bool is_associated = true;
 
+  bool has_written() const { return work || !writes.empty(); }
   bool is_over() const { return state >= State::committed; }
   bool has_committed_marker() const { return marker && state == State::committed && !was_replayed; }
 };
@@ -86,6 +91,8 @@ class Server {
   Tables& tables() { return tables_; }
   const Tables& tables() const { return tables_; }
   ServerBranch* find(const xa::Xid& xid);
+  // The branch of that XID's transaction in which a statement would now run, if any.
+  ServerBranch* find_associated(const xa::Xid& xid);
 
   // The branch that has this marker, and has committed or may yet.
   ServerBranch* find_marker(std::string_view key);

@@ -4,10 +4,12 @@
 
 #include "tests/simulation/world/disk.hpp"
 #include "tests/simulation/world/drivers.hpp"
+#include "tm/log/directory_log.hpp"
+#include "tm/log/table_log.hpp"
 
 namespace flextx::test {
 
-// One host with its disk and its processes, and the servers that they use. It knows nothing of any protocol.
+// One host with its disk and its processes, and the servers that they use.
 class World {
  public:
   World(std::uint64_t seed, Tally& tally, std::ostream* trace) : env(seed, tally, trace) {
@@ -28,6 +30,29 @@ class World {
   void cut_power() {
     disk.lose_power();
     for (Process& process : processes) kill(process);
+  }
+
+  // Unique, easy to tell apart in a trace, and not sorted by age.
+  tm::Uuid new_uuid() {
+    tm::Uuid uuid{};
+    uuid.end()[-3] = static_cast<std::uint8_t>(env.below(256));
+    uuid.end()[-2] = static_cast<std::uint8_t>(++uuids_ >> 8U);
+    uuid.end()[-1] = static_cast<std::uint8_t>(uuids_);
+    return uuid;
+  }
+
+  // The files and journals are so small that they are compacted every few writes.
+  tm::DirectoryLog::Options directory_log_options(const tm::Settings& settings) {
+    return {settings.log_directory, settings.name, new_uuid(), new_uuid(), std::size_t{128} << env.below(4)};
+  }
+
+  tm::TableLog::Options table_log_options(const tm::Settings& settings, const tm::ResourceSettings& host) {
+    return {host,
+            settings.limits,
+            settings.name,
+            [this] { return new_uuid(); },
+            base::Duration(env.below(3) * 5),
+            std::size_t{1024} << env.below(4)};
   }
 
   Environment env;
@@ -52,6 +77,8 @@ class World {
       cut_power();
     }
   }
+
+  std::uint16_t uuids_ = 0;
 };
 
 }  // namespace flextx::test

@@ -20,6 +20,25 @@ FLEXTX_API PGconn* flextx_postgres(const char* resource);
 FLEXTX_API MYSQL* flextx_mysql(const char* resource);
 FLEXTX_API sqlite3* flextx_sqlite(const char* resource);
 
+/* A nested transaction can roll back alone, and its commit is provisional. These return TX codes. A child
+ * that cannot commit is rolled back, with TX_ROLLBACK. */
+FLEXTX_API int flextx_nested_begin(void);
+FLEXTX_API int flextx_nested_commit(void);
+FLEXTX_API int flextx_nested_rollback(void);
+
+#define FLEXTX_TOKEN_SIZE 1024
+#define FLEXTX_LAST_CALL 1 /* the callee's reply carries its vote, which saves a round trip */
+
+/* For a request to another service: writes the token to send with it. flextx_end_call must follow, with the
+ * token from the reply, or null if there is none. That gives TX_ROLLBACK if the transaction can now only roll
+ * back. */
+FLEXTX_API int flextx_call(const char* peer, long flags, char token[FLEXTX_TOKEN_SIZE]);
+FLEXTX_API int flextx_end_call(const char* peer, const char* reply);
+/* For the callee, instead of tx_begin and tx_commit. Ask for handles after each join. Send the reply's token
+ * also after TX_ROLLBACK. */
+FLEXTX_API int flextx_join(const char* token);
+FLEXTX_API int flextx_reply(char token[FLEXTX_TOKEN_SIZE]);
+
 /* Why the calling thread's last failed call failed. Never null, and valid until its next call to flextx. */
 FLEXTX_API const char* flextx_last_error(void);
 
@@ -37,6 +56,8 @@ struct xa_switch_t;
 FLEXTX_API extern struct xa_switch_t flextx_postgres_switch;
 FLEXTX_API extern struct xa_switch_t flextx_mysql_switch;
 FLEXTX_API extern struct xa_switch_t flextx_sqlite_switch;
+/* flextx itself as one resource manager. The open string is the path of its configuration. */
+FLEXTX_API extern struct xa_switch_t flextx_gateway_switch;
 
 /* Under another transaction manager: the calling thread's connection for an rmid. Ask after each xa_start. */
 FLEXTX_API PGconn* flextx_postgres_rm(int rmid);

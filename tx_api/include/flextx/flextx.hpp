@@ -9,6 +9,8 @@
 
 #include <chrono>
 #include <filesystem>
+#include <flextx/errors.hpp>
+#include <flextx/ots.hpp>
 #include <flextx/plan.hpp>
 #include <flextx/value.hpp>
 #include <memory>
@@ -17,28 +19,9 @@
 
 namespace flextx {
 
-// The message gives the file, the line and the cure.
-class FLEXTX_API ConfigError : public Error {
- public:
-  using Error::Error;
-};
-
-// A statement failed, or its resource could not be reached. The transaction can only roll back.
-class FLEXTX_API StatementError : public Error {
- public:
-  using Error::Error;
-};
-
-// Nothing was committed, so the work can safely be tried again.
-class FLEXTX_API RolledBack : public Error {
- public:
-  using Error::Error;
-};
-
-// Some or all of the work may have been committed. Never try it again without looking.
-class FLEXTX_API OutcomeUnknown : public Error {
- public:
-  using Error::Error;
+enum class Call {
+  more_may_follow,  // the callee keeps its work open, for further calls, until it is asked to vote
+  last,             // its reply carries its vote, which saves a round trip
 };
 
 // Rolls back unless it is committed. A resource joins on first use. For one thread at a time.
@@ -59,7 +42,23 @@ class FLEXTX_API Transaction {
   // Joins a resource with a foreign switch. That ties the transaction to the calling thread.
   void enlist(std::string_view resource);
 
-  // Throws RolledBack or OutcomeUnknown.
+  // Begins a nested transaction, which can roll back alone and whose commit is provisional. This one takes no
+  // work until that has ended.
+  Transaction child();
+  // For an application's own participants.
+  ots::Coordinator coordinator() const;
+
+  // Returns the token to send with a request to that service. end_call() must follow.
+  std::string call(std::string_view peer, Call kind = Call::more_may_follow);
+  // With the token from its reply, or an empty one if there is none. Throws StatementError unless all is
+  // well.
+  void end_call(std::string_view peer, std::string_view reply);
+  // Instead of commit(), for a transaction from Manager::join(). Returns the token to send with the reply,
+  // which also tells the caller if the work has been rolled back.
+  std::string reply();
+
+  // Throws RolledBack or OutcomeUnknown. While a child is open or a call is unanswered, it throws a plain
+  // Error and changes nothing.
   void commit();
   // Does nothing if the transaction has ended. Throws OutcomeUnknown.
   void rollback();
@@ -69,7 +68,7 @@ class FLEXTX_API Transaction {
   class State;
 
   explicit Transaction(std::unique_ptr<State> state);
-  State& state();
+  State& state() const;
 
   std::unique_ptr<State> state_;
 };
@@ -91,6 +90,9 @@ class FLEXTX_API Manager {
   Transaction begin();
   // Instead of the configured timeout. Zero is none.
   Transaction begin(std::chrono::milliseconds timeout);
+
+  // Becomes a part of the transaction of the service that sent the token. Throws Error if that is refused.
+  Transaction join(std::string_view token);
 
   // Runs a plan to its end, as PlanRun::wait() would. Throws PlanError if it is refused.
   [[nodiscard]] PlanReport run(const Plan& plan, Parameters parameters = {}, RunOptions options = {});

@@ -1,0 +1,181 @@
+#include "tests/support/site.hpp"
+
+#include <link.h>
+#include <sys/auxv.h>
+
+#include <boost/algorithm/string/replace.hpp>
+#include <list>
+#include <map>
+
+#include "rm_adapters/common/url.hpp"
+#include "rm_adapters/sqlite/address.hpp"
+#include "tests/support/cuttable_proxy.hpp"
+#include "tests/support/process.hpp"
+
+namespace flextx::test {
+namespace {
+
+namespace fs = std::filesystem;
+
+void require_killed(const std::string& host, int status) {
+  if (status != killed) throw std::runtime_error(host + " ended by itself with " + std::to_string(status));
+}
+
+class Loopback final : public Site {
+ public:
+  std::string description() const override {
+    return "The servers are not containers, so the hosts are local processes and loopback proxies make the "
+           "cuts.";
+  }
+
+  std::string listener(unsigned port) const override { return "127.0.0.1:" + std::to_string(port); }
+  std::string route(const std::string& from, const std::string& to, unsigned port) override {
+    return listener(links_.emplace_back(from, to, port).proxy.port());
+  }
+  std::string route(const std::string& from, const Database& database) override {
+    if (database.engine() == Engine::sqlite) return database.url();
+    const unsigned port = rm::Url::parse(database.url()).port;
+    return database.url_at(links_.emplace_back(from, to_string(database.engine()), port).proxy.port());
+  }
+
+  void add(const std::string& host, const Words& arguments) override {
+    running_[host].command = Words{"/proc/self/exe"} + arguments;
+  }
+  void start(const std::string& host) override {
+    running_.at(host).process.emplace(running_.at(host).command);
+  }
+  void kill(const std::string& host) override { require_killed(host, running_.at(host).process->kill()); }
+  void signal(const std::string& host, int number) override {
+    ::kill(running_.at(host).process->id(), number);
+  }
+  void cut(const std::string& host) override { for_links_of(host, &CuttableProxy::cut); }
+  void mend(const std::string& host) override { for_links_of(host, &CuttableProxy::mend); }
+
+ private:
+  struct Running {
+    Words command;
+    std::optional<Process> process;
+  };
+
+  struct Link {
+    Link(std::string one, std::string other, unsigned port)
+        : from(std::move(one)), to(std::move(other)), proxy(port) {}
+
+    std::string from;
+    std::string to;
+    CuttableProxy proxy;
+  };
+
+  void for_links_of(const std::string& host, void (CuttableProxy::*action)()) {
+    for (Link& link : links_) {
+      if (link.from == host || link.to == host) (link.proxy.*action)();
+    }
+  }
+
+  std::list<Link> links_;
+  std::map<std::string, Running> running_;
+};
+
+// Copies this program with its loader and libraries, so that it runs in an image of any distribution. Returns
+// the command that starts the copy.
+Words copy_program(const fs::path& directory) {
+  std::map<ElfW(Addr), fs::path> loaded;
+  dl_iterate_phdr(
+      [](dl_phdr_info* object, std::size_t, void* all) {
+        if (*object->dlpi_name == '/')
+          static_cast<decltype(loaded)*>(all)->emplace(object->dlpi_addr, object->dlpi_name);
+        return 0;
+      },
+      &loaded);
+  fs::create_directory(directory);
+  for (const auto& [address, path] : loaded) fs::copy_file(path, directory / path.filename());
+  fs::copy_file("/proc/self/exe", directory / "program");
+  return {directory / loaded.at(getauxval(AT_BASE)).filename(), "--library-path", directory,
+          directory / "program"};
+}
+
+// Out of reach of Ctrl-C, so that a cut is always mended.
+Ran try_docker(const Words& arguments) { return run(Words{"setsid", "--wait", "docker"} + arguments); }
+
+Words mount(const fs::path& directory) {
+  return {"--mount", "type=bind,source=" + directory.string() + ",target=" + directory.string()};
+}
+
+class Containers final : public Site {
+ public:
+  explicit Containers(Bank& bank) : program_(copy_program(bank.scratch() / "program")) {
+    const std::string user = std::to_string(getuid()) + ":" + std::to_string(getgid());
+    // Docker would ask the host's name servers for a host that is down. --dns keeps that question inside.
+    options_ =
+        Words{"--network", network_, "--dns", "127.0.0.1", "--user", user} + mount(bank.scratch().path());
+    for (const Database& database : bank.databases()) {
+      if (database.engine() == Engine::sqlite)
+        options_ = options_ + mount(fs::path(rm::sqlite::Address(database.url()).path).parent_path());
+    }
+  }
+
+  ~Containers() override {
+    if (!added_.empty()) try_docker(Words{"rm", "--force"} + added_);
+  }
+
+  std::string description() const override {
+    return "The hosts and the servers are containers, and a cut takes one off their network.";
+  }
+
+  std::string listener(unsigned port) const override { return "0.0.0.0:" + std::to_string(port); }
+  std::string route(const std::string& /*from*/, const std::string& to, unsigned port) override {
+    return to + ":" + std::to_string(port);
+  }
+  std::string route(const std::string& /*from*/, const Database& database) override {
+    if (database.engine() == Engine::sqlite) return database.url();
+    const std::string url = database.url_at(database.engine() == Engine::postgres ? 5432 : 3306);
+    return boost::replace_first_copy(url, "@127.0.0.1:", "@" + to_string(database.engine()) + ":");
+  }
+
+  void add(const std::string& host, const Words& arguments) override {
+    try_docker({"rm", "--force", added_.emplace_back(container(host))});
+    docker(Words{"create", "--name", container(host), "--network-alias", host} + options_ +
+           Words{required_variable("FLEXTX_TEST_IMAGE")} + program_ + arguments);
+  }
+  void start(const std::string& host) override { docker({"start", container(host)}); }
+  void kill(const std::string& host) override {
+    try_docker({"kill", container(host)});
+    require_killed(host, std::stoi(docker({"wait", container(host)})));
+  }
+  void signal(const std::string& host, int number) override {
+    docker({"kill", "--signal", std::to_string(number), container(host)});
+  }
+  void cut(const std::string& host) override { docker({"network", "disconnect", network_, container(host)}); }
+  // The host may well get another address.
+  void mend(const std::string& host) override {
+    docker({"network", "connect", "--alias", host, network_, container(host)});
+  }
+
+ private:
+  std::string container(const std::string& host) const { return network_ + "-" + host; }
+
+  const std::string network_ = required_variable("FLEXTX_TEST_NETWORK");
+  const Words program_;
+  Words options_;
+  Words added_;
+};
+
+}  // namespace
+
+Words operator+(Words first, const Words& second) {
+  first.insert(first.end(), second.begin(), second.end());
+  return first;
+}
+
+std::string docker(const Words& arguments) {
+  const Ran ran = try_docker(arguments);
+  if (ran.status != 0) throw std::runtime_error("docker " + arguments.front() + ": " + ran.errors);
+  return ran.output;
+}
+
+std::unique_ptr<Site> make_site(Bank& bank) {
+  if (std::getenv("FLEXTX_TEST_NETWORK") != nullptr) return std::make_unique<Containers>(bank);
+  return std::make_unique<Loopback>();
+}
+
+}  // namespace flextx::test

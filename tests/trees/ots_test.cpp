@@ -1,0 +1,341 @@
+// The Object Transaction Service's interfaces, and an application's own participants.
+#include <flextx/flextx.h>
+
+#include <fstream>
+#include <future>
+
+#include "tests/support/bank.hpp"
+#include "tests/support/catch.hpp"
+#include "tests/support/hooked/resource.hpp"
+#include "tests/support/process.hpp"
+
+namespace flextx::test {
+namespace {
+
+using namespace ots;
+namespace fs = std::filesystem;
+
+// Notes what it is told, and does what the test says first.
+struct Witness : SubtransactionAwareResource, Synchronization {
+  Vote prepare() override { return hear("prepare"), vote; }
+  void commit() override { hear("commit"); }
+  void rollback() override { hear("rollback"); }
+  void forget() override { hear("forget"); }
+  void commit_subtransaction(const Coordinator& parent) override {
+    hear("into " + parent.get_transaction_name());
+  }
+  void rollback_subtransaction() override { hear("undo"); }
+  void before_completion() override { hear("before"); }
+  void after_completion(Status status) override {
+    hear(status == Status::committed ? "after commit" : "after rollback");
+  }
+
+  void hear(const std::string& call) {
+    heard += (heard.empty() ? "" : ", ") + call;
+    if (const auto act = acts.extract(call)) act.mapped()();
+  }
+
+  Vote vote = Vote::commit;
+  std::map<std::string, std::function<void()>> acts;  // each is done once
+  std::string heard;
+};
+
+// A kind of resource, for as long as this lives.
+struct Kind {
+  explicit Kind(ResourceFactory factory = [] { return ResourceFactory::result_type(); }) {
+    register_factory("own", std::move(factory));
+  }
+  ~Kind() { register_factory("own", nullptr); }
+};
+
+Coordinator current() { return Current::get_control().value().get_coordinator(); }
+
+std::shared_ptr<Witness> enlist_witness() {
+  auto witness = std::make_shared<Witness>();
+  current().register_resource("own", witness);
+  return witness;
+}
+
+// Prepared, it is a file named by its key. Committed, that file has been renamed.
+class Parcel : public Resource {
+ public:
+  Parcel(fs::path directory, std::string dies_at)
+      : directory_(std::move(directory)), dies_at_(std::move(dies_at)) {}
+
+  static ResourceFactory factory(const fs::path& directory) {
+    return [directory] {
+      ResourceFactory::result_type found;
+      for (const auto& file : fs::directory_iterator(directory)) {
+        if (file.path().filename() == "delivered") continue;
+        auto parcel = std::make_shared<Parcel>(directory, "");
+        parcel->key = file.path().filename();
+        found[parcel->key] = parcel;
+      }
+      return found;
+    };
+  }
+
+  Vote prepare() override {
+    std::ofstream(directory_ / key) << "parcel";
+    if (dies_at_ == "prepare") raise(SIGKILL);
+    return Vote::commit;
+  }
+  void commit() override {
+    if (dies_at_ == "commit") raise(SIGKILL);
+    if (fs::exists(directory_ / key)) fs::rename(directory_ / key, directory_ / "delivered");
+  }
+  void rollback() override { fs::remove(directory_ / key); }
+
+  std::string key;
+
+ private:
+  fs::path directory_;
+  std::string dies_at_;
+};
+
+TEST_CASE("Current and the TX calls see the same transaction") {
+  Bank bank;
+  CHECK(Current::get_status() == Status::no_transaction);
+  CHECK_THROWS_AS(Current::commit(), NoTransaction);
+  Current::begin();
+  CHECK(tx_info(nullptr) == 1);
+  bank.deposit(1);
+  const Coordinator first = current();
+  CHECK(tx_commit() == TX_OK);
+  CHECK(first.get_status() == Status::committed);
+  CHECK(Current::get_transaction_name().empty());
+
+  REQUIRE(tx_begin() == TX_OK);
+  CHECK_FALSE(current().is_related_transaction(first));
+  bank.deposit(10);
+  Current::rollback_only("no funds");
+  TXINFO info{};
+  CHECK((tx_info(&info) == 1 && info.transaction_state == TX_ROLLBACK_ONLY));
+  CHECK(Current::get_status() == Status::marked_rollback);
+  CHECK_THROWS_WITH(Current::commit(), "no funds");
+  CHECK(tx_info(nullptr) == 0);
+  CHECK_THROWS_AS(first.rollback_only(), Inactive);
+  CHECK(bank.balances() == bank.everywhere(101));
+}
+
+TEST_CASE("Current's timeout ends the transaction") {
+  Bank bank({Engine::sqlite});
+  Current::set_timeout(1s);
+  Current::begin();
+  CHECK(eventually([] { return Current::get_status() == Status::marked_rollback; }));
+  CHECK_THROWS_WITH(Current::commit(), has("timed out after 1000 ms"));
+}
+
+TEST_CASE("a child's coordinator knows its family and its status follows its parent's") {
+  Bank bank({Engine::sqlite});
+  Current::begin();
+  const Coordinator top = current();
+  Current::begin();
+  const Coordinator child = current();
+  CHECK(child.get_transaction_name() == top.get_transaction_name() + "/1");
+  CHECK((child.is_related_transaction(top) && !child.is_same_transaction(top) &&
+         child.is_same_transaction(current())));
+  Current::commit();
+  CHECK(child.get_status() == Status::provisional);
+  CHECK(child.get_parent_status() == Status::active);
+  top.rollback_only();
+  CHECK(child.get_top_level_status() == Status::marked_rollback);
+  Current::rollback();
+  CHECK(child.get_status() == Status::rolled_back);
+}
+
+TEST_CASE("a suspended transaction leaves the thread free and goes on on another") {
+  Bank bank({Engine::postgres, Engine::mysql});
+  Current::begin();
+  const PGconn* const home = flextx_postgres("postgres");
+  bank.deposit(1);
+  const auto control = Current::suspend();
+  bank.deposit(5, 2);
+  Current::begin();
+  CHECK_THROWS_AS(Current::resume(control), InvalidControl);
+  bank.deposit(5, 2);
+  Current::commit();
+  CHECK(bank.balances(2) == bank.everywhere(110));
+  CHECK(bank.balances(1) == bank.everywhere(100));
+
+  std::async(std::launch::async, [&] {
+    Current::resume(control);
+    bank.deposit(1);
+    Current::suspend();
+  }).get();
+  Current::resume(control);
+  CHECK_THROWS_AS(std::async(std::launch::async, [&] { Current::resume(control); }).get(), InvalidControl);
+  CHECK_THROWS_AS(std::async(std::launch::async, [&] { control->get_terminator().commit(); }).get(),
+                  InvalidControl);
+  Current::suspend();
+  std::async(std::launch::async, [&] { control->get_terminator().commit(false); }).get();
+  CHECK(eventually([&] { return bank.balances(1) == bank.everywhere(102); }));
+  CHECK(flextx_postgres("postgres") == home);
+  CHECK_THROWS_AS(Current::resume(control), InvalidControl);
+}
+
+TEST_CASE("a suspended transaction rolls back with its last control") {
+  Bank bank({Engine::sqlite});
+  Current::begin();
+  bank.deposit(1);
+  const Coordinator coordinator = Current::suspend()->get_coordinator();
+  CHECK(coordinator.get_status() == Status::rolled_back);
+  bank.deposit(5);
+  CHECK(bank.balances() == bank.everywhere(105));
+}
+
+TEST_CASE("work on a handle from before a resume rolls back with the transaction") {
+  const Engine engine = GENERATE(from_range(all_engines));
+  CAPTURE(engine);
+  Bank bank({engine});
+  REQUIRE(tx_open() == TX_OK);
+  const Client kept = Client::enlisted(engine);
+  Current::resume(std::async(std::launch::async, [] { return Current::begin(), Current::suspend(); }).get());
+  kept.query(Bank::deposit_sql(1));
+  CHECK_THROWS_WITH(Current::commit(), has("ask for the handle again"));
+  CHECK(bank.balances() == bank.everywhere(100));
+}
+
+TEST_CASE("a foreign switch is suspended with its transaction and keeps it on its thread") {
+  const HookedResource hooked;
+  Bank bank({}, HookedResource::config());
+  Current::begin();
+  const auto control = Current::suspend();
+  CHECK_THROWS_WITH(std::async(std::launch::async, [&] { Current::resume(control); }).get(),
+                    has("must stay on the thread"));
+  Current::begin();
+  Current::commit();
+  control->get_terminator().rollback();
+  CHECK(hooked.history() == std::vector<std::string>{"start", "end", "start", "end", "commit one phase",
+                                                     "start", "end", "rollback"});
+}
+
+TEST_CASE("an application's resource votes beside the databases") {
+  const auto [vote, heard, balance] =
+      GENERATE(table<Vote, std::string, int>({{Vote::commit, "prepare, commit", 101},
+                                              {Vote::read_only, "prepare", 101},
+                                              {Vote::rollback, "prepare", 100}}));
+  const Kind kind;
+  Bank bank;
+  Current::begin();
+  bank.deposit(1);
+  const auto witness = enlist_witness();
+  witness->vote = vote;
+  CHECK(tx_commit() == (balance == 101 ? TX_OK : TX_ROLLBACK));
+  CHECK(witness->heard == heard);
+  CHECK(bank.balances() == bank.everywhere(balance));
+}
+
+TEST_CASE("a resource that throws is rolled back before its vote and told again after it") {
+  const auto [call, heard, code] = GENERATE(table<std::string, std::string, int>(
+      {{"prepare", "prepare, rollback", TX_ROLLBACK}, {"commit", "prepare, commit, commit", TX_OK}}));
+  const Kind kind;
+  Bank bank({Engine::sqlite});
+  Current::begin();
+  bank.deposit(1);
+  const auto witness = enlist_witness();
+  witness->acts[call] = [] { throw std::runtime_error("not now"); };
+  CHECK(tx_commit() == code);
+  CHECK(witness->heard == heard);
+  CHECK(std::string(flextx_last_error()) == (code == TX_OK ? "" : "own: not now"));
+}
+
+TEST_CASE("a resource's heuristic outcome is logged and reported if that is asked for") {
+  const bool reports = GENERATE(true, false);
+  const Kind kind;
+  Bank bank({Engine::sqlite});
+  Current::begin();
+  bank.deposit(1);
+  const auto witness = enlist_witness();
+  witness->acts["commit"] = [] { throw HeuristicRollback("the operator lost patience"); };
+  if (reports) CHECK_THROWS_AS(Current::commit(true), HeuristicMixed);
+  if (!reports) CHECK_NOTHROW(Current::commit(false));
+  CHECK(witness->heard == "prepare, commit, forget");
+  CHECK_THAT(run_cli({"recover"}).output, has("the operator lost patience"));
+}
+
+TEST_CASE("a resource is found again after a crash through its factory") {
+  const auto [step, balance] = GENERATE(table<std::string, int>({{"prepare", 100}, {"commit", 101}}));
+  const Protocols protocols = GENERATE(Protocols{}, Protocols{Engine::postgres});
+  CAPTURE(step, protocols);
+  const Scratch parcels;
+  Bank bank({Engine::postgres}, "", protocols);
+  const Kind kind(Parcel::factory(parcels.path()));
+  Process program([&, &dies_at = step] {
+    Current::begin();
+    bank.deposit(1);
+    const auto parcel = std::make_shared<Parcel>(parcels.path(), dies_at);
+    parcel->key = current().register_resource("own", parcel).key();
+    return tx_commit();
+  });
+  REQUIRE(program.wait() == killed);
+  if (step == "commit")
+    CHECK(eventually(
+        [] { return run_cli({"recover"}).output.find("or factory is known") != std::string::npos; }));
+  {
+    const Manager manager;
+    CHECK(eventually(
+        [&] { return Parcel::factory(parcels.path())().empty() && bank.leftovers().size() == 1; }));
+  }
+  CHECK(fs::exists(parcels / "delivered") == (step == "commit"));
+  CHECK(bank.balances() == bank.everywhere(balance));
+}
+
+TEST_CASE("a recovery coordinator tells a resource the outcome") {
+  const Kind kind;
+  Bank bank({Engine::sqlite});
+  Current::begin();
+  bank.deposit(1);
+  const auto witness = std::make_shared<Witness>();
+  CHECK_THROWS_WITH(current().register_resource("other", witness), has("call register_factory first"));
+  const RecoveryCoordinator recovery = current().register_resource("own", witness);
+  std::vector<Status> told;
+  witness->acts["prepare"] = witness->acts["commit"] = [&] { told.push_back(recovery.replay_completion()); };
+  Current::commit();
+  CHECK((told == std::vector{Status::in_doubt, Status::committed}));
+}
+
+TEST_CASE("resources hear of the children that they were registered in") {
+  const Kind kind;
+  Bank bank({Engine::sqlite});
+  Current::begin();
+  const std::string top = Current::get_transaction_name();
+  const auto watcher = std::make_shared<Witness>();
+  CHECK_THROWS_AS(current().register_subtran_aware(watcher), NotSubtransaction);
+  Current::begin();
+  const auto undone = enlist_witness();
+  Current::rollback();
+  Current::begin();
+  Current::begin();
+  current().register_subtran_aware(watcher);
+  const auto kept = enlist_witness();
+  Current::commit();
+  Current::commit();
+  Current::commit();
+  CHECK(undone->heard == "rollback, undo");
+  CHECK(watcher->heard == "into " + top + "/2");
+  CHECK(kept->heard == "into " + top + "/2, into " + top + ", prepare, commit");
+}
+
+TEST_CASE("a volatile participant can still work or refuse and costs no log write") {
+  const bool refuses = GENERATE(false, true);
+  Bank bank({Engine::postgres});
+  Manager manager;
+  const std::string log_before = read_file(bank.run_paths().at(0));
+  Transaction transaction = manager.begin();
+  const auto witness = std::make_shared<Witness>();
+  transaction.coordinator().register_synchronization(witness);
+  witness->acts["before"] = [&] {
+    transaction.execute("postgres", Bank::deposit_sql(1));
+    CHECK_THROWS_WITH(transaction.commit(), has("ending already"));
+    if (refuses) throw std::runtime_error("the cache is stale");
+  };
+  if (refuses) CHECK_THROWS_WITH(transaction.commit(), has("the cache is stale"));
+  if (!refuses) transaction.commit();
+  CHECK(witness->heard == (refuses ? "before, after rollback" : "before, after commit"));
+  CHECK(bank.balances() == bank.everywhere(refuses ? 100 : 101));
+  CHECK((read_file(bank.run_paths().at(0)) == log_before));
+}
+
+}  // namespace
+}  // namespace flextx::test

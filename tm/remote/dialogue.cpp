@@ -1,0 +1,165 @@
+#include "tm/remote/dialogue.hpp"
+
+#include <algorithm>
+
+#include "tm/remote/peers.hpp"
+
+namespace flextx::tm::remote {
+namespace {
+
+using xa::Code;
+using xa::Failure;
+
+Code ok_unless_heuristic(const remote::Answer& answer) {
+  if (answer.word == Word::mixed) throw Failure(Code::heuristic_mixed, answer.reason);
+  if (answer.word == Word::hazard) throw Failure(Code::heuristic_hazard, answer.reason);
+  return Code::ok;
+}
+
+std::vector<std::uint64_t> lineage_for(const Transaction& transaction, const std::string& peer) {
+  std::vector<std::uint64_t> lineage = transaction.lineage();
+  lineage.push_back(lineage_mark(transaction.coordinator().name));
+  // There it would be a second transaction, which waits for the locks of the first.
+  if (std::ranges::count(lineage, lineage_mark(peer)) > 0)
+    throw std::runtime_error(peer +
+                             ": the call would loop, as this transaction has come by way of that service");
+  if (lineage.size() > longest_lineage)
+    throw std::runtime_error(peer + ": a chain of calls is at most 16 long");
+  return lineage;
+}
+
+}  // namespace
+
+Dialogue::Dialogue(Coordinator& coordinator, const TransactionId& id, const std::string& name)
+    : coordinator_(coordinator),
+      last_{Kind::call,
+            coordinator.name,
+            resource_of(name),
+            {coordinator.log.id(), id},
+            std::stoull(name.substr(name.find('.') + 1))} {}
+
+std::shared_ptr<Dialogue> Dialogue::resume(Coordinator& coordinator, const TransactionId& id,
+                                           const Decision::Participant& participant) {
+  auto dialogue = std::make_shared<Dialogue>(coordinator, id, participant.resource);
+  dialogue->last_.subordinate = read_receipt(participant.receipt);
+  return dialogue;
+}
+
+// A child has dialogues of its own, so that it can roll back alone.
+Dialogue* Dialogue::find(Transaction& transaction, const std::string& peer, bool (Dialogue::*is_it)() const) {
+  for (const Member& member : transaction.nest().members(transaction.nest().depth())) {
+    auto* const dialogue = dynamic_cast<Dialogue*>(member.party.get());
+    if (dialogue != nullptr && dialogue->last_.to == peer && (dialogue->*is_it)()) return dialogue;
+  }
+  return nullptr;
+}
+
+std::string Dialogue::begin_call(Transaction& transaction, const std::string& peer, Kind kind) {
+  Coordinator& coordinator = transaction.coordinator();
+  coordinator.peers().at(peer);
+  if (const std::string veto = transaction.veto(); !veto.empty())
+    throw std::runtime_error("the transaction can only roll back: " + veto);
+  std::vector<std::uint64_t> lineage = lineage_for(transaction, peer);
+
+  Dialogue* dialogue = find(transaction, peer, &Dialogue::is_open);
+  if (dialogue == nullptr) {
+    transaction.enlist(transaction.nest().depth(), peer, [&](const std::string& name) {
+      auto made = std::make_shared<Dialogue>(coordinator, transaction.id(), name);
+      dialogue = made.get();
+      return made;
+    });
+  }
+  if (dialogue->awaits_reply_) throw std::runtime_error(dialogue->unfinished_business());
+  if (dialogue->heard_.word == Word::prepared)
+    throw std::runtime_error(peer + ": it has voted, so it takes no more calls in this transaction");
+
+  Message& call = dialogue->last_;
+  call.kind = kind;
+  ++call.call;
+  call.lineage = std::move(lineage);
+  if (const auto left = transaction.time_left()) call.deadline = coordinator.clock.moment() + *left;
+  dialogue->awaits_reply_ = true;
+  return coordinator.peers().seal(call);
+}
+
+std::string Dialogue::end_call(Transaction& transaction, const std::string& peer, std::string_view reply) {
+  Dialogue* const dialogue = find(transaction, peer, &Dialogue::awaits_reply);
+  if (dialogue == nullptr) throw std::runtime_error("no call to '" + peer + "' awaits its reply");
+  dialogue->awaits_reply_ = false;
+  const std::string failure = dialogue->take_reply(reply);
+  if (failure.empty()) return "";
+  transaction.set_rollback_only(peer + ": " + failure);
+  return peer + ": " + failure;
+}
+
+std::string Dialogue::take_reply(std::string_view reply) try {
+  if (reply.empty()) return "a call to it failed, or got no reply";
+  Message message = coordinator_.peers().unseal(reply, "its reply's token");
+  if (!answers(message, last_)) return "its reply's token belongs to another call";
+  last_.subordinate = message.subordinate;
+  heard_ = std::move(message.answer);
+  const bool is_good =
+      heard_.word == Word::working || heard_.word == Word::prepared || heard_.word == Word::read_only;
+  return is_good ? "" : heard_.reason;
+} catch (const std::runtime_error& error) {
+  return error.what();
+}
+
+Branch Dialogue::branch() const {
+  return {.role = is_open() ? xa::Role::writer : xa::Role::reader, .way = Branch::Way::promises};
+}
+
+std::string Dialogue::unfinished_business() const {
+  return awaits_reply_ ? last_.to + ": a call to it is unanswered; end that call first" : "";
+}
+
+Party::Answer Dialogue::send(xa::Call call) {
+  if (call == xa::Call::prepare) return prepare();
+  if (call == xa::Call::commit) return commit();
+  if (call == xa::Call::rollback) return roll_back();
+  return [] { return Code::ok; };
+}
+
+std::function<remote::Answer()> Dialogue::ask(Kind kind) {
+  return coordinator_.peers().ask(
+      {kind, "", last_.to, last_.superior, last_.branch, last_.subordinate, last_.call});
+}
+
+Party::Answer Dialogue::prepare() {
+  if (heard_.word == Word::prepared) return [] { return Code::ok; };
+  return [this, vote = ask(Kind::prepare)] {
+    heard_ = vote();
+    if (heard_.word == Word::prepared) return Code::ok;
+    if (heard_.word == Word::read_only) return Code::read_only;
+    // After any other failure a rollback follows, which reports what there is to report.
+    throw Failure(heard_.word == Word::rolled_back ? Code::rb_rollback : Code::rm_error, heard_.reason);
+  };
+}
+
+Party::Answer Dialogue::commit() {
+  return [this, acknowledgement = ask(Kind::commit)] {
+    const remote::Answer answer = acknowledgement();
+    was_answered_ = true;
+    if (answer.word == Word::rolled_back) throw Failure(Code::heuristic_rollback, answer.reason);
+    if (answer.word == Word::pending || answer.word == Word::elsewhere)
+      throw Failure(Code::retry, answer.reason);
+    return ok_unless_heuristic(answer);
+  };
+}
+
+// It is said once, as a courtesy: a subordinate that does not hear it will ask.
+Party::Answer Dialogue::roll_back() {
+  const bool has_ended = heard_.word >= Word::read_only && heard_.word <= Word::hazard;
+  if (has_ended) return [this] { return ok_unless_heuristic(heard_); };
+  return [acknowledgement = ask(Kind::rollback)] {
+    remote::Answer answer;
+    try {
+      answer = acknowledgement();
+    } catch (const std::runtime_error&) {  // Ignored: see above.
+    }
+    if (answer.word == Word::committed) throw Failure(Code::heuristic_commit, answer.reason);
+    return ok_unless_heuristic(answer);
+  };
+}
+
+}  // namespace flextx::tm::remote

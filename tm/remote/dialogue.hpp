@@ -1,0 +1,52 @@
+// The superior's side of a transaction that spans services.
+#pragma once
+
+#include <memory>
+
+#include "tm/remote/message.hpp"
+#include "tm/runtime/transaction.hpp"
+
+namespace flextx::tm::remote {
+
+// A transaction's branch on another service. As in a polarised dialogue of OSI TP, the two take turns: while
+// a call is unanswered there is no other call, and no commit.
+class Dialogue final : public Party {
+ public:
+  // These two throw std::runtime_error. The first returns the token, and after a failure nothing has changed.
+  static std::string begin_call(Transaction& transaction, const std::string& peer, Kind kind);
+  // Unless the reply is the callee's own, and good, the transaction can only roll back. Returns why, or
+  // nothing.
+  static std::string end_call(Transaction& transaction, const std::string& peer, std::string_view reply);
+
+  // For recovery, with a participant of a logged decision.
+  static std::shared_ptr<Dialogue> resume(Coordinator& coordinator, const TransactionId& id,
+                                          const Decision::Participant& participant);
+
+  Dialogue(Coordinator& coordinator, const TransactionId& id, const std::string& name);
+
+  Answer send(xa::Call call) override;
+  Branch branch() const override;
+  std::string receipt() const override { return to_receipt(last_.subordinate); }
+  std::string unfinished_business() const override;
+
+  bool was_answered() const { return was_answered_; }
+
+ private:
+  static Dialogue* find(Transaction& transaction, const std::string& peer, bool (Dialogue::*is_it)() const);
+  bool awaits_reply() const { return awaits_reply_; }
+  bool is_open() const { return heard_.word != Word::read_only; }
+
+  std::string take_reply(std::string_view reply);
+  std::function<remote::Answer()> ask(Kind kind);
+  Answer prepare();
+  Answer commit();
+  Answer roll_back();
+
+  Coordinator& coordinator_;
+  Message last_;  // the call that was made last, with the subordinate once that is known
+  remote::Answer heard_;
+  bool awaits_reply_ = false;
+  bool was_answered_ = false;
+};
+
+}  // namespace flextx::tm::remote

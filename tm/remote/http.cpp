@@ -1,0 +1,90 @@
+#include "tm/remote/http.hpp"
+
+#include <boost/beast/http/parser.hpp>
+#include <boost/beast/http/serializer.hpp>
+#include <boost/beast/http/string_body.hpp>
+
+namespace flextx::tm::remote {
+namespace {
+
+namespace http = boost::beast::http;
+
+constexpr unsigned version = 11;
+constexpr std::uint32_t longest_header = 8 * 1024;
+constexpr std::uint32_t longest_body = 4 * 1024;
+
+// Whole, so that it leaves in one packet.
+template <bool IsRequest>
+std::string serialize(http::message<IsRequest, http::string_body>& message, bool keeps_connection) {
+  message.keep_alive(keeps_connection);
+  message.prepare_payload();
+  http::serializer<IsRequest, http::string_body> serializer(message);
+  std::string bytes;
+  for (boost::beast::error_code error; !error && !serializer.is_done();) {
+    const std::size_t before = bytes.size();
+    serializer.next(error, [&](boost::beast::error_code&, const auto& buffers) {
+      for (const boost::asio::const_buffer buffer : buffers)
+        bytes.append(static_cast<const char*>(buffer.data()), buffer.size());
+    });
+    serializer.consume(bytes.size() - before);
+  }
+  return bytes;
+}
+
+}  // namespace
+
+void HttpConnection::write(const HttpRequest& request) {
+  http::request<http::string_body> message(http::string_to_verb(request.method), request.target, version,
+                                           request.body);
+  message.set(http::field::host, request.host);
+  message.set(http::field::content_type, "text/plain");
+  stream_.write(serialize(message, request.keeps_connection));
+}
+
+void HttpConnection::write(const HttpResponse& response) {
+  http::response<http::string_body> message(http::int_to_status(response.status), version, response.body);
+  message.set(http::field::content_type, response.content_type);
+  message.set("X-Content-Type-Options", "nosniff");
+  stream_.write(serialize(message, response.keeps_connection));
+}
+
+template <class Parser>
+bool HttpConnection::read(Parser& parser) {
+  parser.header_limit(longest_header);
+  parser.body_limit(longest_body);
+  for (std::size_t received = unread_.size(); !parser.is_done();) {
+    boost::beast::error_code error = http::error::need_more;
+    if (!unread_.empty()) unread_.erase(0, parser.put(boost::asio::buffer(unread_), error));
+    if (error == http::error::need_more) {
+      std::array<char, 2048> room{};
+      const std::size_t size = stream_.read(room);
+      if (size == 0 && received == 0) return false;
+      if (size == 0) throw std::runtime_error("it closed the connection in mid-message");
+      // The parser does not count what comes between chunks.
+      if ((received += size) > longest_header + longest_body)
+        throw std::runtime_error("the message is too long");
+      unread_.append(room.data(), size);
+    } else if (error) {
+      throw std::runtime_error("HTTP: " + error.message());
+    }
+  }
+  return true;
+}
+
+std::optional<HttpRequest> HttpConnection::read_request() {
+  http::request_parser<http::string_body> parser;
+  if (!read(parser)) return std::nullopt;
+  auto& message = parser.get();
+  return HttpRequest{message.method_string(), message.target(), message[http::field::host],
+                     std::move(message.body()), message.keep_alive()};
+}
+
+std::optional<HttpResponse> HttpConnection::read_response() {
+  http::response_parser<http::string_body> parser;
+  if (!read(parser)) return std::nullopt;
+  auto& message = parser.get();
+  return HttpResponse{message.result_int(), std::move(message.body()), message[http::field::content_type],
+                      message.keep_alive()};
+}
+
+}  // namespace flextx::tm::remote

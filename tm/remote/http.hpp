@@ -1,0 +1,47 @@
+// HTTP/1.1 on a stream. Only its source file includes Beast. Everything here throws std::runtime_error.
+#pragma once
+
+#include <optional>
+#include <string>
+
+#include "tm/remote/stream.hpp"
+
+namespace flextx::tm::remote {
+
+struct HttpRequest {
+  std::string method;
+  std::string target;
+  std::string host;
+  std::string body;
+  bool keeps_connection = true;
+};
+
+struct HttpResponse {
+  unsigned status = 200;
+  std::string body;
+  std::string content_type = "text/plain; charset=utf-8";
+  bool keeps_connection = true;
+};
+
+// It takes at most 8 KiB of headers and 4 KiB of body.
+class HttpConnection {
+ public:
+  explicit HttpConnection(Stream stream) : stream_(std::move(stream)) {}
+
+  Stream& stream() { return stream_; }
+
+  void write(const HttpRequest& request);
+  void write(const HttpResponse& response);
+  // Empty if the other side has closed the connection instead.
+  std::optional<HttpRequest> read_request();
+  std::optional<HttpResponse> read_response();
+
+ private:
+  template <class Parser>
+  bool read(Parser& parser);
+
+  Stream stream_;
+  std::string unread_;
+};
+
+}  // namespace flextx::tm::remote

@@ -1,0 +1,53 @@
+// TCP and TLS with a deadline on every wait. Asio's sockets would be inherited by the child of a fork, and
+// keep a dead process's port open. Everything here throws std::runtime_error.
+#pragma once
+
+#include <memory>
+#include <span>
+
+#include "base/clock.hpp"
+#include "base/descriptor.hpp"
+#include "tm/remote/settings.hpp"
+
+struct ssl_ctx_st;
+struct ssl_st;
+
+namespace flextx::tm::remote {
+
+// Null for plain TCP.
+using Tls = std::shared_ptr<ssl_ctx_st>;
+
+Tls tls_for(const Peer& peer);
+Tls tls_for(const ListenerSettings& listener);
+
+std::string to_text(const Endpoint& endpoint);
+// Other processes of the same user may listen there too, and each connection reaches one of them.
+base::Descriptor listen_on(const Endpoint& endpoint);
+
+class Stream {
+ public:
+  Stream(const Endpoint& server, const Tls& tls, base::Instant deadline);
+  Stream(base::Descriptor accepted, const Tls& tls);
+
+  void set_deadline(base::Instant deadline) { deadline_ = deadline; }
+  // At least one byte, or none if the other side has closed.
+  std::size_t read(std::span<char> room);
+  void write(std::string_view bytes);
+  // These two are for any thread. After the first, reads see the end of the stream, and writes go on.
+  void stop_reading() const;
+  void sever() const;
+
+ private:
+  void start_tls(const Tls& tls);
+  void await(short event) const;
+  std::size_t receive(std::span<char> room) const;
+  void send(std::string_view bytes) const;
+  template <class Call>
+  std::size_t through_tls(Call call);
+
+  base::Descriptor socket_;
+  std::shared_ptr<ssl_st> tls_;  // works on memory, since its own writes to a socket could raise SIGPIPE
+  base::Instant deadline_{};
+};
+
+}  // namespace flextx::tm::remote

@@ -1,0 +1,217 @@
+#include "tm/remote/subordinates.hpp"
+
+#include <algorithm>
+
+#include "tm/remote/peers.hpp"
+
+namespace flextx::tm::remote {
+namespace {
+
+using namespace std::chrono_literals;
+using Stage = Transaction::Stage;
+
+constexpr base::Duration time_for_a_verdict = 100ms;
+constexpr base::Duration time_for_recovery = 1min;
+
+Transaction::Result end(Transaction& transaction, Verdict verdict) {
+  return transaction.stage() == Stage::promised ? transaction.conclude(verdict) : transaction.rollback();
+}
+
+}  // namespace
+
+// ----- Taking turns
+
+Subordinates::Turn Subordinates::begin(const Superior& superior, base::Duration timeout,
+                                       std::vector<std::uint64_t> lineage) {
+  auto transaction = std::make_unique<Transaction>(coordinator_, timeout);
+  transaction->subordinate(superior, std::move(lineage));
+  const std::lock_guard lock(mutex_);
+  if (entries_.contains(superior)) return nullptr;
+  if (entries_.size() >= most)
+    throw std::runtime_error("10,000 transactions are waiting for their superiors already");
+  return lend(entries_.emplace(superior, Entry{transaction->id(), std::move(transaction)}).first);
+}
+
+Subordinates::Turn Subordinates::take(const Superior& superior, std::optional<std::uint64_t> call) {
+  const std::lock_guard lock(mutex_);
+  const auto found = entries_.find(superior);
+  if (found == entries_.end()) return nullptr;
+  Entry& entry = found->second;
+  if (entry.is_taken || !entry.transaction || entry.is_unwanted) return nullptr;
+  if (call && (entry.has_promised || *call != entry.calls + 1)) return nullptr;
+  entry.calls = call.value_or(entry.calls);
+  return lend(found);
+}
+
+std::optional<TransactionId> Subordinates::find(const Superior& superior) const {
+  const std::lock_guard lock(mutex_);
+  const auto found = entries_.find(superior);
+  return found == entries_.end() ? std::nullopt : std::optional(found->second.id);
+}
+
+Subordinates::Turn Subordinates::lend(Entries::iterator entry) {
+  entry->second.is_taken = true;
+  return {entry->second.transaction.get(), [this, entry](Transaction*) { give_back(entry); }};
+}
+
+void Subordinates::give_back(Entries::iterator entry) {
+  Entry& own = entry->second;
+  std::unique_ptr<Transaction> ended;  // outlives the lock
+  std::unique_lock lock(mutex_);
+  own.has_promised |= own.transaction->stage() == Stage::promised;
+  if (own.is_unwanted && own.transaction->stage() != Stage::ended) {
+    lock.unlock();
+    end(*own.transaction, Verdict::abort);
+    lock.lock();
+  }
+  own.is_taken = false;
+  own.waits_since = coordinator_.clock.now();
+  if (own.transaction->stage() != Stage::ended) return;
+  ended = std::move(own.transaction);
+  if (own.has_promised && !coordinator_.ledger.is_over(own.id)) return;
+  entries_.erase(entry);
+}
+
+// ----- The two phases
+
+Answer Subordinates::vote(Transaction& transaction) {
+  if (transaction.stage() == Stage::promised) return {Word::prepared};
+  Transaction::Result result = transaction.promise();
+  if (result.verdict == Verdict::abort)
+    return {result.outcome == Outcome::committed ? Word::mixed : to_word(result.outcome),
+            std::move(result.reason)};
+  return {transaction.stage() == Stage::promised ? Word::prepared : Word::read_only};
+}
+
+Answer Subordinates::conclude(const Superior& superior, const TransactionId& id, Verdict verdict) {
+  if (auto answer = conclude_own(superior, id, verdict)) return std::move(*answer);
+  if (id.run == coordinator_.log.run()) return {to_word(intended_outcome(verdict))};
+  return conclude_for_other_run(superior, id, verdict);
+}
+
+std::optional<Answer> Subordinates::conclude_own(const Superior& superior, const TransactionId& id,
+                                                 Verdict verdict) {
+  const Answer underway{Word::pending, "it has the verdict, and has yet to finish its own branches"};
+  std::unique_lock lock(mutex_);
+  const auto found = entries_.find(superior);
+  if (found == entries_.end() || found->second.id != id) return std::nullopt;
+  Entry& entry = found->second;
+  if (!entry.transaction)
+    return coordinator_.ledger.is_over(id) ? Answer{to_word(intended_outcome(verdict))} : underway;
+  if (verdict == Verdict::commit && (entry.is_taken || !entry.has_promised)) return underway;
+  if (entry.is_taken) {
+    entry.is_unwanted = true;
+    return Answer{Word::rolled_back};
+  }
+  const Turn turn = lend(found);
+  lock.unlock();
+  Transaction::Result result = end(*turn, verdict);
+  // Until each branch is known to have committed, the superior's decision is the only record of the verdict.
+  return coordinator_.ledger.is_over(id) ? Answer{to_word(result.outcome), std::move(result.reason)}
+                                         : underway;
+}
+
+Answer Subordinates::conclude_for_other_run(const Superior& superior, const TransactionId& id,
+                                            Verdict verdict) {
+  DecisionLog& log = coordinator_.log;
+  if (!log.has(id)) {
+    if (log.is_native(id.run)) return {to_word(intended_outcome(verdict))};
+    return {Word::elsewhere, "its part was prepared with another copy of its log"};
+  }
+  if (std::ranges::count(log.dead_runs(), id.run) == 0)
+    return {Word::elsewhere, "another of its processes has the transaction"};
+  std::unique_lock lock(mutex_);
+  const bool is_news = told_.try_emplace({superior, id}, verdict, coordinator_.clock.now()).second;
+  lock.unlock();
+  if (is_news) coordinator_.background.wake_recovery();
+  return {Word::pending, "it has restarted, and has yet to finish its own branches"};
+}
+
+std::map<Superior, TransactionId> Subordinates::promises() {
+  std::map<Superior, TransactionId> found;
+  for (const Uuid& run : coordinator_.log.other_runs()) {
+    for (const Decision& decision : coordinator_.log.read(run)) {
+      if (decision.superior) found[*decision.superior] = {run, decision.sequence};
+    }
+  }
+  const std::lock_guard lock(mutex_);
+  for (const auto& [superior, entry] : entries_) {
+    if (entry.has_promised) found[superior] = entry.id;
+  }
+  return found;
+}
+
+// ----- Asking
+
+// Silence is never taken for an abort.
+std::pair<Verdict, std::string> Subordinates::verdict_on(const Superior& superior, const TransactionId& id,
+                                                         Silence& silent) {
+  if (const std::lock_guard lock(mutex_); told_.contains({superior, id}))
+    return {told_.at({superior, id}).first, ""};
+  if (superior.peer.empty())
+    return {Verdict::unknown, "the manager that drives the gateway has to finish it"};
+  if (!silent.contains(superior.peer)) {
+    try {
+      const auto [place, branch] = read_superior(superior);
+      const Answer answer = coordinator_.peers().ask(
+          {Kind::inquire, "", superior.peer, place, branch, {coordinator_.log.id(), id}})();
+      if (answer.word == Word::committed) return {Verdict::commit, ""};
+      if (answer.word == Word::rolled_back) return {Verdict::abort, ""};
+      return {Verdict::unknown, superior.peer + ": " + answer.reason};
+    } catch (const std::runtime_error& error) {
+      silent[superior.peer] = superior.peer + ": " + error.what();
+    }
+  }
+  return {Verdict::unknown, silent.at(superior.peer)};
+}
+
+// Returns those that have waited too long.
+std::vector<std::pair<Superior, TransactionId>> Subordinates::sweep() {
+  const base::Instant now = coordinator_.clock.now();
+  const std::lock_guard lock(mutex_);
+  std::erase_if(told_, [&](const auto& told) { return told.second.second + time_for_recovery < now; });
+  std::erase_if(entries_, [&](const auto& entry) {
+    return !entry.second.transaction && coordinator_.ledger.is_over(entry.second.id);
+  });
+  std::vector<std::pair<Superior, TransactionId>> overdue;
+  for (auto& [superior, entry] : entries_) {
+    // The gateway's superior cannot be asked, and does not forget a branch.
+    if (entry.is_taken || !entry.transaction || superior.peer.empty()) continue;
+    entry.is_unwanted |= !entry.has_promised && entry.transaction->has_timed_out();
+    if (entry.is_unwanted || entry.waits_since + time_for_a_verdict <= now)
+      overdue.emplace_back(superior, entry.id);
+  }
+  return overdue;
+}
+
+void Subordinates::tend() {
+  Silence silent;
+  for (const auto& [superior, id] : sweep()) {
+    std::unique_lock lock(mutex_);
+    const auto found = entries_.find(superior);
+    if (found == entries_.end() || found->second.id != id) continue;
+    const bool is_unwanted = found->second.is_unwanted;
+    lock.unlock();
+    const Verdict verdict = is_unwanted ? Verdict::abort : verdict_on(superior, id, silent).first;
+    if (verdict != Verdict::unknown) conclude_own(superior, id, verdict);
+  }
+}
+
+void Subordinates::linger() {
+  const auto any_waits = [this] {
+    const std::lock_guard lock(mutex_);
+    return std::ranges::any_of(entries_, [](const auto& entry) {
+      return !entry.first.peer.empty() && entry.second.has_promised && entry.second.transaction;
+    });
+  };
+  const base::Instant deadline = coordinator_.clock.now() + coordinator_.delivery_wait;
+  while (any_waits() && coordinator_.clock.now() < deadline) coordinator_.clock.sleep(10ms);
+}
+
+void Subordinates::stop() {
+  std::unique_lock lock(mutex_);
+  const Entries stopped = std::exchange(entries_, {});
+  lock.unlock();
+}
+
+}  // namespace flextx::tm::remote

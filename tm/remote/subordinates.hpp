@@ -1,0 +1,76 @@
+#pragma once
+
+#include <map>
+#include <memory>
+#include <mutex>
+#include <optional>
+
+#include "tm/remote/message.hpp"
+#include "tm/runtime/transaction.hpp"
+
+namespace flextx::tm::remote {
+
+// The transactions of this manager that are parts of others', whether the superior is a peer or drives the
+// gateway switch. Between calls they wait here, tied to no thread. Thread-safe. Methods throw
+// std::runtime_error.
+class Subordinates {
+ public:
+  // The sole use of a transaction, which goes back to waiting with the last copy.
+  using Turn = std::shared_ptr<Transaction>;
+  // The peers that have just failed to answer, and how. They are not asked again in the same round.
+  using Silence = std::map<std::string, std::string>;
+
+  static constexpr std::size_t most = 10'000;
+
+  explicit Subordinates(Coordinator& coordinator) : coordinator_(coordinator) {}
+
+  // Null if that superior has one here already.
+  Turn begin(const Superior& superior, base::Duration timeout, std::vector<std::uint64_t> lineage);
+  // Null if there is none, or it is in use. With a call's number: also unless that is the next call.
+  Turn take(const Superior& superior, std::optional<std::uint64_t> call = {});
+  // Of the one that is here, in use or not.
+  std::optional<TransactionId> find(const Superior& superior) const;
+
+  // Phase one, unless that is over.
+  static Answer vote(Transaction& transaction);
+  // Carries out a verdict, in this run or for one that has died. An outcome is answered only when the
+  // superior is free to forget the transaction.
+  Answer conclude(const Superior& superior, const TransactionId& id, Verdict verdict);
+  // Those that may be prepared, in any run of this log.
+  std::map<Superior, TransactionId> promises();
+
+  // What the superior has said, or says now. If that is unknown, also why.
+  std::pair<Verdict, std::string> verdict_on(const Superior& superior, const TransactionId& id,
+                                             Silence& silent);
+  // A few times a second. Asks for the verdicts that are overdue, and ends what has timed out. Never throws.
+  void tend();
+  // Before the run ends: gives the verdicts that are on their way a bounded time to arrive.
+  void linger();
+  // Rolls back the unprepared ones, and leaves the others to recovery.
+  void stop();
+
+ private:
+  struct Entry {
+    TransactionId id;
+    std::unique_ptr<Transaction> transaction;  // null once it has ended, and only its delivery goes on
+    std::uint64_t calls = 1;
+    bool is_taken = true;
+    bool has_promised = false;
+    bool is_unwanted = false;  // a rollback came while it was taken
+    base::Instant waits_since{};
+  };
+  using Entries = std::map<Superior, Entry>;
+
+  Turn lend(Entries::iterator entry);
+  void give_back(Entries::iterator entry);
+  std::optional<Answer> conclude_own(const Superior& superior, const TransactionId& id, Verdict verdict);
+  Answer conclude_for_other_run(const Superior& superior, const TransactionId& id, Verdict verdict);
+  std::vector<std::pair<Superior, TransactionId>> sweep();
+
+  Coordinator& coordinator_;
+  mutable std::mutex mutex_;
+  Entries entries_;
+  std::map<std::pair<Superior, TransactionId>, std::pair<Verdict, base::Instant>> told_;  // for recovery
+};
+
+}  // namespace flextx::tm::remote

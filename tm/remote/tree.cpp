@@ -1,0 +1,130 @@
+#include "tm/remote/tree.hpp"
+
+#include <algorithm>
+
+#include "tm/remote/peers.hpp"
+#include "tm/runtime/inquiry.hpp"
+
+namespace flextx::tm::remote {
+namespace {
+
+Superior superior_in(const Message& message) {
+  return to_superior(message.from, message.superior, message.branch);
+}
+
+// The shorter of the caller's deadline and this manager's own timeout.
+base::Duration timeout_for(Coordinator& coordinator, const Message& call) {
+  if (!call.deadline) return coordinator.default_timeout;
+  const auto left =
+      std::min<base::Duration>(*call.deadline - coordinator.clock.moment(), Transaction::longest_timeout);
+  if (left <= base::Duration::zero())
+    throw std::runtime_error(
+        "the call's deadline has passed; if it cannot have, compare the two hosts' clocks");
+  return coordinator.default_timeout > base::Duration::zero() ? std::min(left, coordinator.default_timeout)
+                                                              : left;
+}
+
+// Null unless it is the very transaction that the superior knows.
+Subordinates::Turn take(Coordinator& coordinator, const Message& message,
+                        std::optional<std::uint64_t> call = {}) {
+  Subordinates& subordinates = coordinator.subordinates();
+  if (subordinates.find(superior_in(message)) != message.subordinate.transaction) return nullptr;
+  Subordinates::Turn turn = subordinates.take(superior_in(message), call);
+  return turn && turn->id() == message.subordinate.transaction ? turn : nullptr;
+}
+
+Answer on_prepare(Coordinator& coordinator, const Message& request) {
+  if (const Subordinates::Turn turn = take(coordinator, request)) return Subordinates::vote(*turn);
+  if (coordinator.subordinates().find(superior_in(request)) == request.subordinate.transaction)
+    return {Word::pending, "it is busy with its part"};
+  if (request.subordinate.transaction.run == coordinator.log.run())
+    return {Word::rolled_back, "its part has been rolled back, perhaps by its timeout"};
+  return {Word::elsewhere, "the process that had its part has ended, or cannot be reached"};
+}
+
+Answer on_verdict(Coordinator& coordinator, const Message& request, Verdict verdict) {
+  const Superior superior = superior_in(request);
+  Subordinates& subordinates = coordinator.subordinates();
+  // The superior has never had a reply, so whatever is here is not wanted.
+  if (verdict == Verdict::abort && request.subordinate == Place()) {
+    const auto id = subordinates.find(superior);
+    return id ? subordinates.conclude(superior, *id, verdict) : Answer{Word::rolled_back};
+  }
+  if (request.subordinate.log != coordinator.log.id())
+    return {Word::elsewhere, "its part was prepared with another log"};
+  return subordinates.conclude(superior, request.subordinate.transaction, verdict);
+}
+
+Answer on_inquiry(Coordinator& coordinator, const Message& request) {
+  const Decision::Participant asker{request.from + "." + std::to_string(request.branch),
+                                    to_receipt(request.subordinate)};
+  switch (inquire(coordinator, request.superior.log, request.superior.transaction,
+                  [&](const Decision::Participant& one) { return one == asker; })) {
+    case Standing::commit: return {Word::committed};
+    case Standing::abort: return {Word::rolled_back};
+    case Standing::pending: return {Word::pending, "it has not decided yet"};
+    case Standing::elsewhere: break;
+  }
+  return {Word::elsewhere, "the transaction belongs to another of its processes, or to another log"};
+}
+
+Answer answer(Coordinator& coordinator, const Message& request) try {
+  switch (request.kind) {
+    case Kind::prepare: return on_prepare(coordinator, request);
+    case Kind::commit: return on_verdict(coordinator, request, Verdict::commit);
+    case Kind::rollback: return on_verdict(coordinator, request, Verdict::abort);
+    case Kind::inquire: return on_inquiry(coordinator, request);
+    default: return {Word::working};
+  }
+} catch (const std::runtime_error& error) {
+  return {Word::pending, error.what()};
+}
+
+bool is_call(const Message& message) { return message.kind == Kind::call || message.kind == Kind::last_call; }
+
+}  // namespace
+
+// A duplicate that reaches another process, or comes late, is served. It cannot commit, because the caller
+// takes only one reply, and its decision names the transaction that gave it.
+Visit join(Coordinator& coordinator, std::string_view token) {
+  Message call = coordinator.peers().unseal(token, "the token");
+  if (!is_call(call) || call.answer.word != Word::none)
+    throw std::runtime_error("the token is not that of a call");
+  const base::Duration timeout = timeout_for(coordinator, call);
+  if (call.call == 1) {
+    auto turn = coordinator.subordinates().begin(superior_in(call), timeout, call.lineage);
+    if (!turn) throw std::runtime_error("the call is a duplicate of one that has been served");
+    return {std::move(turn), std::move(call)};
+  }
+  auto turn = take(coordinator, call, call.call);
+  if (!turn) {
+    throw std::runtime_error(
+        "the call is a duplicate, or the work of the earlier ones has been rolled back or is in another "
+        "process");
+  }
+  return {std::move(turn), std::move(call)};
+}
+
+std::pair<std::string, Answer> reply(Visit visit) {
+  Transaction& transaction = *visit.transaction;
+  Coordinator& coordinator = transaction.coordinator();
+  // A branch on a foreign switch cannot wait unprepared for some other thread.
+  const bool is_tied =
+      std::ranges::any_of(transaction.links(), [](const auto& link) { return !link->extension(); });
+  const bool votes = visit.call.kind == Kind::last_call || is_tied || !transaction.veto().empty();
+  const Answer answer = votes ? Subordinates::vote(transaction) : Answer{Word::working};
+  visit.call.subordinate = {coordinator.log.id(), transaction.id()};
+  return {coordinator.peers().seal(answer_to(std::move(visit.call), answer)), answer};
+}
+
+Response respond(Coordinator& coordinator, std::string_view request) try {
+  const Message message = coordinator.peers().unseal(request, "the message");
+  if (is_call(message) || message.answer.word != Word::none)
+    throw std::runtime_error("the message is not a request");
+  const Answer given = answer(coordinator, message);
+  return {coordinator.peers().seal(answer_to(message, given)), false, given.word == Word::elsewhere};
+} catch (const std::exception& error) {
+  return {error.what(), true};
+}
+
+}  // namespace flextx::tm::remote

@@ -1,0 +1,183 @@
+#include "tm/runtime/nest.hpp"
+
+#include <algorithm>
+
+namespace flextx::tm {
+namespace {
+
+using xa::Code;
+using xa::Failure;
+using xa::Savepoint;
+
+constexpr std::size_t room_for_a_number = 8;
+
+std::string with_name(const Link& link, const std::string& message) {
+  return message.starts_with(link.name() + ": ") ? message : link.name() + ": " + message;
+}
+
+}  // namespace
+
+std::string Nest::veto(std::size_t depth) const {
+  for (const Level& level : std::span(levels_).first(depth + 1)) {
+    if (!level.rollback_reason.empty()) return level.rollback_reason;
+  }
+  return "";
+}
+
+void Nest::doom(std::size_t depth, std::string reason) {
+  std::string& first = levels_.at(depth).rollback_reason;
+  if (first.empty()) first = std::move(reason);
+}
+
+// After a failure to move between levels, it is not known which work belongs to which.
+template <class Step>
+void Nest::or_doom(const Link& link, Step step) try {
+  step();
+} catch (const Failure& failure) {
+  doom(0, with_name(link, failure.what()));
+}
+
+void Nest::call(Link& link, xa::Call what, std::size_t depth) {
+  const std::vector<Member>& open = levels_.at(depth).open;
+  const auto own = std::ranges::find(open, &link, [](const Member& member) { return member.link.get(); });
+  if (depth > 0 && own == open.end()) throw Failure(Code::protocol, "the child has no branch there");
+  link.submit(what, coordinator_.xid(id_, depth == 0 ? link.name() : own->name));
+  if (const Code code = link.complete(); code != Code::ok) throw Failure(code, link.error());
+}
+
+void Nest::require_nestable(const Link& link) {
+  if (link.registers_dynamically())
+    throw Failure(Code::protocol, link.name() + ": its switch registers dynamically, and so cannot nest");
+  if (link.extension() == nullptr && link.name().size() > MAXBQUALSIZE - room_for_a_number)
+    throw Failure(Code::protocol, link.name() + ": to nest, its name must be at most 56 characters");
+}
+
+void Nest::descend(const std::shared_ptr<Link>& link, std::size_t depth) {
+  if (link->extension() != nullptr) return link->extension()->savepoint(Savepoint::set, depth);
+  call(*link, xa::Call::suspend, depth - 1);
+  levels_[depth].open.push_back({name_branch(link->name()), link});
+  call(*link, xa::Call::start, depth);
+}
+
+void Nest::begin_child(Links links) {
+  if (depth() == deepest) throw Failure(Code::protocol, "transactions nest at most 64 deep");
+  for (const auto& link : links) require_nestable(*link);
+  if (const std::string reason = check_child(links); !reason.empty())
+    throw Failure(Code::rb_rollback, "the transaction can only roll back: " + reason);
+  levels_.emplace_back();
+  for (const auto& link : links) or_doom(*link, [&] { descend(link, depth()); });
+  if (veto(0).empty()) return;
+  end_child(links, Verdict::abort);
+  throw Failure(Code::rb_rollback, veto(0));
+}
+
+void Nest::lead_in(const std::shared_ptr<Link>& link) {
+  if (depth() == 0) return;
+  or_doom(*link, [&] {
+    require_nestable(*link);
+    for (std::size_t next = 1; next <= depth(); ++next) descend(link, next);
+  });
+  if (!veto(0).empty()) throw Failure(Code::rb_rollback, veto(0));
+}
+
+std::string Nest::check_child(Links links) const {
+  if (std::string reason = veto(depth()); !reason.empty()) return reason;
+  for (const auto& link : links) {
+    const std::string ailment = link->extension() != nullptr ? link->extension()->ailment() : "";
+    if (!ailment.empty()) return with_name(*link, ailment);
+  }
+  return "";
+}
+
+bool Nest::end_child(Links links, Verdict verdict) {
+  const bool commits = verdict == Verdict::commit;
+  for (const auto& link : links) {
+    or_doom(*link, [&] {
+      if (link->extension() != nullptr)
+        return link->extension()->savepoint(commits ? Savepoint::release : Savepoint::roll_back, depth());
+      if (commits) return call(*link, xa::Call::end, depth());
+      try {
+        call(*link, xa::Call::end_failed, depth());
+      } catch (const Failure&) {  // Ignored: the rollback follows whatever this says.
+      }
+    });
+  }
+  Level child = std::move(levels_.back());
+  levels_.pop_back();
+  std::ranges::move(child.open, std::back_inserter(child.members));
+  if (commits) {
+    std::ranges::move(child.members, std::back_inserter(levels_.back().members));
+  } else {
+    undo(std::move(child.members));
+  }
+  for (const auto& link : links) {
+    if (link->extension() == nullptr) or_doom(*link, [&] { call(*link, xa::Call::resume, depth()); });
+  }
+  const bool is_sound = veto(0).empty();
+  tell(child.observers, commits && is_sound ? Outcome::committed : Outcome::rolled_back);
+  return is_sound;
+}
+
+void Nest::hand_over(std::vector<Member> members, Executor& executor) const {
+  for (Member& member : members) {
+    const Branch branch = member.party ? member.party->branch() : Branch{Branch::State::idle};
+    executor.add(id_, std::move(member), branch);
+  }
+}
+
+void Nest::undo(std::vector<Member> members) {
+  Executor executor(coordinator_);
+  hand_over(std::move(members), executor);
+  executor.deliver(Verdict::abort, base::Duration::zero());
+  for (std::size_t i = 0; i < executor.size(); ++i) {
+    if (executor.branches()[i].outcome.value_or(Outcome::rolled_back) != Outcome::rolled_back)
+      doom(0, "a child could not be undone: " + executor.participant(i).error);
+  }
+}
+
+void Nest::suspend(Links links) {
+  for (const auto& link : links) {
+    if (link->registers_dynamically())
+      throw Failure(Code::protocol,
+                    link->name() + ": its switch registers dynamically, and so cannot suspend");
+  }
+  is_suspended_ = true;
+  for (const auto& link : links) {
+    if (link->extension() == nullptr) or_doom(*link, [&] { call(*link, xa::Call::suspend, depth()); });
+  }
+}
+
+void Nest::resume(Links links) {
+  if (!std::exchange(is_suspended_, false)) return;
+  for (const auto& link : links) {
+    if (link->extension() == nullptr) or_doom(*link, [&] { call(*link, xa::Call::resume, depth()); });
+  }
+}
+
+void Nest::observe(std::size_t depth, Observer observer) {
+  levels_.at(depth).observers.push_back(std::move(observer));
+}
+
+// An observer may add others, and may begin and end children.
+void Nest::tell_before_commit() {
+  for (std::size_t i = 0; i < levels_.front().observers.size() && veto(0).empty(); ++i) {
+    try {
+      if (const auto before = levels_.front().observers[i].before) before();
+    } catch (const std::exception& error) {
+      doom(0, std::string("a callback before completion failed: ") + error.what());
+    }
+  }
+}
+
+void Nest::tell(const std::vector<Observer>& observers, Outcome outcome) const {
+  for (const Observer& observer : observers) {
+    try {
+      observer.after(outcome);
+    } catch (const std::exception& error) {
+      coordinator_.report(Severity::warning, "a callback after the end of transaction " + to_text(id_) +
+                                                 " failed: " + error.what());
+    }
+  }
+}
+
+}  // namespace flextx::tm

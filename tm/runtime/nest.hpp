@@ -1,0 +1,86 @@
+#pragma once
+
+#include <functional>
+#include <memory>
+#include <span>
+#include <string>
+#include <vector>
+
+#include "tm/runtime/executor.hpp"
+
+namespace flextx::tm {
+
+// A volatile participant: it hears of the end of a level, and is never logged.
+struct Observer {
+  std::function<void()> before;  // a commit of the top level, which it prevents by throwing
+  std::function<void(Outcome)> after;
+};
+
+// A transaction's top level and its open children, with what belongs to each. On a built-in resource a child
+// is a savepoint. On a foreign switch it is a flat branch of its own, as in Open DECdtm. A child that commits
+// passes all that it has to its parent.
+class Nest {
+ public:
+  using Links = std::span<const std::shared_ptr<Link>>;
+
+  static constexpr std::size_t deepest = 64;
+
+  Nest(Coordinator& coordinator, const TransactionId& id) : coordinator_(coordinator), id_(id), levels_(1) {}
+
+  // Of the innermost open level. The top level's is zero.
+  std::size_t depth() const { return levels_.size() - 1; }
+
+  // Why that level cannot commit, or nothing.
+  std::string veto(std::size_t depth) const;
+  void doom(std::size_t depth, std::string reason);
+
+  // These two throw xa::Failure. The second is for a link whose branch has only just started.
+  void begin_child(Links links);
+  void lead_in(const std::shared_ptr<Link>& link);
+  // Says why the child cannot commit, or nothing.
+  std::string check_child(Links links) const;
+  // False if that has left the top level only a rollback.
+  bool end_child(Links links, Verdict verdict);
+
+  // For the branches on foreign switches, which are tied to their thread. Throws xa::Failure.
+  void suspend(Links links);
+  void resume(Links links);
+
+  // A name for a further branch on that resource, or of that kind.
+  std::string name_branch(const std::string& resource) { return resource + "." + std::to_string(++names_); }
+  void add(std::size_t depth, Member member) { levels_.at(depth).members.push_back(std::move(member)); }
+  // The parties, and the foreign branches of the children that have committed.
+  std::span<const Member> members(std::size_t depth) const { return levels_.at(depth).members; }
+  void hand_members_to(Executor& executor) {
+    hand_over(std::exchange(levels_.front().members, {}), executor);
+  }
+
+  void observe(std::size_t depth, Observer observer);
+  void tell_before_commit();
+  void tell_end(Outcome outcome) { tell(std::exchange(levels_.front().observers, {}), outcome); }
+
+ private:
+  struct Level {
+    std::string rollback_reason;
+    std::vector<Member> open;  // a child's own branches on foreign switches
+    std::vector<Member> members;
+    std::vector<Observer> observers;
+  };
+
+  static void require_nestable(const Link& link);
+  void descend(const std::shared_ptr<Link>& link, std::size_t depth);
+  void call(Link& link, xa::Call what, std::size_t depth);
+  void hand_over(std::vector<Member> members, Executor& executor) const;
+  void undo(std::vector<Member> members);
+  void tell(const std::vector<Observer>& observers, Outcome outcome) const;
+  template <class Step>
+  void or_doom(const Link& link, Step step);
+
+  Coordinator& coordinator_;
+  const TransactionId id_;
+  std::vector<Level> levels_;
+  std::size_t names_ = 0;
+  bool is_suspended_ = false;
+};
+
+}  // namespace flextx::tm

@@ -1,0 +1,36 @@
+#pragma once
+
+#include <functional>
+#include <map>
+#include <memory>
+#include <string>
+
+#include "tm/protocol/branch.hpp"
+#include "xa/switch.hpp"
+
+namespace flextx::tm {
+
+// A branch that has no switch: a resource of the application's own, or another service. It takes XA's calls
+// and gives XA's results, so the protocol treats it like any other.
+class Party {
+ public:
+  // Throws xa::Failure for any result but XA_OK and XA_RDONLY.
+  using Answer = std::function<xa::Code()>;
+
+  virtual ~Party() = default;
+
+  // Does not wait, and does not throw.
+  virtual Answer send(xa::Call call) = 0;
+  // How it enters phase one.
+  virtual Branch branch() const { return {}; }
+  // Logged with the decision.
+  virtual std::string receipt() const { return {}; }
+  // Why the transaction cannot be asked to commit yet, or nothing.
+  virtual std::string unfinished_business() const { return {}; }
+};
+
+// Lists the prepared parties of one kind by their keys, as xa_recover lists branches. It may throw anything.
+using PartyFactory = std::function<std::map<std::string, std::shared_ptr<Party>>()>;
+using PartyFactories = std::map<std::string, PartyFactory, std::less<>>;
+
+}  // namespace flextx::tm

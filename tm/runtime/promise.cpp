@@ -1,0 +1,74 @@
+// A transaction that is a part of another's. It logs once, before it votes. It has no need to log the
+// verdict, because the superior keeps that until it hears that every branch here has finished.
+#include "tm/runtime/transaction.hpp"
+
+namespace flextx::tm {
+
+using State = Branch::State;
+
+void Transaction::subordinate(Superior superior, std::vector<std::uint64_t> lineage) {
+  superior_ = std::move(superior);
+  lineage_ = std::move(lineage);
+}
+
+// Says why there can be no promise, or nothing.
+std::string Transaction::choose_ways_to_promise() {
+  for (std::size_t i = 0; i < executor_.size(); ++i) {
+    const Link* const link = executor_.participant(i).link.get();
+    if (link == nullptr || link->extension() == nullptr) continue;
+    executor_.branches()[i].role = link->extension()->role();
+    if (!link->holds_log() || link->family() != xa::Dialect::Family::sqlite) continue;
+    if (executor_.branches()[i].role == xa::Role::writer)
+      return link->name() + ": it cannot both wait prepared and log that; keep the log in a directory";
+    executor_.branches()[i].role = xa::Role::writer;  // Asked to prepare, a reader lets go of the file.
+  }
+  return clear_to_vote(true);
+}
+
+Transaction::Result Transaction::promise() {
+  close();
+  std::string reason = veto();
+  if (reason.empty()) reason = choose_ways_to_promise();
+  if (!reason.empty()) return finish(Verdict::abort, std::move(reason));
+
+  const Voting voting = vote(Voting::Scope::part, reason);
+  if (voting.objection()) return finish(Verdict::abort, std::move(reason));
+  if (!voting.awaits_log()) {
+    // The superior may yet abort, so not even a NOTIFY may get out.
+    executor_.deliver(Verdict::abort, base::Duration::zero());
+    return finish(Verdict::commit, "");
+  }
+
+  // A crash before this is durable aborts the part, which has not voted. After it, recovery asks the
+  // superior. If the write goes unanswered the vote is no, so the promise is harmless should it turn up.
+  Decision promised = executor_.decision();
+  promised.superior = superior_;
+  if (Forced forced = coordinator_.log.force(id_.run, promised); forced.durability != Durability::durable) {
+    coordinator_.log.drop(id_);
+    return finish(Verdict::abort, std::move(forced.error));
+  }
+  // A link to a foreign switch belongs to this thread.
+  for (std::size_t i = 0; i < executor_.size(); ++i) {
+    std::shared_ptr<Link>& link = executor_.participant(i).link;
+    if (link && link->extension() == nullptr) link.reset();
+  }
+  stage_ = Stage::promised;
+  return {Outcome::committed};
+}
+
+Transaction::Result Transaction::conclude(Verdict verdict) {
+  stage_ = Stage::ending;
+  for (std::size_t i = 0; i < executor_.size(); ++i) {
+    Executor::Participant& participant = executor_.participant(i);
+    if (participant.link || participant.party || executor_.branches()[i].state == State::finished) continue;
+    participant.link = coordinator_.find(resource_of(participant.name))->borrow(Resource::Pool::coordinator);
+  }
+  if (verdict == Verdict::commit) {
+    coordinator_.ledger.decide(id_, executor_.decision());
+  } else {
+    coordinator_.log.drop(id_);
+  }
+  return finish(verdict, "");
+}
+
+}  // namespace flextx::tm

@@ -1,0 +1,71 @@
+#include "tx_api/crews.hpp"
+
+#include <algorithm>
+#include <map>
+
+#include "base/process.hpp"
+#include "tx_api/config/config.hpp"
+#include "tx_api/diagnostics.hpp"
+
+namespace flextx::api {
+
+std::shared_ptr<Crews::Crew> Crews::find_idle() const {
+  const auto found = std::ranges::find_if(crews_, [](const auto& crew) { return !crew->is_lent; });
+  return found == crews_.end() ? nullptr : *found;
+}
+
+const std::shared_ptr<Crews::Crew>& Crews::idle() {
+  for (const auto& crew : crews_) {
+    if (!crew->is_lent) return crew;
+  }
+  auto crew = std::make_shared<Crew>(engine_);
+  // One that uses the logical log gives out no handle, so a TX program has no way to work on it.
+  for (const tm::Resource& resource : engine_->coordinator().resources) {
+    if (!resource.is_logical()) crew->links.emplace_back(resource.new_link())->open();
+  }
+  return crews_.emplace_back(std::move(crew));
+}
+
+std::shared_ptr<void> Crews::lend(const std::shared_ptr<Crew>& crew) {
+  crew->is_lent = true;
+  return {crew.get(), [crew](void*) { crew->is_lent = false; }};
+}
+
+void Crews::note_handed_out(const tm::Link& link) {
+  const auto is_it = [&](const auto& one) { return one.get() == &link; };
+  for (const auto& crew : crews_) {
+    const auto found = std::ranges::find_if(crew->links, is_it);
+    if (found != crew->links.end() && std::ranges::none_of(crew->handed_out, is_it))
+      crew->handed_out.push_back(*found);
+  }
+}
+
+std::shared_ptr<tm::Engine> shared_engine(const base::Path& configuration) {
+  struct Entry {
+    std::recursive_mutex mutex;
+    std::weak_ptr<tm::Engine> engine;
+    bool is_starting = false;
+  };
+  struct Engines {
+    std::mutex mutex;
+    std::map<base::Path, Entry> by_file;
+  };
+  const base::Path file = std::filesystem::absolute(configuration).lexically_normal();
+  auto& engines = base::per_process<Engines>();
+  std::unique_lock all(engines.mutex);
+  Entry& entry = engines.by_file[file];
+  all.unlock();
+
+  // Its recovery may open another configuration, through the gateway switch.
+  const std::lock_guard lock(entry.mutex);
+  if (auto running = entry.engine.lock()) return running;
+  if (std::exchange(entry.is_starting, true))
+    throw Error(file.string() + " is opened by one of its own resources");
+  const std::shared_ptr<void> started(nullptr, [&](void*) { entry.is_starting = false; });
+  auto engine = std::make_shared<tm::Engine>(load_config(file), report);
+  engine->start();
+  entry.engine = engine;
+  return engine;
+}
+
+}  // namespace flextx::api

@@ -1,0 +1,41 @@
+#pragma once
+
+#include <atomic>
+#include <memory>
+#include <vector>
+
+#include "tm/runtime/engine.hpp"
+
+namespace flextx::api {
+
+// A TX thread's connections. It has one to each resource, and a further set for each of its transactions that
+// it has suspended. All last until tx_close, so that no handle dangles.
+class Crews {
+ public:
+  struct Crew {
+    std::shared_ptr<tm::Engine> engine;
+    std::vector<std::shared_ptr<tm::Link>> links;
+    std::vector<std::shared_ptr<tm::Link>> handed_out;
+    std::atomic<bool> is_lent = false;
+  };
+
+  explicit Crews(std::shared_ptr<tm::Engine> engine) : engine_(std::move(engine)) {}
+
+  const std::shared_ptr<tm::Engine>& engine() const { return engine_; }
+  // The first that is not lent, which may have to connect. Throws xa::Failure.
+  const std::shared_ptr<Crew>& idle();
+  // Null if all are lent.
+  std::shared_ptr<Crew> find_idle() const;
+  // Lent for as long as the result lives, on whichever thread.
+  static std::shared_ptr<void> lend(const std::shared_ptr<Crew>& crew);
+  void note_handed_out(const tm::Link& link);
+
+ private:
+  const std::shared_ptr<tm::Engine> engine_;
+  std::vector<std::shared_ptr<Crew>> crews_;
+};
+
+// The threads that have opened one configuration share an engine, which ends with the last of them.
+std::shared_ptr<tm::Engine> shared_engine(const base::Path& configuration);
+
+}  // namespace flextx::api

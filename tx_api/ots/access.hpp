@@ -1,0 +1,43 @@
+#pragma once
+
+#include <flextx/ots.hpp>
+
+#include "tx_api/hidden.hpp"
+#include "tx_api/work.hpp"
+
+namespace flextx {
+
+struct FLEXTX_HIDDEN ots::RecoveryCoordinator::State {
+  std::weak_ptr<tm::Engine> engine;
+  tm::BranchId branch;
+  std::string key = tm::to_key(branch);
+};
+
+// Makes the handles of <flextx/ots.hpp>, and looks inside them.
+struct api::Access {
+  static ots::Coordinator coordinator(std::shared_ptr<Level> level) {
+    ots::Coordinator made;
+    made.level_ = std::move(level);
+    return made;
+  }
+
+  // For its innermost level.
+  static std::optional<ots::Control> control(const std::shared_ptr<Work>& work) {
+    if (!work) return std::nullopt;
+    ots::Control made;
+    made.terminator_.work_ = work;
+    made.terminator_.level_ = made.coordinator_.level_ = work->innermost();
+    return made;
+  }
+
+  static ots::RecoveryCoordinator recovery_coordinator(std::weak_ptr<tm::Engine> engine,
+                                                       tm::BranchId branch) {
+    ots::RecoveryCoordinator made;
+    made.state_ = std::make_shared<ots::RecoveryCoordinator::State>(std::move(engine), std::move(branch));
+    return made;
+  }
+
+  static const std::shared_ptr<Work>& work(const ots::Control& control) { return control.terminator_.work_; }
+};
+
+}  // namespace flextx

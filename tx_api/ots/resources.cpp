@@ -1,0 +1,97 @@
+#include "tx_api/ots/resources.hpp"
+
+#include "base/names.hpp"
+#include "base/process.hpp"
+
+namespace flextx {
+namespace api {
+namespace {
+
+using xa::Code;
+using xa::Failure;
+
+constexpr std::size_t longest_kind = 56;  // which leaves room for a number in an XID
+
+// Guarded by fork_mutex(), so that the child of a fork has them too. Never destroyed, as recovery may still
+// run.
+tm::PartyFactories* factories = nullptr;
+
+class ResourceParty final : public tm::Party {
+ public:
+  explicit ResourceParty(std::shared_ptr<ots::Resource> resource) : resource_(std::move(resource)) {}
+
+  // It is called only when the servers have been sent theirs, so they work meanwhile.
+  Answer send(xa::Call call) override {
+    return [this, call] {
+      try {
+        return make(call);
+      } catch (const ots::HeuristicMixed& error) {
+        throw Failure(Code::heuristic_mixed, error.what());
+      } catch (const ots::HeuristicHazard& error) {
+        throw Failure(Code::heuristic_hazard, error.what());
+      } catch (const ots::HeuristicCommit& error) {
+        throw Failure(Code::heuristic_commit, error.what());
+      } catch (const ots::HeuristicRollback& error) {
+        throw Failure(Code::heuristic_rollback, error.what());
+      } catch (const RolledBack& error) {
+        // A prepared resource has no right to refuse, and may just have passed on somebody else's exception.
+        throw Failure(call == xa::Call::commit_one_phase ? Code::rb_rollback : Code::rm_failed, error.what());
+      } catch (const std::exception&) {
+        throw;
+      } catch (...) {
+        throw Failure(Code::rm_failed, "it threw something that is not a std::exception");
+      }
+    };
+  }
+
+ private:
+  Code make(xa::Call call) {
+    if (call == xa::Call::commit) resource_->commit();
+    if (call == xa::Call::commit_one_phase) resource_->commit_one_phase();
+    if (call == xa::Call::rollback) resource_->rollback();
+    if (call == xa::Call::forget) resource_->forget();
+    if (call != xa::Call::prepare) return Code::ok;
+    const ots::Vote vote = resource_->prepare();
+    if (vote == ots::Vote::rollback) throw Failure(Code::rb_rollback, "it voted to roll back");
+    return vote == ots::Vote::read_only ? Code::read_only : Code::ok;
+  }
+
+  const std::shared_ptr<ots::Resource> resource_;
+};
+
+}  // namespace
+
+std::shared_ptr<tm::Party> to_party(std::shared_ptr<ots::Resource> resource) {
+  if (!resource) throw Error("the resource is null");
+  return std::make_shared<ResourceParty>(std::move(resource));
+}
+
+tm::PartyFactories registered_factories() {
+  const std::lock_guard lock(base::fork_mutex());
+  return factories != nullptr ? *factories : tm::PartyFactories();
+}
+
+}  // namespace api
+
+void ots::Resource::commit_one_phase() {
+  const Vote vote = prepare();
+  if (vote == Vote::rollback) throw RolledBack("it voted to roll back");
+  if (vote == Vote::commit) commit();
+}
+
+void ots::register_factory(const std::string& kind, ResourceFactory factory) {
+  if (!base::is_name(kind) || kind.size() > api::longest_kind)
+    throw Error("'" + kind + "' cannot name a kind of resource; use 1 to 56 letters, digits, _ and -");
+  const bool removes = !factory;
+  tm::PartyFactory listing = [shared = std::make_shared<ResourceFactory>(std::move(factory))] {
+    std::map<std::string, std::shared_ptr<tm::Party>> parties;
+    for (auto& [key, resource] : (*shared)()) parties.emplace(key, api::to_party(std::move(resource)));
+    return parties;
+  };
+  const std::lock_guard lock(base::fork_mutex());
+  if (api::factories == nullptr) api::factories = new tm::PartyFactories;
+  (*api::factories)[kind].swap(listing);  // The one before is destroyed after the lock.
+  if (removes) api::factories->erase(kind);
+}
+
+}  // namespace flextx

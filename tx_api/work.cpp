@@ -1,0 +1,297 @@
+#include "tx_api/work.hpp"
+
+#include <algorithm>
+
+#include "tm/remote/dialogue.hpp"
+#include "tx_api/handles.hpp"
+
+namespace flextx::api {
+namespace {
+
+using ots::Status;
+using tm::Outcome;
+using tm::Verdict;
+using Stage = tm::Transaction::Stage;
+
+// tm reports operating errors in its own types.
+template <class Step>
+auto as_error(Step step) try {
+  return step();
+} catch (const Error&) {
+  throw;
+} catch (const std::runtime_error& error) {
+  throw Error(error.what());
+}
+
+// PostgreSQL would doom the transaction by itself. The other engines are made to behave the same.
+[[noreturn]] void fail(tm::Transaction& transaction, const std::string& reason) {
+  transaction.set_rollback_only(reason);
+  throw StatementError(transaction.veto());
+}
+
+}  // namespace
+
+// ----- Its life
+
+std::shared_ptr<Work> Work::take_up(std::shared_ptr<tm::Engine> engine,
+                                    std::shared_ptr<tm::Transaction> transaction) {
+  auto work = std::make_shared<Work>(std::move(engine), std::move(transaction));
+  work->top_ = work->open_level(*work->transaction_).get();
+  return work;
+}
+
+std::shared_ptr<Work> Work::begin(std::shared_ptr<tm::Engine> engine, base::Duration timeout) {
+  auto transaction = std::make_shared<tm::Transaction>(
+      engine->coordinator(), std::min<base::Duration>(timeout, tm::Transaction::longest_timeout));
+  return take_up(std::move(engine), std::move(transaction));
+}
+
+std::shared_ptr<Work> Work::join(std::shared_ptr<tm::Engine> engine, std::string_view token) {
+  tm::remote::Visit visit = as_error([&] { return tm::remote::join(engine->coordinator(), token); });
+  std::shared_ptr<Work> work = take_up(std::move(engine), std::move(visit.transaction));
+  work->call_ = std::move(visit.call);
+  return work;
+}
+
+std::shared_ptr<Level> Work::open_level(tm::Transaction& transaction) {
+  const bool is_top = levels_.empty();
+  auto level = std::make_shared<Level>(weak_from_this(), is_top ? nullptr : levels_.back(), levels_.size(),
+                                       transaction.id(), is_top ? 0 : ++children_);
+  transaction.nest().observe(level->depth,
+                             {nullptr, [level](Outcome outcome) {
+                                const bool is_provisional = level->parent && outcome == Outcome::committed;
+                                level->status = is_provisional ? Status::provisional : to_status(outcome);
+                              }});
+  return levels_.emplace_back(std::move(level));
+}
+
+void Work::let_go() {
+  had_timed_out_ = transaction_->has_timed_out();
+  levels_.resize(1);
+  transaction_.reset();
+  lease_.reset();
+  engine_.reset();
+  is_over_ = true;
+}
+
+void Work::abandon(const Level& level) noexcept {
+  const std::lock_guard lock(mutex_);
+  if (!transaction_ || level.status != Status::active) return;
+  if (level.depth == 0 && !is_ending_child_) {
+    after_ending(0, transaction_->rollback());
+    return;
+  }
+  try {
+    rollback(level);
+  } catch (const Error& error) {
+    transaction_->nest().doom(0, error.what());
+  }
+}
+
+// ----- Who may use it
+
+std::shared_ptr<Level> Work::innermost() {
+  const std::lock_guard lock(mutex_);
+  return levels_.back();
+}
+
+std::weak_ptr<tm::Engine> Work::engine() {
+  const std::lock_guard lock(mutex_);
+  return engine_;
+}
+
+Work::Grip Work::grip(const Level& level) {
+  if (is_inherited()) throw ots::Inactive("the transaction belongs to the parent process; begin another");
+  Grip grip(*this);
+  const bool is_open = transaction_ && transaction_->stage() <= Stage::closing &&
+                       level.depth <= transaction_->nest().depth() && levels_.at(level.depth).get() == &level;
+  if (!is_open) throw ots::Inactive("the transaction has ended; begin another");
+  return grip;
+}
+
+Work::Grip Work::grip_innermost(const Level& level) {
+  Grip held = grip(level);
+  require_own_thread();
+  if (level.depth < held->nest().depth())
+    throw OutOfTurn("a nested transaction is open; commit it or roll it back first");
+  return held;
+}
+
+Work::Grip Work::grip_to_end(const Level& level) {
+  Grip held = grip(level);
+  require_own_thread();
+  if (is_ending_child_ || (level.depth == 0 && held->stage() != Stage::working))
+    throw OutOfTurn("the transaction is ending already");
+  return held;
+}
+
+bool Work::is_doomed(const Level& level) {
+  const std::unique_lock lock(mutex_, std::try_to_lock);
+  return lock && transaction_ && level.depth <= transaction_->nest().depth() &&
+         !transaction_->veto(level.depth).empty();
+}
+
+void Work::require_own_thread() const {
+  if (tied_to_ && *tied_to_ != std::this_thread::get_id())
+    throw ots::InvalidControl("a transaction with a foreign switch must stay on the thread that enlisted it");
+}
+
+void Work::require_not_elsewhere() {
+  const std::lock_guard lock(mutex_);
+  if (!is_over_ && attached_to_ && *attached_to_ != std::this_thread::get_id())
+    throw ots::InvalidControl("the transaction is current on another thread; suspend it there first");
+}
+
+void Work::attach() {
+  if (is_inherited()) throw ots::InvalidControl("the transaction belongs to the parent process");
+  const std::lock_guard lock(mutex_);
+  if (!transaction_) throw ots::InvalidControl("the transaction has ended");
+  require_not_elsewhere();
+  require_own_thread();
+  transaction_->nest().resume(transaction_->links());
+  attached_to_ = std::this_thread::get_id();
+}
+
+void Work::detach() {
+  const Grip held = grip_to_end(*top_);
+  as_error([&] { held->nest().suspend(held->links()); });
+  attached_to_.reset();
+}
+
+// ----- Resources
+
+void Work::enlist(std::span<const std::shared_ptr<tm::Link>> links) {
+  const Grip held(*this);
+  if (std::ranges::any_of(links, [](const auto& link) { return !link->extension(); }))
+    tied_to_ = std::this_thread::get_id();
+  held->enlist(links);
+}
+
+tm::Link& Work::enlist(const Level& level, std::string_view resource, const xa_switch_t* kind) {
+  const Grip held = grip_innermost(level);
+  tm::Resource& found = find_resource(held->coordinator(), resource, kind);
+  for (const auto& link : held->links()) {
+    if (link->name() == resource) return *link;
+  }
+  const std::shared_ptr<tm::Link> link = found.borrow(tm::Resource::Pool::application);
+  try {
+    enlist({&link, 1});
+  } catch (const xa::Failure& failure) {
+    fail(*held, failure.what());
+  }
+  return *link;
+}
+
+tm::Link& Work::built_in(const Level& level, std::string_view resource, const xa_switch_t* kind) {
+  tm::Link& link = enlist(level, resource, kind);
+  if (link.extension() == nullptr)
+    throw Error(link.name() +
+                ": it is loaded as a foreign switch; use its own API, or give it a url instead");
+  return link;
+}
+
+flextx::Result Work::execute(const Level& level, std::string_view resource, std::string_view sql,
+                             const Parameters& parameters) {
+  const Grip held = grip_innermost(level);
+  if (const std::string veto = held->veto(); !veto.empty())
+    throw StatementError("the transaction can only roll back: " + veto);
+  try {
+    return held->execute(built_in(level, resource, nullptr), sql, parameters);
+  } catch (const xa::Failure& failure) {
+    const std::string message = std::string(resource) + ": " + failure.what();
+    if (failure.code() == xa::Code::invalid) throw Error(message);
+    fail(*held, message);
+  }
+}
+
+// ----- Beginning and ending levels
+
+std::shared_ptr<Level> Work::begin_child(const Level& parent) {
+  const Grip held = grip_innermost(parent);
+  if (is_ending_child_) throw OutOfTurn("a nested transaction is ending");
+  as_error([&] { held->begin_child(); });
+  return open_level(*held);
+}
+
+Work::Result Work::after_ending(std::size_t depth, Result result) {
+  is_ending_child_ = false;
+  depth == 0 ? let_go() : levels_.resize(depth);
+  return result;
+}
+
+Work::Result Work::commit(const Level& level, tm::Transaction::Return when) {
+  const Grip held = grip_to_end(level);
+  if (level.depth == 0 && held->superior())
+    throw OutOfTurn("the transaction is a part of another's, which alone can commit it; reply instead");
+  if (const std::string business = held->unfinished_business(level.depth); !business.empty())
+    throw OutOfTurn(business);
+  is_ending_child_ = level.depth > 0;
+  if (level.depth > 0) return after_ending(level.depth, held->end_child(Verdict::commit));
+  top_->status = Status::in_doubt;
+  return after_ending(0, held->commit(when));
+}
+
+Work::Result Work::rollback(const Level& level) {
+  const Grip held = grip_to_end(level);
+  const std::size_t depth = level.depth;
+  if (depth == 0) return after_ending(0, held->rollback());
+  is_ending_child_ = true;
+  while (held->nest().depth() > depth) held->end_child(Verdict::abort);
+  return after_ending(depth, held->end_child(Verdict::abort));
+}
+
+// ----- Other services
+
+std::string Work::call(const Level& level, const std::string& peer, bool is_last) {
+  using tm::remote::Kind;
+  const Grip held = grip_innermost(level);
+  return as_error(
+      [&] { return tm::remote::Dialogue::begin_call(*held, peer, is_last ? Kind::last_call : Kind::call); });
+}
+
+std::string Work::end_call(const Level& level, const std::string& peer, std::string_view reply) try {
+  return tm::remote::Dialogue::end_call(*grip_innermost(level), peer, reply);
+} catch (const Error&) {
+  throw;
+} catch (const std::runtime_error& error) {
+  throw OutOfTurn(error.what());
+}
+
+std::pair<std::string, tm::remote::Answer> Work::reply(const Level& level) {
+  const Grip held = grip_to_end(level);
+  if (!call_) throw OutOfTurn("the transaction has not joined a call, so it has none to reply to");
+  if (level.depth > 0) throw OutOfTurn("a nested transaction is open; commit it or roll it back first");
+  if (const std::string business = held->unfinished_business(0); !business.empty()) throw OutOfTurn(business);
+  top_->status = Status::in_doubt;
+  auto replied = tm::remote::reply({transaction_, *call_});
+  let_go();
+  return replied;
+}
+
+void Work::release() {
+  const Grip held = grip_to_end(*top_);
+  if (std::string business = held->unfinished_business(0); !business.empty())
+    held->nest().doom(0, std::move(business));
+  if (levels_.size() > 1) rollback(*std::shared_ptr(levels_[1]));
+  top_->status = Status::in_doubt;
+  let_go();
+}
+
+// ----- Outcomes
+
+void throw_unless_committed(const Work::Result& result) {
+  if (result.outcome == Outcome::rolled_back) throw RolledBack(result.reason);
+  if (result.outcome != Outcome::committed) throw_unless_rolled_back(result);
+}
+
+void throw_unless_rolled_back(const Work::Result& result) {
+  if (result.outcome == Outcome::hazard) throw ots::HeuristicHazard(result.reason);
+  if (result.outcome != Outcome::rolled_back) throw ots::HeuristicMixed(result.reason);
+}
+
+Status to_status(Outcome outcome) {
+  if (outcome == Outcome::committed) return Status::committed;
+  return outcome == Outcome::rolled_back ? Status::rolled_back : Status::unknown;
+}
+
+}  // namespace flextx::api

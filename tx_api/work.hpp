@@ -1,0 +1,129 @@
+#pragma once
+
+#include <atomic>
+#include <flextx/ots.hpp>
+#include <mutex>
+#include <thread>
+
+#include "base/process.hpp"
+#include "tm/remote/tree.hpp"
+#include "tm/runtime/engine.hpp"
+#include "tm/runtime/transaction.hpp"
+
+namespace flextx::api {
+
+// A call that the transaction's state forbids. Nothing has changed.
+class OutOfTurn : public Error {
+ public:
+  using Error::Error;
+};
+
+// A transaction's top level or one of its children. It outlives the transaction, to tell how that ended.
+struct Level {
+  const std::weak_ptr<Work> work;
+  const std::shared_ptr<Level> parent;
+  const std::size_t depth;
+  const tm::TransactionId id;
+  const std::size_t number;  // among the children of its top level
+  std::atomic<ots::Status> status = ots::Status::active;
+};
+
+// A transaction as TX, the C++ API, OTS and the gateway share it. Thread-safe, for the sake of OTS's handles.
+// Methods throw Error.
+class Work : public std::enable_shared_from_this<Work> {
+ public:
+  using Result = tm::Transaction::Result;
+
+  // The sole use of a transaction that is still at work.
+  class Grip {
+   public:
+    tm::Transaction* operator->() const { return transaction_; }
+    tm::Transaction& operator*() const { return *transaction_; }
+
+   private:
+    friend class Work;
+    explicit Grip(Work& work) : lock_(work.mutex_), transaction_(work.transaction_.get()) {}
+
+    std::unique_lock<std::recursive_mutex> lock_;
+    tm::Transaction* transaction_;
+  };
+
+  static std::shared_ptr<Work> begin(std::shared_ptr<tm::Engine> engine, base::Duration timeout);
+  static std::shared_ptr<Work> join(std::shared_ptr<tm::Engine> engine, std::string_view token);
+  static std::shared_ptr<Work> take_up(std::shared_ptr<tm::Engine> engine,
+                                       std::shared_ptr<tm::Transaction> transaction);
+
+  Work(std::shared_ptr<tm::Engine> engine, std::shared_ptr<tm::Transaction> transaction)
+      : engine_(std::move(engine)), transaction_(std::move(transaction)) {}
+  ~Work() { abandon(top()); }
+
+  bool is_inherited() const { return birthplace_.inherited(); }
+  // It has ended, or has gone back to wait for its superior.
+  bool is_over() const { return is_over_; }
+  bool had_timed_out() const { return had_timed_out_; }
+  const Level& top() const { return *top_; }
+  std::shared_ptr<Level> innermost();
+  std::weak_ptr<tm::Engine> engine();
+  // Throws ots::Inactive if that level has ended.
+  Grip grip(const Level& level);
+  // For work in it, which a child that is open rules out.
+  Grip grip_innermost(const Level& level);
+  // Never waits. False if it is in use.
+  bool is_doomed(const Level& level);
+  // Lets go of that when it is over.
+  void keep(std::shared_ptr<void> lease) { lease_ = std::move(lease); }
+
+  // A resource joins on first use. These throw StatementError if it cannot.
+  tm::Link& enlist(const Level& level, std::string_view resource, const xa_switch_t* kind = nullptr);
+  tm::Link& built_in(const Level& level, std::string_view resource, const xa_switch_t* kind);
+  flextx::Result execute(const Level& level, std::string_view resource, std::string_view sql,
+                         const Parameters& parameters);
+  void enlist(std::span<const std::shared_ptr<tm::Link>> links);
+
+  std::shared_ptr<Level> begin_child(const Level& parent);
+  Result commit(const Level& level, tm::Transaction::Return when);
+  Result rollback(const Level& level);
+  // Rolls it back if it is still open. If that cannot be done now, the top level can only roll back.
+  void abandon(const Level& level) noexcept;
+
+  std::string call(const Level& level, const std::string& peer, bool is_last);
+  // Says why the level can now only roll back, or nothing.
+  std::string end_call(const Level& level, const std::string& peer, std::string_view reply);
+  std::pair<std::string, tm::remote::Answer> reply(const Level& level);
+  // For the gateway: leaves the transaction to its superior.
+  void release();
+
+  // Whether it is some thread's current transaction. These throw ots::InvalidControl.
+  void attach();
+  void detach();
+  void require_not_elsewhere();
+
+ private:
+  Grip grip_to_end(const Level& level);
+  void require_own_thread() const;
+  std::shared_ptr<Level> open_level(tm::Transaction& transaction);
+  Result after_ending(std::size_t depth, Result result);
+  void let_go();
+
+  const base::Birthplace birthplace_;
+  std::recursive_mutex mutex_;
+  std::shared_ptr<tm::Engine> engine_;
+  std::shared_ptr<void> lease_;
+  std::shared_ptr<tm::Transaction> transaction_;
+  std::optional<tm::remote::Message> call_;  // that it serves
+  std::vector<std::shared_ptr<Level>> levels_;
+  Level* top_ = nullptr;
+  std::size_t children_ = 0;
+  bool had_timed_out_ = false;
+  bool is_ending_child_ = false;
+  std::atomic<bool> is_over_ = false;
+  std::optional<std::thread::id> tied_to_;  // by a foreign switch
+  std::optional<std::thread::id> attached_to_;
+};
+
+// Throws what a commit that ended so has to throw.
+void throw_unless_committed(const Work::Result& result);
+void throw_unless_rolled_back(const Work::Result& result);
+ots::Status to_status(tm::Outcome outcome);
+
+}  // namespace flextx::api
