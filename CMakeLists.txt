@@ -1,5 +1,5 @@
 cmake_minimum_required(VERSION 3.25)
-project(flextx VERSION 0.1.0 DESCRIPTION "X/Open TX/XA transaction manager" LANGUAGES C CXX)
+project(flextx VERSION 1.0.0 DESCRIPTION "X/Open TX/XA transaction manager" LANGUAGES C CXX)
 
 option(FLEXTX_TESTS "Build the tests and the benchmark" OFF)
 option(FLEXTX_WERROR "Treat compiler warnings as errors" OFF)

@@ -114,7 +114,7 @@ Exit analyze(const Invocation& invocation) {
     throw UsageError("choose one of --dot and --mermaid");
   const bool draws = invocation.has("dot") || invocation.has("mermaid");
   if (invocation.has("net") && !draws) throw UsageError("--net goes with --dot or --mermaid");
-  const api::CheckedPlan plan = api::load_plan(invocation.argument);
+  const api::CheckedPlan plan = api::load_plan(invocation.arguments.front());
   if (draws) return draw(invocation, *plan.program);
 
   const Analysis analysis = flex::analyze(*plan.program, question_for(invocation, plan));

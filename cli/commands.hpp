@@ -21,9 +21,15 @@ class UsageError : public std::runtime_error {
   using std::runtime_error::runtime_error;
 };
 
+// The command was well formed, and names what is not there.
+class BadInput : public std::runtime_error {
+ public:
+  using std::runtime_error::runtime_error;
+};
+
 struct Invocation {
   Output& output;
-  std::string argument;
+  std::vector<std::string> arguments;
   std::map<std::string, std::vector<std::string>> options;
 
   bool has(const std::string& option) const { return options.contains(option); }
@@ -31,18 +37,28 @@ struct Invocation {
     return has(option) ? options.at(option) : std::vector<std::string>();
   }
   std::string value(const std::string& option) const { return has(option) ? options.at(option).front() : ""; }
-  // Reads the configuration. Throws ConfigError.
+  // These two read the configuration, and throw ConfigError. A command that is soon over takes no peer's
+  // requests.
+  tm::Settings full_settings() const;
   tm::Settings settings() const;
+  // The first argument.
+  tm::TransactionId id() const;
+  Parameters parameters() const;
 };
 
 Exit doctor(const Invocation& invocation);
 Exit init(const Invocation& invocation);
 Exit recover(const Invocation& invocation);
+Exit daemon(const Invocation& invocation);
+Exit list(const Invocation& invocation);
+Exit show(const Invocation& invocation);
+Exit resolve(const Invocation& invocation);
 Exit forget(const Invocation& invocation);
+Exit retry(const Invocation& invocation);
+Exit role(const Invocation& invocation);
+Exit abort(const Invocation& invocation);
+Exit exec(const Invocation& invocation);
 Exit run(const Invocation& invocation);
 Exit analyze(const Invocation& invocation);
-
-// The commands print what they find themselves.
-inline void no_diagnostics(tm::Severity /*severity*/, const std::string& /*message*/) {}
 
 }  // namespace flextx::cli

@@ -80,7 +80,7 @@ std::size_t show(Output& output, const std::string& subject, const Findings& fin
 }  // namespace
 
 Exit doctor(const Invocation& invocation) {
-  const tm::Settings settings = invocation.settings();
+  const tm::Settings settings = invocation.full_settings();
   Output& output = invocation.output;
   output.start_list("checks");
   std::size_t faults = show(output, "[log]", inspect_log(settings));

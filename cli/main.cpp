@@ -1,88 +1,29 @@
 #include <algorithm>
-#include <array>
 #include <boost/program_options.hpp>
 #include <flextx/flextx.hpp>
 #include <iostream>
 #include <span>
 
-#include "cli/commands.hpp"
-#include "tx_api/config/config.hpp"
+#include "base/names.hpp"
+#include "cli/usage.hpp"
 
 namespace flextx::cli {
 namespace {
 
 namespace options = boost::program_options;
 
-constexpr const char* usage = R"(Usage: flextx COMMAND [--config FILE] [--json]
-
-Commands:
-  doctor          Check every resource and the log, and print the cure for each fault
-  init [--print]  Create the log and flextx's tables, or only print the statements
-  recover         Finish the transactions and the SQL plans that crashed programs left
-  forget ID       Drop the record of a heuristic outcome, once the data is repaired
-  run PLAN        Run a plan, and show each step's progress
-    --set NAME=VALUE    A parameter; a whole number is bound as one, and all else as text
-    --text NAME=VALUE   A parameter that is text, whatever it looks like
-    --key KEY           Run nothing if a plan has had this key, and tell that one's outcome
-    --no-input          Do not ask on a terminal what to do about a failure
-  analyze PLAN    Tell what a plan can do, without a database
-    --fail A,B          What it does if these steps fail and the others succeed
-    --all               Do not shorten long lists
-    --dot, --mermaid    Draw the plan instead, or with --net its predicate transition net
-
-Options:
-  --config FILE   The configuration; by default $FLEXTX_CONFIG, else ./flextx.toml
-  --json          Print one JSON object
-  --help, --version
-
-Exit status: 0 done, 1 rolled back or a check failed, 2 bad usage or input, 3 something needs attention.
-)";
-
-struct Command {
-  std::string_view name;
-  Exit (*run)(const Invocation&);
-  std::string_view argument;  // what it is, if the command takes one
-};
-
-constexpr std::array<Command, 6> commands{{{"doctor", doctor},
-                                           {"init", init},
-                                           {"recover", recover},
-                                           {"forget", forget, "a transaction's id"},
-                                           {"run", run, "a plan's file"},
-                                           {"analyze", analyze, "a plan's file"}}};
-
-struct Option {
-  enum class Takes { nothing, value, values };
-
-  const char* name;
-  std::string_view command;  // empty if it goes with any
-  Takes takes = Takes::nothing;
-};
-
-constexpr auto known_options = std::to_array<Option>({{"config", "", Option::Takes::value},
-                                                      {"json", ""},
-                                                      {"print", "init"},
-                                                      {"set", "run", Option::Takes::values},
-                                                      {"text", "run", Option::Takes::values},
-                                                      {"key", "run", Option::Takes::value},
-                                                      {"no-input", "run"},
-                                                      {"fail", "analyze", Option::Takes::values},
-                                                      {"all", "analyze"},
-                                                      {"dot", "analyze"},
-                                                      {"mermaid", "analyze"},
-                                                      {"net", "analyze"}});
-
 options::variables_map parse(std::span<char*> arguments) {
   options::options_description known;
-  known.add_options()("help,h", "")("version", "");
-  for (const char* name : {"command", "argument"}) known.add_options()(name, options::value<std::string>());
-  for (const Option& option : known_options) {
-    option.takes == Option::Takes::nothing
-        ? known.add_options()(option.name, "")
-        : known.add_options()(option.name, options::value<std::vector<std::string>>());
-  }
+  known.add_options()(",h", "")("words", options::value<std::vector<std::string>>());
+  const auto add = [&](const Option& option) {
+    if (known.find_nothrow(option.name, false) != nullptr) return;
+    option.value.empty() ? known.add_options()(option.name, "")
+                         : known.add_options()(option.name, options::value<std::vector<std::string>>());
+  };
+  std::ranges::for_each(common_options(), add);
+  for (const Command& command : commands()) std::ranges::for_each(command.options, add);
   options::positional_options_description positional;
-  positional.add("command", 1).add("argument", 1);
+  positional.add("words", -1);
 
   options::command_line_parser parser(static_cast<int>(arguments.size()), arguments.data());
   parser.options(known).positional(positional);
@@ -93,36 +34,60 @@ options::variables_map parse(std::span<char*> arguments) {
   return values;
 }
 
+const Command& find_command(const std::string& name) {
+  const auto found = std::ranges::find(commands(), name, &Command::name);
+  if (found != commands().end()) return *found;
+  std::vector<std::string_view> names;
+  for (const Command& command : commands()) names.push_back(command.name);
+  throw UsageError("there is no command '" + name + "'; " + base::suggest(name, names));
+}
+
+void check_arguments(const Command& command, const std::vector<std::string>& given) {
+  const std::string name(command.name);
+  const auto& wanted = command.arguments;
+  if (given.size() < wanted.size() || std::ranges::count(given, "") > 0)
+    throw UsageError(name + " needs " + base::join(wanted, " "));
+  if (given.size() == wanted.size() || (!wanted.empty() && wanted.back().ends_with("..."))) return;
+  throw UsageError(name + (wanted.empty() ? " takes no argument" : " takes only " + base::join(wanted, " ")) +
+                   (name == "run" ? "; a plan's parameters follow --set" : ""));
+}
+
+void take_options(const Command& command, const options::variables_map& values, Invocation& invocation) {
+  for (const auto& [name, value] : values) {
+    if (name == "words") continue;
+    const auto is_it = [&, &wanted = name](const Option& option) { return option.name == wanted; };
+    const auto own = std::ranges::find_if(command.options, is_it);
+    if (own == command.options.end() && std::ranges::none_of(common_options(), is_it))
+      throw UsageError(std::string(command.name) + " takes no --" + name);
+    auto& given = invocation.options[name];
+    if (const auto* const texts = boost::any_cast<std::vector<std::string>>(&value.value())) given = *texts;
+    // As when a variable that should follow it is empty.
+    if (std::ranges::any_of(given, [](const std::string& text) { return text.starts_with("--"); }))
+      throw UsageError("--" + name + " lacks its value");
+    if (given.size() > 1 && (own == command.options.end() || !own->repeats))
+      throw UsageError("--" + name + " is given twice");
+  }
+}
+
 Exit dispatch(const options::variables_map& values, Output& output) {
-  const auto text = [&](const char* name) {
-    return values.count(name) > 0 ? values[name].as<std::string>() : "";
-  };
-  if (values.count("help") > 0 || values.count("version") > 0 || text("command") == "help") {
-    std::cout << (values.count("version") > 0 ? "flextx " FLEXTX_VERSION "\n" : usage);
+  if (values.count("version") > 0) {
+    std::cout << "flextx " FLEXTX_VERSION "\n";
     return Exit::done;
   }
-  const std::string name = text("command");
-  const auto* const command = std::ranges::find(commands, name, &Command::name);
-  if (command == commands.end())
-    throw UsageError(name.empty() ? "no command was given" : "there is no command '" + name + "'");
-  if (command->argument.empty() != text("argument").empty())
-    throw UsageError(name + (command->argument.empty() ? " takes no argument"
-                                                       : " needs " + std::string(command->argument)));
-
-  Invocation invocation{output, text("argument")};
-  for (const auto& [option, owner, takes] : known_options) {
-    if (values.count(option) == 0) continue;
-    if (!owner.empty() && owner != name)
-      throw UsageError("only " + std::string(owner) + " takes --" + option);
-    auto& given = invocation.options[option];
-    if (takes != Option::Takes::nothing) given = values[option].as<std::vector<std::string>>();
-    // As when a variable that should follow it is empty.
-    if (std::ranges::any_of(given, [](const std::string& value) { return value.starts_with("--"); }))
-      throw UsageError(std::string("--") + option + " lacks its value");
-    if (takes == Option::Takes::value && given.size() > 1)
-      throw UsageError(std::string("--") + option + " is given twice");
+  auto words =
+      values.count("words") > 0 ? values["words"].as<std::vector<std::string>>() : std::vector<std::string>();
+  const bool says_help = !words.empty() && words.front() == "help";
+  if (says_help) words.erase(words.begin());
+  if (says_help || values.count("help") + values.count("-h") > 0) {
+    std::cout << (words.empty() ? usage() : usage(find_command(words.front())));
+    return Exit::done;
   }
-  return command->run(invocation);
+  if (words.empty()) throw UsageError("no command was given");
+  const Command& command = find_command(words.front());
+  Invocation invocation{output, {words.begin() + 1, words.end()}};
+  check_arguments(command, invocation.arguments);
+  take_options(command, values, invocation);
+  return command.run(invocation);
 }
 
 Exit run_program(std::span<char*> arguments) {
@@ -130,12 +95,12 @@ Exit run_program(std::span<char*> arguments) {
   Exit exit = Exit::bad_input;
   try {
     exit = dispatch(parse(arguments), output);
-  } catch (const options::too_many_positional_options_error&) {
-    output.error("there are too many arguments; a plan's parameters follow --set; see flextx --help");
   } catch (const options::error& error) {
     output.error(error.what() + std::string("; see flextx --help"));
   } catch (const UsageError& error) {
     output.error(error.what() + std::string("; see flextx --help"));
+  } catch (const BadInput& error) {
+    output.error(error.what());
   } catch (const PlanError& error) {
     output.error(error.what());
   } catch (const ConfigError& error) {
@@ -149,10 +114,6 @@ Exit run_program(std::span<char*> arguments) {
 }
 
 }  // namespace
-
-tm::Settings Invocation::settings() const {
-  return api::load_config(has("config") ? base::Path(value("config")) : api::default_config_path());
-}
 
 }  // namespace flextx::cli
 

@@ -4,6 +4,7 @@
 #include <boost/json/object.hpp>
 #include <boost/json/serialize.hpp>
 #include <boost/json/value.hpp>
+#include <charconv>
 #include <cmath>
 #include <iostream>
 
@@ -23,13 +24,42 @@ struct ToJson {
   }
 };
 
-boost::json::array to_json(const std::vector<std::string>& texts) {
+boost::json::array to_array(const std::vector<std::string>& texts) {
   boost::json::array list;
   for (const std::string& text : texts) list.emplace_back(text);
   return list;
 }
 
+boost::json::object to_object(Output::Fields fields) {
+  boost::json::object object;
+  for (const auto& [key, value] : fields) {
+    if (!value.empty()) object[key] = value;
+  }
+  return object;
+}
+
 }  // namespace
+
+std::string printable(std::string text) {
+  std::ranges::replace_if(text, [](unsigned char c) { return c < ' ' || c == 0x7F; }, ' ');
+  return text;
+}
+
+std::string count_of(std::size_t count, const char* singular, const char* plural) {
+  return std::to_string(count).append(1, ' ').append(count == 1 ? singular : plural);
+}
+
+std::string to_words(const Value& value) {
+  if (const auto* const real = std::get_if<double>(&value.variant())) {
+    std::array<char, 32> digits{};
+    return {digits.data(), std::to_chars(digits.begin(), digits.end(), *real).ptr};
+  }
+  const boost::json::value json = std::visit(ToJson(), value.variant());
+  return json.is_string() ? std::string(json.get_string())
+                          : (json.is_null() ? "" : boost::json::serialize(json));
+}
+
+std::string Output::to_json(Fields fields) { return boost::json::serialize(to_object(fields)); }
 
 struct Output::Json : boost::json::object {
   boost::json::object& last_of(std::string_view list) { return at(list).as_array().back().as_object(); }
@@ -42,6 +72,20 @@ void Output::line(const std::string& text) {
   if (!json_) std::cout << text << '\n' << std::flush;
 }
 
+void Output::table(const Table& rows, bool after_blank_line) {
+  std::vector<std::size_t> widths(rows.front().size());
+  for (const auto& row : rows) {
+    for (std::size_t i = 0; i < row.size(); ++i) widths[i] = std::max(widths[i], row[i].size());
+  }
+  std::string text;
+  for (const auto& row : rows) {
+    if (after_blank_line || !text.empty()) text += '\n';
+    for (std::size_t i = 0; i < row.size(); ++i)
+      text.append(printable(row[i])).append(i + 1 < row.size() ? widths[i] + 2 - row[i].size() : 0, ' ');
+  }
+  line(text);
+}
+
 void Output::error(const std::string& text) {
   if (json_) (*json_)["error"] = text;
   std::cerr << "flextx: " << text << '\n';
@@ -52,7 +96,7 @@ void Output::set(std::string_view key, const Value& value) {
 }
 
 void Output::set(std::string_view key, const std::vector<std::string>& texts) {
-  if (json_) (*json_)[key] = to_json(texts);
+  if (json_) (*json_)[key] = to_array(texts);
 }
 
 void Output::set_flag(std::string_view key, bool flag) {
@@ -64,16 +108,11 @@ void Output::start_list(std::string_view key) {
 }
 
 void Output::append(std::string_view list, Fields fields) {
-  if (!json_) return;
-  boost::json::object item;
-  for (const auto& [key, value] : fields) {
-    if (!value.empty()) item[key] = value;
-  }
-  json_->at(list).as_array().emplace_back(std::move(item));
+  if (json_) json_->at(list).as_array().emplace_back(to_object(fields));
 }
 
 void Output::append_list(std::string_view list, const std::vector<std::string>& texts) {
-  if (json_) json_->at(list).as_array().emplace_back(to_json(texts));
+  if (json_) json_->at(list).as_array().emplace_back(to_array(texts));
 }
 
 void Output::extend_last(std::string_view list, std::string_view key, int number) {
@@ -81,13 +120,22 @@ void Output::extend_last(std::string_view list, std::string_view key, int number
 }
 
 void Output::extend_last(std::string_view list, std::string_view key, const std::vector<std::string>& texts) {
-  if (json_) json_->last_of(list)[key] = to_json(texts);
+  if (json_) json_->last_of(list)[key] = to_array(texts);
 }
 
 void Output::extend_last(std::string_view list, std::string_view key, const Parameters& values) {
   if (!json_) return;
   boost::json::object& object = json_->last_of(list)[key].emplace_object();
   for (const auto& [name, value] : values) object[name] = std::visit(ToJson(), value.variant());
+}
+
+void Output::extend_last(std::string_view list, std::string_view key, const std::vector<Row>& rows) {
+  if (!json_) return;
+  boost::json::array& all = json_->last_of(list)[key].emplace_array();
+  for (const Row& row : rows) {
+    boost::json::array& values = all.emplace_back(boost::json::array()).as_array();
+    for (const Value& value : row) values.push_back(std::visit(ToJson(), value.variant()));
+  }
 }
 
 void Output::finish(bool ok) {

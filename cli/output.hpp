@@ -15,10 +15,15 @@ class Output {
  public:
   using Fields = std::initializer_list<std::pair<std::string_view, std::string_view>>;
 
+  using Table = std::vector<std::vector<std::string>>;  // the first row has the headings
+
+  static std::string to_json(Fields fields);
+
   explicit Output(bool json);
   ~Output();
 
   void line(const std::string& text);
+  void table(const Table& rows, bool after_blank_line = true);
   void error(const std::string& text);
 
   void set(std::string_view key, const Value& value);
@@ -32,6 +37,7 @@ class Output {
   void extend_last(std::string_view list, std::string_view key, int number);
   void extend_last(std::string_view list, std::string_view key, const std::vector<std::string>& texts);
   void extend_last(std::string_view list, std::string_view key, const Parameters& values);
+  void extend_last(std::string_view list, std::string_view key, const std::vector<Row>& rows);
 
   void finish(bool ok);
 
@@ -40,5 +46,11 @@ class Output {
 
   std::unique_ptr<Json> json_;
 };
+
+// A database's message can quote users' data, which must not drive the terminal.
+std::string printable(std::string text);
+std::string count_of(std::size_t count, const char* singular, const char* plural);
+// NULL is empty, and a blob is in hexadecimal.
+std::string to_words(const Value& value);
 
 }  // namespace flextx::cli

@@ -4,6 +4,7 @@
 #include <array>
 
 #include "base/names.hpp"
+#include "tm/plans/report.hpp"
 
 namespace flextx::cli {
 namespace {
@@ -31,9 +32,9 @@ std::string describe(const StepReport& step, bool is_held) {
 
 }  // namespace
 
-std::string printable(std::string text) {
-  std::ranges::replace_if(text, [](unsigned char c) { return c < ' ' || c == 0x7F; }, ' ');
-  return text;
+std::string describe_step(const tm::flex::StepDefinition& written, const tm::flex::Progress& progress) {
+  if (progress.standing.state == StepState::not_started && !progress.standing.declined) return "not started";
+  return describe(tm::report_step(written.name, progress), progress.hold.has_value());
 }
 
 const char* to_word(PlanOutcome outcome) {

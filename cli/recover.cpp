@@ -1,5 +1,9 @@
+#include <iostream>
+
 #include "cli/commands.hpp"
+#include "cli/overview.hpp"
 #include "cli/plan_output.hpp"
+#include "tm/plans/admission.hpp"
 #include "tm/plans/plans.hpp"
 #include "tm/runtime/engine.hpp"
 #include "tm/runtime/succession.hpp"
@@ -9,9 +13,7 @@ namespace {
 
 constexpr base::Duration longest_pause_in_a_plan = std::chrono::minutes(1);
 
-std::string branches(std::size_t count) {
-  return std::to_string(count) + (count == 1 ? " branch" : " branches");
-}
+std::string branches(std::size_t count) { return count_of(count, "branch", "branches"); }
 
 bool has_orphans(tm::Coordinator& coordinator) try {
   return !coordinator.log.plans().orphans().empty();
@@ -50,12 +52,44 @@ void finish_plans(tm::Engine& engine, tm::RecoveryReport& report, Output& output
   std::ranges::move(left.left, std::back_inserter(report.left));
 }
 
+// Null for what recovery leaves as it is.
+const char* action_on(const Item& item) {
+  if (item.has_owner) return nullptr;
+  if (item.kind == Kind::committing) return "commit";
+  if (item.kind == Kind::aborting) return "roll back";
+  if (item.kind == Kind::promised) return "ask its superior";
+  return item.plan && !tm::has_code(item.plan->definition) ? "go on with it" : nullptr;
+}
+
+Exit rehearse(tm::Coordinator& coordinator, Output& output) {
+  output.start_list("actions");
+  Output::Table table{{"ID", "WOULD", "REASON"}};
+  bool leaves_trouble = false;
+  for (const Item& item : look(coordinator).items) {
+    const char* const action = action_on(item);
+    if (action == nullptr && !item.needs_attention()) continue;
+    leaves_trouble |= action == nullptr;
+    table.push_back({item.id_text(), action != nullptr ? action : "leave it", item.reason});
+    output.append("actions", {{"id", item.id_text()},
+                              {"kind", to_string(item.kind)},
+                              {"would", table.back()[1]},
+                              {"reason", item.reason}});
+  }
+  table.size() > 1 ? output.table(table, false) : output.line("There is nothing to do.");
+  return leaves_trouble ? Exit::attention : Exit::done;
+}
+
+void show_progress(const tm::Diagnostic& told) {
+  if (std::string_view(told.event) == "progress") std::cerr << "flextx: " + told.message + "\n";
+}
+
 }  // namespace
 
 Exit recover(const Invocation& invocation) {
-  tm::Engine engine(invocation.settings(), no_diagnostics);
+  tm::Engine engine(invocation.settings(), show_progress);
   tm::Coordinator& coordinator = engine.coordinator();
   Output& output = invocation.output;
+  if (invocation.has("dry-run")) return rehearse(coordinator, output);
   tm::RecoveryReport report = tm::recover(coordinator, tm::Copies::trust);
   output.start_list("plans");
   if (has_orphans(coordinator)) finish_plans(engine, report, output);
@@ -68,7 +102,7 @@ Exit recover(const Invocation& invocation) {
   output.set("rolled_back", report.rolled_back);
   output.start_list("left");
   for (const auto& [kind, transaction, resource, message] : report.left) {
-    output.line(message);
+    output.line(printable(message));
     output.append("left", {{"kind", to_string(kind)},
                            {"transaction", transaction},
                            {"resource", resource},
@@ -76,25 +110,6 @@ Exit recover(const Invocation& invocation) {
   }
   if (!report.needs_attention()) output.line("Nothing needs attention.");
   return report.needs_attention() ? Exit::attention : Exit::done;
-}
-
-Exit forget(const Invocation& invocation) {
-  tm::Engine engine(invocation.settings(), no_diagnostics);
-  tm::DecisionLog& log = engine.coordinator().log;
-  std::size_t count = 0;
-  for (const tm::Heuristic& heuristic : log.heuristics()) {
-    if (tm::to_text(heuristic.transaction) != invocation.argument) continue;
-    log.forget(heuristic);
-    ++count;
-  }
-  if (count == 0) {
-    invocation.output.error("no heuristic outcome is recorded for '" + invocation.argument +
-                            "'; flextx recover lists them");
-    return Exit::bad_input;
-  }
-  invocation.output.line("Forgot " + branches(count) + ".");
-  invocation.output.set("forgotten", count);
-  return Exit::done;
 }
 
 }  // namespace flextx::cli

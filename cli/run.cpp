@@ -1,5 +1,4 @@
 #include <algorithm>
-#include <charconv>
 #include <flextx/flextx.hpp>
 
 #include "base/names.hpp"
@@ -20,28 +19,6 @@ using Run = std::shared_ptr<tm::Execution>;
 
 constexpr base::Duration time_to_notice_a_signal(50);
 
-// Only what would print the same again is a number, so 007 stays text and 12.50 stays exact.
-Value integer_or_text(const std::string& text) {
-  std::int64_t integer = 0;
-  std::from_chars(text.data(), text.data() + text.size(), integer);
-  return std::to_string(integer) == text ? Value(integer) : Value(text);
-}
-
-Parameters read_parameters(const Invocation& invocation) {
-  Parameters parameters;
-  for (const std::string option : {"set", "text"}) {
-    for (const std::string& pair : invocation.values(option)) {
-      const std::size_t equals = pair.find('=');
-      if (equals == 0 || equals == std::string::npos) throw UsageError("--" + option + " takes name=value");
-      const std::string value = pair.substr(equals + 1);
-      if (!parameters.emplace(pair.substr(0, equals), option == "set" ? integer_or_text(value) : value)
-               .second)
-        throw UsageError("the parameter '" + pair.substr(0, equals) + "' is given twice");
-    }
-  }
-  return parameters;
-}
-
 // A misspelt name would otherwise leave a default in force.
 void check_spelling(const flex::Program& program, const Parameters& given) {
   std::set<std::string> used(flex::clock_names.begin(), flex::clock_names.end());
@@ -58,7 +35,7 @@ void check_spelling(const flex::Program& program, const Parameters& given) {
         throw PlanError(
             ("the plan has no parameter '" + name).append("'; did you mean '").append(other).append("'?"));
     }
-    api::report(tm::Severity::warning, "the plan does not use the parameter '" + name + "'");
+    api::report({tm::Severity::warning, "failure", "the plan does not use the parameter '" + name + "'"});
   }
 }
 
@@ -109,7 +86,7 @@ void await(tm::Execution& run) {
     try {
       run.abort("it was interrupted");
     } catch (const Error& error) {
-      api::report(tm::Severity::warning, error.what());
+      api::report({tm::Severity::warning, "failure", error.what()});
     }
   }
 }
@@ -117,8 +94,8 @@ void await(tm::Execution& run) {
 }  // namespace
 
 Exit run(const Invocation& invocation) {
-  const api::CheckedPlan plan = api::load_plan(invocation.argument);
-  const Parameters parameters = read_parameters(invocation);
+  const api::CheckedPlan plan = api::load_plan(invocation.arguments.front());
+  const Parameters parameters = invocation.parameters();
   const std::string key = invocation.value("key");
   if (invocation.has("key") && key.empty()) throw UsageError("the key is empty");
 

@@ -50,4 +50,5 @@ show_log() { docker logs --tail 40 "$project-$1"; }
 print_mode_env() {
   print_export FLEXTX_TEST_NETWORK "$project"
   print_export FLEXTX_TEST_IMAGE flextx-test-base
+  print_export FLEXTX_TEST_POSTGRES_IMAGE "flextx-test-postgres:${image_tag-}"
 }

@@ -144,8 +144,9 @@ int Context::conclude(const Work::Result& result, int code) {
 const std::shared_ptr<Work>& Context::work() {
   if (!work_ || !work_->is_over()) return work_;
   decoy_.reset();
-  // The timeout cut the connections. A program that has kept its handles will expect them to work.
-  if (const auto crew = work_->had_timed_out() && crews_ ? crews_->find_idle() : nullptr) {
+  // A timeout or a deadlock cut the connections. A program that has kept its handles will expect them to
+  // work.
+  if (const auto crew = work_->was_cut_short() && crews_ ? crews_->find_idle() : nullptr) {
     for (const auto& link : crew->links) link->refresh();
   }
   work_.reset();
@@ -247,6 +248,11 @@ int Context::set_transaction_timeout(TRANSACTION_TIMEOUT seconds) {
   if (seconds < 0) return fail(TX_EINVAL, "the timeout is negative; pass seconds, or 0 for none");
   characteristics.timeout = seconds;
   return TX_OK;
+}
+
+const char* Context::metrics() {
+  if (!characteristics.open) throw Error("this thread has not called tx_open");
+  return (metrics_ = connect().engine()->coordinator().exposition()).c_str();
 }
 
 // ----- Handles

@@ -32,6 +32,8 @@ class Context {
   int set_transaction_control(TRANSACTION_CONTROL value);
   int set_transaction_timeout(TRANSACTION_TIMEOUT seconds);
 
+  const char* metrics();
+
   // Throws Error, and then leaves the transaction only a rollback: some of its work has nowhere to go.
   void* native(std::string_view resource, const xa_switch_t& kind);
 
@@ -65,6 +67,7 @@ class Context {
   std::optional<Crews> crews_;
   std::shared_ptr<Work> work_;
   std::unique_ptr<Decoy> decoy_;
+  std::string metrics_;
 };
 
 // Sets base::last_error(), and returns the code.

@@ -20,10 +20,13 @@ void* hook_context = nullptr;
 
 }  // namespace
 
-void report(tm::Severity severity, const std::string& message) {
+void report(const tm::Diagnostic& diagnostic) {
+  const auto& [severity, event, message, transaction, resource] = diagnostic;
   const std::lock_guard lock(base::per_process<HookMutex>());
   if (hook != nullptr) {
-    hook(static_cast<int>(severity), message.c_str(), hook_context);
+    const flextx_diagnostic told{static_cast<int>(severity), event, transaction.c_str(), resource.c_str(),
+                                 message.c_str()};
+    hook(&told, hook_context);
   } else if (severity != tm::Severity::info) {
     std::fprintf(stderr, "flextx: %s\n", message.c_str());
   }

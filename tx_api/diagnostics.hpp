@@ -7,6 +7,6 @@
 namespace flextx::api {
 
 // Passes a message to the application's hook, or to stderr.
-void report(tm::Severity severity, const std::string& message);
+void report(const tm::Diagnostic& diagnostic);
 
 }  // namespace flextx::api

@@ -1,5 +1,6 @@
 #include <atomic>
 #include <flextx/flextx.hpp>
+#include <random>
 
 #include "base/process.hpp"
 #include "tm/plans/plans.hpp"
@@ -11,7 +12,7 @@
 
 namespace flextx {
 
-class FLEXTX_HIDDEN Manager::State {
+class FLEXTX_LOCAL Manager::State {
  public:
   explicit State(tm::Settings settings) : settings_(std::move(settings)), run_(start().release()) {}
 
@@ -23,7 +24,7 @@ class FLEXTX_HIDDEN Manager::State {
     try {
       tm::close_thread_links();
     } catch (const xa::Failure& failure) {
-      api::report(tm::Severity::warning, failure.what());
+      api::report({tm::Severity::warning, "failure", failure.what()});
     }
   }
 
@@ -71,6 +72,30 @@ Transaction Manager::begin(std::chrono::milliseconds timeout) {
   if (timeout.count() < 0) throw Error("the timeout is negative; pass zero for none");
   return Transaction(std::make_unique<Transaction::State>(api::Work::begin(state_->engine(), timeout)));
 }
+
+void Manager::transact(const std::function<void(Transaction&)>& work, int most_attempts) {
+  for (int attempt = 1;; ++attempt) {
+    Transaction transaction = begin();
+    const std::shared_ptr<api::Work> own = transaction.state().work;
+    try {
+      work(transaction);
+      if (transaction.state_ && !own->is_over()) transaction.commit();
+      return;
+    } catch (const OutcomeUnknown&) {
+      throw;
+    } catch (const std::exception&) {
+      // Work on a native handle fails in the application's own way.
+      transaction.rollback();
+      if (attempt >= most_attempts || !own->had_conflict() || own->top().status != ots::Status::rolled_back)
+        throw;
+    }
+    // At random, so that two that have met do not meet again.
+    const std::chrono::microseconds longest(1000U << std::min(attempt, 8));
+    std::this_thread::sleep_for(std::chrono::microseconds(std::random_device()()) % longest);
+  }
+}
+
+std::string Manager::metrics() { return state_->engine()->coordinator().exposition(); }
 
 Transaction Manager::join(std::string_view token) {
   return Transaction(std::make_unique<Transaction::State>(api::Work::join(state_->engine(), token)));

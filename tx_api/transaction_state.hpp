@@ -2,12 +2,11 @@
 
 #include <flextx/flextx.hpp>
 
-#include "tx_api/hidden.hpp"
 #include "tx_api/work.hpp"
 
 namespace flextx {
 
-class FLEXTX_HIDDEN Transaction::State {
+class FLEXTX_LOCAL Transaction::State {
  public:
   // For its innermost level.
   explicit State(std::shared_ptr<api::Work> shared) : work(std::move(shared)), level(work->innermost()) {}

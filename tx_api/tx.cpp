@@ -126,6 +126,12 @@ int flextx_reply(char* token) {
   });
 }
 
+const char* flextx_metrics() {
+  const char* text = nullptr;
+  call([&](Context& context) { return text = context.metrics(), TX_OK; });
+  return text;
+}
+
 int ax_reg(int rmid, XID* xid, long flags) {
   flextx::tm::Link* const link = flextx::tm::thread_link(rmid);
   return link == nullptr || xid == nullptr || flags != TMNOFLAGS ? TMER_INVAL : link->on_ax_reg(*xid);

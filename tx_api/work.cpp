@@ -24,9 +24,10 @@ auto as_error(Step step) try {
 }
 
 // PostgreSQL would doom the transaction by itself. The other engines are made to behave the same.
-[[noreturn]] void fail(tm::Transaction& transaction, const std::string& reason) {
+[[noreturn]] void fail(tm::Transaction& transaction, xa::Code code, const std::string& reason) {
+  if (!transaction.is_cut_short()) transaction.note_failure(code);
   transaction.set_rollback_only(reason);
-  throw StatementError(transaction.veto());
+  throw StatementError(transaction.veto(), transaction.has_met_conflict());
 }
 
 }  // namespace
@@ -66,7 +67,8 @@ std::shared_ptr<Level> Work::open_level(tm::Transaction& transaction) {
 }
 
 void Work::let_go() {
-  had_timed_out_ = transaction_->has_timed_out();
+  was_cut_short_ = transaction_->is_cut_short();
+  had_conflict_ = transaction_->has_met_conflict();
   levels_.resize(1);
   transaction_.reset();
   lease_.reset();
@@ -177,7 +179,7 @@ tm::Link& Work::enlist(const Level& level, std::string_view resource, const xa_s
   try {
     enlist({&link, 1});
   } catch (const xa::Failure& failure) {
-    fail(*held, failure.what());
+    fail(*held, failure.code(), failure.what());
   }
   return *link;
 }
@@ -194,13 +196,13 @@ flextx::Result Work::execute(const Level& level, std::string_view resource, std:
                              const Parameters& parameters) {
   const Grip held = grip_innermost(level);
   if (const std::string veto = held->veto(); !veto.empty())
-    throw StatementError("the transaction can only roll back: " + veto);
+    throw StatementError("the transaction can only roll back: " + veto, held->has_met_conflict());
   try {
     return held->execute(built_in(level, resource, nullptr), sql, parameters);
   } catch (const xa::Failure& failure) {
     const std::string message = std::string(resource) + ": " + failure.what();
     if (failure.code() == xa::Code::invalid) throw Error(message);
-    fail(*held, message);
+    fail(*held, failure.code(), message);
   }
 }
 
@@ -213,7 +215,8 @@ std::shared_ptr<Level> Work::begin_child(const Level& parent) {
   return open_level(*held);
 }
 
-Work::Result Work::after_ending(std::size_t depth, Result result) {
+Work::Result Work::after_ending(std::size_t depth, tm::Transaction::Result ended) {
+  Result result{std::move(ended), transaction_->has_met_conflict()};
   is_ending_child_ = false;
   depth == 0 ? let_go() : levels_.resize(depth);
   return result;
@@ -280,7 +283,7 @@ void Work::release() {
 // ----- Outcomes
 
 void throw_unless_committed(const Work::Result& result) {
-  if (result.outcome == Outcome::rolled_back) throw RolledBack(result.reason);
+  if (result.outcome == Outcome::rolled_back) throw RolledBack(result.reason, result.is_retryable);
   if (result.outcome != Outcome::committed) throw_unless_rolled_back(result);
 }
 

@@ -32,7 +32,9 @@ struct Level {
 // Methods throw Error.
 class Work : public std::enable_shared_from_this<Work> {
  public:
-  using Result = tm::Transaction::Result;
+  struct Result : tm::Transaction::Result {
+    bool is_retryable = false;
+  };
 
   // The sole use of a transaction that is still at work.
   class Grip {
@@ -60,7 +62,9 @@ class Work : public std::enable_shared_from_this<Work> {
   bool is_inherited() const { return birthplace_.inherited(); }
   // It has ended, or has gone back to wait for its superior.
   bool is_over() const { return is_over_; }
-  bool had_timed_out() const { return had_timed_out_; }
+  // These two are for when it is over.
+  bool was_cut_short() const { return was_cut_short_; }
+  bool had_conflict() const { return had_conflict_; }
   const Level& top() const { return *top_; }
   std::shared_ptr<Level> innermost();
   std::weak_ptr<tm::Engine> engine();
@@ -102,7 +106,7 @@ class Work : public std::enable_shared_from_this<Work> {
   Grip grip_to_end(const Level& level);
   void require_own_thread() const;
   std::shared_ptr<Level> open_level(tm::Transaction& transaction);
-  Result after_ending(std::size_t depth, Result result);
+  Result after_ending(std::size_t depth, tm::Transaction::Result ended);
   void let_go();
 
   const base::Birthplace birthplace_;
@@ -114,7 +118,8 @@ class Work : public std::enable_shared_from_this<Work> {
   std::vector<std::shared_ptr<Level>> levels_;
   Level* top_ = nullptr;
   std::size_t children_ = 0;
-  bool had_timed_out_ = false;
+  bool was_cut_short_ = false;
+  bool had_conflict_ = false;
   bool is_ending_child_ = false;
   std::atomic<bool> is_over_ = false;
   std::optional<std::thread::id> tied_to_;  // by a foreign switch

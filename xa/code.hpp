@@ -36,6 +36,10 @@ enum class Code : int {
 };
 
 constexpr bool is_rollback(Code code) { return code >= Code::rb_rollback && code <= Code::rb_transient; }
+// Another transaction was in the way.
+constexpr bool is_conflict(Code code) {
+  return code == Code::rb_deadlock || code == Code::rb_timeout || code == Code::rb_transient;
+}
 constexpr bool is_heuristic(Code code) {
   return code >= Code::heuristic_mixed && code <= Code::heuristic_hazard;
 }

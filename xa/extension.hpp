@@ -57,6 +57,13 @@ enum class Affinity {
 
 enum class Savepoint { set, release, roll_back };
 
+// Between two sessions of one server.
+struct LockWait {
+  std::uint64_t waiter;
+  std::uint64_t holder;
+  std::string identity;  // which differs if the same two meet again
+};
+
 // One line of `flextx doctor`.
 struct Finding {
   enum class Level {
@@ -82,7 +89,7 @@ class Extension {
   // The client library's handle. It stays the same across reconnects.
   virtual void* native() = 0;
   // Throws with XAER_INVAL if the statement was refused before it ran, and with XA_RBINTEGRITY if a server
-  // failed it for the data that it met.
+  // failed it for the data that it met. After a conflict, the code is one for which is_conflict() holds.
   virtual Result execute(std::string_view sql, const Parameters& parameters) = 0;
 
   // Before xa_start. The branch will run nothing but these and its marker, and will not be asked to prepare.
@@ -102,6 +109,11 @@ class Extension {
   // Ends the active branch from another thread, so that nothing sent afterwards can commit. What is returned,
   // if anything, does the part that has to wait for the server, and may outlive this object.
   virtual std::function<void()> interrupt() = 0;
+
+  // The server's number for this connection. Zero if there is no server.
+  virtual std::uint64_t session() { return 0; }
+  // Outside a branch. Of the whole server.
+  virtual std::vector<LockWait> lock_waits() { return {}; }
 
   virtual Affinity affinity() const = 0;
   // Identifies the branch that was prepared last. It is logged with the decision, for fence() and fate().

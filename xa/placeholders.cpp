@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <boost/algorithm/string/predicate.hpp>
+#include <utility>
 
 #include "xa/code.hpp"
 
@@ -144,6 +145,20 @@ Placeholders find_placeholders(std::string_view sql, Dialect dialect) {
     found.sql += dialect.family == Dialect::Family::postgres ? "$" + std::to_string(found.names.size()) : "?";
   }
   return found;
+}
+
+std::vector<std::pair<std::string_view, bool>> split_at_semicolons(std::string_view script, Dialect dialect) {
+  const Scanner scanner(script, dialect);
+  std::vector<std::pair<std::string_view, bool>> pieces;
+  bool has_word = false;
+  for (std::size_t start = 0, at = 0, end = 0; at < script.size(); at = end) {
+    end = scanner.token_end(at);
+    has_word |= starts_word(script[at]);
+    if (script[at] != ';' && end < script.size()) continue;
+    pieces.emplace_back(script.substr(start, end - start), std::exchange(has_word, false));
+    start = end;
+  }
+  return pieces;
 }
 
 const Value& parameter(const Parameters& parameters, std::string_view name) {

@@ -31,6 +31,10 @@ struct Placeholders {
 // such as a[1:n] as they are.
 Placeholders find_placeholders(std::string_view sql, Dialect dialect);
 
+// Cuts a script after each semicolon that is not quoted or in a comment. Each piece comes with whether it has
+// any word.
+std::vector<std::pair<std::string_view, bool>> split_at_semicolons(std::string_view script, Dialect dialect);
+
 // PostgreSQL takes such a statement only before the first query, unless it changes nothing. So where a marker
 // has to come before the work, these run before the marker as well.
 bool sets_isolation(std::string_view sql);

@@ -5,6 +5,7 @@
 #include <string>
 #include <vector>
 
+#include "rm_adapters/common/number.hpp"
 #include "rm_adapters/common/step_table.hpp"
 #include "xa/code.hpp"
 #include "xa/extension.hpp"
@@ -37,8 +38,19 @@ inline bool means_bad_data(std::string_view sqlstate) {
 }
 
 inline xa::Failure statement_failure(const char* sqlstate, const std::string& message) {
-  return {sqlstate != nullptr && means_bad_data(sqlstate) ? xa::Code::rb_integrity : xa::Code::rm_error,
-          message};
+  const std::string_view state = sqlstate != nullptr ? sqlstate : "";
+  if (state == "40001" || state == "40P01" || state == "55P03") return {xa::Code::rb_transient, message};
+  return {means_bad_data(state) ? xa::Code::rb_integrity : xa::Code::rm_error, message};
+}
+
+// From the columns waiter, holder and identity.
+inline std::vector<xa::LockWait> to_lock_waits(const std::vector<std::vector<std::string>>& rows) {
+  std::vector<xa::LockWait> waits;
+  waits.reserve(rows.size());
+  for (const auto& row : rows)
+    waits.push_back(
+        {parse_number<std::uint64_t>(row.at(0)), parse_number<std::uint64_t>(row.at(1)), row.at(2)});
+  return waits;
 }
 
 // What an adapter has to provide: one connection, and the database's side of each XA call. ResourceManager

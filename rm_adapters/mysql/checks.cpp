@@ -29,6 +29,23 @@ xa::Finding check_version(const Connection& connection) {
 
 }  // namespace
 
+// MariaDB's lists come from a cache, so only a waiter that is still in a statement counts. The LIMIT
+// overrides sql_select_limit.
+const char* lock_waits_query(const Connection& connection) {
+  if (!connection.is_mariadb()) {
+    return "SELECT r.processlist_id, b.processlist_id, w.requesting_engine_lock_id FROM "
+           "performance_schema.data_lock_waits w "
+           "JOIN performance_schema.threads r ON r.thread_id = w.requesting_thread_id "
+           "JOIN performance_schema.threads b ON b.thread_id = w.blocking_thread_id LIMIT 100000";
+  }
+  return "SELECT r.trx_mysql_thread_id, b.trx_mysql_thread_id, p.query_id FROM "
+         "information_schema.innodb_lock_waits w "
+         "JOIN information_schema.innodb_trx r ON r.trx_id = w.requesting_trx_id "
+         "JOIN information_schema.innodb_trx b ON b.trx_id = w.blocking_trx_id "
+         "JOIN information_schema.processlist p ON p.id = r.trx_mysql_thread_id AND p.command <> 'Sleep' "
+         "WHERE r.trx_state = 'LOCK WAIT' AND b.trx_id <> 0 LIMIT 100000";
+}
+
 Findings inspect(Connection& connection) {
   const std::string flush = connection.query("SELECT @@innodb_flush_log_at_trx_commit").value();
   const Response scan = connection.exchange("XA RECOVER");
@@ -68,6 +85,11 @@ Findings inspect_further(Connection& connection) {
       check("privileges", sees_transactions, "the user has PROCESS", Level::advice,
             "without PROCESS, decisions delivered by recovery stay in the log until the server restarts",
             "GRANT PROCESS ON *.* to the user"),
+      check("deadlocks", !connection.exchange(lock_waits_query(connection)).failed(),
+            "its lock waits can be seen", Level::advice,
+            "its lock waits cannot be seen, so a deadlock between databases lasts until timeouts.lock",
+            connection.is_mariadb() ? "GRANT PROCESS ON *.* to the user"
+                                    : "GRANT SELECT ON performance_schema.* to the user"),
   };
 }
 

@@ -10,4 +10,7 @@ Findings inspect(Connection& connection);
 // What else `flextx doctor` looks at.
 Findings inspect_further(Connection& connection);
 
+// Who waits for whom.
+const char* lock_waits_query(const Connection& connection);
+
 }  // namespace flextx::rm::mysql

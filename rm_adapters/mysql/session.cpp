@@ -81,6 +81,10 @@ class MysqlSession final : public Session {
   std::string ailment() override;
   void savepoint(xa::Savepoint action, std::size_t depth) override;
   std::function<void()> interrupt() override { return connection_.interrupt(); }
+  std::uint64_t session() override { return connection_.id().number; }
+  std::vector<xa::LockWait> lock_waits() override {
+    return to_lock_waits(ask(lock_waits_query(connection_)).rows);
+  }
   xa::Affinity affinity() const override {
     return connection_.is_tapped() ? xa::Affinity::connection : xa::Affinity::caller;
   }

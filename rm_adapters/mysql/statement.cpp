@@ -1,5 +1,7 @@
 #include "rm_adapters/mysql/statement.hpp"
 
+#include <mysqld_error.h>
+
 #include <memory>
 
 #include "rm_adapters/common/number.hpp"
@@ -163,6 +165,8 @@ class Statement {
     constexpr std::array<unsigned, 4> bad_data{1265, 1364, 1366, 3819};
     if (status != 0 && std::ranges::count(bad_data, mysql_stmt_errno(get())) > 0)
       throw xa::Failure(xa::Code::rb_integrity, mysql_stmt_error(get()));
+    if (status != 0 && mysql_stmt_errno(get()) == ER_LOCK_WAIT_TIMEOUT)
+      throw xa::Failure(xa::Code::rb_timeout, mysql_stmt_error(get()));
     if (status != 0) throw statement_failure(mysql_stmt_sqlstate(get()), mysql_stmt_error(get()));
   }
 

@@ -56,7 +56,11 @@ Findings inspect_further(Connection& connection) {
       "'u'");
   return {check("tables", unlogged.value(0) == "0", "all are logged", Level::advice,
                 unlogged.value(0) + " would be emptied by a crash, such as " + unlogged.value(1),
-                "ALTER TABLE ... SET LOGGED for those that transactions write")};
+                "ALTER TABLE ... SET LOGGED for those that transactions write"),
+          check("deadlocks", !connection.exchange(lock_waits_query).failed(), "its lock waits can be seen",
+                Level::advice,
+                "its lock waits cannot be seen, so a deadlock between databases lasts until timeouts.lock",
+                "grant SELECT on pg_locks, and EXECUTE on pg_lock_status and pg_blocking_pids")};
 }
 
 }  // namespace flextx::rm::postgres

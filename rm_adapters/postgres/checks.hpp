@@ -10,4 +10,9 @@ Findings inspect(Connection& connection);
 // What else `flextx doctor` looks at.
 Findings inspect_further(Connection& connection);
 
+// Who waits for whom. A prepared transaction shows as the holder 0.
+inline constexpr const char* lock_waits_query =
+    "SELECT pid, pg_catalog.unnest(pg_catalog.pg_blocking_pids(pid)), virtualtransaction "
+    "FROM pg_catalog.pg_locks WHERE NOT granted";
+
 }  // namespace flextx::rm::postgres

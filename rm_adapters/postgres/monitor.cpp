@@ -57,12 +57,14 @@ void Monitor::on_result(PGresult* result) noexcept {
 void Monitor::on_error(const PGresult* result) {
   // A failed transaction has given up its settings, and yet is still there.
   if (seen_.error.empty()) check_beacon();
+  const char* const sqlstate = PQresultErrorField(result, PG_DIAG_SQLSTATE);
   // A procedure can commit before it fails, and libpq's own errors say nothing of what the server did.
-  const bool may_have_run = PQresultErrorField(result, PG_DIAG_CONTEXT) != nullptr ||
-                            PQresultErrorField(result, PG_DIAG_SQLSTATE) == nullptr;
+  const bool may_have_run = PQresultErrorField(result, PG_DIAG_CONTEXT) != nullptr || sqlstate == nullptr;
   seen_.ran_on |= seen_.disturbed && may_have_run;
   seen_.disturbed = true;
-  if (seen_.error.empty()) seen_.error = message_of(result);
+  if (!seen_.error.empty()) return;
+  seen_.error = message_of(result);
+  seen_.sqlstate = sqlstate != nullptr ? sqlstate : "";
 }
 
 void Monitor::check_beacon() {

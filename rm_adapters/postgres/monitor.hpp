@@ -20,8 +20,9 @@ class Monitor {
     bool ran_on = false;        // a statement may have taken effect after that
     bool restarted = false;     // the transaction certainly ended
     bool committed = false;
-    bool reset = false;  // by PQreset, after which nothing could run
-    std::string error;   // the one that put the transaction in its failed state
+    bool reset = false;    // by PQreset, after which nothing could run
+    std::string error;     // the one that put the transaction in its failed state
+    std::string sqlstate;  // of that
   };
 
   // To be run in each branch. It changes nothing there, but the server reports the setting whenever it

@@ -71,6 +71,8 @@ class PostgresSession final : public Session {
   std::string ailment() override;
   void savepoint(xa::Savepoint action, std::size_t depth) override;
   std::function<void()> interrupt() override { return connection_.interrupt(); }
+  std::uint64_t session() override { return static_cast<std::uint64_t>(PQbackendPID(connection_.handle())); }
+  std::vector<xa::LockWait> lock_waits() override { return to_lock_waits(ask(lock_waits_query).rows); }
   xa::Affinity affinity() const override { return xa::Affinity::none; }
   std::string receipt() const override {
     return base::Encoder().counted(cluster_).counted(prepared_txid_).take();
@@ -307,7 +309,8 @@ void PostgresSession::examine() {
       throw Failure(Code::rm_failed, "the connection to PostgreSQL was lost");
     }
     if (connection_.status() == PQTRANS_INERROR) {
-      veto_.emplace(Code::rb_rollback,
+      const Code cause = statement_failure(seen.sqlstate.c_str(), "").code();
+      veto_.emplace(xa::is_conflict(cause) ? cause : Code::rb_rollback,
                     "a statement failed, which aborts a PostgreSQL transaction: " + seen.error);
     }
   } catch (const Failure& failure) {

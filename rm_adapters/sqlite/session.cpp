@@ -167,7 +167,7 @@ Result SqliteSession::execute(std::string_view sql, const Parameters& parameters
   } catch (const SqlError& error) {
     const bool stopped_by_guard = error.primary_code() == SQLITE_INTERRUPT ||
                                   error.primary_code() == SQLITE_BUSY || error.primary_code() == SQLITE_AUTH;
-    if (stopped_by_guard && guard().doom()) throw Failure(Code::rm_error, guard().doom()->what());
+    if (stopped_by_guard && guard().doom()) throw Failure(*guard().doom());
     if (error.primary_code() == SQLITE_AUTH)
       throw Failure(Code::rm_error, "only flextx may begin or end the transaction, or change its journal");
     throw;

@@ -4,6 +4,6 @@ target_link_libraries(flextx_bench PRIVATE flextx_api flextx_test_support Boost:
 
 add_library(flextx_idle_switch MODULE idle/switch.c)
 target_include_directories(flextx_idle_switch PRIVATE ${PROJECT_SOURCE_DIR}/xa/include)
-add_dependencies(flextx_bench flextx_idle_switch)
+add_dependencies(flextx_bench flextx_cli flextx_idle_switch)
 target_compile_definitions(flextx_bench PRIVATE FLEXTX_IDLE_SWITCH="$<TARGET_FILE:flextx_idle_switch>")
 flextx_precompile(flextx_bench future)

@@ -11,4 +11,7 @@ bool measure_recovery();
 // Prints memory, descriptors and log size over many commits. False if one of them grows.
 bool measure_endurance(std::int64_t commits);
 
+// The time to free a dead program's locks, and to end a deadlock.
+bool measure_operations();
+
 }  // namespace flextx::bench

@@ -18,7 +18,8 @@ int main(int argc, char** argv) try {
   std::int64_t commits = 0;
   bench::Field field{};
   options::options_description known(
-      "./dev bench [throughput | lone | coordinator | latency | saga | services | plans | recovery | "
+      "./dev bench [throughput | lone | coordinator | latency | saga | services | operations | plans | "
+      "recovery | "
       "endurance]\n"
       "Exits with 1 if a target is missed");
   auto add = known.add_options();
@@ -55,6 +56,7 @@ int main(int argc, char** argv) try {
       {"latency", bench::measure_latency},
       {"saga", [&] { return bench::measure_saga(effort); }},
       {"services", [&] { return bench::measure_services(effort); }},
+      {"operations", bench::measure_operations},
       {"plans", bench::measure_plans},
       {"recovery", bench::measure_recovery},
       {"endurance", [&] { return bench::measure_endurance(commits); }}};

@@ -15,8 +15,6 @@ using test::Bank;
 using test::Client;
 using test::Engine;
 
-void ignore(tm::Severity /*severity*/, const std::string& /*message*/) {}
-
 std::string note_sql(std::uint64_t id) { return "INSERT INTO transfers VALUES (" + std::to_string(id) + ")"; }
 
 // Returns the receipt.
@@ -48,7 +46,7 @@ std::string abandon_on_mysql(const test::Database& database, const rm::mysql::Co
 void leave_unfinished(Bank& bank, const tm::Settings& settings, Engine behind, std::uint64_t count) {
   rm::mysql::Connection server(bank[Engine::mysql].url(), {});
   server.open();
-  tm::Engine engine(settings, ignore);
+  tm::Engine engine(settings, tm::no_diagnostics);
   tm::Coordinator& run = engine.coordinator();
   run.log.begin_run();
   const auto postgres = run.find("postgres")->new_link();
@@ -77,7 +75,7 @@ Cost cost_to_recover(Engine behind, std::uint64_t count) {
 
   const auto start = std::chrono::steady_clock::now();
   const std::clock_t cpu_before = std::clock();
-  tm::Engine engine(settings, ignore);
+  tm::Engine engine(settings, tm::no_diagnostics);
   const tm::RecoveryReport report = tm::recover(engine.coordinator());
   const Cost cost{std::chrono::duration<double>(std::chrono::steady_clock::now() - start).count(),
                   static_cast<double>(std::clock() - cpu_before) / CLOCKS_PER_SEC};

@@ -58,9 +58,9 @@ Stage::Stage(const std::vector<long>& kinds, const std::string& delivery) {
   }
   scratch_.write("flextx.toml", text);
   current = this;
-  const auto keep = [](int, const char* message, void*) {
+  const auto keep = [](const flextx_diagnostic* told, void*) {
     const std::lock_guard lock(current.load()->mutex_);
-    current.load()->diagnostics_.append(message).append("\n");
+    current.load()->diagnostics_.append(told->message).append("\n");
   };
   flextx_set_diagnostics(keep, nullptr);
 }

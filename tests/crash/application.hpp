@@ -13,7 +13,7 @@ namespace flextx::test {
 class Application {
  public:
   Application(tm::Settings settings, Probe& probe)
-      : probe_(probe), engine_(with_probe(std::move(settings)), ignore, Probe::files()) {}
+      : probe_(probe), engine_(with_probe(std::move(settings)), tm::no_diagnostics, Probe::files()) {}
 
   ~Application() {
     links_.clear();
@@ -52,8 +52,6 @@ class Application {
   bool has_decisions() { return !engine_.coordinator().ledger.unattended(base::Instant::max()).empty(); }
 
  private:
-  static void ignore(tm::Severity /*severity*/, const std::string& /*message*/) {}
-
   // A resource that votes no, which makes the others roll back after they have prepared.
   static const xa_switch_t* objector() {
     constexpr auto open = [](char*, int, long) { return XA_OK; };

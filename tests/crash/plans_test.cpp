@@ -19,8 +19,6 @@ namespace flex = tm::flex;
 using Kind = Victim::Kind;
 using Program = std::shared_ptr<const flex::Program>;
 
-void ignore(tm::Severity /*severity*/, const std::string& /*message*/) {}
-
 // The table has no key, so that work which is done twice shows.
 void equip(flex::StepDefinition& step, Engine engine, bool fails) {
   const std::string insert = "INSERT INTO deeds VALUES (:plan, '" + step.name + "', ";
@@ -96,7 +94,7 @@ class PlanTrials {
             const std::function<void()>& while_it_runs) const {
     tm::Settings settings = api::load_config(bank_.config());
     Probe::wrap(settings.resources);
-    tm::Engine engine(settings, ignore, Probe::files());
+    tm::Engine engine(settings, tm::no_diagnostics, Probe::files());
     engine.start();
     probe.watch_everything();
     const auto run = engine.coordinator().plans().submit({program, {{"plan", plan}}});
@@ -130,7 +128,7 @@ class PlanTrials {
   }
 
   void settle() {
-    tm::Engine engine(api::load_config(bank_.config()), ignore);
+    tm::Engine engine(api::load_config(bank_.config()), tm::no_diagnostics);
     engine.start();
     const auto is_clear = [&] {
       const auto is_journal = [](const std::string& name) {

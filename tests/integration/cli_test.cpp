@@ -59,7 +59,7 @@ TEST_CASE("bad usage exits with 2 and says what is wrong") {
       {{"recovr"}, "no command 'recovr'"},
       {{"recover", "--jsn"}, "--jsn"},
       {{"recover", "now"}, "takes no argument"},
-      {{"forget"}, "needs a transaction's id"},
+      {{"forget"}, "forget needs ID"},
       {{"doctor", "--config", "/nonexistent/flextx.toml"}, "cannot read"},
   }));
   const Ran ran = run_cli(arguments);

@@ -9,6 +9,7 @@
 #include "tests/support/catch.hpp"
 #include "tests/support/hooked/resource.hpp"
 #include "tests/support/process.hpp"
+#include "tm/protocol/identity.hpp"
 
 namespace flextx::test {
 namespace {
@@ -53,8 +54,9 @@ TEST_CASE_METHOD(CrashFixture,
                  "a running program recovers for one that dies and tells its diagnostics hook") {
   std::atomic<bool> told = false;
   flextx_set_diagnostics(
-      [](int severity, const char* message, void* flag) {
-        if (severity == FLEXTX_INFO && std::string_view(message).starts_with("recovery committed"))
+      [](const flextx_diagnostic* news, void* flag) {
+        if (news->severity == FLEXTX_INFO && std::string_view(news->event) == "recovered" &&
+            *news->resource != '\0' && tm::parse_transaction_id(news->transaction))
           *static_cast<std::atomic<bool>*>(flag) = true;
       },
       &told);

@@ -59,8 +59,7 @@ Cost cost_of(Way way, int participants) {
     if (way == Way::logical) config += "protocol = 'logical-log'\n";
   }
   const Scratch scratch;
-  tm::Engine engine(api::load_config(scratch.write("flextx.toml", config)),
-                    [](tm::Severity, const std::string&) {});
+  tm::Engine engine(api::load_config(scratch.write("flextx.toml", config)), tm::no_diagnostics);
   tm::Coordinator& coordinator = engine.coordinator();
   coordinator.log.begin_run();
   tm::recovery_pass(coordinator);

@@ -156,7 +156,7 @@ TEST_CASE("markers stay in one table whatever a step does to its session") {
   check_nothing_is_left(bank);
   if (!is_postgres) return;
   bank[engine].query("CREATE SCHEMA other; CREATE TABLE other.flextx_steps (LIKE flextx_steps)");
-  CHECK_THAT(Manager().run(plan).reason, has("could hold the markers"));
+  CHECK_THAT(Manager().run(plan).reason, has("use a role that may write to only one"));
 }
 
 TEST_CASE("a prepared step that an administrator has rolled back takes its plan with it") {

@@ -192,7 +192,7 @@ class Victim {
     if (requests_answered < 0) limit_ = "1m";
     configure(proxy.port());
     const Variable configuration("FLEXTX_CONFIG", scratch_ / "flextx.toml");
-    flextx_set_diagnostics([](int, const char*, void*) {}, nullptr);
+    flextx_set_diagnostics([](const flextx_diagnostic*, void*) {}, nullptr);
     int result = TX_ROLLBACK;
     if (tx_open() == TX_OK && tx_begin() == TX_OK) {
       for (const Engine engine : both_servers)

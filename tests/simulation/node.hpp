@@ -26,7 +26,7 @@ class Node final : private tm::Background {
         spawn_(std::move(spawn)),
         log_(std::move(log)),
         coordinator_(settings, *log_, world.clock, *this, network,
-                     [this](tm::Severity, const std::string& message) { env_.trace("reports", message); }) {}
+                     [this](const tm::Diagnostic& told) { env_.trace("reports", told.message); }) {}
 
   ~Node() override {
     coordinator_.plans().stop();
@@ -164,6 +164,7 @@ class Node final : private tm::Background {
 
   void cancel_timer(const Timer& timer) override { timers_->erase(timer); }
   void run_later(Task task) override { start_thread(std::move(task)); }
+  void watch_for_deadlocks() override {}
   void wake_recovery() override { woken_ = true; }
 
   // These threads do not keep the program from closing.

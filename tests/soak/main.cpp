@@ -194,13 +194,9 @@ class Soak {
     long replayed = 0;
     std::istringstream messages(read_file(bank_.scratch() / messages_file));
     for (std::string line; std::getline(messages, line);) {
-      std::istringstream words(line);
-      std::string word;
-      long count = 0;
       replayed += line.ends_with(" was replayed") ? 1 : 0;
-      if (!line.starts_with("recovery committed ")) continue;
-      if (words >> word >> word >> count) committed += count;
-      if (words >> word >> word >> word >> word >> count) rolled_back += count;
+      committed += line.find(": recovery committed ") != std::string::npos ? 1 : 0;
+      rolled_back += line.find(": recovery rolled back ") != std::string::npos ? 1 : 0;
     }
     const auto elapsed = std::chrono::steady_clock::now() - began_;
     std::cout << done_ << " faults in " << elapsed / 1s

@@ -23,8 +23,8 @@ class Teller {
         pause_(pause),
         journal_(append_to(journal_file)) {
     dup2(append_to(messages_file), STDERR_FILENO);
-    flextx_set_diagnostics([](int, const char* text, void*) { dprintf(STDERR_FILENO, "%s\n", text); },
-                           nullptr);
+    flextx_set_diagnostics(
+        [](const flextx_diagnostic* told, void*) { dprintf(STDERR_FILENO, "%s\n", told->message); }, nullptr);
     // Each start makes this file longer, and so gets ids of its own.
     const int starts = append_to("starts");
     dprintf(starts, ".");

@@ -1,11 +1,11 @@
 #include "tests/support/site.hpp"
 
-#include <link.h>
-#include <sys/auxv.h>
+#include <unistd.h>
 
 #include <boost/algorithm/string/replace.hpp>
 #include <list>
 #include <map>
+#include <sstream>
 
 #include "rm_adapters/common/url.hpp"
 #include "rm_adapters/sqlite/address.hpp"
@@ -38,8 +38,8 @@ class Loopback final : public Site {
     return database.url_at(links_.emplace_back(from, to_string(database.engine()), port).proxy.port());
   }
 
-  void add(const std::string& host, const Words& arguments) override {
-    running_[host].command = Words{"/proc/self/exe"} + arguments;
+  void add(const std::string& host, const Words& arguments, const fs::path& program) override {
+    running_[host].command = Words{program} + arguments;
   }
   void start(const std::string& host) override {
     running_.at(host).process.emplace(running_.at(host).command);
@@ -76,22 +76,20 @@ class Loopback final : public Site {
   std::map<std::string, Running> running_;
 };
 
-// Copies this program with its loader and libraries, so that it runs in an image of any distribution. Returns
+// Copies a program with its loader and libraries, so that it runs in an image of any distribution. Returns
 // the command that starts the copy.
-Words copy_program(const fs::path& directory) {
-  std::map<ElfW(Addr), fs::path> loaded;
-  dl_iterate_phdr(
-      [](dl_phdr_info* object, std::size_t, void* all) {
-        if (*object->dlpi_name == '/')
-          static_cast<decltype(loaded)*>(all)->emplace(object->dlpi_addr, object->dlpi_name);
-        return 0;
-      },
-      &loaded);
-  fs::create_directory(directory);
-  for (const auto& [address, path] : loaded) fs::copy_file(path, directory / path.filename());
-  fs::copy_file("/proc/self/exe", directory / "program");
-  return {directory / loaded.at(getauxval(AT_BASE)).filename(), "--library-path", directory,
-          directory / "program"};
+Words copy_program(const fs::path& program, const fs::path& directory) {
+  fs::create_directories(directory);
+  const auto copy = [&](const fs::path& file) {
+    fs::copy_file(file, directory / file.filename(), fs::copy_options::skip_existing);
+    return directory / file.filename();
+  };
+  fs::path loader;
+  std::istringstream words(run({"ldd", program}).output);
+  for (std::string before, word; words >> word; before = word) {
+    if (word.starts_with('/')) before == "=>" ? copy(word) : loader = copy(word);
+  }
+  return {loader, "--library-path", directory, copy(program)};
 }
 
 // Out of reach of Ctrl-C, so that a cut is always mended.
@@ -103,7 +101,7 @@ Words mount(const fs::path& directory) {
 
 class Containers final : public Site {
  public:
-  explicit Containers(Bank& bank) : program_(copy_program(bank.scratch() / "program")) {
+  explicit Containers(Bank& bank) : programs_(bank.scratch() / "programs") {
     const std::string user = std::to_string(getuid()) + ":" + std::to_string(getgid());
     // Docker would ask the host's name servers for a host that is down. --dns keeps that question inside.
     options_ =
@@ -132,10 +130,10 @@ class Containers final : public Site {
     return boost::replace_first_copy(url, "@127.0.0.1:", "@" + to_string(database.engine()) + ":");
   }
 
-  void add(const std::string& host, const Words& arguments) override {
+  void add(const std::string& host, const Words& arguments, const fs::path& program) override {
     try_docker({"rm", "--force", added_.emplace_back(container(host))});
     docker(Words{"create", "--name", container(host), "--network-alias", host} + options_ +
-           Words{required_variable("FLEXTX_TEST_IMAGE")} + program_ + arguments);
+           Words{required_variable("FLEXTX_TEST_IMAGE")} + copy_program(program, programs_) + arguments);
   }
   void start(const std::string& host) override { docker({"start", container(host)}); }
   void kill(const std::string& host) override {
@@ -155,7 +153,7 @@ class Containers final : public Site {
   std::string container(const std::string& host) const { return network_ + "-" + host; }
 
   const std::string network_ = required_variable("FLEXTX_TEST_NETWORK");
-  const Words program_;
+  const fs::path programs_;
   Words options_;
   Words added_;
 };

@@ -1,4 +1,4 @@
-// Hosts that can be killed and cut off. Each runs a copy of the calling program.
+// Hosts that can be killed and cut off. Each runs one program.
 #pragma once
 
 #include <memory>
@@ -24,7 +24,10 @@ class Site {
   virtual std::string route(const std::string& from, const std::string& to, unsigned port) = 0;
   virtual std::string route(const std::string& from, const Database& database) = 0;
 
-  virtual void add(const std::string& host, const Words& arguments) = 0;
+  virtual void add(const std::string& host, const Words& arguments, const std::filesystem::path& program) = 0;
+  void add(const std::string& host, const Words& arguments) {
+    add(host, arguments, std::filesystem::canonical("/proc/self/exe"));
+  }
   virtual void start(const std::string& host) = 0;
   // Throws if the host had died by itself.
   virtual void kill(const std::string& host) = 0;

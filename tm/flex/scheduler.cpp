@@ -175,11 +175,19 @@ void Scheduler::abort(std::string reason) {
   rule(PlanOutcome::rolled_back, std::move(reason), {});
 }
 
-void Scheduler::amend(std::shared_ptr<const Program> program) {
-  require_undecided();
+void Scheduler::amend(std::shared_ptr<const Program> program, Timing timing) {
+  if (timing == Timing::before_ruling) require_undecided();
   if (asking_) throw Error("it is too late: the plan has run out of steps, and waits for its answer");
   const std::shared_ptr<const Program> before = std::exchange(program_, std::move(program));
   restore_marking();
+}
+
+void Scheduler::hurry() {
+  for (Node step = 0; step < program_->root(); ++step) {
+    if (state_.steps[step].due <= now_) continue;
+    change(step).due = {};
+    to_review_.push_back(step);
+  }
 }
 
 // ----- Events

@@ -44,6 +44,9 @@ struct Agenda {
   std::optional<base::Moment> alarm;  // when to call advance() if nothing else happens
 };
 
+// When a change can be made. One that leaves the constraints as they are needs no undecided plan.
+enum class Timing { before_ruling, any_time };
+
 class Scheduler {
  public:
   struct Options {
@@ -77,8 +80,10 @@ class Scheduler {
   void on_damage(std::string description);
 
   // Both throw Error if it is too late. Steps keep their numbers, and new ones come last.
-  void amend(std::shared_ptr<const Program> program);
+  void amend(std::shared_ptr<const Program> program, Timing timing = Timing::before_ruling);
   void abort(std::string reason);
+  // Ends the pauses before further tries.
+  void hurry();
 
   // Every step is committed or undone.
   bool is_over() const { return is_decided() && unfinished_ == 0; }

@@ -17,6 +17,7 @@ struct Heuristic {
   Outcome outcome = Outcome::hazard;
   std::string detail;
 
+  std::string name() const { return to_text(transaction).append(1, '.').append(resource); }
   bool operator==(const Heuristic&) const = default;
 };
 
@@ -91,6 +92,12 @@ class DecisionLog {
   virtual void record(const Heuristic& heuristic) = 0;
   virtual std::vector<Heuristic> heuristics() = 0;
   virtual void forget(const Heuristic& heuristic) = 0;
+
+  // Small records that any process may write, each under a kind and a name of flextx's own choosing. Durable
+  // on return.
+  virtual void put_note(std::string_view kind, const std::string& name, std::string_view bytes) = 0;
+  virtual std::map<std::string, std::string> notes(std::string_view kind) = 0;
+  virtual void erase_note(std::string_view kind, const std::string& name) = 0;
 
   virtual PlanStore& plans() = 0;
 };

@@ -25,10 +25,6 @@ base::Path DirectoryLog::run_path(const Uuid& run) const {
   return directory_.path_of(to_text(run), run_kind);
 }
 
-base::Path DirectoryLog::heuristic_path(const Heuristic& heuristic) const {
-  return directory_.path_of(to_text(heuristic.transaction) + "." + heuristic.resource, heuristic_kind);
-}
-
 std::optional<Uuid> DirectoryLog::read_identity() const {
   const auto file = directory_.files().open(directory_.identity_path());
   if (!file) return std::nullopt;
@@ -134,22 +130,42 @@ void DirectoryLog::retain(const Uuid& run, const std::vector<Decision>& decision
 
 bool DirectoryLog::is_retired(const Uuid& run) { return open_run(run) == nullptr && is_native(run); }
 
-void DirectoryLog::record(const Heuristic& heuristic) {
-  directory_.publish(heuristic_path(heuristic), format::heuristic_file(id_, heuristic));
-}
-
-std::vector<Heuristic> DirectoryLog::heuristics() {
-  std::vector<Heuristic> found;
-  for (const std::string& stem : directory_.stems(heuristic_kind)) {
-    const base::Path path = directory_.path_of(stem, heuristic_kind);
+// By their stems.
+template <class Decode>
+auto DirectoryLog::read_files(std::string_view kind, Decode decode) {
+  std::map<std::string, decltype(decode(kind))> found;
+  for (const std::string& stem : directory_.stems(kind)) {
+    const base::Path path = directory_.path_of(stem, kind);
     if (const auto file = directory_.files().open(path))
-      found.push_back(decode_file(*file, path, format::read_heuristic_file));
+      found.emplace(stem, decode_file(*file, path, decode));
   }
   return found;
 }
 
-void DirectoryLog::forget(const Heuristic& heuristic) {
-  directory_.files().remove(heuristic_path(heuristic));
+void DirectoryLog::record(const Heuristic& heuristic) {
+  directory_.publish(directory_.path_of(heuristic.name(), heuristic_kind),
+                     format::heuristic_file(id_, heuristic));
+}
+
+std::vector<Heuristic> DirectoryLog::heuristics() {
+  std::vector<Heuristic> found;
+  for (auto& [stem, heuristic] : read_files(heuristic_kind, format::read_heuristic_file))
+    found.push_back(std::move(heuristic));
+  return found;
+}
+
+void DirectoryLog::forget(const Heuristic& heuristic) { erase_note(heuristic_kind, heuristic.name()); }
+
+void DirectoryLog::put_note(std::string_view kind, const std::string& name, std::string_view bytes) {
+  directory_.publish(directory_.path_of(name, kind), format::note_file(id_, bytes));
+}
+
+std::map<std::string, std::string> DirectoryLog::notes(std::string_view kind) {
+  return read_files(kind, format::read_note_file);
+}
+
+void DirectoryLog::erase_note(std::string_view kind, const std::string& name) {
+  directory_.files().remove(directory_.path_of(name, kind));
   directory_.sync();
 }
 

@@ -54,11 +54,16 @@ class DirectoryLog : public DecisionLog {
   std::vector<Heuristic> heuristics() override;
   void forget(const Heuristic& heuristic) override;
 
+  void put_note(std::string_view kind, const std::string& name, std::string_view bytes) override;
+  std::map<std::string, std::string> notes(std::string_view kind) override;
+  void erase_note(std::string_view kind, const std::string& name) override;
+
   PlanStore& plans() override { return plans_; }
 
  private:
   base::Path run_path(const Uuid& run) const;
-  base::Path heuristic_path(const Heuristic& heuristic) const;
+  template <class Decode>
+  auto read_files(std::string_view kind, Decode decode);
 
   std::optional<Uuid> read_identity() const;
   Uuid establish_identity();

@@ -10,6 +10,7 @@ using base::Malformed;
 constexpr std::string_view identity_magic = "flextxID";
 constexpr std::string_view run_magic = "flextxRN";
 constexpr std::string_view heuristic_magic = "flextxHR";
+constexpr std::string_view note_magic = "flextxNT";
 constexpr std::uint8_t row_version = 1;
 
 enum class Record : std::uint8_t { decision = 1, drop = 2, script = 3, superior = 4 };
@@ -100,6 +101,15 @@ std::optional<Decision> read_decision_row(std::string_view bytes) {
   apply(records, decisions);
   if (decisions.size() != 1) throw Malformed("it does not hold one decision");
   return std::move(decisions.begin()->second);
+}
+
+std::string note_file(const Uuid& log, std::string_view content) {
+  return whole_file(header(note_magic, {log, {}}), content);
+}
+
+std::string read_note_file(std::string_view bytes) {
+  read_header(bytes, note_magic);
+  return std::string(first_frame(bytes));
 }
 
 std::string heuristic_file(const Uuid& log, const Heuristic& heuristic) {

@@ -32,6 +32,9 @@ inline std::string abort_row() { return row(""); }
 // Empty for an abort.
 std::optional<Decision> read_decision_row(std::string_view bytes);
 
+std::string note_file(const Uuid& log, std::string_view content);
+std::string read_note_file(std::string_view bytes);
+
 std::string heuristic_file(const Uuid& log, const Heuristic& heuristic);
 Heuristic read_heuristic_file(std::string_view bytes);
 

@@ -49,10 +49,6 @@ std::string TableLog::decision_key(const TransactionId& transaction) const {
   return database_.key("decision", to_text(transaction));
 }
 
-std::string TableLog::heuristic_key(const Heuristic& heuristic) const {
-  return database_.key("heuristic", to_text(heuristic.transaction) + "." + heuristic.resource);
-}
-
 TableLog::Record TableLog::to_record(const Uuid& run, const Decision& decision) const {
   return {decision_key({run, decision.sequence}), format::decision_row(decision)};
 }
@@ -200,13 +196,16 @@ void TableLog::sync() {
   change.commit();
 }
 
-// ----- Heuristic outcomes
+// ----- Heuristic outcomes and notes
 
-void TableLog::record(const Heuristic& heuristic) {
-  const Record record{heuristic_key(heuristic), format::heuristic_file(id_, heuristic)};
+void TableLog::put(const Record& record) {
   Change change(database_);
   change->lock(record.key) ? change->update(record) : change->add(record);
   change.commit();
+}
+
+void TableLog::record(const Heuristic& heuristic) {
+  put({database_.key("heuristic", heuristic.name()), format::heuristic_file(id_, heuristic)});
 }
 
 std::vector<Heuristic> TableLog::heuristics() {
@@ -216,8 +215,21 @@ std::vector<Heuristic> TableLog::heuristics() {
   return found;
 }
 
-void TableLog::forget(const Heuristic& heuristic) {
-  const std::string key = heuristic_key(heuristic);
+void TableLog::forget(const Heuristic& heuristic) { erase_note("heuristic", heuristic.name()); }
+
+void TableLog::put_note(std::string_view kind, const std::string& name, std::string_view bytes) {
+  put({database_.key(kind, name), format::note_file(id_, bytes)});
+}
+
+std::map<std::string, std::string> TableLog::notes(std::string_view kind) {
+  std::map<std::string, std::string> found;
+  for (const auto& [key, body] : database_.list(database_.key(kind)))
+    found.emplace(LogDatabase::leaf(key), decode_row(key, body, format::read_note_file));
+  return found;
+}
+
+void TableLog::erase_note(std::string_view kind, const std::string& name) {
+  const std::string key = database_.key(kind, name);
   Change change(database_);
   change->erase({&key, 1});
   change.commit();

@@ -59,13 +59,17 @@ class TableLog : public DecisionLog {
   std::vector<Heuristic> heuristics() override;
   void forget(const Heuristic& heuristic) override;
 
+  void put_note(std::string_view kind, const std::string& name, std::string_view bytes) override;
+  std::map<std::string, std::string> notes(std::string_view kind) override;
+  void erase_note(std::string_view kind, const std::string& name) override;
+
   PlanStore& plans() override { return *plans_; }
 
  private:
   using Record = xa::LogTables::Record;
 
   std::string decision_key(const TransactionId& transaction) const;
-  std::string heuristic_key(const Heuristic& heuristic) const;
+  void put(const Record& record);
   Record to_record(const Uuid& run, const Decision& decision) const;
   std::optional<Uuid> read_identity();
   Uuid establish_identity(const Uuid& id_if_new);

@@ -26,7 +26,7 @@ class Attempts {
 
   bool round() {
     const std::string key = coordinator_.replayer.marker(id_, link_.name());
-    OwnBranch branch(link_, {coordinator_.log.run(), ++coordinator_.last_sequence});
+    OwnBranch branch(link_, coordinator_.new_id());
     script_.set_isolation(database());
     if (!database().markers().add(key, divergence_)) {
       divergence_ = database().markers().confirm(key);
@@ -48,7 +48,9 @@ class Attempts {
     divergence_ = script_.run_again(database());
     if (!divergence_.empty()) return false;
     branch.commit();
-    coordinator_.report(Severity::info, link_.name() + ": transaction " + to_text(id_) + " was replayed");
+    coordinator_.report({Severity::info, "replayed",
+                         link_.name() + ": transaction " + to_text(id_) + " was replayed", to_text(id_),
+                         link_.name()});
     return true;
   } catch (const xa::Failure& failure) {
     if (failure.code() != xa::Code::rb_integrity) throw;

@@ -42,6 +42,17 @@ Change set_accept(std::string steps) {
   };
 }
 
+Change set_compensation(std::string_view step, std::string sql) {
+  return [name = std::string(step), sql = std::move(sql)](const Program& program, const PlanState&,
+                                                          Definition& plan) {
+    const Node node = program.outline.require(name, {});
+    if (plan.steps[node].compensate.empty() || program.is_outside(node))
+      program.outline.fail(of_step(node, "compensate"), "it has no compensation in a database to replace");
+    plan.steps[node].compensate = {{{sql}}};
+    return name + " was given the compensation: " + sql;
+  };
+}
+
 Change add_contingent(flex::StepDefinition step) {
   return [step = std::move(step)](const Program&, const PlanState&, Definition& plan) {
     if (step.instead_of.empty())

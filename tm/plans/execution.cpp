@@ -54,7 +54,7 @@ void Execution::require_running() const {
     throw Error("the plan is not running here, since it does not have its key");
 }
 
-void Execution::amend(const Change& change) {
+void Execution::amend(const Change& change, flex::Timing timing) {
   const Lock lock(mutex_);
   require_running();
   flex::Definition definition = program().definition;
@@ -64,7 +64,7 @@ void Execution::amend(const Change& change) {
     const auto amended = std::make_shared<const flex::Program>(std::move(definition));
     admit(coordinator_, *amended, scheduler_.state().parameters);
     admit_change(program(), *amended, scheduler_.state());
-    scheduler_.amend(amended);
+    scheduler_.amend(amended, timing);
   } catch (const flex::Fault& fault) {
     throw Error(fault.what());
   }
@@ -77,6 +77,14 @@ void Execution::abort(const std::string& reason) {
   const Lock lock(mutex_);
   require_running();
   scheduler_.abort(reason);
+  advance();
+  call_helpers();
+}
+
+void Execution::hurry() {
+  const Lock lock(mutex_);
+  require_running();
+  scheduler_.hurry();
   advance();
   call_helpers();
 }
@@ -179,7 +187,7 @@ void Execution::on_log_trouble(const std::string& reason, Errand again) {
   if (std::exchange(log_trouble_, message).empty()) {
     log_trouble_since_ = now;
     ready_.emplace_back([this, message] {
-      coordinator_.report(Severity::error, message);
+      coordinator_.report({Severity::error, "log_failure", message, to_text(id_)});
       return [] {};
     });
   }
@@ -260,6 +268,9 @@ void Execution::wind_up(Lock& lock) {
   if (!is_over || !has_nothing_to_do()) return;
   if (has_key && published_ != Published::final) return ready_.push_back(publish_report());
   ended_ = true;
+  const bool has_committed = scheduler_.state().ruling.outcome == PlanOutcome::committed;
+  if (key_state_ == KeyState::held)
+    ++(has_committed ? coordinator_.metrics.committed_plans : coordinator_.metrics.rolled_back_plans);
   ++running_;
   cancel_timers(lock);
   base::unlocked(lock, [this, left = remains()]() mutable { on_end_(std::move(left)); });

@@ -59,9 +59,13 @@ class Execution : public std::enable_shared_from_this<Execution> {
   // The same, but it returns as well if the plan has nothing to do for longer than that pause.
   void wait_while_busy(base::Instant deadline, base::Duration longest_pause) const;
 
-  // Both throw Error if it is too late, or the plan would be a bad one.
-  void amend(const Change& change);
+  // Until what has happened so far is in the log. False if the deadline comes first.
+  bool wait_until_durable(base::Instant deadline) const;
+
+  // These throw Error if it is too late, or the plan would be a bad one.
+  void amend(const Change& change, flex::Timing timing = flex::Timing::before_ruling);
   void abort(const std::string& reason);
+  void hurry();
 
   // Cancels its attempts and starts nothing more. When its errands have ended, abandon() leaves it to
   // recovery.

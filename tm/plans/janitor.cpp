@@ -77,8 +77,8 @@ bool Janitor::erase_markers(const std::string& resource, const std::vector<std::
   return true;
 } catch (const std::exception& error) {
   if (failing_.insert(resource).second)
-    coordinator_.report(Severity::warning,
-                        resource + ": the markers of finished plans stay for now: " + error.what());
+    coordinator_.report({Severity::warning, "failure",
+                         resource + ": the markers of finished plans stay for now: " + error.what()});
   return false;
 }
 

@@ -69,8 +69,8 @@ Execution::Errand Execution::publish_report() {
     try {
       coordinator_.log.plans().expire_claims(coordinator_.clock.moment());
     } catch (const std::exception& error) {
-      coordinator_.report(Severity::warning,
-                          std::string("old keys stay in the log for now: ") + error.what());
+      coordinator_.report({Severity::warning, "log_failure",
+                           std::string("old keys stay in the log for now: ") + error.what(), to_text(id_)});
     }
     return [this, is_over] {
       log_trouble_.clear();

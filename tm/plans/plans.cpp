@@ -16,7 +16,7 @@ std::shared_ptr<Execution> Plans::submit(Submission submission) {
   const auto shelf = has_code(program.definition) ? PlanStore::Shelf::code : PlanStore::Shelf::sql;
   // Should the run be replaced between these two, the journal is forfeit, and the plan ends.
   std::shared_ptr<Journal> journal = coordinator_.log.plans().journal(shelf);
-  return enrol({{coordinator_.log.run(), ++coordinator_.last_sequence},
+  return enrol({coordinator_.new_id(),
                 std::move(submission.program),
                 {coordinator_.clock.moment(), std::move(submission.parameters)},
                 std::move(submission.key),
@@ -128,7 +128,8 @@ void report_stuck_plans(Coordinator& coordinator, RecoveryReport& report) try {
       const flex::Progress& progress = state.steps[step];
       if (progress.setbacks == 0) continue;
       const bool is_unproven = progress.error.empty();
-      if (!is_unproven && coordinator.clock.moment() - progress.since < coordinator.delivery_wait) continue;
+      if (!is_unproven && !is_stuck(progress, coordinator.clock.moment(), coordinator.delivery_wait))
+        continue;
       report.left.push_back({is_unproven ? Kind::unproven : Kind::stuck_plan, to_text(id),
                              definition.steps[step].resource, describe_setback(id, definition, state, step)});
     }

@@ -33,6 +33,9 @@ class Plans {
   // recovery pass, which frees the locks of their attempts that were cut short.
   std::vector<std::shared_ptr<Execution>> adopt(RecoveryReport& report, Copies copies = Copies::distrust);
 
+  // Carries out what operators have asked of the plans that run here, and answers them. Never throws.
+  void obey_orders();
+
   // Halts the plans whose journal this process has lost, and frees their branches. True if there are any.
   bool give_up_forfeited();
 

@@ -38,6 +38,10 @@ PlanReport report_plan(const TransactionId& id, const flex::Definition& definiti
   return report;
 }
 
+bool is_stuck(const flex::Progress& progress, base::Moment now, base::Duration patience) {
+  return progress.setbacks > 0 && !progress.error.empty() && now - progress.since >= patience;
+}
+
 std::string describe_setback(const TransactionId& id, const flex::Definition& definition,
                              const flex::PlanState& state, flex::Node step) {
   const flex::Progress& progress = state.steps[step];

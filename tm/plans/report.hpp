@@ -9,6 +9,8 @@ StepReport report_step(const std::string& name, const flex::Progress& progress);
 // Without `finished` and the steps that need attention, which depend on the time.
 PlanReport report_plan(const TransactionId& id, const flex::Definition& definition,
                        const flex::PlanState& state);
+// Whether something other than a proof has been failing for it for that long.
+bool is_stuck(const flex::Progress& progress, base::Moment now, base::Duration patience);
 // For a step with setbacks.
 std::string describe_setback(const TransactionId& id, const flex::Definition& definition,
                              const flex::PlanState& state, flex::Node step);

@@ -47,6 +47,15 @@ bool Execution::wait_until_logged() const {
   return is_logged();
 }
 
+bool Execution::wait_until_durable(base::Instant deadline) const {
+  constexpr base::Duration time_between_looks(5);
+  Lock lock(mutex_);
+  const Journal::Position wanted = wanted_;
+  while (durable_ < wanted && !halted_ && coordinator_.clock.now() < deadline)
+    coordinator_.clock.wait_until(changed_, lock, coordinator_.clock.now() + time_between_looks);
+  return durable_ >= wanted;
+}
+
 bool Execution::wait(std::optional<base::Instant> deadline) const {
   Lock lock(mutex_);
   if (deadline) return changed_.wait_until(lock, *deadline, [this] { return is_at_rest(); });
@@ -75,7 +84,8 @@ PlanReport Execution::report_locked() const {
 
 void Execution::call_hook(const std::function<void()>& hook) const {
   const auto complain = [&](const std::string& what) {
-    coordinator_.report(Severity::warning, "a callback of plan " + to_text(id_) + " threw: " + what);
+    coordinator_.report({Severity::warning, "failure",
+                         "a callback of plan " + to_text(id_) + " threw: " + what, to_text(id_)});
   };
   try {
     hook();
@@ -92,7 +102,7 @@ void Execution::note_progress(Node step) {
     announced_.erase(step);
   } else if (announced_.insert(step).second) {
     ready_.emplace_back([this, message = describe_setback(id_, program().definition, state, step)] {
-      coordinator_.report(Severity::error, message);
+      coordinator_.report({Severity::error, "stuck_plan", message, to_text(id_)});
       return [] {};
     });
   }

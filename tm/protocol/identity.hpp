@@ -8,6 +8,7 @@
 #include <string>
 #include <string_view>
 
+#include "base/clock.hpp"
 #include "xa/xid.hpp"
 
 namespace flextx::tm {
@@ -34,6 +35,15 @@ struct TransactionId {
     return run < other.run ? std::strong_ordering::less : std::strong_ordering::greater;
   }
 };
+
+// A sequence number only ever rises, and keeps up with the Unix time in microseconds. So whatever names a
+// transaction also tells its age.
+inline std::uint64_t first_sequence_at(base::Moment moment) {
+  return static_cast<std::uint64_t>(std::chrono::microseconds(moment.time_since_epoch()).count());
+}
+inline base::Moment beginning_of(const TransactionId& id) {
+  return base::Moment(base::Duration(id.sequence / 1000));
+}
 
 // "<run>.<sequence>"
 std::string to_text(const TransactionId& id);

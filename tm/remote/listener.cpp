@@ -62,7 +62,7 @@ void Listener::accept_all() {
       session.thread = start_background_thread([this, &session] { serve(session); });
       sessions_.splice(sessions_.end(), added);
     } catch (const std::runtime_error& error) {
-      report_(Severity::warning, std::string("a connection was turned away: ") + error.what());
+      report_({Severity::warning, "failure", std::string("a connection was turned away: ") + error.what()});
     }
   }
 }

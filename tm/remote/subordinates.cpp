@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "tm/log/acts.hpp"
 #include "tm/remote/peers.hpp"
 
 namespace flextx::tm::remote {
@@ -115,6 +116,8 @@ Answer Subordinates::conclude_for_other_run(const Superior& superior, const Tran
                                             Verdict verdict) {
   DecisionLog& log = coordinator_.log;
   if (!log.has(id)) {
+    if (const auto manual = manual_verdict(read_acts(log, Register::history), id))
+      return {to_word(intended_outcome(*manual)), "an operator has resolved its part"};
     if (log.is_native(id.run)) return {to_word(intended_outcome(verdict))};
     return {Word::elsewhere, "its part was prepared with another copy of its log"};
   }
@@ -177,7 +180,7 @@ std::vector<std::pair<Superior, TransactionId>> Subordinates::sweep() {
   for (auto& [superior, entry] : entries_) {
     // The gateway's superior cannot be asked, and does not forget a branch.
     if (entry.is_taken || !entry.transaction || superior.peer.empty()) continue;
-    entry.is_unwanted |= !entry.has_promised && entry.transaction->has_timed_out();
+    entry.is_unwanted |= !entry.has_promised && entry.transaction->is_cut_short();
     if (entry.is_unwanted || entry.waits_since + time_for_a_verdict <= now)
       overdue.emplace_back(superior, entry.id);
   }

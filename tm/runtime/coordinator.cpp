@@ -33,6 +33,19 @@ Coordinator::Coordinator(const Settings& settings, DecisionLog& decision_log, ba
 
 Coordinator::~Coordinator() = default;
 
+TransactionId Coordinator::new_id() {
+  const std::uint64_t now = first_sequence_at(clock.moment());
+  std::uint64_t last = last_sequence_;
+  while (!last_sequence_.compare_exchange_weak(last, std::max(last + 1, now))) continue;
+  return {log.run(), std::max(last + 1, now)};
+}
+
+std::string Coordinator::exposition() const {
+  Exposition out(name);
+  metrics.expose(out);
+  return out.take();
+}
+
 Resource* Coordinator::find(std::string_view resource) {
   const auto found = std::ranges::find(resources, resource, &Resource::name);
   return found == resources.end() ? nullptr : &*found;

@@ -6,9 +6,11 @@
 #include <string_view>
 
 #include "base/clock.hpp"
+#include "tm/deadlock/watch.hpp"
 #include "tm/log/decision_log.hpp"
 #include "tm/logical/replay.hpp"
 #include "tm/runtime/ledger.hpp"
+#include "tm/runtime/metrics.hpp"
 #include "tm/runtime/resource.hpp"
 #include "tm/runtime/settings.hpp"
 
@@ -33,6 +35,8 @@ class Background {
   // For phase two. False if too many are waiting, as each holds locks and prepared-transaction slots.
   virtual bool deliver_later(Task task) = 0;
   virtual void wake_recovery() = 0;
+  // Has the coordinator's deadlock watch look, for as long as it wants to.
+  virtual void watch_for_deadlocks() = 0;
   // For the errands of plans, many of which run at once.
   virtual void run_step(Task task, Urgency urgency) = 0;
   // On return none of those is running, and none ever will.
@@ -54,6 +58,8 @@ struct Coordinator {
               remote::Network* network, Diagnostics diagnostics);
   ~Coordinator();
 
+  TransactionId new_id();
+  std::string exposition() const;
   // Null if there is none of that name.
   Resource* find(std::string_view resource);
   xa::Xid xid(const TransactionId& transaction, const std::string& resource) const;
@@ -88,12 +94,14 @@ struct Coordinator {
   Background& background;
   const Diagnostics report;
 
-  std::atomic<std::uint64_t> last_sequence = 0;
+  Metrics metrics;
   Ledger ledger;
   std::deque<Resource> resources;
   Replayer replayer{*this};
+  deadlock::Watch deadlocks{*this};
 
  private:
+  std::atomic<std::uint64_t> last_sequence_ = 0;
   const std::string marker_prefix_;
   const std::unique_ptr<Plans> plans_;
   const std::unique_ptr<remote::Peers> peers_;

@@ -29,15 +29,17 @@ Engine::Engine(const Settings& settings, const Diagnostics& report, base::FileSy
       coordinator_(settings, *log_, base::system_clock(), *this, &network_, report),
       heart_(report),
       watchdog_(report),
+      lookout_(report),
       errands_(report),
       courier_(report),
       steps_(settings.plan_workers, report),
-      recoverer_(coordinator_) {}
+      recoverer_(coordinator_, settings.time_between_looks) {}
 
 Engine::~Engine() {
   coordinator_.subordinates().linger();
   listener_.reset();
   coordinator_.plans().stop();
+  lookout_.stop();
   watchdog_.stop();
   errands_.stop();
   courier_.stop();
@@ -70,6 +72,15 @@ void Engine::start() {
   };
   if (listens_) listener_.emplace(*listens_, respond, coordinator_.report);
   recoverer_.start();
+}
+
+void Engine::watch_for_deadlocks() {
+  constexpr base::Duration interval = deadlock::Watch::interval;
+  lookout_.post(
+      [this] {
+        if (coordinator_.deadlocks.look()) watch_for_deadlocks();
+      },
+      base::deadline_in(interval - (coordinator_.clock.moment().time_since_epoch() % interval)));
 }
 
 bool Engine::deliver_later(Task task) {

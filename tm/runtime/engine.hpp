@@ -37,6 +37,7 @@ class Engine final : private Background {
   void run_later(Task task) override { errands_.post(std::move(task)); }
   bool deliver_later(Task task) override;
   void wake_recovery() override { recoverer_.wake(); }
+  void watch_for_deadlocks() override;
   void run_step(Task task, Urgency urgency) override { steps_.post(std::move(task), urgency); }
   void finish_steps() override { steps_.stop(); }
 
@@ -48,6 +49,7 @@ class Engine final : private Background {
   Coordinator coordinator_;
   Worker heart_;
   Worker watchdog_;
+  Worker lookout_;
   Worker errands_;
   Worker courier_;
   Pool steps_;

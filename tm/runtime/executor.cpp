@@ -237,7 +237,9 @@ Reply Executor::make_on_link(const Call& call) {
 Code Executor::record(Participant& participant, Outcome outcome) try {
   const Heuristic heuristic{participant.transaction, participant.name, outcome, participant.error};
   coordinator_.log.record(heuristic);
-  coordinator_.report(Severity::error, describe(heuristic));
+  ++coordinator_.metrics.heuristics;
+  coordinator_.report({Severity::error, "heuristic", describe(heuristic), to_text(participant.transaction),
+                       resource_of(participant.name)});
   return Code::ok;
 } catch (const std::exception& error) {
   participant.error = error.what();

@@ -47,8 +47,9 @@ std::string LogicalBranches::pass(const std::vector<const Link*>& pledging) {
       return name +
              ": its statements and their parameters exceed the logical log's 4 MiB; split the transaction";
     Gate& gate = entry.resource->gate;
-    if (!gate.await_turn(entry.admitted, coordinator_.clock,
-                         coordinator_.clock.now() + coordinator_.lock_wait))
+    was_overtaken_ = !gate.await_turn(entry.admitted, coordinator_.clock,
+                                      coordinator_.clock.now() + coordinator_.lock_wait);
+    if (was_overtaken_)
       return name + ": an earlier transaction may have to be replayed there first; try again";
     if (pledges) entry.place = gate.enter(id_);
   }

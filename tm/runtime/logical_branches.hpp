@@ -24,6 +24,8 @@ class LogicalBranches {
   // After the work. Says why the transaction must not commit, or nothing. Those of `pledging` are then inside
   // their gates.
   std::string pass(const std::vector<const Link*>& pledging);
+  // Whether that was the fault of another transaction.
+  bool was_overtaken() const { return was_overtaken_; }
   // For a transaction that has entered gates, and whose branches will not commit on their own connections. If
   // its verdict is unknown, the gates close until that is settled.
   void withdraw(Verdict verdict);
@@ -44,6 +46,7 @@ class LogicalBranches {
   Coordinator& coordinator_;
   const TransactionId id_;
   std::vector<Entry> entries_;
+  bool was_overtaken_ = false;
 };
 
 }  // namespace flextx::tm

@@ -174,8 +174,10 @@ void Nest::tell(const std::vector<Observer>& observers, Outcome outcome) const {
     try {
       observer.after(outcome);
     } catch (const std::exception& error) {
-      coordinator_.report(Severity::warning, "a callback after the end of transaction " + to_text(id_) +
-                                                 " failed: " + error.what());
+      coordinator_.report(
+          {Severity::warning, "failure",
+           "a callback after the end of transaction " + to_text(id_) + " failed: " + error.what(),
+           to_text(id_)});
     }
   }
 }

@@ -54,8 +54,9 @@ bool run_phase_two(Coordinator& coordinator, const TransactionId& id, Verdict ve
     if (state == State::unproven) continue;
     if (participant.link && participant.link->affinity() != xa::Affinity::none) participant.link->hang_up();
     if (verdict == Verdict::unknown) continue;
-    coordinator.report(Severity::warning,
-                       participant.error + "; recovery will finish transaction " + to_text(id));
+    coordinator.report({Severity::warning, "undelivered",
+                        participant.error + "; recovery will finish transaction " + to_text(id), to_text(id),
+                        resource_of(participant.name)});
   }
   return left_work;
 }

@@ -43,7 +43,7 @@ Transaction::Result Transaction::promise() {
   // superior. If the write goes unanswered the vote is no, so the promise is harmless should it turn up.
   Decision promised = executor_.decision();
   promised.superior = superior_;
-  if (Forced forced = coordinator_.log.force(id_.run, promised); forced.durability != Durability::durable) {
+  if (Forced forced = force(promised); forced.durability != Durability::durable) {
     coordinator_.log.drop(id_);
     return finish(Verdict::abort, std::move(forced.error));
   }

@@ -12,7 +12,6 @@ namespace {
 using namespace std::chrono_literals;
 using Kind = RecoveryReport::Kind;
 
-constexpr base::Duration tick_interval = 500ms;
 constexpr base::Duration shortest_interval = 50ms;
 constexpr base::Duration longest_interval_with_work = 1s;
 constexpr base::Duration longest_interval = 10s;
@@ -37,7 +36,7 @@ void Recoverer::wake() {
 
 void Recoverer::tick() {
   // First, so that no failure below ends the ticks.
-  schedule_tick(base::deadline_in(tick_interval));
+  schedule_tick(base::deadline_in(time_between_looks_));
   // That flushes the log too, which is how other processes see that a promise has been kept.
   coordinator_.replayer.erase_spent();
   coordinator_.subordinates().tend();
@@ -52,7 +51,9 @@ void Recoverer::tick() {
     coordinator_.plans().adopt(report);
     take_in(report);
   }
-  schedule_tick(std::min(next_pass_, base::deadline_in(tick_interval)));
+  coordinator_.plans().obey_orders();
+  schedule_tick(
+      std::min(next_pass_, base::deadline_in(sees_log_ ? time_between_looks_ : longest_interval_with_work)));
 }
 
 void Recoverer::schedule_tick(base::Instant when) {
@@ -72,7 +73,10 @@ bool Recoverer::has_new_work() {
   try {
     for (const Uuid& run : coordinator_.log.dead_runs()) work.insert({run});
     for (std::string& journal : coordinator_.log.plans().orphans()) orphans.insert(std::move(journal));
-  } catch (const std::runtime_error&) {  // Ignored: the next pass reports it.
+    sees_log_ = true;
+  } catch (const std::runtime_error&) {
+    // A pass reports it.
+    if (std::exchange(sees_log_, false)) return true;
   }
   const bool any_new = !std::ranges::includes(known_work_, work, std::less<>()) ||
                        !std::ranges::includes(known_orphans_, orphans);
@@ -93,18 +97,14 @@ void Recoverer::take_in(const RecoveryReport& report) {
   }
   interval_ *= 2;
 
-  if (report.committed + report.rolled_back > 0) {
-    coordinator_.report(Severity::info, "recovery committed " + std::to_string(report.committed) +
-                                            " branches and rolled back " +
-                                            std::to_string(report.rolled_back));
-  }
   // Each problem is told once for as long as it lasts.
   std::set<std::string> current;
   for (const RecoveryReport::Item& item : report.left) {
     const std::string key =
         to_string(item.kind) + item.transaction + (item.resource.empty() ? item.message : item.resource);
     if (!current.insert(key).second || announced_.contains(key)) continue;
-    coordinator_.report(item.kind == Kind::unproven ? Severity::info : Severity::warning, item.message);
+    coordinator_.report({item.kind == Kind::unproven ? Severity::info : Severity::warning,
+                         to_string(item.kind), item.message, item.transaction, item.resource});
   }
   announced_ = std::move(current);
 }

@@ -9,12 +9,13 @@
 
 namespace flextx::tm {
 
-// Recovery in the background. It looks at the log twice a second, which is cheap. It scans
+// Recovery in the background. It looks at the log a few times a second, which is cheap. It scans
 // the resources at once when there is new work, and then ever more rarely, because a branch can appear after
 // a scan.
 class Recoverer {
  public:
-  explicit Recoverer(Coordinator& coordinator) : coordinator_(coordinator), worker_(coordinator.report) {}
+  Recoverer(Coordinator& coordinator, base::Duration time_between_looks)
+      : coordinator_(coordinator), time_between_looks_(time_between_looks), worker_(coordinator.report) {}
 
   // Recovers on the calling thread first. Throws std::runtime_error if another log has unfinished work.
   void start();
@@ -28,9 +29,11 @@ class Recoverer {
   void take_in(const RecoveryReport& report);
 
   Coordinator& coordinator_;
+  const base::Duration time_between_looks_;
   std::atomic<bool> woken_ = false;
 
   // For the worker's thread.
+  bool sees_log_ = true;
   base::Duration interval_{};
   base::Instant next_pass_{};
   std::optional<Worker::Ticket> next_tick_;

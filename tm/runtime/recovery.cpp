@@ -4,6 +4,7 @@
 #include <map>
 #include <set>
 
+#include "tm/log/acts.hpp"
 #include "tm/plans/codec.hpp"
 #include "tm/protocol/survey.hpp"
 #include "tm/remote/dialogue.hpp"
@@ -40,7 +41,10 @@ class Pass {
       scan_parties();
       const RecoveryPlan plan = plan_recovery(survey_);
       for (const auto& stray : plan.strays) note(stray);
-      for (const auto& task : plan.tasks) using_log([&] { carry_out(task); });
+      for (std::size_t done = 0; const auto& task : plan.tasks) {
+        using_log([&] { carry_out(task); });
+        tell_progress(++done, plan.tasks.size());
+      }
       set_backlogs();
       for (const Uuid& run : dead_) {
         if (log_.is_native(run) || is_clear_of(run, plan)) using_log([&] { reduce(run); });
@@ -103,8 +107,7 @@ class Pass {
   // A promise that its superior aborts is dropped, which leaves its branches to be presumed aborted.
   void take_in(const TransactionId id, Decision decision) {
     const auto [verdict, why_unknown] =
-        decision.superior ? coordinator_.subordinates().verdict_on(*decision.superior, id, silent_)
-                          : std::pair(Verdict::commit, std::string());
+        decision.superior ? verdict_on(*decision.superior, id) : std::pair(Verdict::commit, std::string());
     if (verdict == Verdict::commit) {
       survey_.decisions.emplace(id, std::move(decision));
     } else if (verdict == Verdict::unknown) {
@@ -112,6 +115,12 @@ class Pass {
            "transaction " + to_text(id) + " is prepared, and waits for its superior: " + why_unknown);
       promised_.emplace(id, std::move(decision));
     }
+  }
+
+  std::pair<Verdict, std::string> verdict_on(const Superior& superior, const TransactionId& id) {
+    if (!history_) history_ = read_acts(log_, Register::history);
+    if (const auto manual = manual_verdict(*history_, id)) return {*manual, ""};
+    return coordinator_.subordinates().verdict_on(superior, id, silent_);
   }
 
   void set_backlogs() {
@@ -224,7 +233,7 @@ class Pass {
       report_.made_progress = true;
       // A branch that has gone since the scan was finished by someone else, perhaps by its owner's commit.
       const bool own_doing = listed && !branch.outcome && !executor.participant(0).was_absent;
-      if (own_doing) ++(commits ? report_.committed : report_.rolled_back);
+      if (own_doing) count(task);
       if (commits && !acknowledged) finish(id, resource);
     } else if (branch.state == State::unproven) {
       note(Kind::unproven, to_text(id), resource,
@@ -239,6 +248,27 @@ class Pass {
            executor.participant(0).error + "; transaction " + to_text(id) + " has yet to " +
                (commits ? "commit" : "roll back") + " there");
     }
+  }
+
+  void count(const RecoveryPlan::Task& task) {
+    const bool commits = task.verdict == Verdict::commit;
+    ++(commits ? report_.committed : report_.rolled_back);
+    ++(commits ? coordinator_.metrics.recovered_commits : coordinator_.metrics.recovered_rollbacks);
+    const std::string id = to_text(task.transaction);
+    const std::string resource = resource_of(task.participant.resource);
+    coordinator_.report(
+        {Severity::info, "recovered",
+         resource + ": recovery " + (commits ? "committed" : "rolled back") + " transaction " + id, id,
+         resource});
+  }
+
+  void tell_progress(std::size_t done, std::size_t all) const {
+    constexpr std::size_t least_step = 100;
+    constexpr std::size_t most_steps = 20;
+    if (done % std::max(least_step, all / most_steps) != 0) return;
+    coordinator_.report(
+        {Severity::info, "progress",
+         "recovery has seen to " + std::to_string(done) + " of " + std::to_string(all) + " branches"});
   }
 
   void finish(const TransactionId& id, const std::string& resource) {
@@ -298,6 +328,7 @@ class Pass {
   std::map<xa::Xid, std::shared_ptr<Party>> parties_;
   Ledger::Decisions promised_;  // by dead runs, and still without a verdict
   remote::Subordinates::Silence silent_;
+  std::optional<std::vector<Act>> history_;
   RecoveryReport report_;
 };
 

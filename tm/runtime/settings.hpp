@@ -30,12 +30,14 @@ struct Settings {
   xa::Limits limits;
   base::Duration transaction_timeout{};                    // zero for none
   base::Duration delivery_wait = std::chrono::seconds(5);  // before the background takes over phase two
+  base::Duration time_between_looks{500};                  // at the log, for runs that have died
   std::size_t plan_workers = 32;
   base::Duration key_retention = std::chrono::hours(24);
   CodeBook code;
   std::function<PartyFactories()> factories = [] { return PartyFactories(); };
   std::vector<remote::Peer> peers;
   std::optional<remote::ListenerSettings> listener;
+  std::optional<remote::ListenerSettings> daemon_listener;
 
   // Null if the log is a directory.
   const ResourceSettings* log_host() const {
@@ -46,7 +48,17 @@ struct Settings {
 
 enum class Severity { info, warning, error };
 
+struct Diagnostic {
+  Severity severity;
+  const char* event;  // one of the words that docs/monitoring.md lists
+  std::string message;
+  std::string transaction;  // or plan; empty if it is about no single one
+  std::string resource;     // likewise
+};
+
 // Called from any thread.
-using Diagnostics = std::function<void(Severity, const std::string&)>;
+using Diagnostics = std::function<void(const Diagnostic&)>;
+
+inline void no_diagnostics(const Diagnostic& /*diagnostic*/) {}
 
 }  // namespace flextx::tm

@@ -33,7 +33,7 @@ void run_task(const std::function<void()>& task, const Diagnostics& report) {
   try {
     task();
   } catch (const std::exception& error) {
-    report(Severity::warning, error.what());
+    report({Severity::warning, "failure", error.what()});
   }
 }
 

@@ -18,13 +18,16 @@ constexpr base::Duration longest_pause(100);
 
 Transaction::Transaction(Coordinator& coordinator, base::Duration timeout)
     : coordinator_(coordinator),
-      id_{coordinator.log.run(), ++coordinator.last_sequence},
+      id_(coordinator.new_id()),
+      beginning_(coordinator.clock.now()),
       timeout_(timeout),
       executor_(coordinator),
       logical_(coordinator, id_),
       nest_(coordinator, id_) {
   if (timeout > base::Duration::zero()) {
-    timer_ = coordinator.background.set_timer(coordinator.clock.now() + timeout, [this] { expire(); });
+    timer_ = coordinator.background.set_timer(beginning_ + timeout, [this] {
+      if (cut_short("")) ++coordinator_.metrics.timeouts;
+    });
   }
 }
 
@@ -38,8 +41,9 @@ std::optional<base::Duration> Transaction::time_left() const {
 }
 
 std::string Transaction::veto(std::size_t depth) const {
-  return timed_out_ ? "the transaction timed out after " + std::to_string(timeout_.count()) + " ms"
-                    : nest_.veto(depth);
+  if (!is_cut_short_) return nest_.veto(depth);
+  return cycle_.empty() ? "the transaction timed out after " + std::to_string(timeout_.count()) + " ms"
+                        : "deadlock: " + cycle_ + "; the first was rolled back, and can be tried again";
 }
 
 std::string Transaction::unfinished_business(std::size_t depth) const {
@@ -75,6 +79,8 @@ void Transaction::enlist(std::span<const std::shared_ptr<Link>> links) {
       if (!failure) failure = error;
     }
   }
+  is_watched_ |=
+      coordinator_.deadlocks.add(id_, links_, [this](const std::string& cycle) { cut_short(cycle); });
   if (failure) throw xa::Failure(*failure);
 }
 
@@ -98,9 +104,9 @@ void Transaction::start(Link& link, bool already_sent) {
 void Transaction::add(const std::shared_ptr<Link>& link) {
   std::unique_lock lock(links_mutex_);
   links_.push_back(link);
-  const bool missed_by_timer = timed_out_;
+  const bool was_missed = is_cut_short_;
   lock.unlock();
-  if (missed_by_timer) interrupt(*link);
+  if (was_missed) interrupt(*link);
 }
 
 std::string Transaction::enlist(std::size_t depth, const std::string& kind,
@@ -112,14 +118,14 @@ std::string Transaction::enlist(std::size_t depth, const std::string& kind,
 }
 
 void Transaction::begin_child() {
-  if (timed_out_) throw xa::Failure(Code::rb_timeout, veto());
+  if (is_cut_short_) throw xa::Failure(Code::rb_timeout, veto());
   nest_.begin_child(links_);
   logical_.savepoint(xa::Savepoint::set, nest_.depth());
 }
 
 Transaction::Result Transaction::end_child(Verdict verdict) {
   std::string reason;
-  if (verdict == Verdict::commit) reason = timed_out_ ? veto() : nest_.check_child(links_);
+  if (verdict == Verdict::commit) reason = is_cut_short_ ? veto() : nest_.check_child(links_);
   if (!reason.empty()) verdict = Verdict::abort;
   if (verdict == Verdict::abort) logical_.savepoint(xa::Savepoint::roll_back, nest_.depth());
   if (!nest_.end_child(links_, verdict) && verdict == Verdict::commit)
@@ -133,12 +139,15 @@ Result Transaction::execute(Link& link, std::string_view sql, const Parameters& 
                            : link.extension()->execute(sql, parameters);
 }
 
-void Transaction::expire() {
+bool Transaction::cut_short(const std::string& cycle) {
   std::unique_lock lock(links_mutex_);
-  if (timed_out_.exchange(true)) return;
+  if (is_cut_short_) return false;
+  cycle_ = cycle;
+  is_cut_short_ = true;
   const auto links = links_;
   lock.unlock();
   for (const auto& link : links) interrupt(*link);
+  return true;
 }
 
 void Transaction::interrupt(Link& link) {
@@ -148,8 +157,9 @@ void Transaction::interrupt(Link& link) {
   } catch (const std::exception& error) {
     // The other branches must still lose their locks.
     coordinator_.report(
-        Severity::warning,
-        link.name() + ": a transaction that timed out may keep its locks until it ends: " + error.what());
+        {Severity::warning, "failure",
+         link.name() + ": a transaction that timed out may keep its locks until it ends: " + error.what(),
+         to_text(id_), link.name()});
   }
 }
 
@@ -157,7 +167,7 @@ void Transaction::interrupt(Link& link) {
 void Transaction::close() {
   nest_.resume(links_);
   stage_ = Stage::closing;
-  if (!timed_out_) nest_.tell_before_commit();
+  if (!is_cut_short_) nest_.tell_before_commit();
   if (std::string business = unfinished_business(0); !business.empty()) nest_.doom(0, std::move(business));
   stop_work();
 }
@@ -172,6 +182,7 @@ void Transaction::stop_work() {
   nest_.resume(links_);
   while (nest_.depth() > 0) end_child(Verdict::abort);
   if (timer_) coordinator_.background.cancel_timer(*timer_);
+  if (is_watched_) coordinator_.deadlocks.remove(id_);
   for (auto& link : std::exchange(links_, {})) {
     if (!link->registers_dynamically() || link->withdraw_offer())
       executor_.add(id_, std::move(link), Branch{});
@@ -185,12 +196,15 @@ Transaction::Result Transaction::rollback() {
 }
 
 Transaction::Result Transaction::commit(Return when) {
+  const base::Instant start = coordinator_.clock.now();
   close();
   std::string reason = veto();
   const Verdict verdict = reason.empty() ? decide(reason) : Verdict::abort;
   if (verdict == Verdict::commit && when == Return::when_logged)
     hand_over_phase_two(coordinator_, id_, executor_);
-  return finish(verdict, std::move(reason));
+  Result result = finish(verdict, std::move(reason));
+  coordinator_.metrics.commit_time.add(coordinator_.clock.now() - start);
+  return result;
 }
 
 Transaction::Result Transaction::prepare(std::optional<std::string>& receipt) {
@@ -213,8 +227,10 @@ Transaction::Result Transaction::prepare(std::optional<std::string>& receipt) {
 Voting Transaction::vote(Voting::Scope scope, std::string& reason) {
   Voting voting(executor_.branches(), scope);
   executor_.run(voting);
-  if (const auto& objection = voting.objection())
+  if (const auto& objection = voting.objection()) {
     reason = executor_.participant(objection->call.branch).error;
+    note_failure(objection->code);
+  }
   return voting;
 }
 
@@ -248,6 +264,7 @@ std::string Transaction::clear_to_vote(bool votes) try {
     if (pledges(i)) pledging.push_back(executor_.participant(i).link.get());
   }
   std::string refusal = logical_.pass(pledging);
+  if (logical_.was_overtaken()) note_failure(Code::rb_transient);
   for (std::size_t i = 0; refusal.empty() && i < executor_.size(); ++i) {
     if (!pledges(i)) continue;
     Executor::Participant& participant = executor_.participant(i);
@@ -268,7 +285,7 @@ Verdict Transaction::decide(std::string& reason) {
   if (!voting.awaits_log() && !voting.has_logged()) return voting.verdict();
   Decision decision = executor_.decision();
   if (voting.awaits_log()) {
-    Forced forced = coordinator_.log.force(id_.run, decision);
+    Forced forced = force(decision);
     reason = std::move(forced.error);
     voting.on(forced.durability);
   }
@@ -276,6 +293,13 @@ Verdict Transaction::decide(std::string& reason) {
   if (voting.verdict() == Verdict::commit) coordinator_.ledger.decide(id_, std::move(decision));
   if (voting.verdict() == Verdict::unknown) unsettled_ = executor_.decision();
   return voting.verdict();
+}
+
+Forced Transaction::force(const Decision& decision) {
+  const base::Instant start = coordinator_.clock.now();
+  Forced forced = coordinator_.log.force(id_.run, decision);
+  coordinator_.metrics.log_time.add(coordinator_.clock.now() - start);
+  return forced;
 }
 
 // The decision went unanswered.
@@ -302,7 +326,7 @@ Durability Transaction::settle(std::string& reason) {
       "; transaction " + to_text(id_) +
       (coordinator_.log.host().empty() ? " stays prepared until this program ends and recovery reads the log"
                                        : " ends as the log says, which recovery will see to");
-  coordinator_.report(Severity::error, reason);
+  coordinator_.report({Severity::error, "log_failure", reason, to_text(id_)});
   return durability;
 }
 
@@ -323,6 +347,8 @@ Transaction::Result Transaction::finish(Verdict verdict, std::string reason) {
     is_heuristic = true;
   }
   const Outcome outcome = combined_outcome(verdict, executor_.branches());
+  coordinator_.metrics.count(outcome);
+  coordinator_.metrics.lifetime.add(coordinator_.clock.now() - beginning_);
   stage_ = Stage::ended;
   nest_.tell_end(outcome);
   return {outcome, std::move(reason), is_heuristic, verdict};

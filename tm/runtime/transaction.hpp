@@ -49,7 +49,12 @@ class Transaction {
   const TransactionId& id() const { return id_; }
   // Empty if it has no timeout.
   std::optional<base::Duration> time_left() const;
-  bool has_timed_out() const { return timed_out_; }
+  // By its timeout or a deadlock, which severs its connections.
+  bool is_cut_short() const { return is_cut_short_; }
+  bool has_timed_out() const { return is_cut_short_ && cycle_.empty(); }
+  // Whether it has lost to another transaction, so that it may well succeed if it is tried again.
+  bool has_met_conflict() const { return has_met_conflict_ || (is_cut_short_ && !cycle_.empty()); }
+  void note_failure(xa::Code code) { has_met_conflict_ |= xa::is_conflict(code); }
   Stage stage() const { return stage_; }
   // Why the innermost level cannot commit; empty if it may.
   std::string veto() const { return veto(nest_.depth()); }
@@ -92,11 +97,12 @@ class Transaction {
   Result conclude(Verdict verdict);
 
   // Times out now. Any thread may call it, but not while another ends the transaction.
-  void expire();
+  void expire() { cut_short(""); }
 
  private:
   void start(Link& link, bool already_sent);
   void add(const std::shared_ptr<Link>& link);
+  bool cut_short(const std::string& cycle);
   void interrupt(Link& link);
   void close();
   void stop_work();
@@ -107,11 +113,13 @@ class Transaction {
   std::string clear_to_vote(bool votes);
   Voting vote(Voting::Scope scope, std::string& reason);
   Verdict decide(std::string& reason);
+  Forced force(const Decision& decision);
   Durability settle(std::string& reason);
   Result finish(Verdict verdict, std::string reason);
 
   Coordinator& coordinator_;
   const TransactionId id_;
+  const base::Instant beginning_;
   const base::Duration timeout_;
   Executor executor_;
   LogicalBranches logical_;
@@ -121,10 +129,13 @@ class Transaction {
   std::optional<Decision> unsettled_;
   Stage stage_ = Stage::working;
   bool attended_ = false;
+  bool is_watched_ = false;
+  bool has_met_conflict_ = false;
 
   std::optional<Background::Timer> timer_;
-  std::atomic<bool> timed_out_ = false;
-  std::mutex links_mutex_;  // against the timer
+  std::string cycle_;  // whose victim it is; set before the next
+  std::atomic<bool> is_cut_short_ = false;
+  std::mutex links_mutex_;  // against the timer and the deadlock watch
   std::vector<std::shared_ptr<Link>> links_;
 };
 

@@ -71,7 +71,7 @@ base::Path default_config_path() {
 tm::Settings load_config(const base::Path& file) {
   const toml::table document = parse_toml(file, configuration);
   const Section top(file, document, "");
-  top.allow({"name", "log", "timeouts", "plans", "resources", "remote", "peers"});
+  top.allow({"name", "log", "timeouts", "plans", "resources", "remote", "peers", "daemon"});
 
   tm::Settings settings;
   settings.name = top.text("name", "name = \"shop\"");
@@ -89,6 +89,7 @@ tm::Settings load_config(const base::Path& file) {
         read_resources(top.section("resources", "[resources.orders] with url = \"postgresql://...\""));
   if (top.has("peers")) settings.peers = read_peers(top.section("peers", "[peers.stock]"), settings);
   if (top.has("remote")) settings.listener = read_listener(top.section("remote", "[remote]"));
+  if (top.has("daemon")) settings.daemon_listener = read_listener(top.section("daemon", "[daemon]"));
   settings.factories = registered_factories;
   if (log.has("resource")) choose_host(log, settings);
   return settings;

@@ -71,7 +71,8 @@ std::string read_text(const base::Path& file, const FileKind& kind) {
   std::string text;
   while (!rest.empty()) {
     const std::string_view line = rest.substr(0, rest.find_first_of("\r\n"));
-    if (line.size() > longest_line) fail_at_end_of(text, file, "the line exceeds 8 KiB; shorten it");
+    if (kind.has_short_lines && line.size() > longest_line)
+      fail_at_end_of(text, file, "the line exceeds 8 KiB; shorten it");
     text.append(line).push_back('\n');
     rest.remove_prefix(line.size());
     rest.remove_prefix(rest.starts_with("\r\n") ? 2 : std::min<std::size_t>(rest.size(), 1));

@@ -10,10 +10,11 @@ struct FileKind {
   const char* noun;
   const char* cure;  // if it cannot be read
   std::size_t largest;
+  bool has_short_lines = true;
 };
 
 // A file that a person typed, as UTF-8 with \n for its line ends, however it was saved. Throws ConfigError if
-// it cannot be read, is too large or has a line over 8 KiB.
+// it cannot be read, is too large or, unless its kind may, has a line over 8 KiB.
 std::string read_text(const base::Path& file, const FileKind& kind);
 
 }  // namespace flextx::api

@@ -2,12 +2,11 @@
 
 #include <flextx/ots.hpp>
 
-#include "tx_api/hidden.hpp"
 #include "tx_api/work.hpp"
 
 namespace flextx {
 
-struct FLEXTX_HIDDEN ots::RecoveryCoordinator::State {
+struct FLEXTX_LOCAL ots::RecoveryCoordinator::State {
   std::weak_ptr<tm::Engine> engine;
   tm::BranchId branch;
   std::string key = tm::to_key(branch);

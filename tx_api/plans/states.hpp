@@ -5,7 +5,6 @@
 
 #include "base/process.hpp"
 #include "tm/plans/code.hpp"
-#include "tx_api/hidden.hpp"
 #include "tx_api/plans/plan_file.hpp"
 
 namespace flextx::tm {
@@ -14,13 +13,13 @@ class Execution;
 
 namespace flextx {
 
-struct FLEXTX_HIDDEN Step::State : tm::flex::StepDefinition {};
-struct FLEXTX_HIDDEN PlanBuilder::State : tm::flex::Definition {};
-struct FLEXTX_HIDDEN Plan::State : api::CheckedPlan {};
-struct FLEXTX_HIDDEN StepContext::State : tm::CodeCall {};
-struct FLEXTX_HIDDEN StepLibrary::State : tm::CodeBook {};
+struct FLEXTX_LOCAL Step::State : tm::flex::StepDefinition {};
+struct FLEXTX_LOCAL PlanBuilder::State : tm::flex::Definition {};
+struct FLEXTX_LOCAL Plan::State : api::CheckedPlan {};
+struct FLEXTX_LOCAL StepContext::State : tm::CodeCall {};
+struct FLEXTX_LOCAL StepLibrary::State : tm::CodeBook {};
 
-struct FLEXTX_HIDDEN PlanRun::State {
+struct FLEXTX_LOCAL PlanRun::State {
   std::shared_ptr<tm::Execution> execution;
   base::Birthplace birthplace;
 };

@@ -156,7 +156,7 @@ class Client final : public xa::Extension, private xa::Markers, private Line {
     std::optional<Code> reply;
   };
 
-  Session* session() const override { return session_; }
+  Session* connection() const override { return session_; }
   ServerBranch& branch() const override { return *active_; }
 
   void insist(const std::function<bool()>& query) override {

@@ -113,10 +113,10 @@ bool TableClient::hold(const std::string& run) {
   if (held_on_ != nullptr && tables_.rows().contains(run)) env_.count(Event::run_resumed);
   line_.insist([&] {
     if (tables_.holder(run) != nullptr) return false;
-    tables_.hold(run, line_.session());
+    tables_.hold(run, line_.connection());
     return true;
   });
-  held_on_ = line_.session();
+  held_on_ = line_.connection();
   return true;
 }
 
@@ -124,7 +124,7 @@ bool TableClient::seize(const std::string& run) {
   update({run, Tables::seized});
   bool is_free = false;
   line_.insist([&] {
-    if (tables_.holder(run) == line_.session()) tables_.hold(run, nullptr);
+    if (tables_.holder(run) == line_.connection()) tables_.hold(run, nullptr);
     is_free = tables_.holder(run) == nullptr;
     return true;
   });

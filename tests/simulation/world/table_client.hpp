@@ -9,7 +9,7 @@ namespace flextx::test {
 // What a connection offers to the parts of its client.
 class Line {
  public:
-  virtual Session* session() const = 0;
+  virtual Session* connection() const = 0;
   virtual ServerBranch& branch() const = 0;
   // A round trip, repeated for as long as the query has to wait for a lock. Throws xa::Failure.
   virtual void insist(const std::function<bool()>& query) = 0;

@@ -11,16 +11,29 @@ class FLEXTX_API ConfigError : public Error {
   using Error::Error;
 };
 
-// A statement failed, or its resource could not be reached. The transaction can only roll back.
-class FLEXTX_API StatementError : public Error {
+// Nothing of the transaction will be committed.
+class FLEXTX_API RollbackError : public Error {
  public:
-  using Error::Error;
+  explicit RollbackError(const std::string& message, bool is_retryable = false)
+      : Error(message), is_retryable_(is_retryable) {}
+
+  // Whether it lost to another transaction, by a deadlock, a lock wait or a serialization failure.
+  bool is_retryable() const { return is_retryable_; }
+
+ private:
+  bool is_retryable_;
+};
+
+// A statement failed, or its resource could not be reached. The transaction can only roll back.
+class FLEXTX_API StatementError : public RollbackError {
+ public:
+  using RollbackError::RollbackError;
 };
 
 // Nothing was committed, so the work can safely be tried again.
-class FLEXTX_API RolledBack : public Error {
+class FLEXTX_API RolledBack : public RollbackError {
  public:
-  using Error::Error;
+  using RollbackError::RollbackError;
 };
 
 // Some or all of the work may have been committed. Never try it again without looking.

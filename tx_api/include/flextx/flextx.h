@@ -46,10 +46,23 @@ FLEXTX_API const char* flextx_last_error(void);
 #define FLEXTX_WARNING 1 /* something is unfinished, and flextx keeps trying */
 #define FLEXTX_ERROR 2   /* something needs an operator */
 
+/* No text is null. Later versions may add members at the end. */
+typedef struct flextx_diagnostic {
+  int severity;
+  const char* event;       /* a word that a program can go by, such as "heuristic" */
+  const char* transaction; /* the id of a transaction or a plan, or empty */
+  const char* resource;    /* or empty */
+  const char* message;
+} flextx_diagnostic;
+
 /* Receives the messages that belong to no call, from any thread but one at a time. It must not call flextx.
  * Without a hook, or after a null one, warnings and errors go to stderr. */
-typedef void (*flextx_diagnostics_hook)(int severity, const char* message, void* context);
+typedef void (*flextx_diagnostics_hook)(const flextx_diagnostic* diagnostic, void* context);
 FLEXTX_API void flextx_set_diagnostics(flextx_diagnostics_hook hook, void* context);
+
+/* The counters and histograms of the manager that this thread has opened, in Prometheus's text format. Valid
+ * until the thread next calls this. Null if it has not called tx_open. */
+FLEXTX_API const char* flextx_metrics(void);
 
 /* The built-in resource managers, for another transaction manager. The open string is the URL. */
 struct xa_switch_t;

@@ -67,8 +67,8 @@ class FLEXTX_API Transaction {
   friend class Manager;
   class State;
 
-  explicit Transaction(std::unique_ptr<State> state);
-  State& state() const;
+  FLEXTX_LOCAL explicit Transaction(std::unique_ptr<State> state);
+  FLEXTX_LOCAL State& state() const;
 
   std::unique_ptr<State> state_;
 };
@@ -91,6 +91,9 @@ class FLEXTX_API Manager {
   // Instead of the configured timeout. Zero is none.
   Transaction begin(std::chrono::milliseconds timeout);
 
+  // Begins, calls `work` and commits. It starts again after a conflict with another transaction, up to that
+  // many times in all, and never after an unknown outcome. Else it throws what `work` or the commit threw.
+  void transact(const std::function<void(Transaction&)>& work, int most_attempts = 5);
   // Becomes a part of the transaction of the service that sent the token. Throws Error if that is refused.
   Transaction join(std::string_view token);
 
@@ -99,10 +102,13 @@ class FLEXTX_API Manager {
   // Returns once the plan is in the log.
   PlanRun submit(const Plan& plan, Parameters parameters = {}, RunOptions options = {});
 
+  // Its counters and histograms, in Prometheus's text format.
+  std::string metrics();
+
  private:
   class State;
 
-  PlanRun enrol(const Plan& plan, Parameters parameters, RunOptions options);
+  FLEXTX_LOCAL PlanRun enrol(const Plan& plan, Parameters parameters, RunOptions options);
 
   std::unique_ptr<State> state_;
 };

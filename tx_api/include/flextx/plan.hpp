@@ -200,7 +200,7 @@ class FLEXTX_API PlanRun {
   struct State;
 
   explicit PlanRun(std::shared_ptr<State> state) : state_(std::move(state)) {}
-  State& state() const;
+  FLEXTX_LOCAL State& state() const;
 
   std::shared_ptr<State> state_;
 };

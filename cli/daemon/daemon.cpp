@@ -1,0 +1,114 @@
+// The recovery daemon: a manager that has no transactions of its own, and looks for others' more often.
+#include <csignal>
+#include <iostream>
+
+#include "cli/commands.hpp"
+#include "cli/daemon/monitor.hpp"
+#include "cli/plan_output.hpp"
+#include "tm/remote/listener.hpp"
+#include "tx_api/config/peers.hpp"
+
+namespace flextx::cli {
+namespace {
+
+using namespace std::chrono_literals;
+using tm::Severity;
+
+constexpr base::Duration time_between_looks = 250ms;
+constexpr base::Duration first_pause = 100ms;
+constexpr base::Duration longest_pause = 5s;
+
+void print(const tm::Diagnostic& told, bool as_json) {
+  static std::mutex mutex;
+  constexpr std::array severities{"info", "warning", "error"};
+  const char* const severity = severities.at(static_cast<std::size_t>(told.severity));
+  const std::string time = to_words(base::system_clock().moment());
+  const std::string line = as_json
+                               ? Output::to_json({{"time", time},
+                                                  {"severity", severity},
+                                                  {"event", told.event},
+                                                  {"transaction", told.transaction},
+                                                  {"resource", told.resource},
+                                                  {"message", told.message}})
+                               : time + " " + severity + " " + told.event + ": " + printable(told.message);
+  const std::lock_guard lock(mutex);
+  std::cerr << line + "\n";
+}
+
+// They are blocked, and taken only here.
+class StopSignals {
+ public:
+  StopSignals() {
+    sigemptyset(&set_);
+    for (const int number : {SIGTERM, SIGINT}) sigaddset(&set_, number);
+    pthread_sigmask(SIG_BLOCK, &set_, nullptr);
+  }
+
+  bool arrive_within(base::Duration time) const {
+    const timespec patience{time / 1s, (time % 1s) / 1ns};
+    return sigtimedwait(&set_, nullptr, &patience) >= 0;
+  }
+
+ private:
+  sigset_t set_{};
+};
+
+tm::Settings settings_for(const Invocation& invocation) {
+  tm::Settings settings = invocation.full_settings();
+  settings.time_between_looks = time_between_looks;
+  if (!invocation.has("listen")) return settings;
+  if (!settings.daemon_listener) settings.daemon_listener.emplace();
+  try {
+    settings.daemon_listener->endpoint = api::parse_endpoint(invocation.value("listen"));
+  } catch (const std::invalid_argument& error) {
+    throw UsageError(std::string("--listen is malformed; ") + error.what());
+  }
+  return settings;
+}
+
+// Null if it is told to stop first. A table log cannot be opened while its database is down.
+std::shared_ptr<tm::Engine> start(const tm::Settings& settings, const tm::Diagnostics& report,
+                                  Monitor& monitor, const StopSignals& signals) {
+  std::string last_failure;
+  for (base::Duration pause = first_pause;; pause = std::min(2 * pause, longest_pause)) {
+    try {
+      auto engine = std::make_shared<tm::Engine>(settings, report);
+      engine->start();
+      return engine;
+    } catch (const std::runtime_error& error) {
+      monitor.set_failure(error.what());
+      if (std::exchange(last_failure, error.what()) != error.what())
+        report({Severity::warning, "log_failure", last_failure + "; the daemon keeps trying"});
+    }
+    if (signals.arrive_within(pause)) return nullptr;
+  }
+}
+
+}  // namespace
+
+Exit daemon(const Invocation& invocation) {
+  const tm::Settings settings = settings_for(invocation);
+  const StopSignals signals;
+  const tm::Diagnostics report = [as_json = invocation.has("json")](const tm::Diagnostic& told) {
+    print(told, as_json);
+  };
+  {
+    Monitor monitor(settings.name);
+    std::optional<tm::remote::Listener> listener;
+    try {
+      if (settings.daemon_listener)
+        listener.emplace(*settings.daemon_listener, std::bind_front(&Monitor::answer, &monitor), report);
+    } catch (const std::runtime_error& error) {
+      throw BadInput(error.what());
+    }
+    if (auto engine = start(settings, report, monitor, signals)) {
+      monitor.set_engine(std::move(engine));
+      report({Severity::info, "started", "recovering for " + settings.name});
+      while (!signals.arrive_within(24h)) continue;
+    }
+  }
+  report({Severity::info, "stopped", "what is unfinished stays in the log"});
+  return Exit::done;
+}
+
+}  // namespace flextx::cli

@@ -1,0 +1,49 @@
+#include <charconv>
+
+#include "cli/commands.hpp"
+#include "tx_api/config/config.hpp"
+
+namespace flextx::cli {
+namespace {
+
+// Only what would print the same again is a number, so 007 stays text and 12.50 stays exact.
+Value integer_or_text(const std::string& text) {
+  std::int64_t integer = 0;
+  std::from_chars(text.data(), text.data() + text.size(), integer);
+  return std::to_string(integer) == text ? Value(integer) : Value(text);
+}
+
+}  // namespace
+
+tm::Settings Invocation::full_settings() const {
+  return api::load_config(has("config") ? base::Path(value("config")) : api::default_config_path());
+}
+
+tm::Settings Invocation::settings() const {
+  tm::Settings settings = full_settings();
+  settings.listener.reset();
+  return settings;
+}
+
+tm::TransactionId Invocation::id() const {
+  const auto id = tm::parse_transaction_id(arguments.front());
+  if (!id) throw BadInput("'" + arguments.front() + "' is not an id; copy one from flextx list");
+  return *id;
+}
+
+Parameters Invocation::parameters() const {
+  Parameters parameters;
+  for (const std::string option : {"set", "text"}) {
+    for (const std::string& pair : values(option)) {
+      const std::size_t equals = pair.find('=');
+      if (equals == 0 || equals == std::string::npos) throw UsageError("--" + option + " takes name=value");
+      const std::string value = pair.substr(equals + 1);
+      if (!parameters.emplace(pair.substr(0, equals), option == "set" ? integer_or_text(value) : value)
+               .second)
+        throw UsageError("the parameter '" + pair.substr(0, equals) + "' is given twice");
+    }
+  }
+  return parameters;
+}
+
+}  // namespace flextx::cli

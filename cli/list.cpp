@@ -1,0 +1,137 @@
+// The commands that only look.
+#include <algorithm>
+
+#include "cli/manual.hpp"
+#include "cli/plan_output.hpp"
+#include "tm/plans/report.hpp"
+#include "tm/runtime/engine.hpp"
+
+namespace flextx::cli {
+namespace {
+
+using Timeline = std::vector<std::pair<base::Moment, std::string>>;
+
+void add_to_json(Output& output, const Item& item, base::Moment now) {
+  output.append("items", {{"id", item.id_text()}, {"kind", to_string(item.kind)}, {"reason", item.reason}});
+  if (item.id)
+    output.extend_last("items", "age_seconds", static_cast<int>(item.age(now) / std::chrono::seconds(1)));
+}
+
+Exit exit_for(const std::vector<const Item*>& items) {
+  return std::ranges::any_of(items, &Item::needs_attention) ? Exit::attention : Exit::done;
+}
+
+std::string decision_of(const Item& item) {
+  if (item.plan) return to_word(item.plan->state.ruling.outcome);
+  if (item.decision) return item.decision->superior ? "promised" : "committed";
+  return item.kind == Kind::aborting ? "rolled_back" : (item.kind == Kind::running ? "undecided" : "unknown");
+}
+
+void show_branches(Output& output, const Item& item) {
+  Output::Table table{{"BRANCH", "STATE"}};
+  for (const Item::Branch& branch : item.branches) {
+    table.push_back({branch.name, branch.state});
+    output.append("branches", {{"name", branch.name}, {"state", branch.state}});
+  }
+  output.table(table);
+}
+
+void show_steps(Output& output, const Item& item, base::Moment now, Timeline& timeline) {
+  const auto& [definition, state, key] = *item.plan;
+  Output::Table table{{"STEP", "RESOURCE", "ATTEMPTS", "STATE"}};
+  for (std::size_t step = 0; step < state.steps.size(); ++step) {
+    const tm::flex::Progress& progress = state.steps[step];
+    const tm::flex::StepDefinition& written = definition.steps[step];
+    const std::string words = describe_step(written, progress);
+    table.push_back({written.name, written.resource, std::to_string(progress.attempts), words});
+    output.append("steps", {{"name", written.name}, {"resource", written.resource}, {"state", words}});
+    output.extend_last("steps", "attempts", static_cast<int>(progress.attempts));
+    if (progress.attempts > 0) {
+      timeline.emplace_back(
+          progress.since,
+          written.name + (progress.setbacks > 0 ? " began to be held up"
+                                                : " began attempt " + std::to_string(progress.attempts)));
+    }
+    if (progress.due > now && (progress.setbacks > 0 || progress.standing.state == StepState::executing))
+      timeline.emplace_back(progress.due, written.name + " is to be tried again");
+  }
+  output.table(table);
+  if (!state.ruling.reason.empty()) output.line("\nIt rolls back because " + printable(state.ruling.reason));
+  for (const std::string& change : definition.changes) output.line("\nChanged: " + printable(change));
+  output.set("changes", definition.changes);
+}
+
+void show_timeline(Output& output, Timeline timeline) {
+  std::ranges::stable_sort(timeline, {}, &Timeline::value_type::first);
+  Output::Table table{{"WHEN", "WHAT"}};
+  for (const auto& [when, what] : timeline) {
+    table.push_back({to_words(when), what});
+    output.append("timeline", {{"when", to_words(when)}, {"what", what}});
+  }
+  output.table(table);
+}
+
+Exit list_history(const Invocation& invocation, tm::DecisionLog& log) {
+  Output& output = invocation.output;
+  output.start_list("acts");
+  Output::Table table{{"WHEN", "ID", "WHAT"}};
+  for (const tm::Act& act : tm::read_acts(log, tm::Register::history)) {
+    table.push_back({to_words(act.when), tm::to_text(act.subject), describe(act)});
+    output.append("acts", {{"when", to_words(act.when)},
+                           {"id", tm::to_text(act.subject)},
+                           {"who", act.who},
+                           {"what", describe(act)}});
+  }
+  table.size() > 1 ? output.table(table, false) : output.line("Nothing has been done by hand.");
+  return Exit::done;
+}
+
+}  // namespace
+
+Exit list(const Invocation& invocation) {
+  tm::Engine engine(invocation.settings(), tm::no_diagnostics);
+  if (invocation.has("history")) return list_history(invocation, engine.coordinator().log);
+  const Overview overview = look(engine.coordinator());
+  Output& output = invocation.output;
+  output.start_list("items");
+  Output::Table table{{"ID", "KIND", "AGE", "REASON"}};
+  std::vector<const Item*> all;
+  for (const Item& item : overview.items) {
+    table.push_back(
+        {item.id_text(), to_string(item.kind), item.id ? to_words(item.age(overview.now)) : "", item.reason});
+    add_to_json(output, item, overview.now);
+    all.push_back(&item);
+  }
+  all.empty() ? output.line("Nothing is unfinished.") : output.table(table, false);
+  return exit_for(all);
+}
+
+Exit show(const Invocation& invocation) {
+  const tm::TransactionId id = invocation.id();
+  tm::Engine engine(invocation.settings(), tm::no_diagnostics);
+  const Overview overview = look(engine.coordinator(), base::Duration::zero());
+  Timeline timeline{{tm::beginning_of(id), "it began"}};
+  for (const tm::Act& act : tm::read_acts(engine.coordinator().log, tm::Register::history)) {
+    if (act.subject == id) timeline.emplace_back(act.when, describe(act));
+  }
+  const std::vector<const Item*> items =
+      timeline.size() > 1 ? overview.about(id) : require_unfinished(overview, id);
+
+  Output& output = invocation.output;
+  for (const char* const name : {"items", "branches", "steps", "timeline"}) output.start_list(name);
+  output.set("id", tm::to_text(id));
+  if (items.empty()) output.line("It is finished.");
+  for (const Item* item : items) {
+    add_to_json(output, *item, overview.now);
+    output.line(to_string(item->kind) + (": " + printable(item->reason)));
+    if (item->kind != Kind::heuristic) {
+      output.set("decision", decision_of(*item));
+      output.line("decision: " + decision_of(*item));
+    }
+    item->plan ? show_steps(output, *item, overview.now, timeline) : show_branches(output, *item);
+  }
+  show_timeline(output, std::move(timeline));
+  return exit_for(items);
+}
+
+}  // namespace flextx::cli

@@ -1,0 +1,60 @@
+#include "cli/manual.hpp"
+
+#include <pwd.h>
+#include <unistd.h>
+
+#include <climits>
+
+namespace flextx::cli {
+namespace {
+
+std::string who() {
+  const passwd* const account = getpwuid(getuid());
+  std::string user = account != nullptr ? account->pw_name : std::to_string(getuid());
+  if (const char* const behind = std::getenv("SUDO_USER")) user = behind + (" as " + user);
+  std::array<char, HOST_NAME_MAX + 1> host{};
+  gethostname(host.data(), host.size() - 1);
+  return user.append(1, '@').append(host.data());
+}
+
+std::string deed(const tm::Act& act) {
+  using Kind = tm::Act::Kind;
+  switch (act.kind) {
+    case Kind::commit: return "committed it";
+    case Kind::roll_back: return "rolled it back";
+    case Kind::forget: return "forgot its heuristic outcome";
+    case Kind::make_vital: return "made " + act.step + " vital";
+    case Kind::make_non_vital: return "made " + act.step + " non-vital";
+    case Kind::abort: return "aborted it";
+    case Kind::retry: break;
+  }
+  return "had it tried again" +
+         (act.compensation.empty() ? "" : ", with " + act.step + " compensated by: " + act.compensation);
+}
+
+}  // namespace
+
+tm::Act new_act(const tm::TransactionId& subject, tm::Act::Kind kind) {
+  return {subject, kind, base::system_clock().moment(), who()};
+}
+
+std::string describe(const tm::Act& act) {
+  const bool has_failed = act.refusal && !act.refusal->empty();
+  return act.who + " " + deed(act) + (act.is_forced ? ", by force" : "") +
+         (has_failed ? "; but " + *act.refusal : "");
+}
+
+std::vector<const Item*> require_unfinished(const Overview& overview, const tm::TransactionId& id) {
+  std::vector<const Item*> items = overview.about(id);
+  if (!items.empty()) return items;
+  for (const auto& [step, plan] : overview.holds) {
+    if (step == id) throw BadInput("that is a step of a plan; see flextx show " + tm::to_text(plan));
+  }
+  for (const Item& item : overview.items) {
+    if (!item.id)
+      throw std::runtime_error(tm::to_text(id) + " was not found, but not all could be seen: " + item.reason);
+  }
+  throw BadInput("nothing unfinished has the id " + tm::to_text(id) + "; see flextx list");
+}
+
+}  // namespace flextx::cli

@@ -1,0 +1,18 @@
+// What the commands that act by hand have in common.
+#pragma once
+
+#include "cli/commands.hpp"
+#include "cli/overview.hpp"
+#include "tm/log/acts.hpp"
+
+namespace flextx::cli {
+
+// By this user, now.
+tm::Act new_act(const tm::TransactionId& subject, tm::Act::Kind kind);
+// "root@db1 rolled it back, by force"
+std::string describe(const tm::Act& act);
+
+// Throws BadInput if there is no such thing, or std::runtime_error if that cannot be told.
+std::vector<const Item*> require_unfinished(const Overview& overview, const tm::TransactionId& id);
+
+}  // namespace flextx::cli

@@ -1,0 +1,88 @@
+// An operator's word on a plan. It goes through the log to the process that runs the plan. If there is none,
+// this one takes the plan over.
+#include <algorithm>
+#include <thread>
+
+#include "cli/manual.hpp"
+#include "cli/plan_output.hpp"
+#include "tm/plans/plans.hpp"
+#include "tm/runtime/engine.hpp"
+
+namespace flextx::cli {
+namespace {
+
+using namespace std::chrono_literals;
+using tm::Act;
+using tm::Register;
+
+constexpr base::Duration time_for_an_answer = 10s;
+
+// Returns why it was not carried out, or nothing.
+std::string await_answer(tm::Engine& engine, const Act& order, bool has_owner) {
+  tm::Coordinator& coordinator = engine.coordinator();
+  std::vector<std::shared_ptr<tm::Execution>> adopted;
+  if (!has_owner) {
+    engine.begin_run();
+    tm::RecoveryReport report = tm::recovery_pass(coordinator);
+    adopted = coordinator.plans().adopt(report);
+    coordinator.plans().obey_orders();
+    for (const auto& left : report.left) {
+      if (left.transaction == tm::to_text(order.subject)) return left.message;
+    }
+  }
+  const base::Instant deadline = base::deadline_in(time_for_an_answer);
+  for (; !base::has_passed(deadline); std::this_thread::sleep_for(20ms)) {
+    for (const Act& seen : tm::read_acts(coordinator.log, Register::orders)) {
+      if (seen.subject != order.subject || seen.when != order.when || !seen.refusal) continue;
+      for (const auto& plan : adopted) plan->wait_while_busy(base::deadline_in(time_for_an_answer), 1s);
+      return *seen.refusal;
+    }
+  }
+  return "its process did not answer within 10 seconds; flextx show tells whether it took effect";
+}
+
+Exit give_order(const Invocation& invocation, Act order) {
+  tm::Engine engine(invocation.settings(), tm::no_diagnostics);
+  tm::DecisionLog& log = engine.coordinator().log;
+  const Overview overview = look(engine.coordinator(), base::Duration::zero());
+  const Item& item = *require_unfinished(overview, order.subject).front();
+  if (!item.plan) throw BadInput("that is not a plan; see flextx show " + item.id_text());
+
+  tm::put_act(log, Register::history, order);
+  tm::put_act(log, Register::orders, order);
+  order.refusal = await_answer(engine, order, item.has_owner);
+  tm::erase_act(log, Register::orders, order);
+  if (order.refusal->empty()) {
+    invocation.output.line("Done. flextx show " + item.id_text() + " tells how the plan goes on.");
+    return Exit::done;
+  }
+  tm::put_act(log, Register::history, order);
+  invocation.output.error(printable(*order.refusal));
+  return Exit::failed;
+}
+
+}  // namespace
+
+Exit retry(const Invocation& invocation) {
+  Act order = new_act(invocation.id(), Act::Kind::retry);
+  order.step = invocation.value("step");
+  order.compensation = invocation.value("compensate");
+  if (order.step.empty() != order.compensation.empty())
+    throw UsageError("--step and --compensate go together");
+  return give_order(invocation, std::move(order));
+}
+
+Exit role(const Invocation& invocation) {
+  const std::string& wanted = invocation.arguments.at(2);
+  if (wanted != "vital" && wanted != "non-vital")
+    throw UsageError("a role is vital or non-vital, not '" + wanted + "'");
+  Act order = new_act(invocation.id(), wanted == "vital" ? Act::Kind::make_vital : Act::Kind::make_non_vital);
+  order.step = invocation.arguments.at(1);
+  return give_order(invocation, std::move(order));
+}
+
+Exit abort(const Invocation& invocation) {
+  return give_order(invocation, new_act(invocation.id(), Act::Kind::abort));
+}
+
+}  // namespace flextx::cli

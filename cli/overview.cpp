@@ -1,0 +1,252 @@
+#include "cli/overview.hpp"
+
+#include <algorithm>
+#include <ctime>
+#include <set>
+
+#include "base/names.hpp"
+#include "tm/plans/admission.hpp"
+#include "tm/plans/report.hpp"
+#include "tm/remote/peers.hpp"
+#include "tm/runtime/executor.hpp"
+
+namespace flextx::cli {
+namespace {
+
+using tm::TransactionId;
+using tm::Uuid;
+using tm::flex::Effect;
+using tm::flex::Progress;
+
+bool is_unfinished(const Progress& step) {
+  const bool is_unwanted = step.standing.dropped || step.standing.state == StepState::failed;
+  return step.effect == Effect::attempt || step.effect == Effect::held ||
+         (step.effect == Effect::applied && is_unwanted);
+}
+
+std::string tell_progress(const tm::codec::StoredPlan& plan) {
+  std::vector<std::string> busy;
+  for (std::size_t step = 0; step < plan.state.steps.size() && busy.size() < 3; ++step) {
+    const Progress& progress = plan.state.steps[step];
+    if (progress.standing.state != StepState::executing &&
+        (plan.state.ruling.outcome == PlanOutcome::undecided || !is_unfinished(progress)))
+      continue;
+    busy.push_back(plan.definition.steps[step].name +
+                   (progress.error.empty() ? "" : " (" + progress.error + ")"));
+  }
+  return "plan " + plan.definition.name +
+         (busy.empty() ? " waits for a condition" : " is at " + base::join(busy));
+}
+
+// The resources are asked before the log, so a branch whose decision has gone since is at worst shown once
+// more.
+class Look {
+ public:
+  Look(tm::Coordinator& coordinator, base::Duration least_age)
+      : coordinator_(coordinator),
+        log_(coordinator.log),
+        least_age_(least_age),
+        all_{coordinator.clock.moment()} {}
+
+  Overview run() && {
+    for (tm::Resource& resource : coordinator_.resources) scan(resource);
+    using_log([this] { read_runs(); });
+    using_log([this] { read_plans(); });
+    using_log([this] { read_heuristics(); });
+    for (auto& [id, item] : transactions_) judge(id, item);
+    std::ranges::stable_sort(all_.items, {},
+                             [](const Item& item) { return item.id ? item.id->sequence : 0; });
+    return std::move(all_);
+  }
+
+ private:
+  template <class Step>
+  void using_log(Step step) try {
+    step();
+  } catch (const std::runtime_error& error) {
+    if (std::ranges::count(all_.items, error.what(), &Item::reason) == 0)
+      all_.items.push_back({Kind::log_failure, {}, error.what()});
+  }
+
+  void scan(tm::Resource& resource) try {
+    for (const xa::Xid& xid : resource.borrow(tm::Resource::Pool::coordinator)->scan()) {
+      const auto id = tm::parse_xid(xid);
+      if (!id || id->manager != coordinator_.manager) continue;
+      // Resources on one MariaDB server list each other's branches.
+      const tm::Resource* const own = coordinator_.find(tm::resource_of(id->resource));
+      auto& branches = transactions_[id->transaction].branches;
+      if ((own != nullptr && own != &resource) ||
+          std::ranges::count(branches, id->resource, &Item::Branch::name) > 0)
+        continue;
+      branches.push_back({id->resource, "prepared", xid});
+      if (id->log != log_.id()) of_other_logs_.insert(id->transaction);
+    }
+  } catch (const xa::Failure& failure) {
+    unreachable_.insert(resource.name());
+    all_.items.push_back({Kind::unreachable, {}, failure.what(), {{resource.name(), "unreachable"}}});
+  }
+
+  void read_runs() {
+    const std::vector<Uuid> dead = log_.dead_runs();
+    alive_.insert(log_.run());
+    for (const Uuid& run : log_.other_runs()) {
+      if (std::ranges::count(dead, run) == 0) alive_.insert(run);
+      unread_.insert(run);
+      using_log([&] {
+        for (tm::Decision& decision : log_.read(run))
+          transactions_[{run, decision.sequence}].decision = decision;
+        unread_.erase(run);
+      });
+    }
+    knows_runs_ = true;
+  }
+
+  void read_plans() {
+    const std::vector<std::string> orphans = log_.plans().orphans();
+    for (const auto& [id, slots] : log_.plans().read_all()) {
+      tm::codec::StoredPlan plan = tm::codec::read_plan(slots);
+      for (const Progress& step : plan.state.steps) {
+        if (step.effect == Effect::held) all_.holds.emplace_back(step.hold->transaction, id);
+      }
+      if (plan.state.ruling.outcome != PlanOutcome::undecided &&
+          std::ranges::none_of(plan.state.steps, is_unfinished))
+        continue;
+      const std::string journal = tm::to_text(id.run) + (tm::has_code(plan.definition) ? ".code" : ".sql");
+      add_plan(id, std::move(plan), std::ranges::count(orphans, journal) == 0);
+    }
+    for (const auto& [step, plan] : all_.holds) transactions_.erase(step);
+    knows_plans_ = true;
+  }
+
+  void add_plan(const TransactionId& id, tm::codec::StoredPlan plan, bool has_owner) {
+    Item item{has_owner ? Kind::running_plan : Kind::waiting_plan, id,
+              tell_progress(plan) + (has_owner ? "" : "; no process runs it")};
+    for (std::size_t step = 0; step < plan.state.steps.size(); ++step) {
+      if (!tm::is_stuck(plan.state.steps[step], all_.now, coordinator_.delivery_wait)) continue;
+      item.kind = Kind::stuck_plan;
+      item.reason = tm::describe_setback(id, plan.definition, plan.state, step);
+    }
+    item.plan = std::move(plan);
+    item.has_owner = has_owner;
+    all_.items.push_back(std::move(item));
+  }
+
+  void read_heuristics() {
+    for (const tm::Heuristic& found : log_.heuristics())
+      all_.items.push_back({Kind::heuristic,
+                            found.transaction,
+                            tm::describe(found),
+                            {{found.resource, to_string(found.outcome)}}});
+  }
+
+  bool is_peer(const std::string& name) const {
+    return std::ranges::count(coordinator_.peers().all(), name, &tm::remote::Peer::name) > 0;
+  }
+
+  // Returns whether any of them may be unfinished.
+  bool add_unlisted_branches(Item& item) const {
+    bool is_open = !item.branches.empty();
+    for (const tm::Decision::Participant& one : item.decision->participants) {
+      if (std::ranges::count(item.branches, one.resource, &Item::Branch::name) > 0) continue;
+      const std::string resource = tm::resource_of(one.resource);
+      std::string state = "not prepared any more";
+      if (!one.script.empty()) state = "committed, or to be replayed";
+      if (unreachable_.contains(resource)) state = "unreachable";
+      if (coordinator_.find(resource) == nullptr)
+        state = is_peer(resource) ? "another service's" : "not known here";
+      is_open |= state != "not prepared any more";
+      item.branches.push_back({one.resource, std::move(state)});
+    }
+    return is_open;
+  }
+
+  void judge(const TransactionId& id, Item& item) {
+    item.id = id;
+    item.has_owner = alive_.contains(id.run) && !of_other_logs_.contains(id);
+    const bool is_open = !item.decision || add_unlisted_branches(item);
+    if (item.has_owner && (!is_open || item.age(all_.now) < least_age_)) return;
+    const auto stranger = std::ranges::find_if(item.branches, [&](const Item::Branch& branch) {
+      return coordinator_.find(tm::resource_of(branch.name)) == nullptr &&
+             !is_peer(tm::resource_of(branch.name));
+    });
+    const auto as = [&](Kind kind, std::string reason) {
+      item.kind = kind;
+      item.reason = std::move(reason);
+      all_.items.push_back(std::move(item));
+    };
+    if (item.decision && item.decision->superior) {
+      const std::string& peer = item.decision->superior->peer;
+      return as(Kind::promised, "it is prepared, and waits for " +
+                                    (peer.empty() ? "the manager that drives the gateway" : peer));
+    }
+    if (!item.has_owner && stranger != item.branches.end())
+      return as(Kind::unknown_resource,
+                "no resource, peer or factory named " + tm::resource_of(stranger->name) + " is known here");
+    if (item.decision)
+      return as(Kind::committing,
+                std::string("its commit is logged, and ") +
+                    (item.has_owner ? "its process has yet to finish it" : "its process has ended"));
+    if (item.has_owner) return as(Kind::running, "it is prepared, and its process has yet to decide");
+    if (of_other_logs_.contains(id) || !log_.is_native(id.run))
+      return as(Kind::unknown_log, "it is prepared, and any decision is in another log");
+    if (!knows_runs_ || !knows_plans_ || unread_.contains(id.run))
+      return as(Kind::unknown_log, "it is prepared, and its part of the log cannot be read");
+    as(Kind::aborting, "its process ended before it logged a commit");
+  }
+
+  tm::Coordinator& coordinator_;
+  tm::DecisionLog& log_;
+  const base::Duration least_age_;
+  Overview all_;
+  std::map<TransactionId, Item> transactions_;
+  std::set<TransactionId> of_other_logs_;
+  std::set<std::string> unreachable_;
+  std::set<Uuid> alive_;
+  std::set<Uuid> unread_;
+  bool knows_runs_ = false;
+  bool knows_plans_ = false;
+};
+
+}  // namespace
+
+const char* to_string(Kind kind) {
+  constexpr std::array<const char*, kinds> words{
+      "running",   "committing",   "aborting",     "promised",   "unknown_log", "unknown_resource",
+      "heuristic", "running_plan", "waiting_plan", "stuck_plan", "unreachable", "log_failure"};
+  return words.at(static_cast<std::size_t>(kind));
+}
+
+base::Duration Item::age(base::Moment now) const {
+  return id ? std::max(now - tm::beginning_of(*id), base::Duration::zero()) : base::Duration::zero();
+}
+
+bool Overview::has(Kind kind) const { return std::ranges::count(items, kind, &Item::kind) > 0; }
+
+std::vector<const Item*> Overview::about(const TransactionId& id) const {
+  std::vector<const Item*> found;
+  for (const Item& item : items) {
+    if (item.id == id) found.push_back(&item);
+  }
+  return found;
+}
+
+Overview look(tm::Coordinator& coordinator, base::Duration least_age) {
+  return Look(coordinator, least_age).run();
+}
+
+std::string to_words(base::Duration age) {
+  using namespace std::chrono_literals;
+  if (age < 2min) return std::to_string(age / 1s) + " s";
+  if (age < 2h) return std::to_string(age / 1min) + " min";
+  return age < 48h ? std::to_string(age / 1h) + " h" : std::to_string(age / 24h) + " d";
+}
+
+std::string to_words(base::Moment moment) {
+  const std::time_t seconds = std::chrono::floor<std::chrono::seconds>(moment).time_since_epoch().count();
+  std::tm parts{};
+  gmtime_r(&seconds, &parts);
+  std::array<char, 40> text{};
+  return {text.data(), std::strftime(text.data(), text.size(), "%F %T UTC", &parts)};
+}
+
+}  // namespace flextx::cli

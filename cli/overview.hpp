@@ -1,0 +1,71 @@
+// All that is unfinished under one configuration. Looking changes nothing, and disturbs no process.
+#pragma once
+
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "tm/plans/codec.hpp"
+#include "tm/runtime/coordinator.hpp"
+
+namespace flextx::cli {
+
+// docs/runbook.md says what each means.
+enum class Kind {
+  running,
+  committing,
+  aborting,
+  promised,
+  unknown_log,
+  unknown_resource,
+  heuristic,
+  running_plan,
+  waiting_plan,
+  stuck_plan,
+  unreachable,
+  log_failure,
+};
+
+inline constexpr int kinds = static_cast<int>(Kind::log_failure) + 1;
+const char* to_string(Kind kind);
+
+struct Item {
+  struct Branch {
+    std::string name;
+    std::string state;
+    std::optional<xa::Xid> listed;  // as its resource lists it
+  };
+
+  Kind kind;
+  std::optional<tm::TransactionId> id;  // none for a resource or the log
+  std::string reason;
+  std::vector<Branch> branches;
+  std::optional<tm::Decision> decision;
+  std::optional<tm::codec::StoredPlan> plan;
+  bool has_owner = false;  // a live process has it
+
+  std::string id_text() const { return id ? tm::to_text(*id) : ""; }
+  // Since it began.
+  base::Duration age(base::Moment now) const;
+  bool is_in_doubt() const { return kind <= Kind::unknown_resource; }
+  bool needs_attention() const { return kind != Kind::running && kind != Kind::running_plan; }
+};
+
+struct Overview {
+  base::Moment now;
+  std::vector<Item> items;                                             // the oldest first
+  std::vector<std::pair<tm::TransactionId, tm::TransactionId>> holds;  // a step's transaction, and its plan
+
+  bool has(Kind kind) const;
+  std::vector<const Item*> about(const tm::TransactionId& id) const;
+};
+
+// Leaves out the transactions of live processes that are younger than that. Never throws.
+Overview look(tm::Coordinator& coordinator, base::Duration least_age = std::chrono::seconds(2));
+
+// "3 s", "12 min", "5 h", "2 d"
+std::string to_words(base::Duration age);
+// "2030-01-31 23:59:59 UTC"
+std::string to_words(base::Moment moment);
+
+}  // namespace flextx::cli

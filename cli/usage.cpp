@@ -1,0 +1,135 @@
+#include "cli/usage.hpp"
+
+#include "base/names.hpp"
+
+namespace flextx::cli {
+namespace {
+
+constexpr Option set{"set", "NAME=VALUE", "A parameter; a whole number is bound as one, and all else as text",
+                     true};
+constexpr Option text{"text", "NAME=VALUE", "A parameter that is text, whatever it looks like", true};
+constexpr std::string_view exit_statuses =
+    "\nExit status: 0 done, 1 rolled back, refused or a check failed, 2 bad usage or input, 3 something "
+    "needs attention.\n";
+
+std::string row(std::string name, std::string_view help) {
+  constexpr std::size_t width = 26;
+  name.resize(std::max(width, name.size() + 2), ' ');
+  return "  " + name.append(help) + "\n";
+}
+
+std::string rows(std::span<const Option> options) {
+  std::string all;
+  for (const Option& option : options)
+    all += row(std::string("--").append(option.name).append(" ").append(option.value), option.help);
+  return all;
+}
+
+std::string synopsis(const Command& command) {
+  return std::string(command.name)
+      .append(command.arguments.empty() ? "" : " ")
+      .append(base::join(command.arguments, " "));
+}
+
+}  // namespace
+
+// NOLINTNEXTLINE(readability-function-size): it is a table
+std::span<const Command> commands() {
+  static const std::vector<Command> all{
+      {"doctor", doctor, {}, "Check the log, each resource and each peer, and print the cure for each fault"},
+      {"init", init, {}, "Create the log and flextx's tables", {{"print", "", "Only print the statements"}}},
+      {"exec",
+       exec,
+       {"RESOURCE=SQL..."},
+       "Run SQL on several resources as one transaction",
+       {set, text},
+       "RESOURCE=@FILE reads the SQL from a file, and @- from standard input. Semicolons divide statements, "
+       "which run\n"
+       "in the order given. Rows are printed after the commit, with tabs between their values.\n\n"
+       "  flextx exec orders='INSERT INTO orders VALUES (:id)' stock=@take.sql --set id=7\n"},
+      {"run",
+       run,
+       {"PLAN"},
+       "Run a plan, and show each step's progress",
+       {set,
+        text,
+        {"key", "KEY", "Run nothing if a plan has had this key, and tell that one's outcome"},
+        {"no-input", "", "Do not ask on a terminal what to do about a failure"}}},
+      {"analyze",
+       analyze,
+       {"PLAN"},
+       "Tell what a plan can do, without a database",
+       {{"fail", "A,B", "What it does if these steps fail and the others succeed", true},
+        {"all", "", "Do not shorten long lists"},
+        {"dot", "", "Draw the plan for Graphviz instead"},
+        {"mermaid", "", "Draw it for Mermaid"},
+        {"net", "", "With either, draw its predicate transition net"}}},
+      {"daemon",
+       daemon,
+       {},
+       "Recover all the time, until SIGTERM",
+       {{"listen", "HOST:PORT", "Serve the status page, /metrics and /healthz there"}},
+       "It logs to standard error, with --json one object to a line.\n"},
+      {"recover",
+       recover,
+       {},
+       "Finish the transactions and the SQL plans that crashed programs left",
+       {{"dry-run", "", "Only tell what it would do"}}},
+      {"list",
+       list,
+       {},
+       "List what is unfinished, with its age and the reason",
+       {{"history", "", "List what operators have done by hand instead"}}},
+      {"show", show, {"ID"}, "Show a transaction's branches and decision, or a plan's steps and timeline"},
+      {"resolve",
+       resolve,
+       {"ID"},
+       "Finish by hand a transaction whose process has ended",
+       {{"commit", "", "Commit its branches"},
+        {"rollback", "", "Roll them back"},
+        {"force", "", "Even against the log, or without its superior's verdict"}},
+       "--commit --force also drops a logged commit whose branches can never be heard from again.\n"},
+      {"forget", forget, {"ID"}, "Drop the record of a heuristic outcome, once the data is repaired"},
+      {"retry",
+       retry,
+       {"ID"},
+       "Have a plan try at once what it is waiting to try again",
+       {{"step", "NAME", "The step whose compensation is to be replaced"},
+        {"compensate", "SQL",
+         "Its compensation from now on; 'SELECT 1' if you have undone the step yourself"}}},
+      {"role",
+       role,
+       {"ID", "STEP", "ROLE"},
+       "Make a step of an undecided plan vital or non-vital",
+       {},
+       "ROLE is vital or non-vital.\n"},
+      {"abort", abort, {"ID"}, "Roll an undecided plan back"},
+  };
+  return all;
+}
+
+std::span<const Option> common_options() {
+  static constexpr std::array<Option, 4> all{
+      {{"config", "FILE", "The configuration; by default $FLEXTX_CONFIG, else ./flextx.toml"},
+       {"json", "", "Print one JSON object"},
+       {"help", "", "Show this; after a command, its own options"},
+       {"version", "", "Show the version"}}};
+  return all;
+}
+
+std::string usage() {
+  std::string all = "Usage: flextx COMMAND [OPTION...]\n\nCommands:\n";
+  for (const Command& command : commands()) all += row(synopsis(command), command.summary);
+  return (all + "\nOptions:\n" + rows(common_options())).append(exit_statuses);
+}
+
+std::string usage(const Command& command) {
+  std::string all = "Usage: flextx " + synopsis(command) + " [OPTION...]\n";
+  all.append(command.summary).append(".\n\n").append(command.notes).append(command.notes.empty() ? "" : "\n");
+  return all.append("Options:\n")
+      .append(rows(command.options))
+      .append(rows(common_options().first(2)))
+      .append(exit_statuses);
+}
+
+}  // namespace flextx::cli

@@ -1,0 +1,211 @@
+// Three application hosts and two daemons, with the table log on a PostgreSQL that has a synchronous standby.
+#include <flextx/flextx.hpp>
+#include <fstream>
+#include <iostream>
+#include <random>
+#include <set>
+#include <thread>
+
+#include "tests/support/administration.hpp"
+#include "tests/support/catch.hpp"
+#include "tests/support/process.hpp"
+#include "tests/support/site.hpp"
+
+namespace flextx::test {
+namespace {
+
+namespace fs = std::filesystem;
+
+const Words applications{"app-1", "app-2", "app-3"};
+const Words daemons{"daemon-1", "daemon-2"};
+
+// Each transfer takes 2 from "bank", which holds the log. It gives 1 to "fees", a database of the same
+// cluster that prepares, and 1 to MariaDB. Its id is noted in all three, and in a file once it has been
+// acknowledged.
+[[noreturn]] void transfer_for_ever(Manager& manager, const fs::path& directory, const std::string& host,
+                                    int account) {
+  std::random_device random;
+  for (std::ofstream acknowledged(directory / (host + ".done"), std::ios::app);;
+       std::this_thread::sleep_for(10ms)) {
+    const std::int64_t id = (std::int64_t{random()} << 24U) ^ random();
+    try {
+      Transaction transaction = manager.begin();
+      for (const auto& [resource, amount] : {std::pair{"bank", -2}, {"fees", 1}, {"mysql", 1}}) {
+        transaction.execute(resource, Bank::deposit_sql(amount, account));
+        transaction.execute(resource, "INSERT INTO transfers VALUES (:id)", {{"id", id}});
+      }
+      transaction.commit();
+      acknowledged << std::to_string(id) + "\n" << std::flush;
+    } catch (const Error& error) {
+      std::cerr << error.what() << '\n';
+    }
+  }
+}
+
+// The directory, the host's name and its number.
+const Role application_role("application", [](const Words& arguments) {
+  const fs::path directory = arguments.at(0);
+  Manager manager(directory / "cluster.toml");
+  std::vector<std::jthread> threads;
+  for (int thread = 0; thread < 4; ++thread)
+    threads.emplace_back(transfer_for_ever, std::ref(manager), directory, arguments.at(1),
+                         (4 * std::stoi(arguments.at(2))) + thread + 1);
+});
+
+// A container of the test servers' image.
+class Postgres {
+ public:
+  Postgres(const std::string& host, const std::string& preparation) : container_(network_ + "-" + host) {
+    docker({"run", "--detach", "--name", container_, "--network", network_, "--network-alias", host, "--dns",
+            "127.0.0.1", "--env", "PASSWORD=throwaway", "--env", "PGPASSWORD=throwaway",
+            required_variable("FLEXTX_TEST_POSTGRES_IMAGE"), "sh", "-ec",
+            preparation + "exec serve-postgres /srv/postgres 0.0.0.0 5432"});
+    REQUIRE(eventually([&] { return try_query("postgres", "SELECT 1").status == 0; }));
+  }
+  ~Postgres() { run({"docker", "rm", "--force", container_}); }
+
+  std::string query(const std::string& database, const std::string& sql) const {
+    const Ran ran = try_query(database, sql);
+    if (ran.status != 0) throw std::runtime_error(ran.errors);
+    return ran.output;
+  }
+  void kill() const { docker({"kill", container_}); }
+
+ private:
+  Ran try_query(const std::string& database, const std::string& sql) const {
+    return run(
+        {"docker", "exec", container_, "psql", "-h", "127.0.0.1", "-U", "flextx", "-XAtqc", sql, database});
+  }
+
+  const std::string network_ = required_variable("FLEXTX_TEST_NETWORK");
+  const std::string container_;
+};
+
+std::set<std::string> lines_of(const std::string& text) {
+  std::istringstream in(text);
+  return {std::istream_iterator<std::string>(in), {}};
+}
+
+class Cluster {
+ public:
+  Cluster() {
+    primary_.query("postgres", "CREATE DATABASE bank");
+    primary_.query("postgres", "CREATE DATABASE fees");
+    for (const char* database : {"bank", "fees"}) {
+      primary_.query(database,
+                     "CREATE TABLE transfers (id BIGINT PRIMARY KEY); CREATE TABLE accounts (id INT PRIMARY "
+                     "KEY, balance BIGINT); "
+                     "INSERT INTO accounts SELECT generate_series(1, 64), 100");
+    }
+    standby_.emplace("standby",
+                     "pg_basebackup -h primary -U flextx -D /srv/postgres/data -R -c fast --no-sync; ");
+    primary_.query("postgres", "ALTER SYSTEM SET synchronous_standby_names = '*'");
+    primary_.query("postgres", "SELECT pg_reload_conf()");
+    REQUIRE(eventually([&] {
+      return primary_.query("postgres", "SELECT sync_state FROM pg_stat_replication") == "sync\n";
+    }));
+
+    const auto url = [](const std::string& database) {
+      return "postgresql://flextx:throwaway@primary,standby/" + database + "?target_session_attrs=read-write";
+    };
+    const auto config =
+        bank_.scratch().write("cluster.toml",
+                              "name = 'cluster'\n[log]\nresource = 'bank'\n[timeouts]\ntransaction = "
+                              "'3s'\nlock = '1s'\nserver = '2s'\ndelivery = '500ms'\n" +
+                                  Bank::resource("bank", url("bank")) + Bank::resource("fees", url("fees")) +
+                                  Bank::resource("mysql", site->route("", bank_[Engine::mysql])));
+    for (const std::string& host : daemons) site->add(host, {"daemon", "--config", config}, FLEXTX_CLI);
+    for (std::size_t i = 0; i < applications.size(); ++i)
+      site->add(applications[i],
+                application_role.command({bank_.scratch().path(), applications[i], std::to_string(i)}));
+    for (const std::string& host : daemons + applications) site->start(host);
+  }
+
+  // Each has had ten more transfers acknowledged.
+  bool make_progress(const Words& hosts) const {
+    return std::ranges::all_of(hosts, [&](const std::string& host) {
+      const std::size_t before = acknowledged(host).size();
+      return eventually([&] { return acknowledged(host).size() >= before + 10; });
+    });
+  }
+
+  bool has_runs(std::size_t count) const {
+    return eventually([&] {
+      return leader_->query("bank", "SELECT COUNT(*) FROM flextx_runs WHERE seized = 0") ==
+             std::to_string(count) + "\n";
+    });
+  }
+
+  void fail_over() {
+    primary_.kill();
+    leader_ = &*standby_;
+    leader_->query("postgres", "SELECT pg_promote()");
+  }
+
+  // With the applications gone, it is the daemons that have to finish.
+  void audit(const Words& survivors) {
+    for (const std::string& host : survivors) site->kill(host);
+    const Database& mysql = bank_[Engine::mysql];
+    CHECK(has_runs(daemons.size()));
+    REQUIRE(eventually([&] {
+      return leader_->query("bank", "SELECT gid FROM pg_prepared_xacts").empty() && mysql.prepared().empty();
+    }));
+    CHECK(eventually(
+        [&] { return leader_->query("bank", "SELECT id FROM flextx_log") == "cluster/identity/\n"; }));
+
+    const std::set<std::string> kept = lines_of(leader_->query("bank", "SELECT id FROM transfers"));
+    std::set<std::string> in_mysql;
+    for (const auto& row : mysql.query("SELECT id FROM transfers")) in_mysql.insert(row.at(0));
+    CHECK((in_mysql == kept));
+    CHECK((lines_of(leader_->query("fees", "SELECT id FROM transfers")) == kept));
+    for (const std::string& host : applications) CHECK(std::ranges::includes(kept, acknowledged(host)));
+    const std::string gain = "SELECT SUM(balance) - 6400 FROM accounts";
+    CHECK(std::stol(leader_->query("bank", gain)) == -2 * std::ssize(kept));
+    CHECK(std::stol(leader_->query("fees", gain)) == std::ssize(kept));
+    CHECK(mysql.number(gain) == std::ssize(kept));
+  }
+
+ private:
+  std::set<std::string> acknowledged(const std::string& host) const {
+    const std::string text = read_file(bank_.scratch() / (host + ".done"));
+    return lines_of(text.substr(0, text.rfind('\n') + 1));
+  }
+
+  Bank bank_{{Engine::mysql}};
+  Postgres primary_{"primary", ""};
+  std::optional<Postgres> standby_;
+  const Postgres* leader_ = &primary_;
+
+ public:
+  const std::unique_ptr<Site> site = make_site(bank_);
+};
+
+TEST_CASE(
+    "in containers a cluster keeps its totals through a lost host and a pause and a partition and a "
+    "failover") {
+  Cluster cluster;
+  const Words survivors{"app-2", "app-3"};
+  REQUIRE(cluster.make_progress(applications));
+
+  cluster.site->cut("app-1");
+  cluster.site->kill("app-1");
+  CHECK(cluster.has_runs(4));
+  REQUIRE(cluster.make_progress(survivors));
+
+  cluster.site->signal("app-2", SIGSTOP);
+  CHECK(cluster.has_runs(3));
+  cluster.site->signal("app-2", SIGCONT);
+  REQUIRE(cluster.make_progress(survivors));
+
+  cluster.site->cut("app-3");
+  CHECK(cluster.has_runs(3));
+  cluster.site->mend("app-3");
+  REQUIRE(cluster.make_progress(survivors));
+
+  cluster.fail_over();
+  REQUIRE(cluster.make_progress(survivors));
+  cluster.audit(survivors);
+}
+
+}  // namespace
+}  // namespace flextx::test

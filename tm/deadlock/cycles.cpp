@@ -1,0 +1,98 @@
+#include "tm/deadlock/cycles.hpp"
+
+#include <algorithm>
+#include <deque>
+
+namespace flextx::tm::deadlock {
+namespace {
+
+class Graph {
+ public:
+  explicit Graph(const Sight& sight) {
+    for (const Wait& wait : sight.waits)
+      holders_.emplace(wait.waiter, Session{wait.waiter.resource, wait.holder});
+    for (const auto& [session, id] : sight.owners) {
+      owners_.emplace(session, id);
+      sessions_[id].push_back(session);
+    }
+  }
+
+  std::vector<TransactionId> youngest_first() const {
+    std::vector<TransactionId> all;
+    for (const auto& [id, sessions] : sessions_) all.push_back(id);
+    std::ranges::stable_sort(all, std::greater(), &TransactionId::sequence);
+    return all;
+  }
+
+  // Empty if it is in none.
+  std::string cycle_through(const TransactionId& id) const {
+    for (const Session& start : sessions_.at(id)) {
+      if (std::string cycle = search(id, start); !cycle.empty()) return cycle;
+    }
+    return "";
+  }
+
+  void remove(const TransactionId& id) {
+    for (const Session& session : sessions_.at(id)) holders_.erase(session);
+  }
+
+ private:
+  std::string name(const Session& session) const {
+    const auto owner = owners_.find(session);
+    return owner != owners_.end() ? to_text(owner->second) : "connection " + std::to_string(session.number);
+  }
+
+  // A transaction lets go of nothing while any of its sessions waits.
+  std::vector<Session> with_siblings(const Session& session) const {
+    const auto owner = owners_.find(session);
+    return owner != owners_.end() ? sessions_.at(owner->second) : std::vector{session};
+  }
+
+  std::string search(const TransactionId& id, const Session& start) const {
+    std::set<Session> seen(sessions_.at(id).begin(), sessions_.at(id).end());
+    for (std::deque<std::pair<Session, std::string>> queue{{start, to_text(id)}}; !queue.empty();
+         queue.pop_front()) {
+      const auto& [waiter, story] = queue.front();
+      for (auto [edge, end] = holders_.equal_range(waiter); edge != end; ++edge) {
+        const Session& holder = edge->second;
+        const std::string longer = story + " waits in " + holder.resource + " for " + name(holder);
+        if (holder != start && std::ranges::count(sessions_.at(id), holder) > 0) return longer;
+        for (Session& next : with_siblings(holder)) {
+          if (seen.insert(next).second) queue.emplace_back(std::move(next), longer + ", which");
+        }
+      }
+    }
+    return "";
+  }
+
+  std::multimap<Session, Session> holders_;  // by waiter
+  std::map<Session, TransactionId> owners_;
+  std::map<TransactionId, std::vector<Session>> sessions_;
+};
+
+template <class Set>
+Set common(const Set& one, const Set& other) {
+  Set both;
+  std::set_intersection(one.begin(), one.end(), other.begin(), other.end(), std::inserter(both, both.end()));
+  return both;
+}
+
+}  // namespace
+
+Sight confirmed(const Sight& earlier, const Sight& later) {
+  return {common(earlier.waits, later.waits), common(earlier.owners, later.owners)};
+}
+
+std::map<TransactionId, std::string> choose_victims(const Sight& sight) {
+  Graph graph(sight);
+  std::map<TransactionId, std::string> victims;
+  for (const TransactionId& id : graph.youngest_first()) {
+    std::string cycle = graph.cycle_through(id);
+    if (cycle.empty()) continue;
+    victims.emplace(id, std::move(cycle));
+    graph.remove(id);
+  }
+  return victims;
+}
+
+}  // namespace flextx::tm::deadlock

@@ -1,0 +1,155 @@
+#include "tm/deadlock/watch.hpp"
+
+#include <algorithm>
+
+#include "tm/log/archive.hpp"
+#include "tm/runtime/coordinator.hpp"
+
+namespace flextx::tm::deadlock {
+namespace {
+
+constexpr std::string_view note_kind = "waits";
+constexpr base::Duration suspicious_age(200);
+// A posting is renewed at each look. One that is not may name sessions that serve other transactions by now.
+constexpr int looks_until_stale = 3;
+constexpr int looks_until_erased = 20;
+
+using Owners = decltype(Sight::owners);
+
+bool is_server(std::optional<xa::Dialect::Family> family) {
+  return family && family != xa::Dialect::Family::sqlite;
+}
+
+std::string encode(std::uint64_t serial, const Owners& owners) {
+  codec::Writer out;
+  out(serial, owners.size());
+  for (const auto& [session, id] : owners) out(session.resource, session.number, id.run, id.sequence);
+  return out.take();
+}
+
+void decode(std::string_view bytes, Owners& owners) {
+  codec::Reader in(bytes);
+  std::uint64_t serial = 0;
+  std::size_t count = 0;
+  for (in(serial, count); count > 0; --count) {
+    Session session;
+    TransactionId id;
+    in(session.resource, session.number, id.run, id.sequence);
+    owners.emplace(std::move(session), id);
+  }
+}
+
+// Every transaction in a cycle waits.
+void keep_only_waiters(Sight& sight) {
+  std::set<Session> waiters;
+  for (const Wait& wait : sight.waits) waiters.insert(wait.waiter);
+  std::set<TransactionId> waiting;
+  for (const auto& [session, id] : sight.owners) {
+    if (waiters.contains(session)) waiting.insert(id);
+  }
+  std::erase_if(sight.owners, [&](const auto& owner) { return !waiting.contains(owner.second); });
+}
+
+}  // namespace
+
+bool Watch::add(const TransactionId& id, std::span<const std::shared_ptr<Link>> links, Sacrifice sacrifice) {
+  const auto has_session = [](const auto& link) {
+    return link->extension() != nullptr && link->extension()->session() != 0;
+  };
+  if (std::ranges::count_if(links, has_session) < 2) return false;
+  Entry entry{coordinator_.clock.now(), {}, std::move(sacrifice)};
+  entry.sessions.reserve(links.size());
+  for (const auto& link : links) {
+    if (has_session(link)) entry.sessions.push_back({link->name(), link->extension()->session()});
+  }
+  std::unique_lock lock(mutex_);
+  entries_.insert_or_assign(id, std::move(entry));
+  if (std::exchange(is_looking_, true)) return true;
+  lock.unlock();
+  coordinator_.background.watch_for_deadlocks();
+  return true;
+}
+
+void Watch::remove(const TransactionId& id) {
+  const std::lock_guard lock(mutex_);
+  entries_.erase(id);
+}
+
+bool Watch::look() {
+  Sight sight = survey();
+  sight.owners.empty() ? withdraw() : exchange(sight);
+  const auto victims = choose_victims(confirmed(last_, sight));
+  last_ = std::move(sight);
+
+  std::vector<Diagnostic> news;
+  std::unique_lock lock(mutex_);
+  for (const auto& [id, cycle] : victims) {
+    const auto own = entries_.extract(id);
+    if (!own) continue;
+    own.mapped().sacrifice(cycle);
+    ++coordinator_.metrics.deadlocks;
+    news.push_back({Severity::info, "deadlock", "a deadlock was ended by a rollback: " + cycle, to_text(id)});
+  }
+  const bool goes_on = is_looking_ = !entries_.empty() || !posted_as_.empty();
+  lock.unlock();
+  for (const Diagnostic& one : news) coordinator_.report(one);
+  return goes_on;
+}
+
+// With only those of this process's transactions that wait.
+Sight Watch::survey() {
+  Sight sight;
+  std::set<std::string> used;
+  const base::Instant old = coordinator_.clock.now() - suspicious_age;
+  std::unique_lock lock(mutex_);
+  for (const auto& [id, entry] : entries_) {
+    for (const Session& session : entry.since <= old ? entry.sessions : std::vector<Session>()) {
+      sight.owners.emplace(session, id);
+      used.insert(session.resource);
+    }
+  }
+  lock.unlock();
+  for (const std::string& resource : used) add_waits(sight, resource);
+  keep_only_waiters(sight);
+  for (const Resource& resource : coordinator_.resources) {
+    if (!sight.owners.empty() && is_server(resource.family()) && !used.contains(resource.name()))
+      add_waits(sight, resource.name());
+  }
+  return sight;
+}
+
+void Watch::add_waits(Sight& sight, const std::string& resource) try {
+  const std::shared_ptr<Link> link = coordinator_.find(resource)->borrow(Resource::Pool::coordinator);
+  coordinator_.within_server_wait(*link, [&] {
+    for (auto& [waiter, holder, identity] : link->extension()->lock_waits())
+      sight.waits.insert({{resource, waiter}, holder, std::move(identity)});
+  });
+} catch (const std::runtime_error&) {  // Ignored: there, the lock timeout has to do. The doctor tells why.
+}
+
+void Watch::exchange(Sight& sight) try {
+  DecisionLog& log = coordinator_.log;
+  // A transaction that waits may well hold the one lock of an SQLite log.
+  const Resource* const host = coordinator_.find(log.host());
+  if ((host != nullptr && !is_server(host->family())) || log.other_runs().empty()) return;
+  if (posted_as_.empty()) posted_as_ = to_text(log.run());
+  log.put_note(note_kind, posted_as_, encode(++postings_, sight.owners));
+
+  auto earlier = std::exchange(others_, {});
+  for (auto& [name, bytes] : log.notes(note_kind)) {
+    if (name == posted_as_) continue;
+    const int looks = earlier[name].bytes == bytes ? earlier[name].looks_unchanged + 1 : 0;
+    if (looks < looks_until_stale) decode(bytes, sight.owners);
+    if (looks >= looks_until_erased) log.erase_note(note_kind, name);
+    others_[name] = {std::move(bytes), looks};
+  }
+} catch (const std::runtime_error&) {  // Ignored: deadlocks within this process are still found.
+}
+
+void Watch::withdraw() try {
+  if (!posted_as_.empty()) coordinator_.log.erase_note(note_kind, posted_as_);
+  posted_as_.clear();
+} catch (const std::runtime_error&) {  // Ignored: the next look tries again.
+}
+
+}  // namespace flextx::tm::deadlock

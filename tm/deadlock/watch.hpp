@@ -1,0 +1,68 @@
+#pragma once
+
+#include <functional>
+#include <memory>
+#include <mutex>
+#include <span>
+
+#include "tm/deadlock/cycles.hpp"
+#include "tm/runtime/link.hpp"
+
+namespace flextx::tm {
+struct Coordinator;
+}
+
+namespace flextx::tm::deadlock {
+
+// Watches this process's transactions that are at work on several servers. It asks the servers nothing until
+// one has lasted a while. If one waits, its sessions are posted in the log for the other processes. They all
+// choose the same victim, and the one that has it rolls it back. Thread-safe.
+class Watch {
+ public:
+  using Sacrifice = std::function<void(const std::string& cycle)>;
+
+  // MariaDB refreshes its list of transactions only after 100 ms without a reader, so all processes look at
+  // the same multiples of this on the clock.
+  static constexpr base::Duration interval{250};
+
+  explicit Watch(Coordinator& coordinator) : coordinator_(coordinator) {}
+
+  // Again when it has more links. False if there is nothing to watch.
+  bool add(const TransactionId& id, std::span<const std::shared_ptr<Link>> links, Sacrifice sacrifice);
+  // Before its vote. On return it is not being sacrificed, and never will be.
+  void remove(const TransactionId& id);
+
+  // One at a time. False if no look is wanted until Background::watch_for_deadlocks() is called again.
+  bool look();
+
+ private:
+  struct Entry {
+    base::Instant since;
+    std::vector<Session> sessions;
+    Sacrifice sacrifice;
+  };
+
+  struct Posting {
+    std::string bytes;
+    int looks_unchanged = 0;
+  };
+
+  Sight survey();
+  void add_waits(Sight& sight, const std::string& resource);
+  void exchange(Sight& sight);
+  void withdraw();
+
+  Coordinator& coordinator_;
+
+  std::mutex mutex_;
+  std::map<TransactionId, Entry> entries_;
+  bool is_looking_ = false;
+
+  // For look().
+  Sight last_;
+  std::uint64_t postings_ = 0;
+  std::string posted_as_;
+  std::map<std::string, Posting> others_;
+};
+
+}  // namespace flextx::tm::deadlock

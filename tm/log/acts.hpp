@@ -1,0 +1,43 @@
+// What operators have done by hand. Functions throw std::runtime_error.
+#pragma once
+
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "tm/log/decision_log.hpp"
+
+namespace flextx::tm {
+
+struct Act {
+  // The values are stored.
+  enum class Kind { commit, roll_back, forget, retry, make_vital, make_non_vital, abort };
+
+  TransactionId subject;
+  Kind kind = Kind::forget;
+  base::Moment when{};
+  std::string who;
+  bool is_forced = false;
+  std::string step;          // of a plan
+  std::string compensation;  // to use from now on, with a retry
+  // Of an order: empty until the plan's process has answered, and then why it refused, or nothing.
+  std::optional<std::string> refusal;
+
+  bool operator==(const Act&) const = default;
+};
+
+enum class Register {
+  history,  // kept for good
+  orders,   // for whichever process runs the plan
+};
+
+void put_act(DecisionLog& log, Register where, const Act& act);
+void erase_act(DecisionLog& log, Register where, const Act& act);
+// The oldest first.
+std::vector<Act> read_acts(DecisionLog& log, Register where);
+Act decode_act(std::string_view bytes);
+
+// The last verdict that an operator has given on that transaction, if any.
+std::optional<Verdict> manual_verdict(const std::vector<Act>& history, const TransactionId& id);
+
+}  // namespace flextx::tm

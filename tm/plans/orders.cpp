@@ -1,0 +1,48 @@
+// An operator's orders reach a plan through the log, whichever process runs it.
+#include "tm/log/acts.hpp"
+#include "tm/plans/plans.hpp"
+
+namespace flextx::tm {
+namespace {
+
+// The operator has given up long before.
+constexpr base::Duration life_of_an_order = std::chrono::minutes(10);
+
+void carry_out(Execution& plan, const Act& order) {
+  if (order.kind == Act::Kind::abort) return plan.abort("it was aborted by " + order.who);
+  if (order.kind != Act::Kind::retry)
+    return plan.amend(set_vital(order.step, order.kind == Act::Kind::make_vital));
+  if (!order.compensation.empty())
+    plan.amend(set_compensation(order.step, order.compensation), flex::Timing::any_time);
+  plan.hurry();
+}
+
+}  // namespace
+
+void Plans::obey_orders() try {
+  const auto find = [this](const TransactionId& id) {
+    const std::lock_guard lock(mutex_);
+    const auto found = running_.lower_bound({id, nullptr});
+    return found != running_.end() && found->first.first == id ? found->second : nullptr;
+  };
+  if (const std::lock_guard lock(mutex_); running_.empty()) return;
+  for (Act& order : read_acts(coordinator_.log, Register::orders)) {
+    const std::shared_ptr<Execution> plan = order.refusal ? nullptr : find(order.subject);
+    if (order.when + life_of_an_order < coordinator_.clock.moment()) {
+      erase_act(coordinator_.log, Register::orders, order);
+    } else if (plan) {
+      try {
+        carry_out(*plan, order);
+        order.refusal = plan->wait_until_durable(coordinator_.clock.now() + coordinator_.server_wait)
+                            ? ""
+                            : "it was carried out, but could not be logged, so a crash would undo it";
+      } catch (const Error& error) {
+        order.refusal = error.what();
+      }
+      put_act(coordinator_.log, Register::orders, order);
+    }
+  }
+} catch (const std::runtime_error&) {  // Ignored: recovery reports a log that fails.
+}
+
+}  // namespace flextx::tm

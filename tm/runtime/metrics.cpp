@@ -1,0 +1,72 @@
+#include "tm/runtime/metrics.hpp"
+
+#include <algorithm>
+#include <charconv>
+
+namespace flextx::tm {
+namespace {
+
+std::string to_digits(double value) {
+  std::array<char, 64> digits{};
+  return {digits.data(), std::to_chars(digits.begin(), digits.end(), value, std::chars_format::fixed).ptr};
+}
+
+double read(const Metrics::Counter& counter) { return static_cast<double>(counter.load()); }
+
+}  // namespace
+
+void Exposition::family(std::string_view name, std::string_view type, std::string_view help) {
+  name_ = std::string("flextx_").append(name);
+  text_.append("# HELP ").append(name_).append(" ").append(help).append("\n");
+  text_.append("# TYPE ").append(name_).append(" ").append(type).append("\n");
+}
+
+void Exposition::sample(double value, std::string_view label, std::string_view label_value,
+                        std::string_view suffix) {
+  text_.append(name_).append(suffix).append("{").append(labels_);
+  if (!label.empty()) text_.append(",").append(label).append("=\"").append(label_value).append("\"");
+  text_.append("} ").append(to_digits(value)).append("\n");
+}
+
+void Metrics::Histogram::add(std::chrono::nanoseconds time) {
+  const double seconds = std::chrono::duration<double>(time).count();
+  ++counts_.at(static_cast<std::size_t>(std::ranges::lower_bound(bounds, seconds) - bounds.begin()));
+  nanoseconds_ += static_cast<std::uint64_t>(time.count());
+}
+
+void Metrics::Histogram::expose(Exposition& out, std::string_view name, std::string_view help) const {
+  out.family(name, "histogram", help);
+  double total = 0;
+  for (std::size_t i = 0; i < counts_.size(); ++i)
+    out.sample(total += read(counts_.at(i)), "le", i < bounds.size() ? to_digits(bounds.at(i)) : "+Inf",
+               "_bucket");
+  out.sample(read(nanoseconds_) / 1e9, "", "", "_sum");
+  out.sample(total, "", "", "_count");
+}
+
+void Metrics::expose(Exposition& out) const {
+  const auto counter = [&](std::string_view name, std::string_view help, const Counter& value) {
+    out.family(name, "counter", help);
+    out.sample(read(value));
+  };
+  const auto by_verdict = [&](std::string_view name, std::string_view help, const Counter& commits,
+                              const Counter& rollbacks) {
+    out.family(name, "counter", help);
+    out.sample(read(commits), "outcome", "committed");
+    out.sample(read(rollbacks), "outcome", "rolled_back");
+  };
+  by_verdict("transactions_total", "Transactions that have ended.", transactions[0], transactions[1]);
+  out.sample(read(transactions[2]), "outcome", "mixed");
+  out.sample(read(transactions[3]), "outcome", "unknown");
+  by_verdict("plans_total", "Plans that have ended.", committed_plans, rolled_back_plans);
+  by_verdict("recovered_branches_total", "Branches that recovery has finished.", recovered_commits,
+             recovered_rollbacks);
+  counter("timeouts_total", "Transactions that have timed out.", timeouts);
+  counter("deadlocks_total", "Transactions rolled back to end a deadlock between databases.", deadlocks);
+  counter("heuristics_total", "Heuristic outcomes that have been recorded.", heuristics);
+  lifetime.expose(out, "transaction_seconds", "From the beginning of a transaction to its end.");
+  commit_time.expose(out, "commit_seconds", "The length of a call to commit.");
+  log_time.expose(out, "log_write_seconds", "The wait for a decision to be forced to the log.");
+}
+
+}  // namespace flextx::tm
