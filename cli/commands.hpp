@@ -5,6 +5,7 @@
 #include <vector>
 
 #include "cli/output.hpp"
+#include "tm/protocol/identity.hpp"
 #include "tm/runtime/settings.hpp"
 
 namespace flextx::cli {

@@ -26,6 +26,10 @@ int fail_on(const std::exception& error) {
   return fail(code == xa::Code::invalid || code == xa::Code::protocol ? TX_FAIL : TX_ERROR, error.what());
 }
 
+constexpr const char* no_handles =
+    "the transaction that is completing is not this thread's, so there are no handles; resume it and then "
+    "commit";
+
 int not_open() { return fail(TX_PROTOCOL_ERROR, "this thread has not called tx_open"); }
 
 }  // namespace
@@ -50,6 +54,7 @@ Context& Context::current() { return base::per_thread<Context>(); }
 Context::~Context() {
   characteristics = {};
   if (work_) work_->abandon(work_->top());
+  for (const auto& work : suspended_) work->abandon(work->top());
 }
 
 // ----- Opening and closing
@@ -69,6 +74,7 @@ Crews& Context::connect() {
 }
 
 void Context::disconnect() {
+  for (const auto& work : std::exchange(suspended_, {})) work->abandon(work->top());
   crews_.reset();
   tm::close_thread_links();
 }
@@ -102,6 +108,7 @@ int Context::begin() {
 }
 
 int Context::start_transaction() try {
+  std::erase_if(suspended_, [](const auto& work) { return work.use_count() == 1 || work->is_over(); });
   const auto& crew = connect().idle();
   constexpr TRANSACTION_TIMEOUT longest = std::chrono::seconds(tm::Transaction::longest_timeout).count();
   const auto& seconds = characteristics.timeout;
@@ -110,6 +117,7 @@ int Context::start_transaction() try {
   work_->keep(Crews::lend(crew));
   work_->attach();
   work_->enlist(crew->links);
+  set_decoys();
   return TX_OK;
 } catch (const std::exception& error) {
   work_.reset();
@@ -143,12 +151,10 @@ int Context::conclude(const Work::Result& result, int code) {
 
 const std::shared_ptr<Work>& Context::work() {
   if (!work_ || !work_->is_over()) return work_;
-  decoy_.reset();
+  decoys_.clear();
   // A timeout or a deadlock cut the connections. A program that has kept its handles will expect them to
   // work.
-  if (const auto crew = work_->was_cut_short() && crews_ ? crews_->find_idle() : nullptr) {
-    for (const auto& link : crew->links) link->refresh();
-  }
+  if (work_->was_cut_short() && crews_) crews_->refresh();
   work_.reset();
   return work_;
 }
@@ -170,31 +176,40 @@ void Context::join(std::string_view token) {
   adopt(joined);
 }
 
-// A handle that the program has kept is not the transaction's, and its statements would commit by themselves.
-// So they go into a transaction that never commits.
 void Context::adopt(std::shared_ptr<Work> work) {
   work->attach();
   work_ = std::move(work);
-  const auto crew = crews_ ? crews_->find_idle() : nullptr;
-  if (!crew || crew->handed_out.empty()) return;
-  decoy_ = std::make_unique<Decoy>(crew);
-  for (const auto& link : crew->handed_out) {
-    try {
-      decoy_->transaction.enlist({&link, 1});
-    } catch (const xa::Failure&) {  // Ignored: it is down, or the program has local work open there.
+  std::erase(suspended_, work_);
+  set_decoys();
+}
+
+// A handle that the program has kept may not be the transaction's, and its statements would commit by
+// themselves. So they go into a transaction that never commits.
+void Context::set_decoys() {
+  if (!crews_) return;
+  for (const auto& crew : crews_->all()) {
+    if (crew->is_lent || crew->handed_out.empty()) continue;
+    tm::Transaction& decoy = decoys_.emplace_back(crew).transaction;
+    for (const auto& link : crew->handed_out) {
+      try {
+        decoy.enlist({&link, 1});
+      } catch (const xa::Failure&) {  // Ignored: it is down, or the program has local work open there.
+      }
     }
   }
 }
 
 void Context::check_handles() {
-  if (!work() || !decoy_) return;
-  for (const auto& link : decoy_->transaction.links()) {
-    if (link->extension()->role() == xa::Role::reader) continue;
-    work_->grip(work_->top())
-        ->nest()
-        .doom(0, link->name() +
-                     ": work was done on a handle from before the transaction "
-                     "came to this thread; ask for the handle again after each join or resume");
+  if (!work()) return;
+  for (const Decoy& decoy : decoys_) {
+    for (const auto& link : decoy.transaction.links()) {
+      if (link->extension()->role() == xa::Role::reader) continue;
+      work_->grip(work_->top())
+          ->nest()
+          .doom(0, link->name() +
+                       ": work was done on a handle that is not the transaction's; in a thread that joins, "
+                       "suspends or resumes, ask for the handle again in each transaction");
+    }
   }
 }
 
@@ -202,8 +217,16 @@ std::shared_ptr<Work> Context::suspend() {
   if (!work()) return nullptr;
   check_handles();
   work_->detach();
-  decoy_.reset();
+  decoys_.clear();
+  if (work_->is_tied_to_thread()) suspended_.push_back(work_);
   return std::exchange(work_, nullptr);
+}
+
+void Context::without_handles(const std::function<void()>& callback) {
+  const std::shared_ptr<void> restores(
+      nullptr, [this, before = std::exchange(handles_, Handles::withheld)](void*) { handles_ = before; });
+  callback();
+  if (handles_ == Handles::missed) throw Error(no_handles);
 }
 
 // ----- Characteristics
@@ -258,6 +281,10 @@ const char* Context::metrics() {
 // ----- Handles
 
 void* Context::native(std::string_view resource, const xa_switch_t& kind) try {
+  if (handles_ != Handles::given) {
+    handles_ = Handles::missed;
+    throw std::runtime_error(no_handles);
+  }
   tm::Link& link =
       work() ? work_->built_in(*work_->innermost(), resource, &kind) : local_link(resource, kind);
   if (crews_) crews_->note_handed_out(link);

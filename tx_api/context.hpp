@@ -2,6 +2,7 @@
 
 #include <tx.h>
 
+#include <list>
 #include <memory>
 #include <optional>
 #include <string_view>
@@ -44,10 +45,12 @@ class Context {
   void join(std::string_view token);
   // Makes current a transaction that this thread has not just begun.
   void adopt(std::shared_ptr<Work> work);
-  // Before an adopted transaction ends or leaves: dooms it if the program has written on the thread's own
-  // connections instead of the transaction's.
+  // Before the transaction ends or leaves: dooms it if the program has written on others of the thread's
+  // connections.
   void check_handles();
   std::shared_ptr<Work> suspend();
+  // For a callback of a transaction that is not this thread's. Throws Error if it asks for a handle.
+  void without_handles(const std::function<void()>& callback);
 
  private:
   struct Decoy {
@@ -61,12 +64,16 @@ class Context {
   tm::Link& local_link(std::string_view resource, const xa_switch_t& kind);
   Crews& connect();
   void disconnect();
+  void set_decoys();
   int start_transaction();
   int conclude(const Work::Result& result, int code);
 
   std::optional<Crews> crews_;
   std::shared_ptr<Work> work_;
-  std::unique_ptr<Decoy> decoy_;
+  std::list<Decoy> decoys_;
+  std::vector<std::shared_ptr<Work>>
+      suspended_;  // those with a foreign switch, which only this thread can roll back
+  enum class Handles { given, withheld, missed } handles_ = Handles::given;
   std::string metrics_;
 };
 

@@ -9,9 +9,10 @@
 
 namespace flextx::api {
 
-std::shared_ptr<Crews::Crew> Crews::find_idle() const {
-  const auto found = std::ranges::find_if(crews_, [](const auto& crew) { return !crew->is_lent; });
-  return found == crews_.end() ? nullptr : *found;
+void Crews::refresh() const {
+  for (const auto& crew : crews_) {
+    if (!crew->is_lent) std::ranges::for_each(crew->links, &tm::Link::refresh);
+  }
 }
 
 const std::shared_ptr<Crews::Crew>& Crews::idle() {

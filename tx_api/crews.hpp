@@ -24,8 +24,9 @@ class Crews {
   const std::shared_ptr<tm::Engine>& engine() const { return engine_; }
   // The first that is not lent, which may have to connect. Throws xa::Failure.
   const std::shared_ptr<Crew>& idle();
-  // Null if all are lent.
-  std::shared_ptr<Crew> find_idle() const;
+  const std::vector<std::shared_ptr<Crew>>& all() const { return crews_; }
+  // Reconnects those that are not lent, where that is needed.
+  void refresh() const;
   // Lent for as long as the result lives, on whichever thread.
   static std::shared_ptr<void> lend(const std::shared_ptr<Crew>& crew);
   void note_handed_out(const tm::Link& link);

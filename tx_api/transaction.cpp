@@ -12,12 +12,7 @@ Transaction& Transaction::operator=(Transaction&& other) noexcept {
 }
 
 Transaction::~Transaction() {
-  if (!state_) return;
-  if (state_->work->is_inherited()) {
-    std::ignore = state_.release();
-  } else if (state_->level->status == ots::Status::active) {
-    state_->work->abandon(*state_->level);
-  }
+  if (state_) state_->work->abandon(*state_->level);
 }
 
 Transaction::State& Transaction::state() const {
@@ -59,15 +54,24 @@ void Transaction::end_call(std::string_view peer, std::string_view reply) {
   if (!failure.empty()) throw StatementError(failure);
 }
 
-std::string Transaction::reply() { return state().work->reply(*state().level).first; }
+// These three work on a copy of the state, as a participant's callback may destroy this object.
+
+std::string Transaction::reply() {
+  const State own = state();
+  return own.work->reply(*own.level).first;
+}
 
 void Transaction::commit() {
-  api::throw_unless_committed(state().work->commit(*state().level, tm::Transaction::Return::when_completed));
+  const State own = state();
+  api::throw_unless_committed(own.work->commit(*own.level, tm::Transaction::Return::when_completed));
 }
 
 void Transaction::rollback() {
-  if (state_ && state_->level->status == ots::Status::active)
-    api::throw_unless_rolled_back(state_->work->rollback(*state_->level));
+  if (!state_) return;
+  const State own = *state_;
+  const ots::Status status = own.level->status;
+  if (status == ots::Status::active || (status == ots::Status::in_doubt && !own.work->is_over()))
+    api::throw_unless_rolled_back(own.work->rollback(*own.level));
 }
 
 }  // namespace flextx

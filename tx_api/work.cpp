@@ -36,7 +36,10 @@ auto as_error(Step step) try {
 
 std::shared_ptr<Work> Work::take_up(std::shared_ptr<tm::Engine> engine,
                                     std::shared_ptr<tm::Transaction> transaction) {
-  auto work = std::make_shared<Work>(std::move(engine), std::move(transaction));
+  // In the child of a fork, even to roll it back would harm the parent.
+  std::shared_ptr<Work> work(new Work(std::move(engine), std::move(transaction)), [](Work* own) {
+    if (!own->is_inherited()) delete own;
+  });
   work->top_ = work->open_level(*work->transaction_).get();
   return work;
 }
@@ -77,6 +80,7 @@ void Work::let_go() {
 }
 
 void Work::abandon(const Level& level) noexcept {
+  if (is_inherited()) return;
   const std::lock_guard lock(mutex_);
   if (!transaction_ || level.status != Status::active) return;
   if (level.depth == 0 && !is_ending_child_) {
@@ -114,6 +118,7 @@ Work::Grip Work::grip(const Level& level) {
 Work::Grip Work::grip_innermost(const Level& level) {
   Grip held = grip(level);
   require_own_thread();
+  if (is_ending_child_) throw OutOfTurn("a nested transaction is ending");
   if (level.depth < held->nest().depth())
     throw OutOfTurn("a nested transaction is open; commit it or roll it back first");
   return held;
@@ -124,6 +129,11 @@ Work::Grip Work::grip_to_end(const Level& level) {
   require_own_thread();
   if (is_ending_child_ || (level.depth == 0 && held->stage() != Stage::working))
     throw OutOfTurn("the transaction is ending already");
+  if (held->nest().is_suspended() && std::ranges::any_of(held->links(), [](const auto& link) {
+        return !link->extension() && link->is_in_branch();
+      }))
+    throw ots::InvalidControl(
+        "this thread has another transaction on the same foreign switch; end or suspend that first");
   return held;
 }
 
@@ -152,6 +162,7 @@ void Work::attach() {
   require_own_thread();
   transaction_->nest().resume(transaction_->links());
   attached_to_ = std::this_thread::get_id();
+  serves_threads_ = true;
 }
 
 void Work::detach() {
@@ -210,7 +221,6 @@ flextx::Result Work::execute(const Level& level, std::string_view resource, std:
 
 std::shared_ptr<Level> Work::begin_child(const Level& parent) {
   const Grip held = grip_innermost(parent);
-  if (is_ending_child_) throw OutOfTurn("a nested transaction is ending");
   as_error([&] { held->begin_child(); });
   return open_level(*held);
 }

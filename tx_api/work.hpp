@@ -55,8 +55,6 @@ class Work : public std::enable_shared_from_this<Work> {
   static std::shared_ptr<Work> take_up(std::shared_ptr<tm::Engine> engine,
                                        std::shared_ptr<tm::Transaction> transaction);
 
-  Work(std::shared_ptr<tm::Engine> engine, std::shared_ptr<tm::Transaction> transaction)
-      : engine_(std::move(engine)), transaction_(std::move(transaction)) {}
   ~Work() { abandon(top()); }
 
   bool is_inherited() const { return birthplace_.inherited(); }
@@ -101,8 +99,14 @@ class Work : public std::enable_shared_from_this<Work> {
   void attach();
   void detach();
   void require_not_elsewhere();
+  // Whether it has ever been, so that its program works on the thread's handles.
+  bool serves_threads() const { return serves_threads_; }
+  bool is_tied_to_thread() const { return tied_to_.has_value(); }
 
  private:
+  Work(std::shared_ptr<tm::Engine> engine, std::shared_ptr<tm::Transaction> transaction)
+      : engine_(std::move(engine)), transaction_(std::move(transaction)) {}
+
   Grip grip_to_end(const Level& level);
   void require_own_thread() const;
   std::shared_ptr<Level> open_level(tm::Transaction& transaction);
@@ -121,6 +125,7 @@ class Work : public std::enable_shared_from_this<Work> {
   bool was_cut_short_ = false;
   bool had_conflict_ = false;
   bool is_ending_child_ = false;
+  std::atomic<bool> serves_threads_ = false;
   std::atomic<bool> is_over_ = false;
   std::optional<std::thread::id> tied_to_;  // by a foreign switch
   std::optional<std::thread::id> attached_to_;

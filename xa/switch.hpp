@@ -37,6 +37,7 @@ class Switch {
   int rmid() const { return rmid_; }
   // False again after any call that gave XAER_RMFAIL.
   bool is_open() const { return open_; }
+  bool is_associated() const { return associated_; }
   bool registers_dynamically() const { return (entries_->flags & TMREGISTER) != 0; }
   bool is_asynchronous() const { return (entries_->flags & TMUSEASYNC) != 0; }
 

@@ -85,8 +85,9 @@ std::string status_page(const std::string& manager, const Overview& overview) {
   const auto troubles =
       static_cast<std::size_t>(std::ranges::count_if(overview.items, &Item::needs_attention));
   const std::string title = "flextx: " + escape(manager);
-  return std::string(head) + "<title>" + title + "</title>\n<h1>" + title + "</h1>\n<small>As of " +
-         to_words(overview.now) + "</small>\n" +
+  const std::string start = std::string(head).append("<title>");
+  return start + title + "</title>\n<h1>" + title + "</h1>\n<small>As of " + to_words(overview.now) +
+         "</small>\n" +
          (troubles == 0
               ? "<p class=banner>Nothing needs attention.</p>\n"
               : "<p class='banner bad'>" + count_of(troubles, "thing needs", "things need") +

@@ -2,6 +2,7 @@
 #include <flextx/flextx.hpp>
 #include <fstream>
 #include <iostream>
+#include <iterator>
 #include <random>
 #include <set>
 #include <thread>

@@ -1,6 +1,7 @@
 // Transactions that span services.
 #include <future>
 
+#include "tests/operations/desk.hpp"
 #include "tests/support/administration.hpp"
 #include "tests/trees/services.hpp"
 
@@ -184,6 +185,32 @@ TEST_CASE("the deadline travels with the token") {
   top.end_call("stock", serve(services.stock, top.call("stock")));
   CHECK(eventually([&] { return !is_locked(services.bank[Engine::mysql]); }));
   CHECK_THROWS_WITH(services.fees.join(late), has("deadline has passed"));
+}
+
+TEST_CASE("the caller's timeout frees a callee that has voted") {
+  Running services;
+  Transaction top = services.shop.begin(1500ms);
+  top.end_call("stock", serve(services.stock, top.call("stock", Call::last)));
+  CHECK(services.settles_at({100, 100, 100}));
+  CHECK_THROWS_AS(top.commit(), RolledBack);
+}
+
+TEST_CASE("an operator who rolls a promise back against its superior's commit causes a heuristic outcome") {
+  Services services;
+  Manager shop(services.config("shop"));
+  Transaction top = shop.begin();
+  top.execute("db", Bank::deposit_sql(-1));
+  {
+    Manager fees(services.config("fees"));
+    top.end_call("fees", serve(fees, top.call("fees", Call::last)));
+  }
+  const Variable config("FLEXTX_CONFIG", services.config("fees"));
+  const std::string id = listed("promised");
+  CHECK(run_cli({"resolve", id, "--rollback"}).status == 1);
+  CHECK(run_cli({"resolve", id, "--rollback", "--force"}).status == 0);
+  const Manager fees(services.config("fees"));
+  CHECK_THROWS_WITH(top.commit(), has("an operator has resolved its part"));
+  CHECK(services.settles_at({99, 100, 100}));
 }
 
 TEST_CASE(

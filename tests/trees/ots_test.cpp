@@ -196,6 +196,76 @@ TEST_CASE("work on a handle from before a resume rolls back with the transaction
   CHECK(bank.balances() == bank.everywhere(100));
 }
 
+TEST_CASE(
+    "a handle that was asked for during a suspension does not commit by itself in a later transaction") {
+  Bank bank({Engine::postgres});
+  Current::begin();
+  const auto control = Current::suspend();
+  const Client meanwhile = Client::enlisted(Engine::postgres);
+  control->get_terminator().commit();
+  Current::begin();
+  meanwhile.query(Bank::deposit_sql(1));
+  CHECK_THROWS_WITH(Current::commit(), has("ask for the handle again"));
+  meanwhile.query(Bank::deposit_sql(10));
+  CHECK(bank.balances() == bank.everywhere(110));
+}
+
+TEST_CASE("the child of a fork leaves its parent's suspended transaction alone") {
+  const Kind kind;
+  Bank bank({Engine::sqlite});
+  Current::begin();
+  bank.deposit(1);
+  const auto witness = enlist_witness();
+  auto control = Current::suspend();
+  CHECK(Process([&] { return control.reset(), static_cast<int>(witness->heard.size()); }).wait() == 0);
+  control->get_terminator().commit();
+  CHECK(bank.balances() == bank.everywhere(101));
+}
+
+TEST_CASE("a callback of a transaction that is not the thread's gets no handle") {
+  Bank bank({Engine::sqlite});
+  Current::begin();
+  const auto witness = std::make_shared<Witness>();
+  current().register_synchronization(witness);
+  witness->acts["before"] = [] { CHECK(flextx_sqlite("sqlite") == nullptr); };
+  CHECK_THROWS_WITH(Current::suspend()->get_terminator().commit(), has("resume it and then commit"));
+}
+
+TEST_CASE("a callback may roll back or throw anything or destroy its transaction") {
+  const std::string deed = GENERATE("roll back", "throw", "destroy");
+  CAPTURE(deed);
+  Bank bank({Engine::sqlite});
+  Manager manager;
+  std::optional<Transaction> transaction = manager.begin(1h);
+  transaction->execute("sqlite", Bank::deposit_sql(1));
+  const auto witness = std::make_shared<Witness>();
+  transaction->coordinator().register_synchronization(witness);
+  witness->acts["before"] = [&] {
+    deed == "throw" ? throw 1 : (deed == "roll back" ? transaction->rollback() : void());
+  };
+  witness->acts["after commit"] = [&] { transaction.reset(); };
+  if (deed == "destroy") CHECK_NOTHROW(transaction->commit());
+  if (deed != "destroy") CHECK_THROWS_AS(transaction->commit(), RolledBack);
+  CHECK(bank.balances() == bank.everywhere(deed == "destroy" ? 101 : 100));
+}
+
+TEST_CASE("a lone resource has its decision logged unless it commits in one phase by itself") {
+  struct Quick : Witness {
+    bool has_one_phase() const override { return true; }
+    void commit_one_phase() override { hear("one phase"); }
+  };
+  const Kind kind;
+  Bank bank({Engine::sqlite});
+  for (const auto& witness :
+       {std::make_shared<Witness>(), std::shared_ptr<Witness>(std::make_shared<Quick>())}) {
+    Current::begin();
+    current().register_resource("own", witness);
+    witness->acts["commit"] = [] { throw std::runtime_error("not now"); };
+    Current::commit();
+    CHECK(witness->heard == (witness->has_one_phase() ? "one phase" : "prepare, commit, commit"));
+  }
+}
+
 TEST_CASE("a foreign switch is suspended with its transaction and keeps it on its thread") {
   const HookedResource hooked;
   Bank bank({}, HookedResource::config());
@@ -204,6 +274,8 @@ TEST_CASE("a foreign switch is suspended with its transaction and keeps it on it
   CHECK_THROWS_WITH(std::async(std::launch::async, [&] { Current::resume(control); }).get(),
                     has("must stay on the thread"));
   Current::begin();
+  CHECK_THROWS_WITH(control->get_terminator().rollback(),
+                    has("another transaction on the same foreign switch"));
   Current::commit();
   control->get_terminator().rollback();
   CHECK(hooked.history() == std::vector<std::string>{"start", "end", "start", "end", "commit one phase",

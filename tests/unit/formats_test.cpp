@@ -4,10 +4,12 @@
 #include "rm_adapters/sqlite/redo.hpp"
 #include "tests/support/catch.hpp"
 #include "tests/support/scratch.hpp"
+#include "tm/log/acts.hpp"
 #include "tm/log/format.hpp"
 #include "tm/log/journal_format.hpp"
 #include "tm/logical/script.hpp"
 #include "tm/plans/codec.hpp"
+#include "tm/remote/message.hpp"
 #include "tm/runtime/engine.hpp"
 #include "tx_api/config/config.hpp"
 
@@ -97,6 +99,33 @@ TEST_CASE("version 1 of the table log and of a logical branch's statements opens
   CHECK(log->heuristics().at(0).detail == "why");
   CHECK(log->plans().orphans().size() == 1);
   CHECK(tm::codec::read_plan(log->plans().read_all().begin()->second).key == "order 7");
+}
+
+TEST_CASE("version 1 of a promise and of an operator's act and of a token opens") {
+  const tm::remote::Place place{log_id, {run_id, 258}};
+  const tm::Decision promise = tm::format::read_run_file(sample("promise"), log_id, run_id).at(259);
+  CHECK(promise.superior.value().peer == "shop");
+  CHECK((tm::remote::read_superior(*promise.superior) == std::pair(place, std::uint64_t{1})));
+  CHECK(promise.participants.at(1).resource == "fees.2");
+  CHECK((tm::remote::read_receipt(promise.participants.at(1).receipt) == place));
+
+  const tm::Act act = tm::decode_act(tm::format::read_note_file(sample("act")));
+  CHECK((act == tm::Act{place.transaction, tm::Act::Kind::retry, base::Moment(1s), "root@db1", true, "car",
+                        "SELECT 1", "why"}));
+
+  const auto token =
+      tm::remote::unseal(sample("token"), [](const std::string&) { return "0123456789abcdef"; });
+  CHECK((token == tm::remote::Message{tm::remote::Kind::last_call,
+                                      "shop",
+                                      "stock",
+                                      place,
+                                      1,
+                                      {},
+                                      1,
+                                      base::Moment(1s),
+                                      {tm::remote::lineage_mark("shop")}}));
+  CHECK(tm::parse_key(sample("resource.key")) ==
+        tm::BranchId{branch.manager, log_id, place.transaction, "outbox.3"});
 }
 
 TEST_CASE("a file from a later version is refused as such") {

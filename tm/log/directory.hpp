@@ -60,7 +60,7 @@ auto decode_file(base::File& file, const base::Path& path, Decode decode) {
     return decode(file.read_all());
   } catch (const base::Malformed& error) {
     throw std::runtime_error("cannot use the log file " + path.string() + ": " + error.what() +
-                             "; restore it, or see \"A damaged log\" in docs/recovery.md");
+                             "; restore it, or see \"A damaged log\" in docs/runbook.md");
   }
 }
 

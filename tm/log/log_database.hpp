@@ -72,7 +72,7 @@ auto decode_row(const std::string& key, std::string_view body, Decode decode) tr
   return decode(body);
 } catch (const base::Malformed& error) {
   throw std::runtime_error("cannot use the row " + key + " of flextx_log: " + error.what() +
-                           "; restore it, or see \"A damaged log\" in docs/recovery.md");
+                           "; restore it, or see \"A damaged log\" in docs/runbook.md");
 }
 
 }  // namespace flextx::tm

@@ -42,8 +42,7 @@ struct Branch {
   // How a writer takes part, unless it can commit in one phase.
   enum class Way {
     prepares,
-    promises,  // another service, which may have prepared already, and so needs a logged decision even if
-               // alone
+    promises,  // a party that has no one-phase commit, and so needs a logged decision even if it is alone
     pledges,   // Coordinator Logical Log
     decides,   // the last participant: its resource holds the log, so its commit carries the decision
   };

@@ -76,6 +76,7 @@ void Listener::serve(Session& session) {
       const std::optional<HttpRequest> request = session.connection.read_request();
       if (!request) break;
       HttpResponse response{.status = 500, .keeps_connection = false};
+      session.is_proven = true;  // for as long as that is not known
       run_task([&] { response = handler_(*request); }, report_);
       session.is_proven = response.status == 200;
       goes_on = response.keeps_connection &= request->keeps_connection;

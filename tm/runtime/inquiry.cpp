@@ -11,7 +11,7 @@ Standing inquire(Coordinator& coordinator, const Uuid& log, const TransactionId&
   if (log != own.id()) return Standing::elsewhere;
   if (const auto entry = coordinator.ledger.look_up(id)) {
     if (std::ranges::any_of(entry->decision.participants, is_the_branch)) return Standing::commit;
-    return entry->is_attended ? Standing::pending : Standing::abort;
+    return entry->may_commit ? Standing::pending : Standing::abort;
   }
   if (id.run == own.run() || own.is_retired(id.run)) return Standing::abort;
   if (std::ranges::count(own.dead_runs(), id.run) == 0 || !own.seize(id.run)) return Standing::elsewhere;

@@ -14,6 +14,11 @@ void Ledger::leave(const TransactionId& id) {
   if (entry.is_spent()) entries_.erase(id);
 }
 
+void Ledger::doom(const TransactionId& id) {
+  const std::lock_guard lock(mutex_);
+  if (const auto found = entries_.find(id); found != entries_.end()) found->second.is_doomed = true;
+}
+
 void Ledger::decide(const TransactionId& id, Decision decision) {
   const std::lock_guard lock(mutex_);
   Entry& entry = entries_.at(id);
@@ -68,7 +73,7 @@ std::optional<Ledger::Status> Ledger::look_up(const TransactionId& id) const {
   const std::lock_guard lock(mutex_);
   const auto found = entries_.find(id);
   if (found == entries_.end()) return std::nullopt;
-  return Status{found->second.attendants > 0, found->second.decision};
+  return Status{found->second.attendants > 0 && !found->second.is_doomed, found->second.decision};
 }
 
 }  // namespace flextx::tm

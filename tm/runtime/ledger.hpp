@@ -19,13 +19,16 @@ class Ledger {
   using Decisions = std::map<TransactionId, Decision>;
 
   struct Status {
-    bool is_attended;
+    bool may_commit;    // although there is no decision yet
     Decision decision;  // without participants until there is one
   };
 
   // A transaction is attended from before its first prepare until each thread that worked on it has left.
   void attend(const TransactionId& id);
   void leave(const TransactionId& id);
+
+  // It will never be decided. Does nothing unless it is attended.
+  void doom(const TransactionId& id);
 
   // While attended.
   void decide(const TransactionId& id, Decision decision);
@@ -48,6 +51,7 @@ class Ledger {
  private:
   struct Entry {
     int attendants = 0;
+    bool is_doomed = false;
     Decision decision;
     std::vector<std::string> pledged;
     base::Instant sheltered_until{};

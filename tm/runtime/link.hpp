@@ -26,6 +26,7 @@ class Link {
   bool is_logical() const { return settings_.is_logical; }
   bool holds_log() const { return settings_.holds_log; }
   bool is_open() const { return switch_.is_open(); }
+  bool is_in_branch() const { return switch_.is_associated(); }
   bool answers_later() const { return switch_.is_open() && switch_.is_asynchronous(); }
   xa::Affinity affinity() const { return extension_ ? extension_->affinity() : xa::Affinity::none; }
 

@@ -165,19 +165,25 @@ void Nest::tell_before_commit() {
       if (const auto before = levels_.front().observers[i].before) before();
     } catch (const std::exception& error) {
       doom(0, std::string("a callback before completion failed: ") + error.what());
+    } catch (...) {
+      doom(0, "a callback before completion threw something that is not a std::exception");
     }
   }
 }
 
 void Nest::tell(const std::vector<Observer>& observers, Outcome outcome) const {
+  const auto complain = [this](const std::string& what) {
+    coordinator_.report({Severity::warning, "failure",
+                         "a callback after the end of transaction " + to_text(id_) + " threw: " + what,
+                         to_text(id_)});
+  };
   for (const Observer& observer : observers) {
     try {
       observer.after(outcome);
     } catch (const std::exception& error) {
-      coordinator_.report(
-          {Severity::warning, "failure",
-           "a callback after the end of transaction " + to_text(id_) + " failed: " + error.what(),
-           to_text(id_)});
+      complain(error.what());
+    } catch (...) {
+      complain("something that is not a std::exception");
     }
   }
 }

@@ -45,6 +45,7 @@ class Nest {
   // For the branches on foreign switches, which are tied to their thread. Throws xa::Failure.
   void suspend(Links links);
   void resume(Links links);
+  bool is_suspended() const { return is_suspended_; }
 
   // A name for a further branch on that resource, or of that kind.
   std::string name_branch(const std::string& resource) { return resource + "." + std::to_string(++names_); }

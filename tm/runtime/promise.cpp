@@ -67,6 +67,12 @@ Transaction::Result Transaction::conclude(Verdict verdict) {
     coordinator_.ledger.decide(id_, executor_.decision());
   } else {
     coordinator_.log.drop(id_);
+    // Another process may have committed for this one, after which the superior has forgotten the
+    // transaction.
+    if (coordinator_.log.may_be_seized(id_.run)) {
+      for (Branch& branch : executor_.branches())
+        branch.state = branch.state == State::prepared ? State::in_doubt : branch.state;
+    }
   }
   return finish(verdict, "");
 }

@@ -27,11 +27,12 @@ void Recoverer::start() {
   for (const auto& plan : coordinator_.plans().adopt(report))
     plan->wait_while_busy(deadline, shortest_interval);
   take_in(report);
+  has_started_ = true;
   worker_.post([this] { tick(); });
 }
 
 void Recoverer::wake() {
-  if (!woken_.exchange(true)) worker_.post([this] { tick(); });
+  if (!woken_.exchange(true) && has_started_) worker_.post([this] { tick(); });
 }
 
 void Recoverer::tick() {

@@ -30,6 +30,7 @@ class Recoverer {
 
   Coordinator& coordinator_;
   const base::Duration time_between_looks_;
+  std::atomic<bool> has_started_ = false;  // until then the passes are another thread's
   std::atomic<bool> woken_ = false;
 
   // For the worker's thread.

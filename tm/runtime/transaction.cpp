@@ -146,6 +146,7 @@ bool Transaction::cut_short(const std::string& cycle) {
   is_cut_short_ = true;
   const auto links = links_;
   lock.unlock();
+  coordinator_.ledger.doom(id_);  // which its subordinates hear when they next ask
   for (const auto& link : links) interrupt(*link);
   return true;
 }

@@ -2,6 +2,7 @@
 
 #include "tm/remote/peers.hpp"
 #include "tm/runtime/inquiry.hpp"
+#include "tx_api/context.hpp"
 #include "tx_api/ots/access.hpp"
 #include "tx_api/ots/resources.hpp"
 
@@ -105,11 +106,17 @@ void Coordinator::register_subtran_aware(std::shared_ptr<SubtransactionAwareReso
 
 void Coordinator::register_synchronization(std::shared_ptr<Synchronization> synchronization) const {
   if (!synchronization) throw Error("the synchronization is null");
-  work_of(*level_)->grip(*level_)->nest().observe(
-      0, {[synchronization] { synchronization->before_completion(); },
-          [synchronization](tm::Outcome outcome) {
-            synchronization->after_completion(api::to_status(outcome));
-          }});
+  const auto before = [synchronization, work = level_->work,
+                       uses_handles = work_of(*level_)->serves_threads()] {
+    api::Context& context = api::Context::current();
+    const bool is_current = context.work() && context.work() == work.lock();
+    uses_handles && !is_current ? context.without_handles([&] { synchronization->before_completion(); })
+                                : synchronization->before_completion();
+  };
+  const auto after = [synchronization](tm::Outcome outcome) {
+    synchronization->after_completion(api::to_status(outcome));
+  };
+  work_of(*level_)->grip(*level_)->nest().observe(0, {before, after});
 }
 
 void Coordinator::rollback_only(const std::string& reason) const {

@@ -19,13 +19,16 @@ Control require_control() {
   return std::move(*control);
 }
 
-// Lets the thread's context see to its handles, before and after.
+// Lets the thread's context see to its handles, before and after. It takes copies, as a participant's
+// callback may destroy the terminator.
 template <class End>
-api::Work::Result end_on_this_thread(api::Work& work, End end) {
-  work.require_not_elsewhere();
+// NOLINTNEXTLINE(performance-unnecessary-value-param)
+api::Work::Result end_on_this_thread(std::shared_ptr<api::Work> work, std::shared_ptr<api::Level> level,
+                                     End end) {
+  work->require_not_elsewhere();
   Context& context = Context::current();
-  if (context.work().get() == &work) context.check_handles();
-  api::Work::Result result = end();
+  if (context.work() == work) context.check_handles();
+  api::Work::Result result = std::invoke(end, *work, *level);
   context.work();
   return result;
 }
@@ -34,14 +37,14 @@ api::Work::Result end_on_this_thread(api::Work& work, End end) {
 
 void Terminator::commit(bool report_heuristics) const {
   using Return = tm::Transaction::Return;
-  const auto result = end_on_this_thread(*work_, [&] {
-    return work_->commit(*level_, report_heuristics ? Return::when_completed : Return::when_logged);
-  });
+  const Return when = report_heuristics ? Return::when_completed : Return::when_logged;
+  const auto result = end_on_this_thread(
+      work_, level_, [when](api::Work& work, const api::Level& level) { return work.commit(level, when); });
   if (report_heuristics || result.verdict != tm::Verdict::commit) api::throw_unless_committed(result);
 }
 
 void Terminator::rollback() const {
-  api::throw_unless_rolled_back(end_on_this_thread(*work_, [&] { return work_->rollback(*level_); }));
+  api::throw_unless_rolled_back(end_on_this_thread(work_, level_, &api::Work::rollback));
 }
 
 void Current::begin() {

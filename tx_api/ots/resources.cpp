@@ -44,6 +44,10 @@ class ResourceParty final : public tm::Party {
     };
   }
 
+  tm::Branch branch() const override {
+    return {.way = has_one_phase_ ? tm::Branch::Way::prepares : tm::Branch::Way::promises};
+  }
+
  private:
   Code make(xa::Call call) {
     if (call == xa::Call::commit) resource_->commit();
@@ -57,6 +61,7 @@ class ResourceParty final : public tm::Party {
   }
 
   const std::shared_ptr<ots::Resource> resource_;
+  const bool has_one_phase_ = resource_->has_one_phase();
 };
 
 }  // namespace
@@ -73,11 +78,7 @@ tm::PartyFactories registered_factories() {
 
 }  // namespace api
 
-void ots::Resource::commit_one_phase() {
-  const Vote vote = prepare();
-  if (vote == Vote::rollback) throw RolledBack("it voted to roll back");
-  if (vote == Vote::commit) commit();
-}
+void ots::Resource::commit_one_phase() { throw RolledBack("it has no commit_one_phase()"); }
 
 void ots::register_factory(const std::string& kind, ResourceFactory factory) {
   if (!base::is_name(kind) || kind.size() > api::longest_kind)

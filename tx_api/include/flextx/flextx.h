@@ -14,8 +14,9 @@ extern "C" {
 #endif
 
 /* The calling thread's connection to a configured resource. It stays valid from tx_open to tx_close, across
- * reconnects; do not close it. The child of a fork must ask again. Null if there is none of that name and
- * kind. */
+ * reconnects; do not close it. The child of a fork must ask again. One that is asked for in a transaction
+ * that was joined or resumed, or is the gateway's, lasts only until that ends or leaves the thread. Null if
+ * there is none of that name and kind. */
 FLEXTX_API PGconn* flextx_postgres(const char* resource);
 FLEXTX_API MYSQL* flextx_mysql(const char* resource);
 FLEXTX_API sqlite3* flextx_sqlite(const char* resource);

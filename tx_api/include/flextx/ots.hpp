@@ -86,10 +86,13 @@ class FLEXTX_API Resource {
 
   // Before it votes to commit, it stores its work durably under the key that it got when it was registered.
   virtual Vote prepare() = 0;
-  // These two are tried again until they return, and must be harmless if the work is gone by then.
+  // Once it has prepared, these two are tried again until they return. They must be harmless if the work is
+  // gone.
   virtual void commit() = 0;
   virtual void rollback() = 0;
-  // For the only participant. It throws RolledBack to refuse.
+  // If it says so, the only writer gets commit_one_phase() instead of a vote and a log write. That must be
+  // atomic by itself, and throws RolledBack to refuse.
+  virtual bool has_one_phase() const { return false; }
   virtual void commit_one_phase();
   // After a heuristic outcome has been logged.
   virtual void forget() {}
@@ -106,13 +109,14 @@ class FLEXTX_API Synchronization {
  public:
   virtual ~Synchronization() = default;
 
-  // Only before a commit. It can still work in the transaction, and rolls it back by throwing.
+  // Only before a commit, which it prevents by throwing. It can still work in the transaction, unless that is
+  // suspended or has been left to its superior.
   virtual void before_completion() {}
   virtual void after_completion(Status /*status*/) {}
 };
 
-// Returns the resources of one kind that are prepared and unfinished, by their keys. Recovery calls it from a
-// thread of its own, also while transactions run.
+// Returns the resources of one kind that are prepared and unfinished, by their keys: those of every process
+// and host that shares the log. Recovery calls it from a thread of its own, also while transactions run.
 using ResourceFactory = std::function<std::map<std::string, std::shared_ptr<Resource>>()>;
 
 // For every manager in the process. Call it before tx_open or Manager, so that their recovery has it. A kind
