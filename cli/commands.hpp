@@ -28,6 +28,12 @@ class BadInput : public std::runtime_error {
   using std::runtime_error::runtime_error;
 };
 
+// The request is sound, and is not carried out.
+class Refused : public std::runtime_error {
+ public:
+  using std::runtime_error::runtime_error;
+};
+
 struct Invocation {
   Output& output;
   std::vector<std::string> arguments;

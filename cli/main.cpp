@@ -105,6 +105,9 @@ Exit run_program(std::span<char*> arguments) {
     output.error(error.what());
   } catch (const ConfigError& error) {
     output.error(error.what());
+  } catch (const Refused& error) {
+    output.error(error.what());
+    exit = Exit::failed;
   } catch (const std::exception& error) {
     output.error(error.what());
     exit = Exit::attention;

@@ -17,14 +17,32 @@ using tm::Register;
 
 constexpr base::Duration time_for_an_answer = 10s;
 
+constexpr const char* unanswered =
+    "it was not answered within 10 seconds; flextx show tells whether it took effect";
+
+std::string answer_to_abort(const tm::Execution& plan) {
+  plan.wait_while_busy(base::deadline_in(time_for_an_answer), 1s);
+  const PlanReport report = plan.report();
+  if (report.outcome == PlanOutcome::undecided) return unanswered;
+  if (report.committed()) return "it is too late: the plan had committed";
+  return plan.wait_until_durable(base::deadline_in(time_for_an_answer)) ? "" : tm::unlogged_order;
+}
+
 // Returns why it was not carried out, or nothing.
-std::string await_answer(tm::Engine& engine, const Act& order, bool has_owner) {
+std::string await_answer(tm::Engine& engine, const Act& order, const Item& item) {
   tm::Coordinator& coordinator = engine.coordinator();
   std::vector<std::shared_ptr<tm::Execution>> adopted;
-  if (!has_owner) {
+  if (!item.has_owner) {
     engine.begin_run();
     tm::RecoveryReport report = tm::recovery_pass(coordinator);
-    adopted = coordinator.plans().adopt(report);
+    // Once it has started, it could commit before it heard the order.
+    const bool aborts =
+        order.kind == Act::Kind::abort && item.plan->state.ruling.outcome == PlanOutcome::undecided;
+    adopted = coordinator.plans().adopt(report, tm::Copies::distrust, [&](tm::Execution::Setup& setup) {
+      if (aborts && setup.id == order.subject) setup.abort = tm::reason_to_abort(order);
+    });
+    const auto own = std::ranges::find(adopted, order.subject, &tm::Execution::id);
+    if (aborts && own != adopted.end()) return answer_to_abort(**own);
     coordinator.plans().obey_orders();
     for (const auto& left : report.left) {
       if (left.transaction == tm::to_text(order.subject)) return left.message;
@@ -38,7 +56,7 @@ std::string await_answer(tm::Engine& engine, const Act& order, bool has_owner) {
       return *seen.refusal;
     }
   }
-  return "its process did not answer within 10 seconds; flextx show tells whether it took effect";
+  return unanswered;
 }
 
 Exit give_order(const Invocation& invocation, Act order) {
@@ -50,7 +68,7 @@ Exit give_order(const Invocation& invocation, Act order) {
 
   tm::put_act(log, Register::history, order);
   tm::put_act(log, Register::orders, order);
-  order.refusal = await_answer(engine, order, item.has_owner);
+  order.refusal = await_answer(engine, order, item);
   tm::erase_act(log, Register::orders, order);
   if (order.refusal->empty()) {
     invocation.output.line("Done. flextx show " + item.id_text() + " tells how the plan goes on.");
@@ -58,7 +76,7 @@ Exit give_order(const Invocation& invocation, Act order) {
   }
   tm::put_act(log, Register::history, order);
   invocation.output.error(printable(*order.refusal));
-  return Exit::failed;
+  return order.refusal == unanswered || order.refusal == tm::unlogged_order ? Exit::attention : Exit::failed;
 }
 
 }  // namespace

@@ -38,8 +38,7 @@ std::string tell_progress(const tm::codec::StoredPlan& plan) {
          (busy.empty() ? " waits for a condition" : " is at " + base::join(busy));
 }
 
-// The resources are asked before the log, so a branch whose decision has gone since is at worst shown once
-// more.
+// The resources are asked before the log, so that a branch is never seen without a decision that it has.
 class Look {
  public:
   Look(tm::Coordinator& coordinator, base::Duration least_age)
@@ -53,6 +52,7 @@ class Look {
     using_log([this] { read_runs(); });
     using_log([this] { read_plans(); });
     using_log([this] { read_heuristics(); });
+    drop_finished();
     for (auto& [id, item] : transactions_) judge(id, item);
     std::ranges::stable_sort(all_.items, {},
                              [](const Item& item) { return item.id ? item.id->sequence : 0; });
@@ -87,10 +87,10 @@ class Look {
   }
 
   void read_runs() {
-    const std::vector<Uuid> dead = log_.dead_runs();
+    for (const Uuid& run : log_.dead_runs()) dead_.insert(run);
     alive_.insert(log_.run());
     for (const Uuid& run : log_.other_runs()) {
-      if (std::ranges::count(dead, run) == 0) alive_.insert(run);
+      if (!dead_.contains(run)) alive_.insert(run);
       unread_.insert(run);
       using_log([&] {
         for (tm::Decision& decision : log_.read(run))
@@ -98,7 +98,7 @@ class Look {
         unread_.erase(run);
       });
     }
-    knows_runs_ = true;
+    all_.knows_runs = true;
   }
 
   void read_plans() {
@@ -139,8 +139,21 @@ class Look {
                             {{found.resource, to_string(found.outcome)}}});
   }
 
-  bool is_peer(const std::string& name) const {
-    return std::ranges::count(coordinator_.peers().all(), name, &tm::remote::Peer::name) > 0;
+  // One that has committed and left the log since the scan would look aborted.
+  void drop_finished() {
+    const auto looks_aborted = [this](const auto& entry) {
+      return !entry.second.decision && !alive_.contains(entry.first.run);
+    };
+    if (std::ranges::none_of(transactions_, looks_aborted)) return;
+    Look again(coordinator_, least_age_);
+    for (tm::Resource& resource : coordinator_.resources) {
+      if (!unreachable_.contains(resource.name())) again.scan(resource);
+    }
+    unreachable_.merge(again.unreachable_);
+    std::ranges::move(again.all_.items, std::back_inserter(all_.items));
+    std::erase_if(transactions_, [&](const auto& entry) {
+      return looks_aborted(entry) && !again.transactions_.contains(entry.first);
+    });
   }
 
   // Returns whether any of them may be unfinished.
@@ -153,7 +166,7 @@ class Look {
       if (!one.script.empty()) state = "committed, or to be replayed";
       if (unreachable_.contains(resource)) state = "unreachable";
       if (coordinator_.find(resource) == nullptr)
-        state = is_peer(resource) ? "another service's" : "not known here";
+        state = is_peer(coordinator_, resource) ? "another service's" : "not known here";
       is_open |= state != "not prepared any more";
       item.branches.push_back({one.resource, std::move(state)});
     }
@@ -167,7 +180,7 @@ class Look {
     if (item.has_owner && (!is_open || item.age(all_.now) < least_age_)) return;
     const auto stranger = std::ranges::find_if(item.branches, [&](const Item::Branch& branch) {
       return coordinator_.find(tm::resource_of(branch.name)) == nullptr &&
-             !is_peer(tm::resource_of(branch.name));
+             !is_peer(coordinator_, tm::resource_of(branch.name));
     });
     const auto as = [&](Kind kind, std::string reason) {
       item.kind = kind;
@@ -187,9 +200,11 @@ class Look {
                 std::string("its commit is logged, and ") +
                     (item.has_owner ? "its process has yet to finish it" : "its process has ended"));
     if (item.has_owner) return as(Kind::running, "it is prepared, and its process has yet to decide");
-    if (of_other_logs_.contains(id) || !log_.is_native(id.run))
+    if (of_other_logs_.contains(id) || !log_.is_native(id.run)) {
+      item.is_from_copy = !of_other_logs_.contains(id) && dead_.contains(id.run);
       return as(Kind::unknown_log, "it is prepared, and any decision is in another log");
-    if (!knows_runs_ || !knows_plans_ || unread_.contains(id.run))
+    }
+    if (!all_.knows_runs || !knows_plans_ || unread_.contains(id.run))
       return as(Kind::unknown_log, "it is prepared, and its part of the log cannot be read");
     as(Kind::aborting, "its process ended before it logged a commit");
   }
@@ -202,8 +217,8 @@ class Look {
   std::set<TransactionId> of_other_logs_;
   std::set<std::string> unreachable_;
   std::set<Uuid> alive_;
+  std::set<Uuid> dead_;
   std::set<Uuid> unread_;
-  bool knows_runs_ = false;
   bool knows_plans_ = false;
 };
 
@@ -232,6 +247,10 @@ std::vector<const Item*> Overview::about(const TransactionId& id) const {
 
 Overview look(tm::Coordinator& coordinator, base::Duration least_age) {
   return Look(coordinator, least_age).run();
+}
+
+bool is_peer(tm::Coordinator& coordinator, const std::string& name) {
+  return std::ranges::count(coordinator.peers().all(), name, &tm::remote::Peer::name) > 0;
 }
 
 std::string to_words(base::Duration age) {

@@ -42,7 +42,8 @@ struct Item {
   std::vector<Branch> branches;
   std::optional<tm::Decision> decision;
   std::optional<tm::codec::StoredPlan> plan;
-  bool has_owner = false;  // a live process has it
+  bool has_owner = false;     // a live process has it
+  bool is_from_copy = false;  // its run's file was copied or moved to this log
 
   std::string id_text() const { return id ? tm::to_text(*id) : ""; }
   // Since it began.
@@ -55,6 +56,7 @@ struct Overview {
   base::Moment now;
   std::vector<Item> items;                                             // the oldest first
   std::vector<std::pair<tm::TransactionId, tm::TransactionId>> holds;  // a step's transaction, and its plan
+  bool knows_runs = false;                                             // else no item has an owner
 
   bool has(Kind kind) const;
   std::vector<const Item*> about(const tm::TransactionId& id) const;
@@ -62,6 +64,8 @@ struct Overview {
 
 // Leaves out the transactions of live processes that are younger than that. Never throws.
 Overview look(tm::Coordinator& coordinator, base::Duration least_age = std::chrono::seconds(2));
+
+bool is_peer(tm::Coordinator& coordinator, const std::string& name);
 
 // "3 s", "12 min", "5 h", "2 d"
 std::string to_words(base::Duration age);

@@ -56,7 +56,8 @@ void finish_plans(tm::Engine& engine, tm::RecoveryReport& report, Output& output
 const char* action_on(const Item& item) {
   if (item.has_owner) return nullptr;
   if (item.kind == Kind::committing) return "commit";
-  if (item.kind == Kind::aborting) return "roll back";
+  if (item.kind == Kind::aborting || item.is_from_copy) return "roll back";
+  if (item.kind == Kind::unknown_resource) return item.decision ? "commit in part" : "roll back in part";
   if (item.kind == Kind::promised) return "ask its superior";
   return item.plan && !tm::has_code(item.plan->definition) ? "go on with it" : nullptr;
 }
@@ -68,7 +69,7 @@ Exit rehearse(tm::Coordinator& coordinator, Output& output) {
   for (const Item& item : look(coordinator).items) {
     const char* const action = action_on(item);
     if (action == nullptr && !item.needs_attention()) continue;
-    leaves_trouble |= action == nullptr;
+    leaves_trouble |= action == nullptr || item.kind == Kind::unknown_resource;
     table.push_back({item.id_text(), action != nullptr ? action : "leave it", item.reason});
     output.append("actions", {{"id", item.id_text()},
                               {"kind", to_string(item.kind)},

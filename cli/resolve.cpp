@@ -13,13 +13,67 @@ using tm::Verdict;
 
 bool is_committed(const Item& item) { return item.decision && !item.decision->superior; }
 
-// Why it takes force, or nothing.
+// Why it takes force, or nothing if recovery would give that verdict too.
 std::string objection_to(const Item& item, Verdict verdict) {
   if (item.kind == Kind::promised) return "its superior may decide otherwise";
+  if (item.kind == Kind::unknown_log)
+    return "this log cannot tell whether its process is alive, or what that has decided";
   if (is_committed(item))
     return verdict == Verdict::abort ? "its commit is logged, so some branches may have committed" : "";
-  if (item.kind == Kind::unknown_log || verdict == Verdict::abort) return "";
-  return "no commit is logged, so some branches may have rolled back";
+  return verdict == Verdict::commit ? "no commit is logged, so some branches may have rolled back" : "";
+}
+
+const Item* find_in_doubt(const Overview& overview, const tm::TransactionId& id) {
+  const auto found = std::ranges::find_if(
+      overview.items, [&](const Item& item) { return item.id == id && item.is_in_doubt(); });
+  return found == overview.items.end() ? nullptr : &*found;
+}
+
+constexpr const char* is_alive = "its process is alive, and may be finishing it; stop that first";
+
+// Throws unless the operator may give that verdict.
+Item examine(tm::Coordinator& coordinator, const tm::TransactionId& id, Verdict verdict, bool is_forced) {
+  const Overview overview = look(coordinator, base::Duration::zero());
+  const bool is_plan = require_unfinished(overview, id).front()->plan.has_value();
+  const Item* const item = find_in_doubt(overview, id);
+  if (item == nullptr)
+    throw BadInput(is_plan ? "that is a plan; use flextx retry, role or abort"
+                           : "it is not in doubt; once its data is repaired, use flextx forget");
+  if (item->has_owner) throw Refused(is_alive);
+  if (!overview.knows_runs)
+    throw Refused("the log cannot be read, so its process may be alive; see flextx list");
+  if (const std::string objection = objection_to(*item, verdict); !objection.empty() && !is_forced)
+    throw Refused("refused: " + objection + "; if you have checked the data, add --force");
+  return *item;
+}
+
+// A recovery pass that is under way has not heard of the verdict. False if a branch may have gone to it.
+bool finish_by_hand(tm::Coordinator& coordinator, const Item& item, Verdict verdict, Output& output) {
+  bool is_sure = true;
+  for (const Item::Branch& branch : item.branches) {
+    tm::Resource* const resource = coordinator.find(tm::resource_of(branch.name));
+    if (!branch.listed || resource == nullptr) continue;
+    const auto link = resource->borrow(tm::Resource::Pool::coordinator);
+    // Berkeley DB lists an XID without its lengths.
+    link->submit(verdict == Verdict::commit ? xa::Call::commit : xa::Call::rollback,
+                 tm::to_xid(tm::parse_xid(*branch.listed).value()));
+    const xa::Code code = link->complete();
+    if (code == xa::Code::ok || (verdict == Verdict::abort && xa::is_rollback(code))) continue;
+    output.error(printable(link->error()));
+    is_sure = false;
+  }
+  return is_sure;
+}
+
+// Without the decision, a prepared branch would be rolled back, a peer told to, and a replay lost.
+bool needs_its_decision(tm::Coordinator& coordinator, const Item& item) {
+  const auto is_prepared = [](const Item::Branch& branch) { return branch.listed.has_value(); };
+  const auto is_owed = [&](const tm::Decision::Participant& one) {
+    const std::string name = tm::resource_of(one.resource);
+    return is_peer(coordinator, name) || (!one.script.empty() && coordinator.find(name) != nullptr);
+  };
+  return std::ranges::any_of(item.branches, is_prepared) ||
+         std::ranges::any_of(item.decision->participants, is_owed);
 }
 
 void drop_decision(tm::DecisionLog& log, const tm::TransactionId& id) {
@@ -29,25 +83,15 @@ void drop_decision(tm::DecisionLog& log, const tm::TransactionId& id) {
   log.sync();
 }
 
-// For branches that recovery would finish the other way, or not at all.
-void finish_by_hand(tm::Coordinator& coordinator, const Item& item, Verdict verdict, Output& output) {
-  for (const Item::Branch& branch : item.branches) {
-    tm::Resource* const resource = coordinator.find(tm::resource_of(branch.name));
-    if (!branch.listed || resource == nullptr) continue;
-    const auto link = resource->borrow(tm::Resource::Pool::coordinator);
-    // Berkeley DB lists an XID without its lengths.
-    link->submit(verdict == Verdict::commit ? xa::Call::commit : xa::Call::rollback,
-                 tm::to_xid(tm::parse_xid(*branch.listed).value()));
-    if (link->complete() != xa::Code::ok) output.error(printable(link->error()));
-  }
-}
-
-// The log may not know the run at all, or be unable to read it.
-void carry_out(tm::Coordinator& coordinator, const Item& item, Verdict verdict, Output& output) {
-  if (is_committed(item) && verdict == Verdict::abort) drop_decision(coordinator.log, *item.id);
-  if (item.kind == Kind::unknown_log || (!item.decision && verdict == Verdict::commit))
-    return finish_by_hand(coordinator, item, verdict, output);
-  tm::recover(coordinator, tm::Copies::trust);
+// Force drops a commit that is kept only for resources that are gone, or that cannot vouch for it.
+bool wind_up(tm::Coordinator& coordinator, const tm::TransactionId& id, bool is_forced) {
+  const Overview overview = look(coordinator, base::Duration::zero());
+  if (overview.has(Kind::unreachable) || !overview.knows_runs) return false;
+  const Item* const left = find_in_doubt(overview, id);
+  if (left == nullptr) return true;
+  if (!is_forced || !is_committed(*left) || needs_its_decision(coordinator, *left)) return false;
+  drop_decision(coordinator.log, id);
+  return true;
 }
 
 }  // namespace
@@ -56,49 +100,32 @@ Exit resolve(const Invocation& invocation) {
   if (invocation.has("commit") == invocation.has("rollback"))
     throw UsageError("resolve takes one of --commit and --rollback");
   const Verdict verdict = invocation.has("commit") ? Verdict::commit : Verdict::abort;
+  const bool is_forced = invocation.has("force");
   const tm::TransactionId id = invocation.id();
   tm::Engine engine(invocation.settings(), tm::no_diagnostics);
   tm::Coordinator& coordinator = engine.coordinator();
   Output& output = invocation.output;
-  const auto in_doubt = [&](const Overview& overview) {
-    const auto found = std::ranges::find_if(
-        overview.items, [&](const Item& item) { return item.id == id && item.is_in_doubt(); });
-    return found == overview.items.end() ? nullptr : &*found;
-  };
 
-  const Overview before = look(coordinator, base::Duration::zero());
-  const bool is_plan = require_unfinished(before, id).front()->plan.has_value();
-  const Item* const item = in_doubt(before);
-  if (item == nullptr)
-    throw BadInput(is_plan ? "that is a plan; use flextx retry, role or abort"
-                           : "it is not in doubt; once its data is repaired, use flextx forget");
-  if (item->has_owner || (item->kind != Kind::unknown_log && !coordinator.log.seize(id.run))) {
-    output.error("its process is alive, and may be finishing it; stop that first");
-    return Exit::failed;
-  }
-  if (const std::string objection = objection_to(*item, verdict);
-      !objection.empty() && !invocation.has("force")) {
-    output.error("refused: " + objection + "; if you have checked the data, add --force");
-    return Exit::failed;
+  Item item = examine(coordinator, id, verdict, is_forced);
+  if (item.kind != Kind::unknown_log) {
+    if (!coordinator.log.seize(id.run)) throw Refused(is_alive);
+    // Until then, a decision could still land.
+    item = examine(coordinator, id, verdict, is_forced);
   }
 
+  // After a crash from here on, or an outage, recovery gives the remaining branches this verdict.
   tm::Act act = new_act(id, verdict == Verdict::commit ? tm::Act::Kind::commit : tm::Act::Kind::roll_back);
-  act.is_forced = invocation.has("force");
+  act.is_forced = is_forced;
   tm::put_act(coordinator.log, tm::Register::history, act);
-  carry_out(coordinator, *item, verdict, output);
+  const bool is_sure =
+      objection_to(item, verdict).empty() || finish_by_hand(coordinator, item, verdict, output);
+  if (item.kind != Kind::unknown_log) tm::recover(coordinator);
 
-  Overview after = look(coordinator, base::Duration::zero());
-  // Without its decision, a branch that is still prepared somewhere would be rolled back.
-  const Item* left = in_doubt(after);
-  if (left != nullptr && act.is_forced && is_committed(*left) && !after.has(Kind::unreachable) &&
-      std::ranges::none_of(left->branches,
-                           [](const Item::Branch& branch) { return branch.listed.has_value(); })) {
-    drop_decision(coordinator.log, id);
-    left = nullptr;
-  }
-  output.set_flag("finished", left == nullptr && !after.has(Kind::unreachable));
-  if (left != nullptr || after.has(Kind::unreachable)) {
-    output.line("It is not finished yet; see flextx list.");
+  const bool is_finished = wind_up(coordinator, id, is_forced);
+  output.set_flag("finished", is_finished);
+  if (!is_finished || !is_sure) {
+    output.line(is_finished ? "Another process has finished a branch, perhaps the other way; check the data."
+                            : "It is not finished yet; see flextx list.");
     return Exit::attention;
   }
   output.line(verdict == Verdict::commit ? "Committed." : "Rolled back.");

@@ -87,7 +87,7 @@ std::span<const Command> commands() {
        "Finish by hand a transaction whose process has ended",
        {{"commit", "", "Commit its branches"},
         {"rollback", "", "Roll them back"},
-        {"force", "", "Even against the log, or without its superior's verdict"}},
+        {"force", "", "Even against the log, or without it or the superior's verdict"}},
        "--commit --force also drops a logged commit whose branches can never be heard from again.\n"},
       {"forget", forget, {"ID"}, "Drop the record of a heuristic outcome, once the data is repaired"},
       {"retry",

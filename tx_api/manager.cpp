@@ -83,11 +83,12 @@ void Manager::transact(const std::function<void(Transaction&)>& work, int most_a
       return;
     } catch (const OutcomeUnknown&) {
       throw;
-    } catch (const std::exception&) {
-      // Work on a native handle fails in the application's own way.
+    } catch (const std::exception& error) {
       transaction.rollback();
-      if (attempt >= most_attempts || !own->had_conflict() || own->top().status != ots::Status::rolled_back)
-        throw;
+      // Work on a native handle fails in the application's own way.
+      const auto* const known = dynamic_cast<const RollbackError*>(&error);
+      const bool has_lost = own->had_conflict() || (known != nullptr && known->is_retryable());
+      if (attempt >= most_attempts || !has_lost || own->top().status != ots::Status::rolled_back) throw;
     }
     // At random, so that two that have met do not meet again.
     const std::chrono::microseconds longest(1000U << std::min(attempt, 8));

@@ -46,6 +46,10 @@ class Scanner {
     return c == '?' || (!mysql_ && (c == '@' || c == '$' || c == ':') && continues_name(peek(at + 1)));
   }
 
+  bool is_executable_comment(std::size_t at) const {
+    return mysql_ && (sql_.substr(at).starts_with("/*!") || sql_.substr(at).starts_with("/*M!"));
+  }
+
   std::size_t token_end(std::size_t at) const {
     const char c = sql_[at];
     const char next = peek(at + 1);
@@ -153,7 +157,7 @@ std::vector<std::pair<std::string_view, bool>> split_at_semicolons(std::string_v
   bool has_word = false;
   for (std::size_t start = 0, at = 0, end = 0; at < script.size(); at = end) {
     end = scanner.token_end(at);
-    has_word |= starts_word(script[at]);
+    has_word |= starts_word(script[at]) || scanner.is_executable_comment(at);
     if (script[at] != ';' && end < script.size()) continue;
     pieces.emplace_back(script.substr(start, end - start), std::exchange(has_word, false));
     start = end;

@@ -73,7 +73,7 @@ std::shared_ptr<tm::Engine> start(const tm::Settings& settings, const tm::Diagno
   for (base::Duration pause = first_pause;; pause = std::min(2 * pause, longest_pause)) {
     try {
       auto engine = std::make_shared<tm::Engine>(settings, report);
-      engine->start();
+      engine->start(tm::Engine::Listening::optional);
       return engine;
     } catch (const std::runtime_error& error) {
       monitor.set_failure(error.what());

@@ -74,8 +74,31 @@ TEST_CASE("a resolution against the log takes force and each one is recorded") {
 TEST_CASE("the branches of a lost log are listed and resolved by hand") {
   Wreck wreck(true);
   std::filesystem::remove_all(wreck.bank.log_directory());
-  CHECK(run_cli({"resolve", listed("unknown_log"), "--commit"}).status == 0);
+  const std::string id = listed("unknown_log");
+  CHECK_THAT(run_cli({"resolve", id, "--commit"}).errors, has("cannot tell whether its process is alive"));
+  CHECK(run_cli({"resolve", id, "--commit", "--force"}).status == 0);
   CHECK(wreck.bank.balances() == wreck.bank.everywhere(105));
+}
+
+TEST_CASE("recovery keeps to a forced verdict on a database that was down when it was given") {
+  const bool is_decided = GENERATE(true, false);
+  Wreck wreck(is_decided);
+  const std::string id = listed(is_decided ? "committing" : "aborting");
+  const Port nobody;
+  wreck.configure("", {{Engine::mysql, wreck.bank[Engine::mysql].url_at(nobody.number())}});
+  CHECK(run_cli({"resolve", id, is_decided ? "--rollback" : "--commit", "--force"}).status == 3);
+  wreck.configure();
+  CHECK(wreck.recovers_fully());
+  CHECK(wreck.bank.balances() == wreck.bank.everywhere(is_decided ? 100 : 105));
+}
+
+TEST_CASE("a dry run on a copied log says that it would roll back") {
+  Wreck wreck(false);
+  const std::filesystem::path aside = wreck.bank.scratch() / "original";
+  std::filesystem::rename(wreck.bank.log_directory(), aside);
+  std::filesystem::copy(aside, wreck.bank.log_directory(), std::filesystem::copy_options::recursive);
+  CHECK_THAT(run_cli({"recover", "--dry-run"}).output, has(listed("unknown_log") + "  roll back "));
+  CHECK(wreck.recovers_fully());
 }
 
 TEST_CASE("only force drops a logged commit whose resource is gone for good") {
@@ -162,6 +185,28 @@ TEST_CASE("an operator's order reaches a plan whether or not a program runs it")
   CHECK_THAT(run_cli({"list", "--history"}).output, has(id));
 }
 
+TEST_CASE("an abort does not let a plan without a program run its last step") {
+  Bank bank(both_servers);
+  PlanBuilder saga("saga");
+  saga.add(Step("pay").resource("mysql").run(Bank::deposit_sql(5)).compensate(Bank::deposit_sql(-5)));
+  saga.add(Step("last")
+               .resource("postgres")
+               .after_success("pay")
+               .run(Bank::deposit_sql(5))
+               .compensate(Bank::deposit_sql(-5)));
+  Process program([&] {
+    const Client obstacle = bank[Engine::postgres].connect();
+    obstacle.query("BEGIN; " + Bank::deposit_sql(0));
+    return Manager().run(saga.build()).committed() ? 0 : 1;
+  });
+  REQUIRE(eventually(
+      [&] { return bank[Engine::postgres].number("SELECT COUNT(*) FROM pg_locks WHERE NOT granted") > 0; }));
+  program.kill();
+  CHECK(run_cli({"abort", listed("waiting_plan")}).status == 0);
+  CHECK(all_is_finished());
+  CHECK(bank.balances() == bank.everywhere(100));
+}
+
 TEST_CASE("a compensation that can never succeed is replaced and a late order is refused") {
   Bank bank(both_servers, "[timeouts]\ndelivery = '100ms'\n");
   Manager manager;
@@ -187,6 +232,8 @@ TEST_CASE("exec commits statements from arguments and files as one") {
   CHECK(ran.status == 0);
   CHECK(ran.output == ";\t\t2.5\n');--\n");
   CHECK(bank.balances() == bank.everywhere(107));
+  CHECK(run_cli({"exec", "mysql=/*!40101 SET @a = 1 */; /*M! SET @b = 2 */; SELECT @a, @b"}).output ==
+        "1\t2\n");
   CHECK_THAT(run_cli({"exec", "--json",
                       "sqlite=CREATE TRIGGER t AFTER DELETE ON accounts BEGIN SELECT 1; END; SELECT 1 AS a"})
                  .output,

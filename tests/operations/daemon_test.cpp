@@ -92,6 +92,18 @@ TEST_CASE("a daemon outlasts an outage of its log's database and says so meanwhi
   }
 }
 
+TEST_CASE("a daemon recovers even if the port for peers is not to be had") {
+  Shop shop({}, both_servers);
+  shop.crash_at("prepare");
+  const Proxy squatter(Engine::postgres, 0ms);
+  shop.configure("[remote]\nlisten = '127.0.0.1:" + std::to_string(squatter.port()) +
+                 "'\n[peers.other]\nurl = 'http://127.0.0.1:1'\nsecret = '0123456789abcdef'\n");
+  CHECK_THROWS_WITH(Manager(), has("only flextx's processes of one user can share it"));
+  const Daemon daemon;
+  CHECK(daemon.has_logged("this process answers no peer"));
+  CHECK(eventually([&] { return shop.bank.prepared_count() == 0; }));
+}
+
 TEST_CASE("the metrics give the count and the oldest age of what is in doubt") {
   Shop shop({}, both_servers);
   shop.crash_at("prepare");

@@ -128,6 +128,20 @@ TEST_CASE("transact gives up after its attempts and never repeats another failur
   CHECK(attempts == 3);
   CHECK_THROWS_AS(transact("SELECT 1 / 0"), StatementError);
   CHECK(attempts == 1);
+  for (const bool is_handled : {true, false}) {
+    attempts = 0;
+    const auto in_a_child = [&](Transaction& transaction) {
+      ++attempts;
+      try {
+        transaction.child().execute("postgres", Bank::deposit_sql(1, 2));
+      } catch (const StatementError&) {
+        if (!is_handled) throw;
+      }
+      transaction.execute("postgres", "SELECT 1 / 0");
+    };
+    CHECK_THROWS_AS(manager.transact(in_a_child, 3), StatementError);
+    CHECK(attempts == (is_handled ? 1 : 3));
+  }
   CHECK_THROWS_AS(transact(Bank::deposit_sql(1)), OutcomeUnknown);
   CHECK(attempts == 1);
 }

@@ -213,6 +213,25 @@ TEST_CASE("an operator who rolls a promise back against its superior's commit ca
   CHECK(services.settles_at({99, 100, 100}));
 }
 
+TEST_CASE("force does not drop a commit that a subordinate has yet to hear") {
+  Services services;
+  services["shop"].action = services["stock"].action = Action::cut;
+  const Manager stock(services.config("stock"));
+  {
+    Manager shop(services.config("shop"));
+    Manager callee(services.config("stock"));
+    Transaction top = shop.begin();
+    top.execute("db", Bank::deposit_sql(-1));
+    top.end_call("stock", serve(callee, top.call("stock", Call::last)));
+    top.commit();
+  }
+  const Variable config("FLEXTX_CONFIG", services.config("shop"));
+  CHECK(run_cli({"resolve", listed("committing"), "--commit", "--force"}).status == 3);
+  const Manager shop(services.config("shop"));
+  services["shop"].action = services["stock"].action = Action::pass;
+  CHECK(services.settles_at({99, 101, 100}));
+}
+
 TEST_CASE(
     "a subordinate that is told nothing asks and a superior repeats its commit until that is acknowledged") {
   const Action action = GENERATE(Action::cut, Action::lose_reply);

@@ -110,6 +110,7 @@ struct Surveyed {
                 {},
                 {{"a", std::vector<xa::Xid>()}, {"b", std::vector<xa::Xid>()}},
                 [this](const TransactionId&) { return aborted; },
+                [](const TransactionId&) { return false; },
                 [](const Uuid&) { return true; }};
 };
 

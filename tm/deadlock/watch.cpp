@@ -66,7 +66,12 @@ bool Watch::add(const TransactionId& id, std::span<const std::shared_ptr<Link>> 
   entries_.insert_or_assign(id, std::move(entry));
   if (std::exchange(is_looking_, true)) return true;
   lock.unlock();
-  coordinator_.background.watch_for_deadlocks();
+  try {
+    coordinator_.background.watch_for_deadlocks();
+  } catch (const std::system_error&) {
+    lock.lock();
+    is_looking_ = false;  // no thread is to be had, so the next transaction asks again
+  }
   return true;
 }
 

@@ -56,6 +56,8 @@ void Scheduler::restore_marking() {
 }
 
 Agenda Scheduler::advance() {
+  if (!pending_abort_.empty() && !is_decided() && !may_have_committed_)
+    abort(std::exchange(pending_abort_, {}));
   for (; !alarms_.empty() && alarms_.begin()->first <= now_; alarms_.erase(alarms_.begin()))
     to_review_.push_back(alarms_.begin()->second);
   do {

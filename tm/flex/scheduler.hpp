@@ -82,6 +82,8 @@ class Scheduler {
   // Both throw Error if it is too late. Steps keep their numbers, and new ones come last.
   void amend(std::shared_ptr<const Program> program, Timing timing = Timing::before_ruling);
   void abort(std::string reason);
+  // For a plan from the log, which may turn out to have committed before the restart.
+  void abort_if_undecided(std::string reason) { pending_abort_ = std::move(reason); }
   // Ends the pauses before further tries.
   void hurry();
 
@@ -163,6 +165,7 @@ class Scheduler {
 
   bool may_have_committed_ = false;  // by an implied ruling, before a restart
   bool timed_out_ = false;
+  std::string pending_abort_;
   bool asking_ = false;
   std::vector<bool> partial_results_;
 };

@@ -26,6 +26,10 @@ struct Act {
   bool operator==(const Act&) const = default;
 };
 
+inline constexpr const char* unlogged_order =
+    "it was carried out, but could not be logged, so a crash would undo it";
+inline std::string reason_to_abort(const Act& order) { return "it was aborted by " + order.who; }
+
 enum class Register {
   history,  // kept for good
   orders,   // for whichever process runs the plan

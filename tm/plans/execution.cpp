@@ -28,6 +28,7 @@ Execution::Execution(Coordinator& coordinator, Setup setup)
           std::move(setup.program), std::move(setup.state),
           {hooks_.on_failure != nullptr, hooks_.on_partial_results != nullptr, coordinator.delivery_wait}),
       journal_(std::move(setup.journal)) {
+  scheduler_.abort_if_undecided(std::move(setup.abort));
   if (setup.is_stored) return;
   codec::put_definition(unwritten_, program().definition);
   codec::put_submission(unwritten_, scheduler_.state(), key_);

@@ -39,6 +39,7 @@ class Execution : public std::enable_shared_from_this<Execution> {
     bool is_stored;  // the journal has it already
     Hooks hooks;
     std::function<void(Janitor::Remains)> on_end;
+    std::string abort;  // for a stored one: the reason to roll it back instead of going on, if there is any
   };
 
   Execution(Coordinator& coordinator, Setup setup);

@@ -9,7 +9,7 @@ namespace {
 constexpr base::Duration life_of_an_order = std::chrono::minutes(10);
 
 void carry_out(Execution& plan, const Act& order) {
-  if (order.kind == Act::Kind::abort) return plan.abort("it was aborted by " + order.who);
+  if (order.kind == Act::Kind::abort) return plan.abort(reason_to_abort(order));
   if (order.kind != Act::Kind::retry)
     return plan.amend(set_vital(order.step, order.kind == Act::Kind::make_vital));
   if (!order.compensation.empty())
@@ -35,7 +35,7 @@ void Plans::obey_orders() try {
         carry_out(*plan, order);
         order.refusal = plan->wait_until_durable(coordinator_.clock.now() + coordinator_.server_wait)
                             ? ""
-                            : "it was carried out, but could not be logged, so a crash would undo it";
+                            : unlogged_order;
       } catch (const Error& error) {
         order.refusal = error.what();
       }

@@ -55,7 +55,8 @@ std::optional<Execution::Setup> Plans::revive(const TransactionId& id, const Slo
   }
 }
 
-std::vector<std::shared_ptr<Execution>> Plans::adopt(RecoveryReport& report, Copies copies) {
+std::vector<std::shared_ptr<Execution>> Plans::adopt(RecoveryReport& report, Copies copies,
+                                                     const std::function<void(Execution::Setup&)>& adjust) {
   std::vector<std::shared_ptr<Execution>> adopted;
   PlanStore& store = coordinator_.log.plans();
   const auto take_over = [&](const std::string& orphan) {
@@ -77,6 +78,7 @@ std::vector<std::shared_ptr<Execution>> Plans::adopt(RecoveryReport& report, Cop
     });
     for (Execution::Setup& setup : setups) {
       setup.journal = adoption.value().journal;
+      if (adjust) adjust(setup);
       adopted.emplace_back(enrol(std::move(setup)))->start(false);
     }
   };

@@ -31,7 +31,9 @@ class Plans {
 
   // Starts the plans that nobody owns, and adds to the report those that it cannot. It should follow a
   // recovery pass, which frees the locks of their attempts that were cut short.
-  std::vector<std::shared_ptr<Execution>> adopt(RecoveryReport& report, Copies copies = Copies::distrust);
+  std::vector<std::shared_ptr<Execution>> adopt(
+      RecoveryReport& report, Copies copies = Copies::distrust,
+      const std::function<void(Execution::Setup&)>& adjust = nullptr);
 
   // Carries out what operators have asked of the plans that run here, and answers them. Never throws.
   void obey_orders();

@@ -42,7 +42,8 @@ class Planner {
     } else if (!survey_.is_aborted(id->transaction)) {
       return;
     } else if (configured) {
-      plan_.tasks.push_back({id->transaction, Verdict::abort, {id->resource, ""}, Branch::State::in_doubt});
+      const Verdict verdict = survey_.is_overruled(id->transaction) ? Verdict::commit : Verdict::abort;
+      plan_.tasks.push_back({id->transaction, verdict, {id->resource, ""}, Branch::State::in_doubt});
     } else {
       plan_.strays.push_back({id->transaction, id->resource, Obstacle::unknown_resource});
     }

@@ -27,6 +27,8 @@ struct Survey {
 
   // Third: whether a transaction has no commit decision and can never get one.
   std::function<bool(const TransactionId&)> is_aborted;
+  // For such a one: whether an operator has committed it all the same.
+  std::function<bool(const TransactionId&)> is_overruled = [](const TransactionId&) { return false; };
   // False for a run that may have logged decisions elsewhere, in a copy of this log or in its original.
   std::function<bool(const Uuid& run)> answers_for;
 

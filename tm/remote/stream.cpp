@@ -91,9 +91,10 @@ base::Descriptor listen_on(const Endpoint& endpoint) try {
   base::Descriptor socket = open_socket(*address);
   turn_on(socket, SOL_SOCKET, SO_REUSEADDR);
   turn_on(socket, SOL_SOCKET, SO_REUSEPORT);
-  if (bind(socket.get(), address->ai_addr, address->ai_addrlen) != 0 || listen(socket.get(), SOMAXCONN) != 0)
-    fail(errno);
-  return socket;
+  if (bind(socket.get(), address->ai_addr, address->ai_addrlen) == 0 && listen(socket.get(), SOMAXCONN) == 0)
+    return socket;
+  if (errno != EADDRINUSE) fail(errno);
+  throw std::runtime_error("the address is in use; only flextx's processes of one user can share it");
 } catch (const std::runtime_error& error) {
   throw std::runtime_error("cannot listen on " + to_text(endpoint) + ": " + error.what());
 }

@@ -64,13 +64,19 @@ void Engine::keep_alive() {
       base::deadline_in(time_between_heartbeats));
 }
 
-void Engine::start() {
+void Engine::start(Listening listening) {
   begin_run();
   // First, as two services that restart together may each wait for the other.
   const auto respond = [this](const remote::HttpRequest& request) {
     return remote::to_http(remote::respond(coordinator_, request.body));
   };
-  if (listens_) listener_.emplace(*listens_, respond, coordinator_.report);
+  try {
+    if (listens_) listener_.emplace(*listens_, respond, coordinator_.report);
+  } catch (const std::runtime_error& error) {
+    if (listening == Listening::required) throw;
+    coordinator_.report(
+        {Severity::warning, "failure", error.what() + std::string("; this process answers no peer")});
+  }
   recoverer_.start();
 }
 
@@ -78,7 +84,12 @@ void Engine::watch_for_deadlocks() {
   constexpr base::Duration interval = deadlock::Watch::interval;
   lookout_.post(
       [this] {
-        if (coordinator_.deadlocks.look()) watch_for_deadlocks();
+        try {
+          if (!coordinator_.deadlocks.look()) return;
+        } catch (const std::exception& error) {
+          coordinator_.report({Severity::warning, "failure", error.what()});
+        }
+        watch_for_deadlocks();
       },
       base::deadline_in(interval - (coordinator_.clock.moment().time_since_epoch() % interval)));
 }

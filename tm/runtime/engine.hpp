@@ -25,8 +25,9 @@ class Engine final : private Background {
 
   // For a process that takes over plans, and has no transactions of its own.
   void begin_run();
+  enum class Listening { required, optional };
   // Makes the engine ready for transactions: listens, recovers, and goes on doing so in the background.
-  void start();
+  void start(Listening listening = Listening::required);
 
   Coordinator& coordinator() { return coordinator_; }
   base::Duration default_timeout() const { return coordinator_.default_timeout; }

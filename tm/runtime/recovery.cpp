@@ -28,6 +28,7 @@ class Pass {
       : coordinator_(coordinator), log_(coordinator.log), survey_{coordinator.manager, log_.id()} {
     for (const remote::Peer& peer : coordinator.peers().all()) survey_.peers.insert(peer.name);
     survey_.is_aborted = [this](const TransactionId& id) { return is_aborted(id); };
+    survey_.is_overruled = [this](const TransactionId& id) { return by_hand(id) == Verdict::commit; };
     survey_.answers_for = [this, copies](const Uuid& run) {
       return log_.is_native(run) || (copies == Copies::trust && dead_.contains(run));
     };
@@ -104,10 +105,10 @@ class Pass {
     set_backlogs();
   }
 
-  // A promise that its superior aborts is dropped, which leaves its branches to be presumed aborted.
+  // A decision that its superior or an operator aborts is dropped, which leaves its branches to be presumed
+  // aborted.
   void take_in(const TransactionId id, Decision decision) {
-    const auto [verdict, why_unknown] =
-        decision.superior ? verdict_on(*decision.superior, id) : std::pair(Verdict::commit, std::string());
+    const auto [verdict, why_unknown] = verdict_on(id, decision);
     if (verdict == Verdict::commit) {
       survey_.decisions.emplace(id, std::move(decision));
     } else if (verdict == Verdict::unknown) {
@@ -117,10 +118,16 @@ class Pass {
     }
   }
 
-  std::pair<Verdict, std::string> verdict_on(const Superior& superior, const TransactionId& id) {
+  std::pair<Verdict, std::string> verdict_on(const TransactionId& id, const Decision& decision) {
+    if (const auto manual = by_hand(id)) return {*manual, ""};
+    if (!decision.superior) return {Verdict::commit, ""};
+    return coordinator_.subordinates().verdict_on(*decision.superior, id, silent_);
+  }
+
+  std::optional<Verdict> by_hand(const TransactionId& id) {
+    if (id.run == log_.run()) return std::nullopt;
     if (!history_) history_ = read_acts(log_, Register::history);
-    if (const auto manual = manual_verdict(*history_, id)) return {*manual, ""};
-    return coordinator_.subordinates().verdict_on(superior, id, silent_);
+    return manual_verdict(*history_, id);
   }
 
   void set_backlogs() {
@@ -272,9 +279,10 @@ class Pass {
   }
 
   void finish(const TransactionId& id, const std::string& resource) {
+    const auto decided = survey_.decisions.find(id);
+    if (decided == survey_.decisions.end()) return;
     coordinator_.finish(id, resource);
-    std::erase_if(survey_.decisions.at(id).participants,
-                  [&](const auto& one) { return one.resource == resource; });
+    std::erase_if(decided->second.participants, [&](const auto& one) { return one.resource == resource; });
   }
 
   // The file of a run from another place is all that ties it to this log, so it stays while a branch may.

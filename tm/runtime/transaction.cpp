@@ -128,8 +128,9 @@ Transaction::Result Transaction::end_child(Verdict verdict) {
   if (verdict == Verdict::commit) reason = is_cut_short_ ? veto() : nest_.check_child(links_);
   if (!reason.empty()) verdict = Verdict::abort;
   if (verdict == Verdict::abort) logical_.savepoint(xa::Savepoint::roll_back, nest_.depth());
-  if (!nest_.end_child(links_, verdict) && verdict == Verdict::commit)
-    return {Outcome::rolled_back, veto(), false, Verdict::abort};
+  const bool is_sound = nest_.end_child(links_, verdict);
+  if (!is_sound && verdict == Verdict::commit) return {Outcome::rolled_back, veto(), false, Verdict::abort};
+  if (veto().empty() && reason.empty()) has_met_conflict_ = false;  // it has gone with the child
   return {intended_outcome(verdict), std::move(reason), false, verdict};
 }
 
