@@ -5,6 +5,7 @@ set -euo pipefail
 
 services=$(realpath "$1")/examples/services_cpp
 work=$(mktemp -d)
+# shellcheck disable=SC2154  # coproc sets it.
 trap 'kill "${bank_PID-}" 2>/dev/null; rm -rf "$work"' EXIT
 cp "$(dirname "$0")"/*.toml "$work"
 cd "$work"

@@ -54,7 +54,7 @@ class Daemon {
   // Its status is zero if there is no answer.
   tm::remote::HttpResponse get(const std::string& path, const std::string& method = "GET") const try {
     tm::remote::HttpConnection connection(
-        {{"127.0.0.1", std::to_string(port_.number())}, nullptr, base::deadline_in(60s)});
+        {{"127.0.0.1", std::to_string(port_.number())}, nullptr, base::deadline_in(60s)}, 1U << 20U);
     connection.write(tm::remote::HttpRequest{method, path, "localhost"});
     return connection.read_response().value_or(tm::remote::HttpResponse{0});
   } catch (const std::runtime_error&) {

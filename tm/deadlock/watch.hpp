@@ -34,6 +34,8 @@ class Watch {
 
   // One at a time. False if no look is wanted until Background::watch_for_deadlocks() is called again.
   bool look();
+  // Takes this process's connections out of the log. Not during a look.
+  void withdraw();
 
  private:
   struct Entry {
@@ -50,7 +52,6 @@ class Watch {
   Sight survey();
   void add_waits(Sight& sight, const std::string& resource);
   void exchange(Sight& sight);
-  void withdraw();
 
   Coordinator& coordinator_;
 

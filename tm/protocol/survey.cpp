@@ -42,8 +42,11 @@ class Planner {
     } else if (!survey_.is_aborted(id->transaction)) {
       return;
     } else if (configured) {
-      const Verdict verdict = survey_.is_overruled(id->transaction) ? Verdict::commit : Verdict::abort;
-      plan_.tasks.push_back({id->transaction, verdict, {id->resource, ""}, Branch::State::in_doubt});
+      const bool commits = survey_.is_overruled(id->transaction);
+      plan_.tasks.push_back({id->transaction,
+                             commits ? Verdict::commit : Verdict::abort,
+                             {id->resource, ""},
+                             commits ? Branch::State::prepared : Branch::State::in_doubt});
     } else {
       plan_.strays.push_back({id->transaction, id->resource, Obstacle::unknown_resource});
     }

@@ -42,6 +42,9 @@ struct RecoveryPlan {
     Verdict verdict;
     Decision::Participant participant;
     Branch::State state;  // lost if it has a script; else in_doubt if it is listed, or told
+
+    // One that an operator has committed is `prepared`, as there is no receipt to ask about it with.
+    bool is_listed() const { return state == Branch::State::in_doubt || state == Branch::State::prepared; }
   };
 
   enum class Obstacle { unknown_log, unknown_resource };

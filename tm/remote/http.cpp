@@ -11,7 +11,6 @@ namespace http = boost::beast::http;
 
 constexpr unsigned version = 11;
 constexpr std::uint32_t longest_header = 8 * 1024;
-constexpr std::uint32_t longest_body = 4 * 1024;
 
 // Whole, so that it leaves in one packet.
 template <bool IsRequest>
@@ -51,7 +50,7 @@ void HttpConnection::write(const HttpResponse& response) {
 template <class Parser>
 bool HttpConnection::read(Parser& parser) {
   parser.header_limit(longest_header);
-  parser.body_limit(longest_body);
+  parser.body_limit(longest_body_);
   for (std::size_t received = unread_.size(); !parser.is_done();) {
     boost::beast::error_code error = http::error::need_more;
     if (!unread_.empty()) unread_.erase(0, parser.put(boost::asio::buffer(unread_), error));
@@ -61,7 +60,7 @@ bool HttpConnection::read(Parser& parser) {
       if (size == 0 && received == 0) return false;
       if (size == 0) throw std::runtime_error("it closed the connection in mid-message");
       // The parser does not count what comes between chunks.
-      if ((received += size) > longest_header + longest_body)
+      if ((received += size) > longest_header + longest_body_)
         throw std::runtime_error("the message is too long");
       unread_.append(room.data(), size);
     } else if (error) {

@@ -23,10 +23,11 @@ struct HttpResponse {
   bool keeps_connection = true;
 };
 
-// It takes at most 8 KiB of headers and 4 KiB of body.
+// It takes at most 8 KiB of headers.
 class HttpConnection {
  public:
-  explicit HttpConnection(Stream stream) : stream_(std::move(stream)) {}
+  explicit HttpConnection(Stream stream, std::size_t longest_body = 4096)
+      : stream_(std::move(stream)), longest_body_(longest_body) {}
 
   Stream& stream() { return stream_; }
 
@@ -41,6 +42,7 @@ class HttpConnection {
   bool read(Parser& parser);
 
   Stream stream_;
+  std::size_t longest_body_;
   std::string unread_;
 };
 

@@ -40,6 +40,7 @@ Engine::~Engine() {
   listener_.reset();
   coordinator_.plans().stop();
   lookout_.stop();
+  coordinator_.deadlocks.withdraw();
   watchdog_.stop();
   errands_.stop();
   courier_.stop();

@@ -227,7 +227,7 @@ class Pass {
     const std::optional<Member> member = member_for(task);
     if (!member) return;
     const bool commits = task.verdict == Verdict::commit;
-    const bool listed = task.state == State::in_doubt;
+    const bool listed = task.is_listed();
 
     Executor executor(coordinator_);
     executor.add(id, *member, {member->party ? State::prepared : task.state}, task.participant.receipt,
@@ -287,9 +287,7 @@ class Pass {
 
   // The file of a run from another place is all that ties it to this log, so it stays while a branch may.
   bool is_clear_of(const Uuid& run, const RecoveryPlan& plan) const {
-    const auto listed = [&](const auto& task) {
-      return task.transaction.run == run && task.state == State::in_doubt;
-    };
+    const auto listed = [&](const auto& task) { return task.transaction.run == run && task.is_listed(); };
     const auto strayed = [&](const auto& stray) { return stray.transaction.run == run; };
     return !report_.has(Kind::unreachable) && std::ranges::none_of(plan.tasks, listed) &&
            std::ranges::none_of(plan.strays, strayed);
