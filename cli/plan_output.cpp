@@ -22,7 +22,7 @@ std::string describe(const StepReport& step, bool is_held) {
     case StepState::failed: return step.error.empty() && step.attempts > 0 ? "cancelled" : "failed" + error;
     case StepState::succeeded:
       return (step.effect == StepEffect::none ? "succeeded" : to_word(step.effect)) +
-             (error.empty() ? "" : ", and is held up" + error);
+             (error.empty() ? "" : ", held up" + error);
     case StepState::executing: break;
   }
   if (step.effect == StepEffect::none && step.attempts > 0)

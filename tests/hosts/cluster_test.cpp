@@ -70,6 +70,12 @@ class Postgres {
     if (ran.status != 0) throw std::runtime_error(ran.errors);
     return ran.output;
   }
+  // A dead container's name takes the resolver very long.
+  std::string address() const {
+    const std::string line = docker(
+        {"inspect", "--format", "{{range .NetworkSettings.Networks}}{{.IPAddress}}{{end}}", container_});
+    return line.substr(0, line.find('\n'));
+  }
   void kill() const { docker({"kill", container_}); }
 
  private:
@@ -106,8 +112,8 @@ class Cluster {
       return primary_.query("postgres", "SELECT sync_state FROM pg_stat_replication") == "sync\n";
     }));
 
-    const auto url = [](const std::string& database) {
-      return "postgresql://flextx:throwaway@primary,standby/" + database + "?target_session_attrs=read-write";
+    const auto url = [hosts = primary_.address() + "," + standby_->address()](const std::string& database) {
+      return "postgresql://flextx:throwaway@" + hosts + "/" + database + "?target_session_attrs=read-write";
     };
     const auto config =
         bank_.scratch().write("cluster.toml",

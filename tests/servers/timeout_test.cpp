@@ -81,6 +81,27 @@ TEST_CASE("a timeout ends a blocked statement and frees the locks of its transac
   check_timed_out(bank);
 }
 
+TEST_CASE("a connection that takes longer to make than a transaction may last serves the next one") {
+  Bank bank({Engine::postgres});
+  const Proxy slow(Engine::postgres, [](const std::string& request) {
+    if (has("pg_stat_get_activity").match(request)) std::this_thread::sleep_for(1200ms);
+    return Proxy::Action::pass;
+  });
+  bank.configure(Bank::resource("postgres", bank[Engine::postgres].url_at(slow.port())) +
+                 "[timeouts]\ntransaction = '1s'\n");
+  Manager manager;
+  CHECK(eventually([&] {
+    try {
+      manager.transact(
+          [](Transaction& transaction) { transaction.execute("postgres", Bank::deposit_sql(1)); });
+      return true;
+    } catch (const RollbackError&) {
+      return false;
+    }
+  }));
+  CHECK(bank.balances() == bank.everywhere(101));
+}
+
 TEST_CASE("a deadlock between two databases ends in a rollback under the default settings") {
   Bank bank(both_servers);
   Bank more({Engine::postgres});

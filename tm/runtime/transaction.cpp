@@ -63,6 +63,7 @@ void Transaction::enlist(std::span<const std::shared_ptr<Link>> links) {
           link->name() + ": it uses the logical log, so it cannot wait for a superior's verdict");
     if (link->is_logical()) logical_.admit(*link);
   }
+  if (timer_) connect(links);
   std::vector<bool> sent;
   for (const auto& link : links) {
     sent.push_back(!link->registers_dynamically() && link->answers_later());
@@ -82,6 +83,18 @@ void Transaction::enlist(std::span<const std::shared_ptr<Link>> links) {
   is_watched_ |=
       coordinator_.deadlocks.add(id_, links_, [this](const std::string& cycle) { cut_short(cycle); });
   if (failure) throw xa::Failure(*failure);
+}
+
+// Before they are enlisted. If the timeout severed a connection that had been slow to make, as it is when the
+// first of several hosts is down, then every later transaction would time out in the same way.
+void Transaction::connect(std::span<const std::shared_ptr<Link>> links) const {
+  bool has_waited = false;
+  for (const auto& link : links) {
+    if (link->extension() == nullptr || link->is_open()) continue;
+    link->open();
+    has_waited = true;
+  }
+  if (has_waited && is_cut_short_) throw xa::Failure(Code::rb_timeout, veto());
 }
 
 void Transaction::start(Link& link, bool already_sent) {

@@ -100,6 +100,7 @@ class Transaction {
   void expire() { cut_short(""); }
 
  private:
+  void connect(std::span<const std::shared_ptr<Link>> links) const;
   void start(Link& link, bool already_sent);
   void add(const std::shared_ptr<Link>& link);
   bool cut_short(const std::string& cycle);
