@@ -51,7 +51,7 @@ void write_row(Encoder& out, const Row& row) {
   write_list(out, row, [](Encoder& to, const Value& value) { std::visit(ValueWriter{to}, value.variant()); });
 }
 
-Value read_value(Decoder& in) {
+Value read_cell(Decoder& in) {
   switch (Type{in.u8()}) {
     case Type::null: return nullptr;
     case Type::integer: return static_cast<std::int64_t>(in.u64());
@@ -66,7 +66,7 @@ Value read_value(Decoder& in) {
   throw base::Malformed("it holds a value of an unknown type");
 }
 
-Row read_row(Decoder& in) { return read_list(in, read_value); }
+Row read_row(Decoder& in) { return read_list(in, read_cell); }
 
 void write_change(Encoder& out, const RowChange& change) {
   write_row(out, change.key);

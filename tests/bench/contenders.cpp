@@ -9,11 +9,11 @@ using test::Bank;
 using test::Client;
 using test::Engine;
 
+}  // namespace
+
 void require_ok(int result) {
   if (result != TX_OK) throw std::runtime_error(flextx_last_error());
 }
-
-}  // namespace
 
 std::unique_ptr<Team> through_tx(const std::filesystem::path& config, int clients) {
   const test::Variable chosen("FLEXTX_CONFIG", config);

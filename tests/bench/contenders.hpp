@@ -8,6 +8,9 @@
 
 namespace flextx::bench {
 
+// Throws unless it is TX_OK.
+void require_ok(int result);
+
 // tx_begin, the native handles, and tx_commit.
 std::unique_ptr<Team> through_tx(const std::filesystem::path& config, int clients);
 // Manager and execute().

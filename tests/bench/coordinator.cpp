@@ -14,10 +14,6 @@ namespace {
 using namespace std::chrono_literals;
 using test::Engine;
 
-void require_ok(int result) {
-  if (result != TX_OK) throw std::runtime_error(flextx_last_error());
-}
-
 struct Cost {
   double rate;
   double user;  // microseconds for each transaction

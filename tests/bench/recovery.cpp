@@ -63,12 +63,12 @@ void leave_unfinished(Bank& bank, const tm::Settings& settings, Engine behind, s
   }
 }
 
-struct Cost {
+struct Expense {
   double elapsed;
   double own_cpu;
 };
 
-Cost cost_to_recover(Engine behind, std::uint64_t count) {
+Expense cost_to_recover(Engine behind, std::uint64_t count) {
   Bank bank({Engine::postgres, Engine::mysql}, "[timeouts]\ndelivery = \"10m\"\n");
   const tm::Settings settings = api::load_config(bank.config());
   leave_unfinished(bank, settings, behind, count);
@@ -77,8 +77,8 @@ Cost cost_to_recover(Engine behind, std::uint64_t count) {
   const std::clock_t cpu_before = std::clock();
   tm::Engine engine(settings, tm::no_diagnostics);
   const tm::RecoveryReport report = tm::recover(engine.coordinator());
-  const Cost cost{std::chrono::duration<double>(std::chrono::steady_clock::now() - start).count(),
-                  static_cast<double>(std::clock() - cpu_before) / CLOCKS_PER_SEC};
+  const Expense cost{std::chrono::duration<double>(std::chrono::steady_clock::now() - start).count(),
+                     static_cast<double>(std::clock() - cpu_before) / CLOCKS_PER_SEC};
 
   const std::string kept = "SELECT id FROM transfers ORDER BY id";
   if (report.committed + report.rolled_back != count || bank.prepared_count() + bank.run_files() > 0 ||
@@ -97,10 +97,10 @@ bool measure_recovery() {
   bool is_linear = true;
   std::printf("%-12s %-14s %8s %8s %6s\n", "prepared on", "seconds", "1,000", "10,000", "ratio");
   for (const Engine behind : {Engine::postgres, Engine::mysql}) {
-    const Cost few = cost_to_recover(behind, 1'000);
-    const Cost many = cost_to_recover(behind, 10'000);
+    const Expense few = cost_to_recover(behind, 1'000);
+    const Expense many = cost_to_recover(behind, 10'000);
     for (const auto& [what, part] :
-         {std::pair("elapsed", &Cost::elapsed), {"flextx's CPU", &Cost::own_cpu}}) {
+         {std::pair("elapsed", &Expense::elapsed), {"flextx's CPU", &Expense::own_cpu}}) {
       std::printf("%-12s %-14s %8.2f %8.2f %6.1f\n", to_string(behind).c_str(), what, few.*part, many.*part,
                   many.*part / few.*part);
       is_linear &= many.*part / few.*part < most_growth;

@@ -13,7 +13,7 @@ namespace flextx::test {
 namespace {
 
 // Closed; open and unchained or chained; in a transaction and unchained or chained.
-enum State { s0, s1, s2, s3, s4, refused };
+enum TxState { s0, s1, s2, s3, s4, refused };
 
 TXINFO info() {
   TXINFO found{};
@@ -21,14 +21,14 @@ TXINFO info() {
   return found;
 }
 
-State state() {
+TxState state() {
   const int mode = tx_info(nullptr);
   if (mode == TX_PROTOCOL_ERROR) return s0;
   const bool chained = info().transaction_control == TX_CHAINED;
   return mode == 1 ? (chained ? s4 : s3) : (chained ? s2 : s1);
 }
 
-void enter(Stage& stage, State wanted) {
+void enter(Stage& stage, TxState wanted) {
   if (wanted != s0) REQUIRE(tx_open() == TX_OK);
   if (wanted == s2 || wanted == s4) REQUIRE(tx_set_transaction_control(TX_CHAINED) == TX_OK);
   if (wanted == s3 || wanted == s4) stage.begin();
@@ -40,7 +40,7 @@ TEST_CASE("every cell of the TX state table holds") {
   struct Row {
     std::string name;
     int (*call)();
-    std::vector<State> next;
+    std::vector<TxState> next;
   };
   const std::vector<Row> table{
       {"open", tx_open, {s1, s1, s2, s3, s4}},
@@ -56,13 +56,13 @@ TEST_CASE("every cell of the TX state table holds") {
   };
   const long kind = GENERATE(from_range(switch_kinds));
   const std::size_t count = GENERATE(1U, 2U, 3U);
-  const State from = GENERATE(s0, s1, s2, s3, s4);
+  const TxState from = GENERATE(s0, s1, s2, s3, s4);
   for (const Row& row : table) {
     CAPTURE(kind, count, from, row.name);
     Stage stage(std::vector(count, kind));
     enter(stage, from);
     const xa::Xid before(info().xid);
-    const State next = row.next[from];
+    const TxState next = row.next[from];
     CHECK(row.call() == (next == refused ? TX_PROTOCOL_ERROR : TX_OK));
     CHECK(state() == (next == refused ? from : next));
 
@@ -92,7 +92,7 @@ TEST_CASE("every outcome is reported in chained mode and has a NO_BEGIN form") {
       {tx_rollback, XA_HEURMIX, TX_MIXED, TX_MIXED_NO_BEGIN},
       {tx_rollback, XA_HEURHAZ, TX_HAZARD, TX_HAZARD_NO_BEGIN},
   }));
-  const State from = GENERATE(s3, s4);
+  const TxState from = GENERATE(s3, s4);
   const int start = GENERATE(XA_OK, XAER_RMERR, XAER_OUTSIDE, XAER_PROTO);
   const std::size_t count = GENERATE(1U, 2U, 3U);
   CAPTURE(row.xa, row.tx, from, start, count);
@@ -177,7 +177,7 @@ TEST_CASE("each thread has its own state and one that ends is rolled back and cl
   enter(stage, s4);
   xa::Xid other;
   const auto states = on_another_thread([&] {
-    std::vector<State> seen{state()};
+    std::vector<TxState> seen{state()};
     for (const auto call : {tx_commit, tx_open, tx_begin}) {
       call();
       seen.push_back(state());

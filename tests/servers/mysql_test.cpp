@@ -19,7 +19,7 @@ using Balances = std::vector<std::int64_t>;
 
 constexpr Engine mysql = Engine::mysql;
 
-void run_enlisted(const std::string& sql) { Client::enlisted(mysql).query(sql); }
+void run_on_mysql(const std::string& sql) { Client::enlisted(mysql).query(sql); }
 
 // InnoDB's list of transactions can be too old to prove anything, and then a later recovery has to.
 bool log_drains(const Bank& bank) {
@@ -172,7 +172,7 @@ TEST_CASE("a MariaDB branch that changed no row is not taken for a heuristic rol
     REQUIRE(tx_open() == TX_OK);
     REQUIRE(tx_begin() == TX_OK);
     Client::enlisted(Engine::postgres).query(Bank::deposit_sql(5));
-    run_enlisted(Bank::deposit_sql(0));
+    run_on_mysql(Bank::deposit_sql(0));
   });
   CHECK(log_drains(bank));
   CHECK(bank.prepared_count() == 0);
@@ -244,7 +244,7 @@ TEST_CASE("a prepare or a one-phase commit that MariaDB refuses is a plain rollb
   const Client backup = bank[mysql].connect();
   std::optional<Setting> read_only;
   if (for_backup) {
-    run_enlisted("SET lock_wait_timeout = 0");
+    run_on_mysql("SET lock_wait_timeout = 0");
     backup.query("BACKUP STAGE START");
     backup.query("BACKUP STAGE BLOCK_COMMIT");
   } else {
@@ -266,7 +266,7 @@ TEST_CASE("the victim of a deadlock within MariaDB rolls back everywhere and its
   heavier.query("UPDATE accounts SET balance = 0 WHERE id > 1");
   auto waiting = std::async(std::launch::async, [&] { return heavier.succeeds(Bank::deposit_sql(1)); });
   REQUIRE(await_lock_waits(bank[mysql]));
-  CHECK_THROWS_WITH(run_enlisted(Bank::deposit_sql(1, 2)), has("Deadlock"));
+  CHECK_THROWS_WITH(run_on_mysql(Bank::deposit_sql(1, 2)), has("Deadlock"));
   CHECK_FALSE(Client::enlisted(mysql).succeeds("INSERT INTO transfers VALUES (1)"));
   CHECK(tx_commit() == TX_ROLLBACK);
   CHECK(waiting.get());
@@ -279,7 +279,7 @@ TEST_CASE("the victim of a deadlock within MariaDB rolls back everywhere and its
 TEST_CASE("MariaDB undoes only the statement that breaks a constraint and the rest can commit") {
   const Bank bank(both_servers);
   begin_with_deposit(bank);
-  CHECK_THROWS_WITH(run_enlisted("INSERT INTO transfers VALUES (1), (1)"), has("Duplicate"));
+  CHECK_THROWS_WITH(run_on_mysql("INSERT INTO transfers VALUES (1), (1)"), has("Duplicate"));
   CHECK(tx_commit() == TX_OK);
   CHECK(bank.balances() == bank.everywhere(105));
 }
@@ -292,7 +292,7 @@ TEST_CASE("a rollback that leaves a write in a table without transactions is rep
   CAPTURE(table_engine, end == &tx_commit);
   bank[mysql].query("CREATE TABLE plain (i INT) ENGINE = " + table_engine);
   begin_with_deposit(bank);
-  run_enlisted("INSERT INTO plain VALUES (1)");
+  run_on_mysql("INSERT INTO plain VALUES (1)");
   CHECK(end() == TX_MIXED);
   CHECK_THAT(flextx_last_error(), has("do not use InnoDB"));
   CHECK(bank.balances() == bank.everywhere(100));
@@ -301,7 +301,7 @@ TEST_CASE("a rollback that leaves a write in a table without transactions is rep
 TEST_CASE("a temporary table does not make a rollback on MariaDB look mixed") {
   const Bank bank(both_servers);
   begin_with_deposit(bank);
-  run_enlisted("CREATE TEMPORARY TABLE t AS SELECT * FROM accounts");
+  run_on_mysql("CREATE TEMPORARY TABLE t AS SELECT * FROM accounts");
   CHECK(tx_rollback() == TX_OK);
 }
 
@@ -311,7 +311,7 @@ TEST_CASE("a MariaDB branch that wrote from within a SELECT still votes") {
   bank[mysql].query("CREATE FUNCTION pay() RETURNS INT BEGIN " + Bank::deposit_sql(5) + "; RETURN 1; END");
   REQUIRE(tx_open() == TX_OK);
   REQUIRE(tx_begin() == TX_OK);
-  run_enlisted("SELECT pay()");
+  run_on_mysql("SELECT pay()");
   CHECK(tx_commit() == TX_ROLLBACK);
   CHECK(bank.balances() == bank.everywhere(100));
 }

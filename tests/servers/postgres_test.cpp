@@ -10,7 +10,7 @@ namespace {
 
 constexpr Engine postgres = Engine::postgres;
 
-void run_enlisted(const std::string& sql) { Client::enlisted(postgres).query(sql); }
+void run_on_postgres(const std::string& sql) { Client::enlisted(postgres).query(sql); }
 
 void check_rolled_back(const Bank& bank, const std::string& reason) {
   CHECK(tx_commit() == TX_ROLLBACK);
@@ -42,7 +42,7 @@ TEST_CASE("work that PostgreSQL cannot prepare rolls back everywhere with the se
                                     {"DECLARE c CURSOR WITH HOLD FOR SELECT 1", "WITH HOLD"},
                                     {"SELECT pg_export_snapshot()", "exported snapshots"}}) {
     begin_with_deposit(bank);
-    run_enlisted(sql);
+    run_on_postgres(sql);
     check_rolled_back(bank, reason);
   }
 }
@@ -51,7 +51,7 @@ TEST_CASE("a deferred constraint that fails at the end is a plain rollback") {
   Bank bank(GENERATE(std::vector{postgres}, both_servers));
   bank[postgres].query("CREATE TABLE late (i INT UNIQUE DEFERRABLE INITIALLY DEFERRED)");
   begin_with_deposit(bank);
-  run_enlisted("INSERT INTO late VALUES (1), (1)");
+  run_on_postgres("INSERT INTO late VALUES (1), (1)");
   check_rolled_back(bank, "duplicate key");
   CHECK(run_cli({"recover"}).status == 0);
 }
@@ -62,7 +62,7 @@ TEST_CASE("a serialization failure at prepare rolls back everywhere") {
       "SET TRANSACTION ISOLATION LEVEL SERIALIZABLE; INSERT INTO transfers SELECT COUNT(*) + ";
   REQUIRE(tx_open() == TX_OK);
   REQUIRE(tx_begin() == TX_OK);
-  run_enlisted(skew + "10 FROM transfers");
+  run_on_postgres(skew + "10 FROM transfers");
   bank.deposit(5);
   bank[postgres].query("BEGIN; " + skew + "20 FROM transfers; COMMIT");
   check_rolled_back(bank, "could not serialize");
@@ -84,7 +84,7 @@ TEST_CASE("a PostgreSQL branch that wrote without saying so still votes") {
   Bank bank({postgres}, HookedResource::config());
   REQUIRE(tx_open() == TX_OK);
   REQUIRE(tx_begin() == TX_OK);
-  run_enlisted("WITH changed AS (" + Bank::deposit_sql(5) + " RETURNING 1) SELECT * FROM changed");
+  run_on_postgres("WITH changed AS (" + Bank::deposit_sql(5) + " RETURNING 1) SELECT * FROM changed");
   CHECK(tx_commit() == TX_ROLLBACK);
   CHECK(bank.balances() == bank.everywhere(100));
 }
@@ -97,7 +97,7 @@ TEST_CASE("a PostgreSQL branch that only notifies is heard if and only if the tr
   listener.query("LISTEN channel");
   REQUIRE(tx_open() == TX_OK);
   REQUIRE(tx_begin() == TX_OK);
-  run_enlisted("NOTIFY channel, 'branch'");
+  run_on_postgres("NOTIFY channel, 'branch'");
   CHECK(tx_commit() == (result == XA_OK ? TX_OK : TX_ROLLBACK));
 
   listener.query("NOTIFY channel, 'afterwards'");
@@ -114,7 +114,7 @@ TEST_CASE("a PostgreSQL branch is not taken for a reader where it may have writt
       "CREATE FOREIGN TABLE remote (i INT) SERVER s");
   REQUIRE(tx_open() == TX_OK);
   REQUIRE(tx_begin() == TX_OK);
-  run_enlisted("SELECT 1");
+  run_on_postgres("SELECT 1");
   CHECK(tx_commit() == TX_OK);
   CHECK(other.history() == std::vector<std::string>{"start", "end", "prepare", "commit"});
 }
@@ -130,7 +130,7 @@ TEST_CASE("a one-phase commit waits for the disk even if synchronous_commit was 
   const auto [setting, at_commit] =
       GENERATE(std::pair{"off", "on"}, std::pair{"remote_apply", "remote_apply"});
   begin_with_deposit(bank);
-  run_enlisted(std::string("SET synchronous_commit = ") + setting);
+  run_on_postgres(std::string("SET synchronous_commit = ") + setting);
   CHECK(tx_commit() == TX_OK);
   CHECK(bank[postgres].query("SELECT * FROM seen") == Rows{{at_commit}});
 }
@@ -144,7 +144,7 @@ TEST_CASE("a branch that was prepared under another role is finished and the rol
   bank[postgres].query("GRANT " + owner.name() + " TO " + login.name());
   bank.configure(Bank::resource("postgres", login.url()) + HookedResource::config());
   begin_with_deposit(bank);
-  run_enlisted("SET LOCAL ROLE " + owner.name());
+  run_on_postgres("SET LOCAL ROLE " + owner.name());
   CHECK(tx_commit() == (vote == XA_OK ? TX_OK : TX_ROLLBACK));
   CHECK(bank.prepared_count() == 0);
   CHECK(bank.balances() == bank.everywhere(vote == XA_OK ? 105 : 100));
@@ -229,7 +229,7 @@ TEST_CASE("a PREPARE that waits for a lock gives up at the limit for locks") {
   Bank bank(both_servers, "[timeouts]\nlock = \"200ms\"\n");
   const Client holder = hold_deferred_key(bank[postgres]);
   begin_with_deposit(bank);
-  run_enlisted("INSERT INTO late VALUES (1)");
+  run_on_postgres("INSERT INTO late VALUES (1)");
   check_rolled_back(bank, "lock timeout");
 }
 
@@ -238,10 +238,10 @@ TEST_CASE("a PREPARE that completes after its application has died is rolled bac
   const Client holder = hold_deferred_key(bank[postgres]);
   Process application([&] {
     if (tx_open() != TX_OK) return 1;
-    run_enlisted("SET client_connection_check_interval = 0; SET lock_timeout = 0");
+    run_on_postgres("SET client_connection_check_interval = 0; SET lock_timeout = 0");
     if (tx_begin() != TX_OK) return 1;
     bank.deposit(5);
-    run_enlisted("INSERT INTO late VALUES (1)");
+    run_on_postgres("INSERT INTO late VALUES (1)");
     return tx_commit();
   });
   REQUIRE(await_lock_waits(bank[postgres]));
@@ -279,7 +279,7 @@ TEST_CASE("a branch that is busy waiting for a standby is rolled back once the w
 TEST_CASE("a transaction that the server ends for idling rolls back everywhere") {
   Bank bank(both_servers);
   begin_with_deposit(bank);
-  run_enlisted("SET idle_in_transaction_session_timeout = 1");
+  run_on_postgres("SET idle_in_transaction_session_timeout = 1");
   REQUIRE(eventually([&] { return !is_locked(bank[postgres]); }));
   check_rolled_back(bank, "lost");
 }

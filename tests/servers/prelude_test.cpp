@@ -11,14 +11,12 @@
 namespace flextx::test {
 namespace {
 
-constexpr Engine mysql = Engine::mysql;
-
 bool holds(const std::string& request, const char* text) { return request.find(text) != std::string::npos; }
 
 // A bank on MariaDB alone, behind a proxy that can spoil an XA START which travels with a statement.
 struct Scene {
   Scene() {
-    reroute(bank, mysql, bank[mysql].url_at(proxy.port()));
+    reroute(bank, Engine::mysql, bank[Engine::mysql].url_at(proxy.port()));
     REQUIRE(tx_open() == TX_OK);
   }
 
@@ -39,18 +37,18 @@ struct Scene {
     REQUIRE(tx_commit() == TX_OK);
   }
 
-  static Client kept() { return Client::enlisted(mysql); }
+  static Client kept() { return Client::enlisted(Engine::mysql); }
 
   std::atomic<bool> folded = false;
   std::atomic<bool> spoils = false;
-  const Proxy proxy{mysql, [this](std::string& request) {
+  const Proxy proxy{Engine::mysql, [this](std::string& request) {
                       if (!holds(request, "XA START") || !holds(request, "accounts"))
                         return Proxy::Action::pass;
                       if (spoils) request.replace(request.find("XA START"), 2, "NO");
                       folded = true;
                       return Proxy::Action::pass;
                     }};
-  Bank bank{{mysql}};
+  Bank bank{{Engine::mysql}};
 };
 
 TEST_CASE("a statement that takes XA START along is in the branch and gets its own reply") {
@@ -105,7 +103,7 @@ TEST_CASE("pipelined statements and local files work inside and after such trans
     call();
     if (inside) REQUIRE(tx_rollback() == TX_OK);
   }
-  CHECK(scene.bank[mysql].number("SELECT COUNT(*) FROM transfers") == (inside ? 0 : 1));
+  CHECK(scene.bank[Engine::mysql].number("SELECT COUNT(*) FROM transfers") == (inside ? 0 : 1));
   CHECK(scene.bank.balances(2) == scene.bank.everywhere(inside ? 100 : 101));
 }
 

@@ -5,11 +5,11 @@
 namespace flextx::test {
 namespace {
 
-constexpr const char* once = "a step and its compensation each take effect at most once";
+constexpr const char* plan_once = "a step and its compensation each take effect at most once";
 constexpr const char* wholeness = "a plan ends committed or fully undone";
-constexpr const char* honesty = "a plan's caller is told the truth";
-constexpr const char* order = "steps are compensated in reverse order";
-constexpr const char* drainage = "the markers drain";
+constexpr const char* plan_honesty = "a plan's caller is told the truth";
+constexpr const char* plan_order = "steps are compensated in reverse order";
+constexpr const char* plan_drainage = "the markers drain";
 
 }  // namespace
 
@@ -26,7 +26,7 @@ void PlanInvariants::made_non_vital(std::size_t plan, const std::string& step) {
 void PlanInvariants::told(std::size_t plan, const PlanReport& report) {
   std::optional<PlanReport>& earlier = plans_[plan].report;
   if (earlier && earlier->outcome != report.outcome)
-    invariants_.violate(honesty, 'P', plan, " has two outcomes");
+    invariants_.violate(plan_honesty, 'P', plan, " has two outcomes");
   if (!earlier || report.finished) earlier = report;
 }
 
@@ -50,7 +50,7 @@ void PlanInvariants::check_outcomes() {
   }
   for (const Server& server : world_.servers) {
     for (const ServerBranch& branch : server.branches()) {
-      if (branch.has_committed_marker()) invariants_.violate(drainage, branch.marker->key);
+      if (branch.has_committed_marker()) invariants_.violate(plan_drainage, branch.marker->key);
     }
   }
 }
@@ -61,19 +61,19 @@ void PlanInvariants::check_outcome(std::size_t number, const Plan& plan, Deeds d
     const auto& done = deeds.done[step.name];
     const auto& undone = deeds.undone[step.name];
     if (done.size() > 1 || undone.size() > done.size())
-      invariants_.violate(once, 'P', number, ' ', step.name);
+      invariants_.violate(plan_once, 'P', number, ' ', step.name);
     if (done.size() > undone.size()) kept.insert(step.name);
     if (!done.empty() && !undone.empty() && undone[0]->deed->argument != done[0]->deed->result)
-      invariants_.violate(once, 'P', number, ' ', step.name,
+      invariants_.violate(plan_once, 'P', number, ' ', step.name,
                           " was compensated with another attempt's result");
   }
   const bool commits = plan.report ? plan.report->committed() : !kept.empty();
   const std::string fault = commits ? RandomPlan::judge(plan.lenient, kept) : base::join(kept);
-  if (!fault.empty()) invariants_.violate(plan.report ? honesty : wholeness, 'P', number, ": ", fault);
+  if (!fault.empty()) invariants_.violate(plan.report ? plan_honesty : wholeness, 'P', number, ": ", fault);
   if (!plan.report || !plan.report->finished) return;
   for (const StepReport& step : plan.report->steps) {
     if ((step.effect == StepEffect::committed) != kept.contains(step.name))
-      invariants_.violate(honesty, 'P', number, ' ', step.name);
+      invariants_.violate(plan_honesty, 'P', number, ' ', step.name);
   }
 }
 
@@ -85,7 +85,7 @@ void PlanInvariants::check_order(std::size_t number, const Plan& plan, const Dee
     // A contingent step may have taken the other's place.
     if (earlier->second[0]->deed->time < later->second[0]->deed->time &&
         plan.program->outline.cast(*plan.program->outline.find(step.after_success)).size() == 1)
-      invariants_.violate(order, 'P', number, ' ', step.name);
+      invariants_.violate(plan_order, 'P', number, ' ', step.name);
   }
 }
 

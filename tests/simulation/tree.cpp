@@ -235,7 +235,7 @@ std::optional<Tree::Reply> Tree::serve(Service& service, Node& node, const std::
 
 // Each copy of a request reaches any one of the service's processes. The first answer counts.
 template <class Answer, class Handle>
-std::function<std::optional<Answer>()> Tree::post(Service& service, Time patience, Handle handle) {
+std::function<std::optional<Answer>()> Tree::post(Service& service, Time patience, const Handle& handle) {
   const auto answer = std::make_shared<std::optional<Answer>>();
   const auto is_over = std::make_shared<bool>(false);
   const auto deliver = [=, this, &service] {

@@ -53,7 +53,7 @@ class Tree final : private tm::remote::Network {
   std::optional<Reply> serve(Service& service, Node& node, const std::string& token, Root& root, int depth);
 
   template <class Answer, class Handle>
-  std::function<std::optional<Answer>()> post(Service& service, Time patience, Handle handle);
+  std::function<std::optional<Answer>()> post(Service& service, Time patience, const Handle& handle);
   Pending send(const tm::remote::Peer& peer, const std::string& request) override;
 
   World& world_;

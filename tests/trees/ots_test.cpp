@@ -41,11 +41,11 @@ struct Witness : SubtransactionAwareResource, Synchronization {
 };
 
 // A kind of resource, for as long as this lives.
-struct Kind {
-  explicit Kind(ResourceFactory factory = [] { return ResourceFactory::result_type(); }) {
+struct OwnKind {
+  explicit OwnKind(ResourceFactory factory = [] { return ResourceFactory::result_type(); }) {
     register_factory("own", std::move(factory));
   }
-  ~Kind() { register_factory("own", nullptr); }
+  ~OwnKind() { register_factory("own", nullptr); }
 };
 
 Coordinator current() { return Current::get_control().value().get_coordinator(); }
@@ -211,7 +211,7 @@ TEST_CASE(
 }
 
 TEST_CASE("the child of a fork leaves its parent's suspended transaction alone") {
-  const Kind kind;
+  const OwnKind kind;
   Bank bank({Engine::sqlite});
   Current::begin();
   bank.deposit(1);
@@ -254,7 +254,7 @@ TEST_CASE("a lone resource has its decision logged unless it commits in one phas
     bool has_one_phase() const override { return true; }
     void commit_one_phase() override { hear("one phase"); }
   };
-  const Kind kind;
+  const OwnKind kind;
   Bank bank({Engine::sqlite});
   for (const auto& witness :
        {std::make_shared<Witness>(), std::shared_ptr<Witness>(std::make_shared<Quick>())}) {
@@ -287,7 +287,7 @@ TEST_CASE("an application's resource votes beside the databases") {
       GENERATE(table<Vote, std::string, int>({{Vote::commit, "prepare, commit", 101},
                                               {Vote::read_only, "prepare", 101},
                                               {Vote::rollback, "prepare", 100}}));
-  const Kind kind;
+  const OwnKind kind;
   Bank bank;
   Current::begin();
   bank.deposit(1);
@@ -301,7 +301,7 @@ TEST_CASE("an application's resource votes beside the databases") {
 TEST_CASE("a resource that throws is rolled back before its vote and told again after it") {
   const auto [call, heard, code] = GENERATE(table<std::string, std::string, int>(
       {{"prepare", "prepare, rollback", TX_ROLLBACK}, {"commit", "prepare, commit, commit", TX_OK}}));
-  const Kind kind;
+  const OwnKind kind;
   Bank bank({Engine::sqlite});
   Current::begin();
   bank.deposit(1);
@@ -314,7 +314,7 @@ TEST_CASE("a resource that throws is rolled back before its vote and told again 
 
 TEST_CASE("a resource's heuristic outcome is logged and reported if that is asked for") {
   const bool reports = GENERATE(true, false);
-  const Kind kind;
+  const OwnKind kind;
   Bank bank({Engine::sqlite});
   Current::begin();
   bank.deposit(1);
@@ -332,7 +332,7 @@ TEST_CASE("a resource is found again after a crash through its factory") {
   CAPTURE(step, protocols);
   const Scratch parcels;
   Bank bank({Engine::postgres}, "", protocols);
-  const Kind kind(Parcel::factory(parcels.path()));
+  const OwnKind kind(Parcel::factory(parcels.path()));
   Process program([&, &dies_at = step] {
     Current::begin();
     bank.deposit(1);
@@ -354,7 +354,7 @@ TEST_CASE("a resource is found again after a crash through its factory") {
 }
 
 TEST_CASE("a recovery coordinator tells a resource the outcome") {
-  const Kind kind;
+  const OwnKind kind;
   Bank bank({Engine::sqlite});
   Current::begin();
   bank.deposit(1);
@@ -368,7 +368,7 @@ TEST_CASE("a recovery coordinator tells a resource the outcome") {
 }
 
 TEST_CASE("resources hear of the children that they were registered in") {
-  const Kind kind;
+  const OwnKind kind;
   Bank bank({Engine::sqlite});
   Current::begin();
   const std::string top = Current::get_transaction_name();

@@ -8,7 +8,7 @@
 namespace flextx::tm::flex {
 namespace {
 
-using Kind = Expression::Kind;
+using Form = Expression::Kind;
 // Wide enough for every 64-bit integer.
 using Number = long double;
 using Null = std::monostate;
@@ -65,26 +65,26 @@ struct Evaluation {
 
   Operand of(const Expression& expression) const {
     switch (expression.kind) {
-      case Kind::constant: return std::visit(*this, expression.value.variant());
-      case Kind::name: return std::visit(*this, look_up(expression.text).variant());
-      case Kind::call: throw BadExpression("there is no function " + expression.text);
-      case Kind::all:
-      case Kind::any: return of_list(expression);
-      case Kind::negation:
-      case Kind::comparison:
-      case Kind::arithmetic: break;
+      case Form::constant: return std::visit(*this, expression.value.variant());
+      case Form::name: return std::visit(*this, look_up(expression.text).variant());
+      case Form::call: throw BadExpression("there is no function " + expression.text);
+      case Form::all:
+      case Form::any: return of_list(expression);
+      case Form::negation:
+      case Form::comparison:
+      case Form::arithmetic: break;
     }
     const Operand left = of(expression.operands.front());
     if (is_null(left)) return Null{};
-    if (expression.kind == Kind::negation) return truth(require_number(left) == 0);
+    if (expression.kind == Form::negation) return truth(require_number(left) == 0);
     const Operand right = of(expression.operands.back());
     if (is_null(right)) return Null{};
-    if (expression.kind == Kind::comparison) return truth(compare(expression.text, left, right));
+    if (expression.kind == Form::comparison) return truth(compare(expression.text, left, right));
     return calculate(expression.text.front(), require_number(left), require_number(right));
   }
 
   Operand of_list(const Expression& list) const {
-    const bool decisive = list.kind == Kind::any;
+    const bool decisive = list.kind == Form::any;
     bool unknown = false;
     for (const Expression& expression : list.operands) {
       const Operand operand = of(expression);
@@ -98,7 +98,7 @@ struct Evaluation {
 };
 
 void collect_names(const Expression& expression, std::vector<std::string>& names) {
-  if (expression.kind == Kind::name) names.push_back(expression.text);
+  if (expression.kind == Form::name) names.push_back(expression.text);
   for (const Expression& operand : expression.operands) collect_names(operand, names);
 }
 

@@ -9,7 +9,7 @@
 namespace flextx::tm::flex {
 namespace {
 
-using Kind = Expression::Kind;
+using Form = Expression::Kind;
 using Names = Expression::Names;
 
 class Lowering {
@@ -124,7 +124,7 @@ class Lowering {
     if (text.empty()) return;
     const Place place = group == root() ? Place{.key = "accept"} : of_step(group, "accept");
     const Expression accept = parse(text, place);
-    const bool is_list = accept.kind == Kind::all;
+    const bool is_list = accept.kind == Form::all;
     for (const Expression& part : is_list ? std::span(accept.operands) : std::span(&accept, 1)) {
       Condition condition = terms(root()).of(part, place, &Terms::kept, &Terms::succeeded);
       Nodes named;
@@ -143,15 +143,15 @@ class Lowering {
 
   // A step waits its turn where it is first named.
   void lower_turns(const Expression& expression, Place place, const Condition& turn, std::set<Node>& seen) {
-    if (expression.kind == Kind::name) {
+    if (expression.kind == Form::name) {
       const Node step = outline_.require(expression.text, place);
       if (seen.insert(step).second) add_to_cast(turn, begin_of, step);
     }
-    if (expression.kind != Kind::all && expression.kind != Kind::any) return;
+    if (expression.kind != Form::all && expression.kind != Form::any) return;
     Condition own_turn{Condition::Kind::all, 0, {turn}};
     for (const Expression& operand : expression.operands) {
       lower_turns(operand, place, own_turn, seen);
-      if (expression.kind == Kind::any)
+      if (expression.kind == Form::any)
         own_turn.operands.push_back(negate(terms(root()).of(operand, place, &Terms::succeeded)));
     }
   }
@@ -255,7 +255,7 @@ class Lowering {
     const ConstraintDefinition& constraint = definition_.constraints[index];
     const Place target{Place::Part::constraint, index, "enable"};
     const Expression enable = parse(constraint.enable, target);
-    const EventOf event_of = enable.kind == Kind::call ? event_named(enable.text) : nullptr;
+    const EventOf event_of = enable.kind == Form::call ? event_named(enable.text) : nullptr;
     if (event_of == nullptr) outline_.fail(target, "'enable' takes one event, such as begin(step)");
     const Node step = outline_.require(enable.operands.front().text, target);
     const Place place{Place::Part::constraint, index, "when"};

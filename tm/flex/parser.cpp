@@ -7,7 +7,7 @@
 namespace flextx::tm::flex {
 namespace {
 
-using Kind = Expression::Kind;
+using Form = Expression::Kind;
 
 bool is_digit(char c) { return c >= '0' && c <= '9'; }
 bool is_letter(char c) { return (c >= 'a' && c <= 'z') || (c >= 'A' && c <= 'Z') || c == '_'; }
@@ -25,10 +25,10 @@ class Parser {
  private:
   using Rule = Expression (Parser::*)();
 
-  Expression alternatives() { return list(Kind::any, "or", &Parser::conjunction); }
-  Expression conjunction() { return list(Kind::all, "and", &Parser::negation); }
+  Expression alternatives() { return list(Form::any, "or", &Parser::conjunction); }
+  Expression conjunction() { return list(Form::all, "and", &Parser::negation); }
 
-  Expression list(Kind kind, std::string_view separator, Rule operand) {
+  Expression list(Form kind, std::string_view separator, Rule operand) {
     Expression joined{kind};
     do {
       joined.operands.push_back((this->*operand)());
@@ -38,7 +38,7 @@ class Parser {
 
   Expression negation() {
     if (!take("not")) return comparison();
-    Expression negated{Kind::negation};
+    Expression negated{Form::negation};
     negated.operands.push_back(nested(&Parser::negation));
     return negated;
   }
@@ -46,7 +46,7 @@ class Parser {
   Expression comparison() {
     Expression left = sum();
     if (!is_one_of({"=", "==", "!=", "<>", "<", "<=", ">", ">="})) return left;
-    return binary(Kind::comparison, std::move(left), &Parser::sum);
+    return binary(Form::comparison, std::move(left), &Parser::sum);
   }
 
   Expression sum() { return chain({"+", "-"}, &Parser::product); }
@@ -58,13 +58,13 @@ class Parser {
     Expression left = (this->*operand)();
     while (is_one_of(operators)) {
       descend();
-      left = binary(Kind::arithmetic, std::move(left), operand);
+      left = binary(Form::arithmetic, std::move(left), operand);
     }
     depth_ = outer_depth;
     return left;
   }
 
-  Expression binary(Kind kind, Expression left, Rule right) {
+  Expression binary(Form kind, Expression left, Rule right) {
     Expression joined{kind, std::string(advance())};
     joined.operands.push_back(std::move(left));
     joined.operands.push_back((this->*right)());
@@ -75,14 +75,14 @@ class Parser {
     if (take("(")) return closed(nested(&Parser::alternatives));
     if (token_ == "-") {
       descend();
-      return binary(Kind::arithmetic, {Kind::constant, "", 0}, &Parser::primary);
+      return binary(Form::arithmetic, {Form::constant, "", 0}, &Parser::primary);
     }
-    if (is_one_of({"true", "false"})) return {Kind::constant, "", advance() == "true"};
+    if (is_one_of({"true", "false"})) return {Form::constant, "", advance() == "true"};
     if (token_.starts_with('\'')) return quoted();
     if (!token_.empty() && is_digit(token_.front())) return number();
     Expression named = name();
     if (!take("(")) return named;
-    named.kind = Kind::call;
+    named.kind = Form::call;
     named.operands.push_back(name());
     return closed(std::move(named));
   }
@@ -91,7 +91,7 @@ class Parser {
     if (names_ == Expression::Names::values) take(":");  // as in the plan's SQL
     if (token_.empty() || !is_letter(token_.front()) || is_one_of({"and", "or", "not"}))
       expected(names_ == Expression::Names::steps ? "a step's name" : "a name, a number or 'text'");
-    return {Kind::name, std::string(advance())};
+    return {Form::name, std::string(advance())};
   }
 
   Expression number() {
@@ -104,7 +104,7 @@ class Parser {
     const bool is_integer = is_all(integer);
     if (!is_integer && !is_all(real)) expected("a number");
     advance();
-    return {Kind::constant, "", is_integer ? Value(integer) : Value(real)};
+    return {Form::constant, "", is_integer ? Value(integer) : Value(real)};
   }
 
   Expression quoted() {
@@ -116,7 +116,7 @@ class Parser {
       advance();
       if (!doubled) break;
     } while (true);
-    return {Kind::constant, "", std::move(text)};
+    return {Form::constant, "", std::move(text)};
   }
 
   Expression closed(Expression inner) {

@@ -2,7 +2,7 @@
 
 namespace flextx::tm::flex {
 
-using Kind = Expression::Kind;
+using Form = Expression::Kind;
 
 Event (*event_named(std::string_view word))(Node) {
   if (word == "begin") return begin_of;
@@ -21,19 +21,19 @@ Condition Terms::any(Node step, Event (*event_of)(Node)) const {
 }
 
 Condition Terms::translate(const Expression& expression, Place place, bool negated, const Leaf& leaf) const {
-  if (expression.kind == Kind::negation)
+  if (expression.kind == Form::negation)
     return negate(translate(expression.operands.front(), place, !negated, leaf));
-  if (expression.kind != Kind::all && expression.kind != Kind::any) return leaf(expression, negated);
+  if (expression.kind != Form::all && expression.kind != Form::any) return leaf(expression, negated);
   std::vector<Condition> operands;
   operands.reserve(expression.operands.size());
   for (const Expression& operand : expression.operands)
     operands.push_back(translate(operand, place, negated, leaf));
-  return expression.kind == Kind::all ? all_of(std::move(operands)) : any_of(std::move(operands));
+  return expression.kind == Form::all ? all_of(std::move(operands)) : any_of(std::move(operands));
 }
 
 Condition Terms::of(const Expression& expression, Place place, Term plain, Term negated) const {
   return translate(expression, place, false, [&](const Expression& leaf, bool is_negated) {
-    if (leaf.kind != Kind::name) {
+    if (leaf.kind != Form::name) {
       outline_.fail(place,
                     "'" + std::string(place.key) +
                         "' takes steps' names with and, or, not and parentheses; compare values in 'when'");
@@ -44,7 +44,7 @@ Condition Terms::of(const Expression& expression, Place place, Term plain, Term 
 
 Condition Terms::of_events(const Expression& expression, Place place, bool for_commit) const {
   return translate(expression, place, false, [&](const Expression& leaf, bool negated) {
-    const auto event_of = leaf.kind == Kind::call ? event_named(leaf.text) : nullptr;
+    const auto event_of = leaf.kind == Form::call ? event_named(leaf.text) : nullptr;
     if (event_of == nullptr)
       outline_.fail(place, "an event is begin(step), prepare(step), commit(step) or abort(step)");
     const Node step = outline_.require(leaf.operands.front().text, place);

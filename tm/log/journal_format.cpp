@@ -6,19 +6,19 @@ namespace {
 constexpr std::string_view journal_magic = "flextxPL";
 constexpr std::string_view claim_magic = "flextxKY";
 
-enum class Record : std::uint8_t { slots = 1, erasure = 2 };
+enum class JournalRecord : std::uint8_t { slots = 1, erasure = 2 };
 
-void start_record(base::Encoder& records, Record type, const TransactionId& plan) {
+void start_record(base::Encoder& records, JournalRecord type, const TransactionId& plan) {
   records.u8(static_cast<std::uint8_t>(type)).raw(to_bytes(plan.run)).u64(plan.sequence);
 }
 
 void apply(std::string_view records, StoredPlans& plans) {
   for (base::Decoder in(records); !in.done();) {
-    const Record type{in.u8()};
+    const JournalRecord type{in.u8()};
     const TransactionId plan{uuid_from_bytes(in.raw(Uuid::static_size())), in.u64()};
-    if (type == Record::erasure) {
+    if (type == JournalRecord::erasure) {
       plans.erase(plan);
-    } else if (type == Record::slots) {
+    } else if (type == JournalRecord::slots) {
       for (std::uint32_t count = in.u32(); count > 0; --count) {
         const std::uint32_t slot = in.u32();
         plans[plan][slot] = in.counted();
@@ -34,13 +34,13 @@ void apply(std::string_view records, StoredPlans& plans) {
 std::string journal_header(const Header& ids) { return header(journal_magic, ids); }
 
 void add_slots(base::Encoder& records, const TransactionId& plan, const Slots& slots) {
-  start_record(records, Record::slots, plan);
+  start_record(records, JournalRecord::slots, plan);
   records.u32(static_cast<std::uint32_t>(slots.size()));
   for (const auto& [slot, bytes] : slots) records.u32(slot).counted(bytes);
 }
 
 void add_erasure(base::Encoder& records, const TransactionId& plan) {
-  start_record(records, Record::erasure, plan);
+  start_record(records, JournalRecord::erasure, plan);
 }
 
 StoredPlans read_journal_records(std::string_view records) {

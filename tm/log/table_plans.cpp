@@ -11,7 +11,7 @@ using Change = LogDatabase::Change;
 using Record = xa::LogTables::Record;
 
 constexpr std::size_t longest_frame = std::size_t{256} * 1024;
-constexpr base::Duration time_between_expiries = std::chrono::minutes(1);
+constexpr base::Duration time_between_key_sweeps = std::chrono::minutes(1);
 constexpr std::size_t expiries_together = 250;
 
 // So that keys sort as their numbers do.
@@ -245,7 +245,7 @@ void TablePlans::update_claim(const std::string& key, const Claim& claim) {
 void TablePlans::expire_claims(base::Moment now) {
   std::unique_lock lock(mutex_);
   if (now < next_expiry_) return;
-  next_expiry_ = now + time_between_expiries;
+  next_expiry_ = now + time_between_key_sweeps;
   lock.unlock();
   const std::string first_not_due =
       with_.database.key("expiry", padded(static_cast<std::uint64_t>(now.time_since_epoch().count())));
