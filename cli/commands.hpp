@@ -48,6 +48,8 @@ struct Invocation {
   // requests.
   tm::Settings full_settings() const;
   tm::Settings settings() const;
+  // For a command that must not take a mistyped directory for an empty log.
+  tm::Settings settings_with_log() const;
   // The first argument.
   tm::TransactionId id() const;
   Parameters parameters() const;

@@ -62,6 +62,14 @@ void add_statements(std::vector<Statement>& all, const tm::Settings& settings, c
     throw BadInput(resource.name + ": there is no statement" + (is_file ? " in " + given.substr(1) : ""));
 }
 
+std::shared_ptr<tm::Engine> start_engine(const tm::Settings& settings) try {
+  auto engine = std::make_shared<tm::Engine>(settings, api::report);
+  engine->start();
+  return engine;
+} catch (const std::runtime_error& error) {
+  throw Refused(error.what());  // nothing has run, so no outcome is unknown
+}
+
 void print(Output& output, const Statement& statement, const Result& result) {
   output.append("results", {{"resource", statement.resource}});
   output.extend_last("results", "row_count", static_cast<int>(result.row_count));
@@ -84,8 +92,7 @@ Exit exec(const Invocation& invocation) {
   std::vector<Statement> statements;
   for (const std::string& argument : invocation.arguments) add_statements(statements, settings, argument);
 
-  const auto engine = std::make_shared<tm::Engine>(settings, api::report);
-  engine->start();
+  const std::shared_ptr<tm::Engine> engine = start_engine(settings);
   const auto work = api::Work::begin(engine, engine->default_timeout());
   Output& output = invocation.output;
   std::vector<Result> results;

@@ -13,14 +13,21 @@ std::vector<std::string> schema_of(const tm::ResourceSettings& resource) {
   return schema;
 }
 
-void create_tables(tm::Coordinator& coordinator, const std::string& resource,
-                   const std::vector<std::string>& schema) {
+bool create_tables(tm::Coordinator& coordinator, const std::string& resource,
+                   const std::vector<std::string>& schema, Output& output) {
   const std::shared_ptr<tm::Link> link = coordinator.find(resource)->new_link();
-  link->open();
   try {
+    link->open();
+    if (link->family() == xa::Dialect::Family::postgres)
+      link->extension()->execute("SET client_min_messages = warning", {});
     for (const std::string& statement : schema) link->extension()->execute(statement, {});
+    return true;
   } catch (const xa::Failure& failure) {
-    throw std::runtime_error(resource + ": " + failure.what());
+    output.error(!link->is_open() ? failure.what()
+                                  : resource + ": " + failure.what() +
+                                        "; have an administrator run what flextx init --print gives, and "
+                                        "grant SELECT, INSERT, UPDATE and DELETE on those tables");
+    return false;
   }
 }
 
@@ -33,9 +40,13 @@ Exit initialise(const tm::Settings& settings, bool only_print, Output& output) t
         (settings.log_host() != nullptr ? settings.log_host()->name : settings.log_directory.string()) + ".");
   }
   output.start_list("statements");
+  Exit exit = Exit::done;
   for (const tm::ResourceSettings& resource : settings.resources) {
     const std::vector<std::string> schema = schema_of(resource);
-    if (engine && !schema.empty()) create_tables(engine->coordinator(), resource.name, schema);
+    if (engine && !schema.empty() && !create_tables(engine->coordinator(), resource.name, schema, output)) {
+      exit = Exit::failed;
+      continue;
+    }
     const std::string state = schema.empty() ? " needs no tables." : (engine ? " has its tables." : ":");
     output.line((engine ? "" : "-- ") + resource.name + state);
     for (const std::string& statement : schema) {
@@ -43,7 +54,7 @@ Exit initialise(const tm::Settings& settings, bool only_print, Output& output) t
       output.append("statements", {{"resource", resource.name}, {"sql", statement}});
     }
   }
-  return Exit::done;
+  return exit;
 } catch (const std::runtime_error& error) {
   output.error(error.what());
   return Exit::failed;

@@ -25,6 +25,14 @@ tm::Settings Invocation::settings() const {
   return settings;
 }
 
+tm::Settings Invocation::settings_with_log() const {
+  tm::Settings found = settings();
+  if (found.log_host() == nullptr && !std::filesystem::exists(found.log_directory))
+    throw BadInput("there is no log in " + found.log_directory.string() +
+                   "; correct 'directory', or make an empty one with flextx init");
+  return found;
+}
+
 tm::TransactionId Invocation::id() const {
   const auto id = tm::parse_transaction_id(arguments.front());
   if (!id) throw BadInput("'" + arguments.front() + "' is not an id; copy one from flextx list");

@@ -44,7 +44,7 @@ void show_steps(Output& output, const Item& item, base::Moment now, Timeline& ti
     const tm::flex::StepDefinition& written = definition.steps[step];
     const std::string words = describe_step(written, progress);
     table.push_back({written.name, written.resource, std::to_string(progress.attempts), words});
-    output.append("steps", {{"name", written.name}, {"resource", written.resource}, {"state", words}});
+    output.append("steps", {{"name", written.name}, {"resource", written.resource}, {"description", words}});
     output.extend_last("steps", "attempts", static_cast<int>(progress.attempts));
     if (progress.attempts > 0) {
       timeline.emplace_back(
@@ -89,7 +89,7 @@ Exit list_history(const Invocation& invocation, tm::DecisionLog& log) {
 }  // namespace
 
 Exit list(const Invocation& invocation) {
-  tm::Engine engine(invocation.settings(), tm::no_diagnostics);
+  tm::Engine engine(invocation.settings_with_log(), tm::no_diagnostics);
   if (invocation.has("history")) return list_history(invocation, engine.coordinator().log);
   const Overview overview = look(engine.coordinator());
   Output& output = invocation.output;
@@ -108,7 +108,7 @@ Exit list(const Invocation& invocation) {
 
 Exit show(const Invocation& invocation) {
   const tm::TransactionId id = invocation.id();
-  tm::Engine engine(invocation.settings(), tm::no_diagnostics);
+  tm::Engine engine(invocation.settings_with_log(), tm::no_diagnostics);
   const Overview overview = look(engine.coordinator(), base::Duration::zero());
   Timeline timeline{{tm::beginning_of(id), "it began"}};
   for (const tm::Act& act : tm::read_acts(engine.coordinator().log, tm::Register::history)) {

@@ -98,7 +98,8 @@ Exit run_program(std::span<char*> arguments) {
   } catch (const options::error& error) {
     output.error(error.what() + std::string("; see flextx --help"));
   } catch (const UsageError& error) {
-    output.error(error.what() + std::string("; see flextx --help"));
+    const std::string message = error.what();
+    output.error(message.ends_with('?') ? message : message + "; see flextx --help");
   } catch (const BadInput& error) {
     output.error(error.what());
   } catch (const PlanError& error) {

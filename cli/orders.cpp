@@ -60,7 +60,7 @@ std::string await_answer(tm::Engine& engine, const Act& order, const Item& item)
 }
 
 Exit give_order(const Invocation& invocation, Act order) {
-  tm::Engine engine(invocation.settings(), tm::no_diagnostics);
+  tm::Engine engine(invocation.settings_with_log(), tm::no_diagnostics);
   tm::DecisionLog& log = engine.coordinator().log;
   const Overview overview = look(engine.coordinator(), base::Duration::zero());
   const Item& item = *require_unfinished(overview, order.subject).front();

@@ -162,12 +162,12 @@ class Look {
     for (const tm::Decision::Participant& one : item.decision->participants) {
       if (std::ranges::count(item.branches, one.resource, &Item::Branch::name) > 0) continue;
       const std::string resource = tm::resource_of(one.resource);
-      std::string state = "not prepared any more";
-      if (!one.script.empty()) state = "committed, or to be replayed";
+      std::string state = "finished";
+      if (!one.script.empty()) state = "logical";
       if (unreachable_.contains(resource)) state = "unreachable";
       if (coordinator_.find(resource) == nullptr)
-        state = is_peer(coordinator_, resource) ? "another service's" : "not known here";
-      is_open |= state != "not prepared any more";
+        state = is_peer(coordinator_, resource) ? "remote" : "unknown";
+      is_open |= state != "finished";
       item.branches.push_back({one.resource, std::move(state)});
     }
     return is_open;
@@ -265,7 +265,7 @@ std::string to_words(base::Moment moment) {
   std::tm parts{};
   gmtime_r(&seconds, &parts);
   std::array<char, 40> text{};
-  return {text.data(), std::strftime(text.data(), text.size(), "%F %T UTC", &parts)};
+  return {text.data(), std::strftime(text.data(), text.size(), "%FT%TZ", &parts)};
 }
 
 }  // namespace flextx::cli

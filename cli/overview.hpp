@@ -69,7 +69,7 @@ bool is_peer(tm::Coordinator& coordinator, const std::string& name);
 
 // "3 s", "12 min", "5 h", "2 d"
 std::string to_words(base::Duration age);
-// "2030-01-31 23:59:59 UTC"
+// "2030-01-31T23:59:59Z"
 std::string to_words(base::Moment moment);
 
 }  // namespace flextx::cli

@@ -9,7 +9,7 @@
 namespace flextx::cli {
 namespace {
 
-const char* to_word(StepEffect effect) {
+const char* effect_word(StepEffect effect) {
   constexpr std::array words{"none", "pending", "prepared", "committed", "undone"};
   return words.at(static_cast<std::size_t>(effect));
 }
@@ -21,7 +21,7 @@ std::string describe(const StepReport& step, bool is_held) {
     case StepState::not_started: return "skipped" + error;
     case StepState::failed: return step.error.empty() && step.attempts > 0 ? "cancelled" : "failed" + error;
     case StepState::succeeded:
-      return (step.effect == StepEffect::none ? "succeeded" : to_word(step.effect)) +
+      return (step.effect == StepEffect::none ? "succeeded" : effect_word(step.effect)) +
              (error.empty() ? "" : ", held up" + error);
     case StepState::executing: break;
   }
@@ -59,7 +59,7 @@ Exit print_outcome(Output& output, const PlanReport& report) {
     if (step.effect == StepEffect::committed) kept.push_back(step.name);
     output.append("steps", {{"name", step.name},
                             {"state", std::string(1, static_cast<char>(step.state))},
-                            {"effect", to_word(step.effect)},
+                            {"effect", effect_word(step.effect)},
                             {"error", step.error}});
     output.extend_last("steps", "attempts", step.attempts);
     output.extend_last("steps", "results", step.results);

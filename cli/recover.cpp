@@ -56,10 +56,10 @@ void finish_plans(tm::Engine& engine, tm::RecoveryReport& report, Output& output
 const char* action_on(const Item& item) {
   if (item.has_owner) return nullptr;
   if (item.kind == Kind::committing) return "commit";
-  if (item.kind == Kind::aborting || item.is_from_copy) return "roll back";
-  if (item.kind == Kind::unknown_resource) return item.decision ? "commit in part" : "roll back in part";
-  if (item.kind == Kind::promised) return "ask its superior";
-  return item.plan && !tm::has_code(item.plan->definition) ? "go on with it" : nullptr;
+  if (item.kind == Kind::aborting || item.is_from_copy) return "roll_back";
+  if (item.kind == Kind::unknown_resource) return item.decision ? "commit_in_part" : "roll_back_in_part";
+  if (item.kind == Kind::promised) return "ask_superior";
+  return item.plan && !tm::has_code(item.plan->definition) ? "continue" : nullptr;
 }
 
 Exit rehearse(tm::Coordinator& coordinator, Output& output) {
@@ -70,7 +70,7 @@ Exit rehearse(tm::Coordinator& coordinator, Output& output) {
     const char* const action = action_on(item);
     if (action == nullptr && !item.needs_attention()) continue;
     leaves_trouble |= action == nullptr || item.kind == Kind::unknown_resource;
-    table.push_back({item.id_text(), action != nullptr ? action : "leave it", item.reason});
+    table.push_back({item.id_text(), action != nullptr ? action : "leave", item.reason});
     output.append("actions", {{"id", item.id_text()},
                               {"kind", to_string(item.kind)},
                               {"would", table.back()[1]},
@@ -87,7 +87,8 @@ void show_progress(const tm::Diagnostic& told) {
 }  // namespace
 
 Exit recover(const Invocation& invocation) {
-  tm::Engine engine(invocation.settings(), show_progress);
+  tm::Engine engine(invocation.has("dry-run") ? invocation.settings_with_log() : invocation.settings(),
+                    show_progress);
   tm::Coordinator& coordinator = engine.coordinator();
   Output& output = invocation.output;
   if (invocation.has("dry-run")) return rehearse(coordinator, output);

@@ -23,6 +23,22 @@ std::string objection_to(const Item& item, Verdict verdict) {
   return verdict == Verdict::commit ? "no commit is logged, so some branches may have rolled back" : "";
 }
 
+bool contradicts_the_log(const Item& item, Verdict verdict) {
+  return item.kind != Kind::promised && item.kind != Kind::unknown_log &&
+         is_committed(item) != (verdict == Verdict::commit);
+}
+
+bool may_be_prepared(const Item::Branch& branch) { return branch.listed || branch.state == "unreachable"; }
+
+// The log does not know of the branches that have ended as it said, so only the operator can tell if all
+// agree.
+void record_heuristics(tm::DecisionLog& log, const Item& item, const tm::Act& act, Verdict verdict) {
+  for (const Item::Branch& branch : item.branches) {
+    if (may_be_prepared(branch))
+      log.record({*item.id, branch.name, tm::intended_outcome(verdict), "forced by " + act.who});
+  }
+}
+
 const Item* find_in_doubt(const Overview& overview, const tm::TransactionId& id) {
   const auto found = std::ranges::find_if(
       overview.items, [&](const Item& item) { return item.id == id && item.is_in_doubt(); });
@@ -42,6 +58,8 @@ Item examine(tm::Coordinator& coordinator, const tm::TransactionId& id, Verdict 
   if (item->has_owner) throw Refused(is_alive);
   if (!overview.knows_runs)
     throw Refused("the log cannot be read, so its process may be alive; see flextx list");
+  if (contradicts_the_log(*item, verdict) && std::ranges::none_of(item->branches, may_be_prepared))
+    throw Refused("it is too late: no branch is prepared any more");
   if (const std::string objection = objection_to(*item, verdict); !objection.empty() && !is_forced)
     throw Refused("refused: " + objection + "; if you have checked the data, add --force");
   return *item;
@@ -102,7 +120,7 @@ Exit resolve(const Invocation& invocation) {
   const Verdict verdict = invocation.has("commit") ? Verdict::commit : Verdict::abort;
   const bool is_forced = invocation.has("force");
   const tm::TransactionId id = invocation.id();
-  tm::Engine engine(invocation.settings(), tm::no_diagnostics);
+  tm::Engine engine(invocation.settings_with_log(), tm::no_diagnostics);
   tm::Coordinator& coordinator = engine.coordinator();
   Output& output = invocation.output;
 
@@ -113,9 +131,11 @@ Exit resolve(const Invocation& invocation) {
     item = examine(coordinator, id, verdict, is_forced);
   }
 
-  // After a crash from here on, or an outage, recovery gives the remaining branches this verdict.
   tm::Act act = new_act(id, verdict == Verdict::commit ? tm::Act::Kind::commit : tm::Act::Kind::roll_back);
   act.is_forced = is_forced;
+  const bool is_heuristic = contradicts_the_log(item, verdict);
+  if (is_heuristic) record_heuristics(coordinator.log, item, act, verdict);
+  // After a crash from here on, or an outage, recovery gives the remaining branches this verdict.
   tm::put_act(coordinator.log, tm::Register::history, act);
   const bool is_sure =
       objection_to(item, verdict).empty() || finish_by_hand(coordinator, item, verdict, output);
@@ -128,13 +148,17 @@ Exit resolve(const Invocation& invocation) {
                             : "It is not finished yet; see flextx list.");
     return Exit::attention;
   }
-  output.line(verdict == Verdict::commit ? "Committed." : "Rolled back.");
-  return Exit::done;
+  const std::string deed = verdict == Verdict::commit ? "Committed" : "Rolled back";
+  output.line(is_heuristic ? deed +
+                                 " what was still prepared. Other branches may have ended the other way: "
+                                 "compare the data, then run flextx forget."
+                           : deed + ".");
+  return is_heuristic ? Exit::attention : Exit::done;
 }
 
 Exit forget(const Invocation& invocation) {
   const tm::TransactionId id = invocation.id();
-  tm::Engine engine(invocation.settings(), tm::no_diagnostics);
+  tm::Engine engine(invocation.settings_with_log(), tm::no_diagnostics);
   tm::DecisionLog& log = engine.coordinator().log;
   std::vector<tm::Heuristic> own = log.heuristics();
   std::erase_if(own, [&](const tm::Heuristic& heuristic) { return heuristic.transaction != id; });

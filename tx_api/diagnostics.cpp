@@ -9,9 +9,9 @@
 namespace flextx::api {
 namespace {
 
-static_assert(static_cast<int>(tm::Severity::info) == FLEXTX_INFO &&
-              static_cast<int>(tm::Severity::warning) == FLEXTX_WARNING &&
-              static_cast<int>(tm::Severity::error) == FLEXTX_ERROR);
+static_assert(static_cast<int>(tm::Severity::info) == FLEXTX_SEVERITY_INFO &&
+              static_cast<int>(tm::Severity::warning) == FLEXTX_SEVERITY_WARNING &&
+              static_cast<int>(tm::Severity::error) == FLEXTX_SEVERITY_ERROR);
 
 // A child keeps its parent's hook, and gets a mutex of its own.
 struct HookMutex : std::mutex {};

@@ -86,12 +86,12 @@ void Manager::transact(const std::function<void(Transaction&)>& work, int most_a
     } catch (const std::exception& error) {
       transaction.rollback();
       // Work on a native handle fails in the application's own way.
-      const auto* const known = dynamic_cast<const RollbackError*>(&error);
+      const auto* const known = dynamic_cast<const RolledBack*>(&error);
       const bool has_lost = own->had_conflict() || (known != nullptr && known->is_retryable());
       if (attempt >= most_attempts || !has_lost || own->top().status != ots::Status::rolled_back) throw;
     }
     // At random, so that two that have met do not meet again.
-    const std::chrono::microseconds longest(1000U << std::min(attempt, 8));
+    const std::chrono::microseconds longest(10'000U << std::min(attempt, 6));
     std::this_thread::sleep_for(std::chrono::microseconds(std::random_device()()) % longest);
   }
 }

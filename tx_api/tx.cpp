@@ -38,9 +38,8 @@ int in_transaction(Call what) noexcept {
   });
 }
 
-const Level& require_child(const Level& level) {
+void require_child(const Level& level) {
   if (level.depth == 0) throw OutOfTurn("no nested transaction is open; call flextx_nested_begin");
-  return level;
 }
 
 void copy_token(const std::string& text, char* token) {
@@ -73,14 +72,16 @@ int flextx_nested_begin() {
 
 int flextx_nested_commit() {
   return in_transaction([](Work& work, const Level& level) {
-    const auto result = work.commit(require_child(level), flextx::tm::Transaction::Return::when_completed);
+    require_child(level);
+    const auto result = work.commit(level, flextx::tm::Transaction::Return::when_completed);
     return fail(to_code(result.outcome, TX_OK, TX_ROLLBACK), result.reason);
   });
 }
 
 int flextx_nested_rollback() {
   return in_transaction([](Work& work, const Level& level) {
-    work.rollback(require_child(level));
+    require_child(level);
+    work.rollback(level);
     return fail(TX_OK, "");
   });
 }

@@ -24,10 +24,11 @@ auto as_error(Step step) try {
 }
 
 // PostgreSQL would doom the transaction by itself. The other engines are made to behave the same.
-[[noreturn]] void fail(tm::Transaction& transaction, xa::Code code, const std::string& reason) {
-  if (!transaction.is_cut_short()) transaction.note_failure(code);
+[[noreturn]] void fail_statement(tm::Transaction& transaction, const xa::Failure& failure,
+                                 const std::string& reason) {
+  if (!transaction.is_cut_short()) transaction.note_failure(failure.code());
   transaction.set_rollback_only(reason);
-  throw StatementError(transaction.veto(), transaction.has_met_conflict());
+  throw StatementError(transaction.veto(), transaction.has_met_conflict(), failure.sqlstate());
 }
 
 }  // namespace
@@ -190,7 +191,7 @@ tm::Link& Work::enlist(const Level& level, std::string_view resource, const xa_s
   try {
     enlist({&link, 1});
   } catch (const xa::Failure& failure) {
-    fail(*held, failure.code(), failure.what());
+    fail_statement(*held, failure, failure.what());
   }
   return *link;
 }
@@ -213,7 +214,7 @@ flextx::Result Work::execute(const Level& level, std::string_view resource, std:
   } catch (const xa::Failure& failure) {
     const std::string message = std::string(resource) + ": " + failure.what();
     if (failure.code() == xa::Code::invalid) throw Error(message);
-    fail(*held, failure.code(), message);
+    fail_statement(*held, failure, message);
   }
 }
 

@@ -50,11 +50,15 @@ std::string to_string(Code code);
 // An operating error on its way to the C boundary, where it becomes a result code and a message.
 class Failure : public std::runtime_error {
  public:
-  Failure(Code code, const std::string& message) : std::runtime_error(message), code_(code) {}
+  Failure(Code code, const std::string& message, std::string sqlstate = "")
+      : std::runtime_error(message), code_(code), sqlstate_(std::move(sqlstate)) {}
   Code code() const { return code_; }
+  // Of a statement that the database refused.
+  const std::string& sqlstate() const { return sqlstate_; }
 
  private:
   Code code_;
+  std::string sqlstate_;
 };
 
 // Any other exception leaves the branch's state unknown, which is what XAER_RMFAIL says.

@@ -56,8 +56,9 @@ class StopSignals {
 tm::Settings settings_for(const Invocation& invocation) {
   tm::Settings settings = invocation.full_settings();
   settings.time_between_looks = time_between_looks;
+  if (invocation.has("listen") && !settings.daemon_listener) settings.daemon_listener.emplace();
+  if (settings.daemon_listener) settings.daemon_listener->is_shared = false;
   if (!invocation.has("listen")) return settings;
-  if (!settings.daemon_listener) settings.daemon_listener.emplace();
   try {
     settings.daemon_listener->endpoint = api::parse_endpoint(invocation.value("listen"));
   } catch (const std::invalid_argument& error) {

@@ -38,9 +38,10 @@ inline bool means_bad_data(std::string_view sqlstate) {
 }
 
 inline xa::Failure statement_failure(const char* sqlstate, const std::string& message) {
-  const std::string_view state = sqlstate != nullptr ? sqlstate : "";
-  if (state == "40001" || state == "40P01" || state == "55P03") return {xa::Code::rb_transient, message};
-  return {means_bad_data(state) ? xa::Code::rb_integrity : xa::Code::rm_error, message};
+  const std::string state = sqlstate != nullptr ? sqlstate : "";
+  if (state == "40001" || state == "40P01" || state == "55P03")
+    return {xa::Code::rb_transient, message, state};
+  return {means_bad_data(state) ? xa::Code::rb_integrity : xa::Code::rm_error, message, state};
 }
 
 // From the columns waiter, holder and identity.

@@ -161,13 +161,16 @@ class Statement {
   void check(int status) const {
     if (status == MYSQL_DATA_TRUNCATED)
       throw xa::Failure(xa::Code::rm_error, "a value in the result was cut short");
+    if (status == 0) return;
+    const unsigned error = mysql_stmt_errno(get());
+    const char* const state = mysql_stmt_sqlstate(get());
+    std::string message = mysql_stmt_error(get());
     // A truncated, missing or ill-formed value, and MySQL's failed CHECK: their SQLSTATE does not tell.
     constexpr std::array<unsigned, 4> bad_data{1265, 1364, 1366, 3819};
-    if (status != 0 && std::ranges::count(bad_data, mysql_stmt_errno(get())) > 0)
-      throw xa::Failure(xa::Code::rb_integrity, mysql_stmt_error(get()));
-    if (status != 0 && mysql_stmt_errno(get()) == ER_LOCK_WAIT_TIMEOUT)
-      throw xa::Failure(xa::Code::rb_timeout, mysql_stmt_error(get()));
-    if (status != 0) throw statement_failure(mysql_stmt_sqlstate(get()), mysql_stmt_error(get()));
+    if (std::ranges::count(bad_data, error) > 0) throw xa::Failure(xa::Code::rb_integrity, message, state);
+    if (error == ER_LOCK_WAIT_TIMEOUT) throw xa::Failure(xa::Code::rb_timeout, message, state);
+    if (error == ER_XAER_RMFAIL) message += "; run DDL, and all else that would commit, outside flextx";
+    throw statement_failure(state, message);
   }
 
   std::unique_ptr<MYSQL_STMT, decltype(&mysql_stmt_close)> handle_;

@@ -75,7 +75,8 @@ struct Binder {
 }  // namespace
 
 SqlError::SqlError(sqlite3* database)
-    : Failure(xa::Code::rm_error, sqlite3_errmsg(database)),
+    : Failure(xa::Code::rm_error, sqlite3_errmsg(database),
+              (sqlite3_errcode(database) & 0xFF) == SQLITE_CONSTRAINT ? "23000" : ""),
       primary_code_(sqlite3_errcode(database) & 0xFF) {}
 
 Statement::Statement(sqlite3* database, std::string_view sql) : database_(database) {

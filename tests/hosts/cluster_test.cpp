@@ -48,6 +48,7 @@ const Role application_role("application", [](const Words& arguments) {
   const fs::path directory = arguments.at(0);
   Manager manager(directory / "cluster.toml");
   std::vector<std::jthread> threads;
+  threads.reserve(4);
   for (int thread = 0; thread < 4; ++thread)
     threads.emplace_back(transfer_for_ever, std::ref(manager), directory, arguments.at(1),
                          (4 * std::stoi(arguments.at(2))) + thread + 1);

@@ -55,7 +55,7 @@ TEST_CASE_METHOD(CrashFixture,
   std::atomic<bool> told = false;
   flextx_set_diagnostics(
       [](const flextx_diagnostic* news, void* flag) {
-        if (news->severity == FLEXTX_INFO && std::string_view(news->event) == "recovered" &&
+        if (news->severity == FLEXTX_SEVERITY_INFO && std::string_view(news->event) == "recovered" &&
             *news->resource != '\0' && tm::parse_transaction_id(news->transaction))
           *static_cast<std::atomic<bool>*>(flag) = true;
       },

@@ -41,7 +41,7 @@ TEST_CASE("list and show and a dry run tell what is in doubt and change nothing"
   CHECK_THAT(run_cli({"show", id}).output,
              has(is_decided ? "decision: committed" : "decision: rolled_back") && has("  prepared\n") &&
                  has("it began"));
-  CHECK_THAT(run_cli({"recover", "--dry-run"}).output, has(id + (is_decided ? "  commit " : "  roll back ")));
+  CHECK_THAT(run_cli({"recover", "--dry-run"}).output, has(id + (is_decided ? "  commit " : "  roll_back ")));
   CHECK(wreck.bank.prepared_count() == prepared);
   CHECK(wreck.recovers_fully());
   CHECK(run_cli({"list"}).status == 0);
@@ -62,7 +62,8 @@ TEST_CASE("a resolution against the log takes force and each one is recorded") {
     CHECK(wreck.bank.prepared_count() == 2);
     command.emplace_back("--force");
   }
-  CHECK(run_cli(command).status == 0);
+  CHECK(run_cli(command).status == (commits == is_decided ? 0 : 3));
+  if (commits != is_decided) CHECK(run_cli({"forget", listed("heuristic")}).status == 0);
   CHECK(wreck.bank.balances() == wreck.bank.everywhere(commits ? 105 : 100));
   const std::string deed = (commits ? " committed it" : " rolled it back") +
                            std::string(commits != is_decided ? ", by force\n" : "\n");
@@ -74,6 +75,8 @@ TEST_CASE("a resolution against the log takes force and each one is recorded") {
 TEST_CASE("the branches of a lost log are listed and resolved by hand") {
   Wreck wreck(true);
   std::filesystem::remove_all(wreck.bank.log_directory());
+  CHECK_THAT(run_cli({"list"}).errors, has("there is no log in "));
+  REQUIRE(run_cli({"init"}).status == 0);
   const std::string id = listed("unknown_log");
   CHECK_THAT(run_cli({"resolve", id, "--commit"}).errors, has("cannot tell whether its process is alive"));
   CHECK(run_cli({"resolve", id, "--commit", "--force"}).status == 0);
@@ -88,8 +91,23 @@ TEST_CASE("recovery keeps to a forced verdict on a database that was down when i
   wreck.configure("", {{Engine::mysql, wreck.bank[Engine::mysql].url_at(nobody.number())}});
   CHECK(run_cli({"resolve", id, is_decided ? "--rollback" : "--commit", "--force"}).status == 3);
   wreck.configure();
+  CHECK(run_cli({"forget", id}).status == 0);
   CHECK(wreck.recovers_fully());
   CHECK(wreck.bank.balances() == wreck.bank.everywhere(is_decided ? 100 : 105));
+}
+
+TEST_CASE("force does not claim to roll back what has committed everywhere") {
+  Wreck wreck(true);
+  for (const Database& database : wreck.bank.databases())
+    CHECK(eventually([&] {
+      try {
+        database.finish_by_hand(database.prepared().at(0), true);
+        return true;
+      } catch (const std::runtime_error&) {
+        return false;  // the dead program's connection still holds it
+      }
+    }));
+  CHECK_THAT(run_cli({"resolve", listed("committing"), "--rollback", "--force"}).errors, has("too late"));
 }
 
 TEST_CASE("a dry run on a copied log says that it would roll back") {
@@ -97,7 +115,7 @@ TEST_CASE("a dry run on a copied log says that it would roll back") {
   const std::filesystem::path aside = wreck.bank.scratch() / "original";
   std::filesystem::rename(wreck.bank.log_directory(), aside);
   std::filesystem::copy(aside, wreck.bank.log_directory(), std::filesystem::copy_options::recursive);
-  CHECK_THAT(run_cli({"recover", "--dry-run"}).output, has(listed("unknown_log") + "  roll back "));
+  CHECK_THAT(run_cli({"recover", "--dry-run"}).output, has(listed("unknown_log") + "  roll_back "));
   CHECK(wreck.recovers_fully());
 }
 
@@ -243,6 +261,7 @@ TEST_CASE("exec commits statements from arguments and files as one") {
 TEST_CASE("exec leaves nothing behind when a statement or its input is bad") {
   const auto [last, status, complaint] = GENERATE(table<std::string, int, std::string>(
       {{"mysql=SELECT 1; INSERT INTO accounts VALUES (1, 0)", 1, "(statement 2)"},
+       {"mysql=CREATE TABLE t (i INT)", 1, "run DDL"},
        {"mysql=SELECT :missing", 2, "no such parameter"},
        {"postgres=COMMIT", 2, "rolled back: postgres: "},
        {"mysqk=SELECT 1", 2, "did you mean 'mysql'"},

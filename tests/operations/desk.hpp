@@ -46,6 +46,7 @@ class Daemon {
   Daemon() : process_(Words{FLEXTX_CLI, "daemon", "--json", "--listen", port_.endpoint()}) {}
 
   Process& process() { return process_; }
+  std::string endpoint() const { return port_.endpoint(); }
   std::string url() const { return "http://" + port_.endpoint() + "/"; }
   bool has_logged(const std::string& text) const {
     return eventually([&] { return process_.errors().find(text) != std::string::npos; });

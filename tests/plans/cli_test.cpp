@@ -64,7 +64,7 @@ TEST_CASE("flextx run refuses bad input with the line and runs nothing") {
     return ran.errors;
   };
   CHECK_THAT(refusal(payment, "amuont=1"),
-             has("plan.toml:6: step 'pay': the parameter 'amount' is missing (did you mean 'amuont'?)"));
+             has("plan.toml:6: step 'pay': the parameter 'amount' is missing (there is 'amuont')"));
   CHECK_THAT(refusal("parameters = {amount = 1}" + payment, "amuont=9"), has("did you mean 'amount'?"));
   CHECK_THAT(refusal(payment + "[[step]]\nname = 'b'\nresource = 'sqlit'\nrun = 'x'", "amount=1"),
              has("plan.toml:10: step 'b': the configuration has no resource 'sqlit'"));

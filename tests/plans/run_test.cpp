@@ -185,7 +185,7 @@ TEST_CASE("a plan that lacks a resource or a parameter or its code is refused be
   CHECK_THROWS_AS(run(Step("b").resource("sqlight").run("SELECT 1")), PlanError);
   CHECK_THROWS_WITH(run(Step("b").resource("sqlight").run("SELECT 1")), has("the nearest is 'sqlite'"));
   CHECK_THROWS_WITH(run(early_deposit(Engine::sqlite, "b").compensate("SELECT :amount")),
-                    has("'amount' is missing (did you mean 'amuont'?)"));
+                    has("'amount' is missing (there is 'amuont')"));
   CHECK_THROWS_WITH(run(Step("b").resource("sqlite").run("SELECT :sqlit.id")),
                     has("there is no step 'sqlit'"));
   CHECK_THROWS_WITH(run(Step("b").resource("sqlite").run("SELECT ?")), has("write parameters as :name"));

@@ -95,7 +95,7 @@ TEST_CASE("a connection that takes longer to make than a transaction may last se
       manager.transact(
           [](Transaction& transaction) { transaction.execute("postgres", Bank::deposit_sql(1)); });
       return true;
-    } catch (const RollbackError&) {
+    } catch (const RolledBack&) {
       return false;
     }
   }));

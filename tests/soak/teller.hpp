@@ -102,8 +102,6 @@ class Teller {
     if (transfer.abandoned) return Answer::rolled_back;
     transaction.commit();
     return Answer::committed;
-  } catch (const StatementError&) {
-    return Answer::rolled_back;
   } catch (const RolledBack&) {
     return Answer::rolled_back;
   } catch (const OutcomeUnknown& error) {

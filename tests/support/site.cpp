@@ -113,7 +113,10 @@ class Containers final : public Site {
   }
 
   ~Containers() override {
-    if (!added_.empty()) try_docker(Words{"rm", "--force"} + added_);
+    try {
+      if (!added_.empty()) try_docker(Words{"rm", "--force"} + added_);
+    } catch (const std::exception&) {  // Ignored: a destructor cannot fail the test.
+    }
   }
 
   std::string description() const override {

@@ -19,6 +19,7 @@ class Graph {
 
   std::vector<TransactionId> youngest_first() const {
     std::vector<TransactionId> all;
+    all.reserve(sessions_.size());
     for (const auto& [id, sessions] : sessions_) all.push_back(id);
     std::ranges::stable_sort(all, std::greater(), &TransactionId::sequence);
     return all;

@@ -67,7 +67,7 @@ void admit(Coordinator& coordinator, const flex::Program& program, const Paramet
       const auto near = std::ranges::find_if(parameters, [&, &wanted = name](const auto& given) {
         return base::resembles(wanted, given.first);
       });
-      const std::string hint = near == parameters.end() ? "" : " (did you mean '" + near->first + "'?)";
+      const std::string hint = near == parameters.end() ? "" : " (there is '" + near->first + "')";
       program.outline.fail(
           place,
           ("the parameter '" + name + "' is missing").append(hint).append("; give it a value or a default"));

@@ -26,8 +26,9 @@ bool damage(Branch& branch, Outcome outcome) {
 std::optional<Verb> Delivery::next_verb(const Branch& branch) const {
   switch (branch.state) {
     case State::active: return Verb::end_failed;
-    case State::idle: return verdict_ == Verdict::commit ? Verb::commit_one_phase : Verb::rollback;
-    // It cannot wait for an unknown verdict. Should that turn out to be a commit, it is replayed.
+    case State::idle:
+    // A pledged branch cannot wait for an unknown verdict. Should that turn out to be a commit, it is
+    // replayed.
     case State::pledged: return verdict_ == Verdict::commit ? Verb::commit_one_phase : Verb::rollback;
     case State::lost: return Verb::replay;
     case State::prepared:

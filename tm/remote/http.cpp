@@ -60,8 +60,8 @@ bool HttpConnection::read(Parser& parser) {
       if (size == 0 && received == 0) return false;
       if (size == 0) throw std::runtime_error("it closed the connection in mid-message");
       // The parser does not count what comes between chunks.
-      if ((received += size) > longest_header + longest_body_)
-        throw std::runtime_error("the message is too long");
+      received += size;
+      if (received > longest_header + longest_body_) throw std::runtime_error("the message is too long");
       unread_.append(room.data(), size);
     } else if (error) {
       throw std::runtime_error("HTTP: " + error.message());

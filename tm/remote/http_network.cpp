@@ -1,5 +1,7 @@
 #include "tm/remote/http_network.hpp"
 
+#include <algorithm>
+
 #include "base/names.hpp"
 
 namespace flextx::tm::remote {

@@ -24,7 +24,7 @@ Listener::Listener(const ListenerSettings& settings, Handler handler, Diagnostic
     : handler_(std::move(handler)),
       report_(std::move(report)),
       tls_(tls_for(settings)),
-      socket_(listen_on(settings.endpoint)),
+      socket_(listen_on(settings.endpoint, settings.is_shared)),
       acceptor_(start_background_thread([this] { accept_all(); })) {}
 
 Listener::~Listener() {

@@ -25,6 +25,7 @@ struct ListenerSettings {
   Endpoint endpoint;
   base::Path certificate;  // empty for plain HTTP
   base::Path key;
+  bool is_shared = true;  // with other processes, any of which may get a request
 };
 
 }  // namespace flextx::tm::remote

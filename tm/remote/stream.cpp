@@ -86,14 +86,14 @@ std::string to_text(const Endpoint& endpoint) {
   return (is_ipv6 ? "[" + endpoint.host + "]" : endpoint.host) + ":" + endpoint.port;
 }
 
-base::Descriptor listen_on(const Endpoint& endpoint) try {
+base::Descriptor listen_on(const Endpoint& endpoint, bool is_shared) try {
   const Addresses address = resolve(endpoint);
   base::Descriptor socket = open_socket(*address);
   turn_on(socket, SOL_SOCKET, SO_REUSEADDR);
-  turn_on(socket, SOL_SOCKET, SO_REUSEPORT);
+  if (is_shared) turn_on(socket, SOL_SOCKET, SO_REUSEPORT);
   if (bind(socket.get(), address->ai_addr, address->ai_addrlen) == 0 && listen(socket.get(), SOMAXCONN) == 0)
     return socket;
-  if (errno != EADDRINUSE) fail(errno);
+  if (errno != EADDRINUSE || !is_shared) fail(errno);
   throw std::runtime_error("the address is in use; only flextx's processes of one user can share it");
 } catch (const std::runtime_error& error) {
   throw std::runtime_error("cannot listen on " + to_text(endpoint) + ": " + error.what());

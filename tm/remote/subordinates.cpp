@@ -92,7 +92,7 @@ Answer Subordinates::conclude(const Superior& superior, const TransactionId& id,
 
 std::optional<Answer> Subordinates::conclude_own(const Superior& superior, const TransactionId& id,
                                                  Verdict verdict) {
-  const Answer underway{Word::pending, "it has the verdict, and has yet to finish its own branches"};
+  Answer underway{Word::pending, "it has the verdict, and has yet to finish its own branches"};
   std::unique_lock lock(mutex_);
   const auto found = entries_.find(superior);
   if (found == entries_.end() || found->second.id != id) return std::nullopt;

@@ -95,7 +95,7 @@ class Pass {
       // A run that cannot be read is neither dead_ nor retired, so its branches are left alone.
       try {
         if (!log_.seize(run)) continue;
-        for (Decision& decision : log_.read(run)) take_in({run, decision.sequence}, std::move(decision));
+        for (Decision& decision : log_.read(run)) take_in(run, std::move(decision));
         dead_.insert(run);
       } catch (const std::runtime_error& error) {
         note(Kind::log_failure, "", "", error.what());
@@ -107,7 +107,8 @@ class Pass {
 
   // A decision that its superior or an operator aborts is dropped, which leaves its branches to be presumed
   // aborted.
-  void take_in(const TransactionId id, Decision decision) {
+  void take_in(const Uuid& run, Decision decision) {
+    const TransactionId id{run, decision.sequence};
     const auto [verdict, why_unknown] = verdict_on(id, decision);
     if (verdict == Verdict::commit) {
       survey_.decisions.emplace(id, std::move(decision));

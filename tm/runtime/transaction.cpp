@@ -11,8 +11,8 @@ namespace {
 using xa::Code;
 using Way = Branch::Way;
 
-constexpr base::Duration first_pause(2);
-constexpr base::Duration longest_pause(100);
+constexpr base::Duration first_pause_to_settle(2);
+constexpr base::Duration longest_pause_to_settle(100);
 
 }  // namespace
 
@@ -321,7 +321,7 @@ Forced Transaction::force(const Decision& decision) {
 Durability Transaction::settle(std::string& reason) {
   const base::Instant deadline = coordinator_.clock.now() + coordinator_.delivery_wait;
   Durability durability = Durability::unknown;
-  for (base::Duration pause = first_pause;; pause = std::min(2 * pause, longest_pause)) {
+  for (base::Duration pause = first_pause_to_settle;; pause = std::min(2 * pause, longest_pause_to_settle)) {
     // A new connection ends the one that may be sitting on the decision's row.
     for (std::size_t i = 0; i < executor_.size(); ++i) {
       const auto& link = executor_.participant(i).link;

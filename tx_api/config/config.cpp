@@ -49,6 +49,7 @@ void choose_host(const Section& log, tm::Settings& settings) {
   const auto host = std::ranges::find(settings.resources, name, &tm::ResourceSettings::name);
   if (host == settings.resources.end()) {
     std::vector<std::string_view> known;
+    known.reserve(settings.resources.size());
     for (const tm::ResourceSettings& resource : settings.resources) known.emplace_back(resource.name);
     log.fail("resource", "there is no resource '" + name + "'", base::suggest(name, known));
   }

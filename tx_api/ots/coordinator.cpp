@@ -98,7 +98,7 @@ RecoveryCoordinator Coordinator::register_resource(const std::string& kind,
                                       {coordinator.manager, coordinator.log.id(), level_->id, name});
 }
 
-void Coordinator::register_subtran_aware(std::shared_ptr<SubtransactionAwareResource> resource) const {
+void Coordinator::register_subtran_aware(const std::shared_ptr<SubtransactionAwareResource>& resource) const {
   if (!resource) throw Error("the resource is null");
   if (!level_->parent) throw NotSubtransaction("the transaction is not nested; use register_resource");
   watch_child(*work_of(*level_)->grip(*level_), level_, resource, false);

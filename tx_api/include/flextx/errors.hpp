@@ -11,10 +11,10 @@ class FLEXTX_API ConfigError : public Error {
   using Error::Error;
 };
 
-// Nothing of the transaction will be committed.
-class FLEXTX_API RollbackError : public Error {
+// Nothing of the transaction has been committed or will be, so the work can safely be tried again.
+class FLEXTX_API RolledBack : public Error {
  public:
-  explicit RollbackError(const std::string& message, bool is_retryable = false)
+  explicit RolledBack(const std::string& message, bool is_retryable = false)
       : Error(message), is_retryable_(is_retryable) {}
 
   // Whether it lost to another transaction, by a deadlock, a lock wait or a serialization failure.
@@ -25,15 +25,16 @@ class FLEXTX_API RollbackError : public Error {
 };
 
 // A statement failed, or its resource could not be reached. The transaction can only roll back.
-class FLEXTX_API StatementError : public RollbackError {
+class FLEXTX_API StatementError : public RolledBack {
  public:
-  using RollbackError::RollbackError;
-};
+  explicit StatementError(const std::string& message, bool is_retryable = false, std::string sqlstate = "")
+      : RolledBack(message, is_retryable), sqlstate_(std::move(sqlstate)) {}
 
-// Nothing was committed, so the work can safely be tried again.
-class FLEXTX_API RolledBack : public RollbackError {
- public:
-  using RollbackError::RollbackError;
+  // The database's code, such as "23505", or empty.
+  const std::string& sqlstate() const { return sqlstate_; }
+
+ private:
+  std::string sqlstate_;
 };
 
 // Some or all of the work may have been committed. Never try it again without looking.

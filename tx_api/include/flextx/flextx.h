@@ -43,9 +43,9 @@ FLEXTX_API int flextx_reply(char token[FLEXTX_TOKEN_SIZE]);
 /* Why the calling thread's last failed call failed. Never null, and valid until its next call to flextx. */
 FLEXTX_API const char* flextx_last_error(void);
 
-#define FLEXTX_INFO 0    /* recovery has done some work */
-#define FLEXTX_WARNING 1 /* something is unfinished, and flextx keeps trying */
-#define FLEXTX_ERROR 2   /* something needs an operator */
+#define FLEXTX_SEVERITY_INFO 0    /* recovery has done some work */
+#define FLEXTX_SEVERITY_WARNING 1 /* something is unfinished, and flextx keeps trying */
+#define FLEXTX_SEVERITY_ERROR 2   /* something needs an operator */
 
 /* No text is null. Later versions may add members at the end. */
 typedef struct flextx_diagnostic {

@@ -155,7 +155,7 @@ class FLEXTX_API Coordinator {
   // to the parent.
   RecoveryCoordinator register_resource(const std::string& kind, std::shared_ptr<Resource> resource) const;
   // It hears of the end of this child, and of nothing else. Throws NotSubtransaction.
-  void register_subtran_aware(std::shared_ptr<SubtransactionAwareResource> resource) const;
+  void register_subtran_aware(const std::shared_ptr<SubtransactionAwareResource>& resource) const;
   // With the top level.
   void register_synchronization(std::shared_ptr<Synchronization> synchronization) const;
   void rollback_only(const std::string& reason = "") const;

@@ -40,6 +40,7 @@ class Value {
         throw Error(std::to_string(integer) + " exceeds a signed 64-bit integer");
     }
   }
+  Value(char) = delete;  // it could mean a number or text
   Value(double real) : value_(real) {}
   Value(std::string text) : value_(std::move(text)) {}
   Value(std::string_view text) : value_(std::string(text)) {}
