@@ -33,10 +33,25 @@ if(FLEXTX_SANITIZE)
   add_link_options(${flextx_sanitizers})
 endif()
 
+# flextx_unite(TARGET): compiles each folder as one file, so that the library's templates are instrumented once.
+function(flextx_unite target)
+  get_target_property(sources ${target} SOURCES)
+  foreach(source IN LISTS sources)
+    cmake_path(GET source PARENT_PATH folder)
+    cmake_path(GET folder FILENAME name)
+    set_source_files_properties(${source} PROPERTIES UNITY_GROUP "in_${name}")
+  endforeach()
+  set_target_properties(${target} PROPERTIES UNITY_BUILD ON UNITY_BUILD_MODE GROUP)
+  target_compile_options(${target} PRIVATE -Wno-shadow $<$<COMPILE_LANG_AND_ID:CXX,GNU>:-Wno-subobject-linkage>)
+endfunction()
+
 # flextx_precompile(TARGET [HEADER...]): parsing the standard library is much of the time that a file takes.
 function(flextx_precompile target)
   set(headers algorithm atomic chrono condition_variable deque filesystem functional map memory mutex optional set
       span string thread unordered_map variant vector ${ARGN})
   list(TRANSFORM headers REPLACE "(.+)" "$<$<COMPILE_LANGUAGE:CXX>:<\\1$<ANGLE-R>>")
   target_precompile_headers(${target} PRIVATE ${headers})
+  if(FLEXTX_SANITIZE)
+    flextx_unite(${target})
+  endif()
 endfunction()

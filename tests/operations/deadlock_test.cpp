@@ -70,6 +70,26 @@ TEST_CASE("a deadlock between two processes with native handles has one victim")
   CHECK(bank.leftovers().empty());
 }
 
+TEST_CASE("recovery clears away what a process had posted of its waits when it died") {
+  const Protocols protocols = GENERATE(Protocols{}, Protocols{Engine::mysql});
+  Bank bank(both_servers, patient, protocols);
+  REQUIRE(run_cli({"init"}).status == 0);
+  const auto has_posted = [&] {
+    return std::ranges::any_of(bank.leftovers(),
+                               [](const std::string& name) { return has("waits").match(name); });
+  };
+  Process program([&] {
+    const Manager other;
+    const Client obstacle = bank[Engine::postgres].connect();
+    obstacle.query("BEGIN; " + Bank::deposit_sql(0));
+    Manager().transact([](Transaction& transaction) { cross(transaction, false, [] {}); });
+    return 0;
+  });
+  REQUIRE(eventually([&] { return has_posted(); }));
+  program.kill();
+  CHECK(eventually([&] { return run_cli({"recover"}).status == 0 && bank.leftovers().empty(); }));
+}
+
 TEST_CASE("a long wait that is no deadlock is left alone") {
   Bank bank(both_servers, patient);
   std::atomic<int> looks = 0;

@@ -15,7 +15,8 @@ class Port {
  public:
   Port() {
     const int on = 1;
-    setsockopt(socket_.get(), SOL_SOCKET, SO_REUSEPORT, &on, sizeof on);
+    for (const int option : {SO_REUSEADDR, SO_REUSEPORT})
+      setsockopt(socket_.get(), SOL_SOCKET, option, &on, sizeof on);
     socklen_t size = sizeof address_;
     auto* const address = reinterpret_cast<sockaddr*>(&address_);
     if (bind(socket_.get(), address, size) != 0 || getsockname(socket_.get(), address, &size) != 0)

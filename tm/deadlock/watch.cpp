@@ -157,4 +157,9 @@ void Watch::withdraw() try {
 } catch (const std::runtime_error&) {  // Ignored: the next look tries again.
 }
 
+void Watch::withdraw(const Uuid& run) {
+  if (coordinator_.log.notes(note_kind).contains(to_text(run)))
+    coordinator_.log.erase_note(note_kind, to_text(run));
+}
+
 }  // namespace flextx::tm::deadlock

@@ -301,6 +301,7 @@ class Pass {
         if (!at->second.participants.empty()) unfinished.push_back(at->second);
       }
     }
+    if (unfinished.empty()) coordinator_.deadlocks.withdraw(run);
     log_.retain(run, unfinished);
     if (unfinished.empty()) report_.made_progress = true;
   }
