@@ -33,7 +33,7 @@ if(FLEXTX_SANITIZE)
   add_link_options(${flextx_sanitizers})
 endif()
 
-# flextx_unite(TARGET): compiles each folder as one file, so that the library's templates are instrumented once.
+# flextx_unite(TARGET): compiles each folder as one file, which is quicker for a build that is made only once.
 function(flextx_unite target)
   get_target_property(sources ${target} SOURCES)
   foreach(source IN LISTS sources)
@@ -51,7 +51,7 @@ function(flextx_precompile target)
       span string thread unordered_map variant vector ${ARGN})
   list(TRANSFORM headers REPLACE "(.+)" "$<$<COMPILE_LANGUAGE:CXX>:<\\1$<ANGLE-R>>")
   target_precompile_headers(${target} PRIVATE ${headers})
-  if(FLEXTX_SANITIZE)
+  if(FLEXTX_SANITIZE OR NOT PROJECT_IS_TOP_LEVEL)
     flextx_unite(${target})
   endif()
 endfunction()

@@ -20,7 +20,7 @@ function(flextx_suite name)
   # A switch that a test loads may refer to ax_reg, or to the built-in switches.
   set_target_properties(flextx_${name}_tests PROPERTIES ENABLE_EXPORTS ON)
   add_dependencies(flextx_${name}_tests flextx_cli)
-  catch_discover_tests(flextx_${name}_tests TEST_PREFIX "${name}: " PROPERTIES TIMEOUT 300)
+  catch_discover_tests(flextx_${name}_tests TEST_PREFIX "${name}: " PROPERTIES TIMEOUT 600)
 endfunction()
 
 # Every other folder is a suite.

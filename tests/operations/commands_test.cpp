@@ -1,4 +1,6 @@
 // list, show, resolve, the commands for plans, and exec.
+#include <semaphore>
+
 #include "tests/operations/desk.hpp"
 
 namespace flextx::test {
@@ -157,9 +159,11 @@ TEST_CASE("a heuristic outcome is listed until it is forgotten") {
 TEST_CASE("recover shows its progress through a long backlog") {
   Bank bank({Engine::postgres}, HookedResource::config());
   Process program([&] {
+    std::binary_semaphore has_voted(0);
     const HookedResource fuse([&](const HookedResource::Call& call) {
-      if (call.name == "prepare") eventually([] { return false; });
-      return XA_OK;
+      if (call.name != "prepare") return XA_OK;
+      has_voted.release();
+      for (;;) pause();
     });
     Manager manager;
     std::vector<std::jthread> threads;
@@ -171,6 +175,7 @@ TEST_CASE("recover shows its progress through a long backlog") {
         transaction.enlist("hooked");
         transaction.commit();
       });
+      has_voted.acquire();
     }
     return 0;
   });
