@@ -140,7 +140,8 @@ Placeholders find_placeholders(std::string_view sql, Dialect dialect) {
       has_ended |= sql[at] == ';';
       found.goes_on |= has_ended && starts_word(sql[at]);
       found.has_others |= scanner.is_other_placeholder(at);
-      if (found.opening.size() < 3 && starts_word(sql[at])) found.opening.push_back(sql.substr(at, end - at));
+      if (found.opening.size() < 3 && starts_word(sql[at]))
+        found.opening.emplace_back(sql.substr(at, end - at));
       continue;
     }
     end = scanner.placeholder_end(at);

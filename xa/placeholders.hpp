@@ -17,11 +17,11 @@ struct Dialect {
 };
 
 struct Placeholders {
-  std::string sql;                        // with $1, $2 ... for PostgreSQL and ? for the others
-  std::vector<std::string> names;         // in the order in which they are bound
-  std::vector<std::string_view> opening;  // its first three words
-  bool has_others = false;                // placeholders of the database's own form
-  bool goes_on = false;                   // with a word after a semicolon
+  std::string sql;                   // with $1, $2 ... for PostgreSQL and ? for the others
+  std::vector<std::string> names;    // in the order in which they are bound
+  std::vector<std::string> opening;  // its first three words
+  bool has_others = false;           // placeholders of the database's own form
+  bool goes_on = false;              // with a word after a semicolon
 
   // Whether that opening word is one of these, in any case.
   bool has_word(std::size_t index, std::initializer_list<std::string_view> keywords) const;
