@@ -10,6 +10,7 @@ foreach(example IN LISTS examples)
 endforeach()
 target_link_libraries(services_cpp PRIVATE Boost::headers)
 target_compile_options(services_cpp PRIVATE -O0)  # Beast takes long to optimise
+target_compile_options(services_cpp PRIVATE $<$<CXX_COMPILER_ID:GNU>:-Wno-tsan>)  # Asio has fences
 
 add_library(demo_fuse MODULE demo/fuse.c)
 target_include_directories(demo_fuse PRIVATE ${PROJECT_SOURCE_DIR}/xa/include)
