@@ -31,7 +31,13 @@ Coordinator::Coordinator(const Settings& settings, DecisionLog& decision_log, ba
     resources.emplace_back(resource, settings.limits);
 }
 
-Coordinator::~Coordinator() = default;
+// A link that closes reads the reply to its last commit, and tells the ledger and the replayer.
+Coordinator::~Coordinator() {
+  for (Resource& resource : resources) {
+    for (const auto pool : {Resource::Pool::application, Resource::Pool::coordinator})
+      resource.close_idle(pool);
+  }
+}
 
 TransactionId Coordinator::new_id() {
   const std::uint64_t now = first_sequence_at(clock.moment());

@@ -37,6 +37,8 @@ Engine::Engine(const Settings& settings, const Diagnostics& report, base::FileSy
 
 Engine::~Engine() {
   coordinator_.subordinates().linger();
+  // While recovery can still hear of a commit whose reply turns out to be a failure.
+  for (Resource& resource : coordinator_.resources) resource.close_idle(Resource::Pool::application);
   listener_.reset();
   coordinator_.plans().stop();
   lookout_.stop();
