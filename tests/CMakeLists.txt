@@ -20,8 +20,9 @@ function(flextx_suite name)
   catch_discover_tests(flextx_${name}_tests TEST_PREFIX "${name}: " PROPERTIES TIMEOUT 600)
 endfunction()
 
-# Every other folder is a suite.
-file(GLOB folders CONFIGURE_DEPENDS */CMakeLists.txt)
+# Every other folder that has a CMakeLists.txt is a suite.
+file(GLOB folders CONFIGURE_DEPENDS
+  */CMakeLists.txt unit/*/CMakeLists.txt integration/*/CMakeLists.txt faults/*/CMakeLists.txt)
 list(FILTER folders EXCLUDE REGEX "/support/CMakeLists.txt$")
 foreach(folder IN LISTS folders)
   cmake_path(GET folder PARENT_PATH folder)

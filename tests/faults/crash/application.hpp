@@ -1,0 +1,85 @@
+// The program under test: one run of a manager, with a probe in its switches and its log.
+#pragma once
+
+#include <optional>
+
+#include "tests/faults/crash/probe.hpp"
+#include "tests/faults/crash/trial.hpp"
+#include "tm/engine/engine.hpp"
+#include "tm/runtime/transaction.hpp"
+
+namespace flextx::test {
+
+class Application {
+ public:
+  Application(tm::Settings settings, Probe& probe)
+      : probe_(probe), engine_(with_probe(std::move(settings)), base::no_diagnostics, Probe::files()) {}
+
+  ~Application() {
+    connections_.clear();
+    tm::close_thread_connections();
+  }
+
+  // Recovers, and connects.
+  void start() {
+    engine_.start();
+    probe_.look_away();
+    for (const tm::Resource& resource : engine_.coordinator().resources.all())
+      connections_.push_back(resource.new_connection());
+  }
+
+  // Books a transfer on each of the writers. Like tx_begin, it enlists the other resources too.
+  tm::Transaction::Result transact(Ending ending, const std::vector<Engine>& writers, std::int64_t id) {
+    tm::Transaction transaction(engine_.coordinator(), base::Duration::zero());
+    try {
+      // The objector comes last.
+      transaction.enlist(
+          std::span(connections_).first(connections_.size() - (ending == Ending::veto ? 0 : 1)));
+      for (const Engine writer : writers) book(transaction, writer, id);
+    } catch (const xa::Failure& failure) {
+      return {transaction.rollback().outcome, failure.what()};
+    }
+    probe_.reach(after_the_work);
+    if (ending == Ending::rollback) return transaction.rollback();
+    using Return = tm::Transaction::Return;
+    return transaction.commit(ending == Ending::early_commit ? Return::when_logged : Return::when_completed);
+  }
+
+  // Reads the replies that an early return has left, as the next transaction would.
+  void read_replies() {
+    for (const auto& connection : connections_) connection->refresh();
+  }
+
+  bool has_decisions() { return !engine_.coordinator().transactions.unpinned(base::Instant::max()).empty(); }
+
+ private:
+  // A resource that votes no, which makes the others roll back after they have prepared.
+  static const xa_switch_t* objector() {
+    constexpr auto open = [](char*, int, long) { return XA_OK; };
+    constexpr auto agree = [](XID*, int, long) { return XA_OK; };
+    constexpr auto refuse = [](XID*, int, long) { return XA_RBROLLBACK; };
+    constexpr auto scan = [](XID*, long, int, long) { return 0; };
+    static const xa_switch_t entries{"objector", TMNOFLAGS, 0,      open,   open, agree,
+                                     agree,      agree,     refuse, refuse, scan, agree};
+    return &entries;
+  }
+
+  static tm::Settings with_probe(tm::Settings settings) {
+    Probe::wrap(settings.resources);
+    settings.resources.push_back({"objector", {objector()}});
+    return settings;
+  }
+
+  void book(tm::Transaction& transaction, Engine engine, std::int64_t id) {
+    tm::RmConnection& connection =
+        **std::ranges::find(connections_, to_string(engine), &tm::RmConnection::name);
+    transaction.execute(connection, Bank::deposit_sql(1), {});
+    transaction.execute(connection, "INSERT INTO transfers VALUES (:id)", {{"id", id}});
+  }
+
+  Probe& probe_;
+  tm::Engine engine_;
+  std::vector<std::shared_ptr<tm::RmConnection>> connections_;
+};
+
+}  // namespace flextx::test

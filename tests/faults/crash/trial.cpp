@@ -1,0 +1,188 @@
+#include "tests/faults/crash/trial.hpp"
+
+#include <algorithm>
+
+#include "tests/faults/crash/application.hpp"
+#include "tests/support/process.hpp"
+#include "tx_api/config/config.hpp"
+
+namespace flextx::test {
+namespace {
+
+constexpr const char* answer_file = "answer";
+
+void require(bool condition, const std::string& failure) {
+  if (!condition) throw std::runtime_error(failure);
+}
+
+void start_servers() {
+  for (const Engine engine : {Engine::postgres, Engine::mysql}) start_server(engine);
+}
+
+bool is_recovery(const Scenario& scenario) { return !scenario.recovers_from.empty(); }
+
+}  // namespace
+
+// The application's life, in this process or in a child.
+class Trials::Run {
+ public:
+  Run(Trials& trials, const Scenario& scenario, const Step& target = {}, std::function<void()> strike = {},
+      bool is_patient = false)
+      : bank_(trials.bank_),
+        transfer_(trials.transfer_),
+        scenario_(scenario),
+        probe_(target, std::move(strike)),
+        application_(std::in_place, settings(is_patient), probe_) {}
+
+  // Goes through the steps under test.
+  void play() {
+    if (is_recovery(scenario_)) return recover(true);
+    recover(false);
+    probe_.watch();
+    const auto [outcome, reason, is_heuristic, decision] =
+        application_->transact(scenario_.ending, scenario_.writers, transfer_);
+    probe_.look_away();
+    bank_.scratch().write(answer_file, static_cast<char>(outcome) + reason);
+    probe_.reach("after the answer");
+    if (scenario_.ending == Ending::early_commit) application_->read_replies();
+  }
+
+  void recover(bool watched) {
+    if (watched) probe_.watch();
+    application_->start();
+  }
+
+  void settle() {
+    for (const Engine engine : scenario_.engines) {
+      const auto is_clear = [&] {
+        if (bank_[engine].prepared().empty()) return true;
+        std::this_thread::sleep_for(40ms);  // each look costs the server a connection
+        return false;
+      };
+      require(eventually(is_clear), to_string(engine) + " has a branch that stays prepared");
+    }
+    // This needs the same rows, so it also waits for a command that was still on its way.
+    const auto next = application_->transact(Ending::commit, scenario_.engines, -transfer_);
+    require(next.outcome == tm::Outcome::committed, "the next transaction failed: " + next.reason);
+    require(eventually([&] { return !application_->has_decisions() && bank_.run_count() == 1; }),
+            "the log does not drain");
+    end();
+    for (const std::string& left : bank_.leftovers()) require(false, "the log keeps " + left);
+  }
+
+  // Lets the deliveries under way finish.
+  void end() { application_.reset(); }
+  const Probe& probe() const { return probe_; }
+
+ private:
+  tm::Settings settings(bool is_patient) const {
+    tm::Settings settings = api::load_config(bank_.config());
+    std::erase_if(settings.resources, [&](const tm::ResourceSettings& resource) {
+      return std::ranges::count(scenario_.engines, resource.name, [](Engine e) { return to_string(e); }) == 0;
+    });
+    // Otherwise a slow machine would leave some of recovery's steps to the background.
+    if (is_recovery(scenario_) || is_patient) settings.delivery_wait = 60s;
+    return settings;
+  }
+
+  Bank& bank_;
+  const std::int64_t transfer_;
+  const Scenario scenario_;
+  Probe probe_;
+  std::optional<Application> application_;
+};
+
+// Starting a server that is up does nothing, and is refused unless it is a throw-away one.
+Trials::Trials(const Protocols& protocols)
+    : bank_(all_engines, "[timeouts]\ndelivery = \"50ms\"\nlock = \"60s\"\n", protocols) {
+  start_servers();
+}
+
+// A trial that failed may have left one dead.
+Trials::~Trials() {
+  try {
+    start_servers();
+  } catch (const std::runtime_error&) {  // Ignored: the next test reports it.
+  }
+}
+
+std::vector<Step> Trials::discover(const Scenario& scenario) {
+  ++transfer_;
+  if (is_recovery(scenario)) leave_work_for_recovery(scenario);
+  std::vector<Step> steps;
+  {
+    Run clean(*this, scenario);
+    clean.play();
+    clean.end();
+    steps = clean.probe().steps();
+  }
+  Run next(*this, scenario);
+  next.recover(false);
+  next.settle();
+  return steps;
+}
+
+Aftermath Trials::run(const Scenario& scenario, const Victim& victim, const Step& step) {
+  ++transfer_;
+  bank_.scratch().write(answer_file, "");
+  if (is_recovery(scenario)) leave_work_for_recovery(scenario);
+
+  if (victim.kind == Victim::Kind::application) {
+    kill_application(scenario, step);
+    Run next(*this, scenario);
+    next.recover(false);
+    next.settle();
+  } else {
+    const bool restarts = victim.kind == Victim::Kind::server;
+    Run survivor(
+        *this, scenario, step,
+        [&] {
+          strike(bank_, victim);
+          // A transaction has to answer while the server is down. Recovery would only wait for it.
+          if (restarts && is_recovery(scenario)) start_server(victim.engine);
+        },
+        !restarts && bank_.protocols().log_host == victim.engine);
+    survivor.play();
+    require(eventually([&] { return survivor.probe().has_struck(); }), "the step was not reached");
+    if (restarts && !is_recovery(scenario)) start_server(victim.engine);
+    survivor.settle();
+  }
+
+  const std::string answer = read_file(bank_.scratch() / answer_file);
+  if (answer.empty()) return {std::nullopt, "", holders(scenario)};
+  return {static_cast<tm::Outcome>(answer.front()), answer.substr(1), holders(scenario)};
+}
+
+void Trials::kill_application(const Scenario& scenario, const Step& step) {
+  Process application([&] {
+    Run(*this, scenario, step, [] { raise(SIGKILL); }).play();
+    return 0;
+  });
+  require(application.wait() == killed, "the application did not reach the step " + step);
+}
+
+void Trials::leave_work_for_recovery(const Scenario& scenario) {
+  kill_application({scenario.engines, scenario.ending, scenario.writers}, scenario.recovers_from);
+  // Until MariaDB has noticed the death, recovery takes other steps. The trials without recovery cover those.
+  const Client client = bank_[Engine::mysql].connect();
+  require(eventually([&] { return other_backends(client, Engine::mysql).empty(); }), "a connection lingers");
+}
+
+std::vector<Engine> Trials::holders(const Scenario& scenario) {
+  std::vector<Engine> found;
+  for (const Engine engine : scenario.engines) {
+    const Database& database = bank_[engine];
+    require(database.prepared().empty(), to_string(engine) + " has a branch that came back as prepared");
+    const auto row =
+        database
+            .query("SELECT (SELECT COUNT(*) FROM transfers WHERE id = " + std::to_string(transfer_) +
+                   "), balance - (SELECT COUNT(*) FROM transfers) FROM accounts WHERE id = 1")
+            .at(0);
+    require(std::stoll(row.at(1)) == Bank::opening_balance,
+            to_string(engine) + " has a balance that its transfers do not explain");
+    if (row.at(0) == "1") found.push_back(engine);
+  }
+  return found;
+}
+
+}  // namespace flextx::test

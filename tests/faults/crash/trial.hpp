@@ -1,0 +1,61 @@
+// One cell of the matrix: a transaction, a victim, and the step at which the victim is killed.
+#pragma once
+
+#include <optional>
+#include <string>
+#include <vector>
+
+#include "tests/faults/crash/probe.hpp"
+#include "tests/faults/crash/victim.hpp"
+#include "tm/protocol/branch.hpp"
+
+namespace flextx::test {
+
+enum class Ending {
+  commit,
+  early_commit,  // as with TX_COMMIT_DECISION_LOGGED
+  rollback,
+  veto,  // the databases prepare, and then another resource refuses
+};
+
+// The step between the application's last statement and its call to commit or roll back.
+inline const Step after_the_work = "after the work";
+
+struct Scenario {
+  std::vector<Engine> engines;
+  Ending ending = Ending::commit;
+  std::vector<Engine> writers = engines;
+  // If set, the application dies at this step, and the steps under test are those of the next run's recovery.
+  Step recovers_from;
+};
+
+struct Aftermath {
+  std::optional<tm::Outcome> answer;  // empty if the caller was killed first
+  std::string reason;
+  std::vector<Engine> kept_by;
+};
+
+// Runs trials one after another on one bank. Each throws std::runtime_error unless its step is reached and,
+// with nothing but flextx's own recovery, no branch stays prepared, the next transaction commits on the same
+// rows, and the log ends up empty.
+class Trials {
+ public:
+  explicit Trials(const Protocols& protocols = {});
+  ~Trials();
+
+  // The steps of a run in which nothing fails.
+  std::vector<Step> discover(const Scenario& scenario);
+  Aftermath run(const Scenario& scenario, const Victim& victim, const Step& step);
+
+ private:
+  class Run;
+
+  void kill_application(const Scenario& scenario, const Step& step);
+  void leave_work_for_recovery(const Scenario& scenario);
+  std::vector<Engine> holders(const Scenario& scenario);
+
+  Bank bank_;
+  std::int64_t transfer_ = 0;
+};
+
+}  // namespace flextx::test

@@ -1,1 +1,0 @@
-flextx_suite(integration)

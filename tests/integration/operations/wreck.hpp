@@ -1,0 +1,31 @@
+#pragma once
+
+#include "tests/integration/operations/desk.hpp"
+
+namespace flextx::test {
+
+// A program has died with both servers prepared, before or after its decision.
+struct Wreck : Shop {
+  explicit Wreck(bool is_decided, const Protocols& protocols = {}) : Shop(protocols, both_servers) {
+    const Proxy postgres(Engine::postgres, Proxy::at("COMMIT PREPARED", Proxy::Action::cut));
+    const Proxy mysql(Engine::mysql, Proxy::at("XA COMMIT", Proxy::Action::cut));
+    configure("", {{Engine::postgres, bank[Engine::postgres].url_at(postgres.port())},
+                   {Engine::mysql, bank[Engine::mysql].url_at(mysql.port())}});
+    Process program([&] {
+      Manager manager;
+      Transaction transaction = deposit(manager);
+      fuse.set_hook([&](const HookedResource::Call& call) {
+        if (call.name == (is_decided ? "commit" : "prepare") &&
+            eventually([&] { return bank.prepared_count() == (protocols.log_host ? 1 : 2); }))
+          raise(SIGKILL);
+        return XA_OK;
+      });
+      transaction.commit();
+      return 0;
+    });
+    REQUIRE(program.wait() == killed);
+    configure();
+  }
+};
+
+}  // namespace flextx::test

@@ -1,0 +1,3 @@
+flextx_suite(services)
+add_dependencies(flextx_services_tests services_cpp funds_transfer_cpp)
+target_compile_definitions(flextx_services_tests PRIVATE FLEXTX_BUILD_DIR="${PROJECT_BINARY_DIR}")
