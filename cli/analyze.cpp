@@ -32,6 +32,8 @@ flex::Question question_for(const Invocation& invocation, const api::CheckedPlan
     std::erase(names, "");
     question.failing = plan.failure_pattern(names);
   }
+  question.if_one_writer = "SQLite has one writer at a time";
+  question.if_not_known = "it will if that is an SQLite file";
   try {
     question.has_one_writer = [all = invocation.settings().resources](const std::string& name) {
       const auto found = std::ranges::find(all, name, &tm::ResourceSettings::name);

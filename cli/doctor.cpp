@@ -14,14 +14,14 @@ using Findings = std::vector<xa::Finding>;
 
 const char* cure_for_unreachable(const tm::ResourceSettings& resource) {
   if (!resource.driver.reserve) return "check the open string against the resource manager's manual";
-  if (resource.open_info.starts_with("sqlite:"))
+  if (!resource.driver.traits.has_server)
     return "create the directory, or correct the path or its permissions";
   return "check that the database is up, and that the URL has the right place, user and password";
 }
 
 xa::Finding inspect_markers(tm::RmConnection& connection) try {
   connection.open();
-  connection.extension()->markers().require_table();
+  connection.database().markers().require_table();
   return {Level::ok, "logical log", "it has the table flextx_steps"};
 } catch (const std::runtime_error& error) {
   return {Level::fatal, "logical log", error.what(), "let its user read and write flextx_steps"};
@@ -30,11 +30,12 @@ xa::Finding inspect_markers(tm::RmConnection& connection) try {
 Findings inspect_resource(const tm::ResourceSettings& settings, const xa::Limits& limits) {
   const std::shared_ptr<tm::RmConnection> connection = tm::Resource(settings, limits).new_connection();
   try {
-    if (connection->extension() == nullptr) {
+    xa::Checks* const checks = connection->capabilities().checks;
+    if (checks == nullptr) {
       connection->scan();
       return {{Level::ok, "reachable", "xa_open and xa_recover work"}};
     }
-    Findings findings = connection->extension()->diagnose();
+    Findings findings = checks->diagnose();
     findings.insert(findings.begin(), {Level::ok, "reachable", "yes"});
     if (settings.is_logical) findings.push_back(inspect_markers(*connection));
     return findings;

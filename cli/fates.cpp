@@ -9,11 +9,11 @@ xa::Fate FateInquiry::fate_of(const tm::TransactionId& id, const tm::CommitRecor
   if (const auto failure = failed_.find(resource); failure != failed_.end())
     throw xa::Failure(failure->second);
   const auto connection = coordinator_.find(resource)->borrow(tm::Resource::Pool::coordinator);
-  if (connection->extension() == nullptr) return xa::Fate::gone;
+  xa::Fencing* const fencing = connection->capabilities().fencing;
+  if (fencing == nullptr) return xa::Fate::gone;
   try {
     connection->open();
-    return connection->extension()->fate(coordinator_.xid(id, participant.resource),
-                                         participant.prepare_token);
+    return fencing->fate(coordinator_.xid(id, participant.resource), participant.prepare_token);
   } catch (const xa::Failure& failure) {
     // Any other failure may be the server's as a whole.
     if (failure.code() != xa::Code::rm_error) failed_.emplace(resource, failure);

@@ -5,9 +5,9 @@ namespace flextx::cli {
 namespace {
 
 std::vector<std::string> schema_of(const tm::ResourceSettings& resource) {
-  const auto& reserve = resource.driver.reserve;
-  if (!reserve) return {};
-  const auto database = reserve(resource.open_info, {}).extension;
+  if (!resource.driver.family) return {};
+  const auto extension = resource.driver.reserve(resource.open_info, {}).extension;
+  xa::SqlDatabase* const database = extension->capabilities().database;
   std::vector<std::string> schema = database->schema();
   if (resource.holds_log) std::ranges::move(database->log_tables().schema(), std::back_inserter(schema));
   return schema;
@@ -20,9 +20,9 @@ bool create_tables(tm::Coordinator& coordinator, const std::string& resource,
     connection->open();
     // On a server, the statements would need CREATE, and might add a second table in another schema. The log
     // has made its own tables.
-    connection->extension()->markers().require_table();
+    connection->database().markers().require_table();
     if (connection->traits().has_server) return true;
-    for (const std::string& statement : schema) connection->extension()->execute(statement, {});
+    for (const std::string& statement : schema) connection->database().execute(statement, {});
     return true;
   } catch (const xa::Failure& failure) {
     output.error(!connection->is_open() ? failure.what() : resource + ": " + failure.what());

@@ -203,7 +203,7 @@ void Context::check_handles() {
   if (!work()) return;
   for (const StrayWriteGuard& guard : stray_write_guards_) {
     for (const auto& connection : guard.transaction.connections()) {
-      if (connection->extension()->role() == xa::Role::reader) continue;
+      if (connection->role() == xa::Role::reader) continue;
       work_->lock_level(work_->top())
           ->nesting()
           .set_rollback_only(
@@ -289,7 +289,7 @@ void* Context::native(std::string_view resource, const xa_switch_t& kind) try {
   tm::RmConnection& connection =
       work() ? work_->built_in(*work_->innermost(), resource, &kind) : local_connection(resource, kind);
   if (sets_) sets_->note_handed_out(connection);
-  return connection.extension()->native();
+  return connection.native();
 } catch (const Error& error) {
   if (work_) work_->lock_level(*work_->innermost())->set_rollback_only(error.what());
   throw;
@@ -300,10 +300,10 @@ tm::RmConnection& Context::local_connection(std::string_view resource, const xa_
   const auto& set = connect().idle();
   const std::string& name = find_resource(set->engine->coordinator(), resource, &kind).name();
   tm::RmConnection& connection = **std::ranges::find(set->connections, name, &tm::RmConnection::name);
-  if (connection.extension() == nullptr)
+  if (connection.capabilities().database == nullptr)
     throw Error(name + ": it is loaded as a foreign switch; give it a url instead");
   // To reconnect in the middle of a local transaction would drop its first half and autocommit the rest.
-  if (!connection.is_open() || !connection.extension()->has_local_work()) connection.refresh();
+  if (!connection.is_open() || !connection.database().has_local_work()) connection.refresh();
   return connection;
 }
 

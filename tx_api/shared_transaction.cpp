@@ -139,7 +139,7 @@ SharedTransaction::Locked SharedTransaction::lock_to_end(const Level& level) {
   if (is_ending_child_ || (level.depth == 0 && held->stage() != Stage::working))
     throw OutOfTurn("the transaction is ending already");
   if (held->nesting().is_suspended() && std::ranges::any_of(held->connections(), [](const auto& connection) {
-        return !connection->extension() && connection->is_in_branch();
+        return connection->is_foreign() && connection->is_in_branch();
       }))
     throw ots::InvalidControl(
         "this thread has another transaction on the same foreign switch; end or suspend that first");
@@ -184,7 +184,7 @@ void SharedTransaction::detach() {
 
 void SharedTransaction::enlist(std::span<const std::shared_ptr<tm::RmConnection>> connections) {
   const Locked held(*this);
-  if (std::ranges::any_of(connections, [](const auto& connection) { return !connection->extension(); }))
+  if (std::ranges::any_of(connections, [](const auto& connection) { return connection->is_foreign(); }))
     tied_to_ = std::this_thread::get_id();
   held->enlist(connections);
 }
@@ -208,7 +208,7 @@ tm::RmConnection& SharedTransaction::enlist(const Level& level, std::string_view
 tm::RmConnection& SharedTransaction::built_in(const Level& level, std::string_view resource,
                                               const xa_switch_t* kind) {
   tm::RmConnection& connection = enlist(level, resource, kind);
-  if (connection.extension() == nullptr)
+  if (connection.capabilities().database == nullptr)
     throw Error(connection.name() +
                 ": it is loaded as a foreign switch; use its own API, or give it a url instead");
   return connection;

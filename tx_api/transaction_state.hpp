@@ -13,7 +13,7 @@ class FLEXTX_LOCAL Transaction::State {
       : work(std::move(shared)), level(work->innermost()) {}
 
   void* native(std::string_view resource, const xa_switch_t& kind) const {
-    return work->built_in(*level, resource, &kind).extension()->native();
+    return work->built_in(*level, resource, &kind).native();
   }
 
   const std::shared_ptr<api::SharedTransaction> work;

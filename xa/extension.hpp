@@ -1,5 +1,5 @@
-// What XA lacks, as a second table beside the switch. The built-in adapters have one; a foreign switch works
-// without.
+// What XA lacks, as capabilities beside the switch. An adapter supplies those that its resource has. A
+// foreign switch has none, and still takes part in commits and in recovery.
 #pragma once
 
 #include <xa.h>
@@ -79,58 +79,104 @@ struct Finding {
   std::string cure;
 };
 
-// Belongs to one connection. Methods throw Failure. Only interrupt() and sever() may overlap with another
-// call.
+// Each capability belongs to one connection, and its methods throw Failure.
+
+// Without this, a branch keeps its locks after a timeout or a deadlock until its application calls again.
+// Only these methods may overlap with another call on the connection.
+class Cancel {
+ public:
+  virtual ~Cancel() = default;
+  // Ends the active branch from another thread, so that nothing sent afterwards can commit. The function that
+  // is returned, if any, does the part that has to wait for the server, and may outlive this object.
+  virtual std::function<void()> interrupt() = 0;
+  // Only the part of interrupt() that does not wait. It may overlap with a reconnection as well.
+  virtual void sever() { interrupt(); }
+};
+
+// Without this, each nested transaction is a branch of its own, and the switch has to take TMSUSPEND.
+class Savepoints {
+ public:
+  virtual ~Savepoints() = default;
+  // Why the active branch could not commit as it stands, as far as can be told without a round trip.
+  virtual std::string pending_error() = 0;
+  // For the child at that depth. A rollback releases the savepoint as well, and may cure a pending error.
+  virtual void savepoint(Savepoint action, std::size_t depth) = 0;
+};
+
+// Without this, a branch that xa_recover no longer lists is taken to have followed the decision.
+class Fencing {
+ public:
+  virtual ~Fencing() = default;
+  // Identifies the branch that was prepared last. It is logged with the decision, for the methods below.
+  virtual std::string prepare_token() const = 0;
+  // Makes the connection that prepared a branch let go of it. False if that takes longer.
+  virtual bool evict_owner(std::string_view /*prepare_token*/) { return true; }
+  // Throws with XA_RETRY if the branch turns out to be prepared still.
+  virtual Fate fate(const Xid& xid, std::string_view prepare_token) = 0;
+};
+
+// Without this, only a timeout ends a deadlock that runs through the resource.
+class LockWaits {
+ public:
+  virtual ~LockWaits() = default;
+  // The server's number for this connection. Zero if it is not known.
+  virtual std::uint64_t session() = 0;
+  // Of the whole server. It is called outside a branch.
+  virtual std::vector<LockWait> lock_waits() = 0;
+};
+
+// Without this, `flextx doctor` tries only xa_open and xa_recover.
+class Checks {
+ public:
+  virtual ~Checks() = default;
+  // Needs no xa_open.
+  virtual std::vector<Finding> diagnose() = 0;
+};
+
+// SQL, and flextx's own tables. execute(), steps that commit early, the logical log and the table log need
+// it. A connection has it exactly if its driver names a family of SQL.
+class SqlDatabase {
+ public:
+  virtual ~SqlDatabase() = default;
+  // Throws with XAER_INVAL if the statement was refused before it ran, and with XA_RBINTEGRITY if a server
+  // failed it for the data that it met. After a conflict, the code is one for which is_conflict() holds.
+  virtual Result execute(std::string_view sql, const Parameters& parameters) = 0;
+  // Before xa_start. The branch will run nothing but these and its marker, and will not be asked to prepare.
+  virtual void foresee(std::span<const std::string_view> /*statements*/) {}
+  // Whether the application has a transaction of its own open, and has not been told that it is lost.
+  // It matters only where a connection can be lost.
+  virtual bool has_local_work() { return false; }
+
+  virtual Markers& markers() = 0;
+  virtual LogTables& log_tables() = 0;
+  // The statements that create flextx's tables, other than the log's.
+  virtual std::vector<std::string> schema() const = 0;
+};
+
+// Null for each that the resource lacks.
+struct Capabilities {
+  Cancel* cancel = nullptr;
+  Savepoints* savepoints = nullptr;
+  Fencing* fencing = nullptr;
+  LockWaits* lock_waits = nullptr;
+  Checks* checks = nullptr;
+  SqlDatabase* database = nullptr;
+};
+
+// What an adapter adds to the switch, for one connection.
 class Extension {
  public:
   virtual ~Extension() = default;
 
+  // They live as long as this object.
+  virtual Capabilities capabilities() { return {}; }
   // Why the last XA call on this connection failed; empty if there is nothing to add to its code.
   virtual std::string error() const = 0;
-  // The client library's handle. It stays the same across reconnects.
-  virtual void* native() = 0;
-  // Throws with XAER_INVAL if the statement was refused before it ran, and with XA_RBINTEGRITY if a server
-  // failed it for the data that it met. After a conflict, the code is one for which is_conflict() holds.
-  virtual Result execute(std::string_view sql, const Parameters& parameters) = 0;
-
-  // Before xa_start. The branch will run nothing but these and its marker, and will not be asked to prepare.
-  virtual void foresee(std::span<const std::string_view> /*statements*/) {}
-
-  virtual Markers& markers() = 0;
-  virtual LogTables& log_tables() = 0;
-  // Whether the application has a transaction of its own open, and has not been told that it is lost.
-  virtual bool has_local_work() = 0;
-
+  // The client library's handle, if there is one. It stays the same across reconnects.
+  virtual void* native() { return nullptr; }
   // Of the active branch.
-  virtual Role role() = 0;
-  // Why its work could not commit as it stands, as far as can be told without a round trip. Else nothing.
-  virtual std::string pending_error() = 0;
-  // For the child at that depth. A rollback releases it as well, and may cure a pending error.
-  virtual void savepoint(Savepoint action, std::size_t depth) = 0;
-  // Ends the active branch from another thread, so that nothing sent afterwards can commit. What is returned,
-  // if anything, does the part that has to wait for the server, and may outlive this object.
-  virtual std::function<void()> interrupt() = 0;
-  // Only the first part of that. It may overlap with a reconnection as well.
-  virtual void sever() { interrupt(); }
-
-  // The server's number for this connection. Zero if there is no server.
-  virtual std::uint64_t session() { return 0; }
-  // Outside a branch. Of the whole server.
-  virtual std::vector<LockWait> lock_waits() { return {}; }
-
-  virtual Affinity affinity() const = 0;
-  // Identifies the branch that was prepared last. It is logged with the decision, for evict_owner() and
-  // fate().
-  virtual std::string prepare_token() const = 0;
-  // Makes the connection that prepared a branch let go of it. False if that takes longer.
-  virtual bool evict_owner(std::string_view prepare_token) = 0;
-  // Throws with XA_RETRY if the branch turns out to be prepared still.
-  virtual Fate fate(const Xid& xid, std::string_view prepare_token) = 0;
-
-  // Needs no xa_open.
-  virtual std::vector<Finding> diagnose() = 0;
-  // The statements that create flextx's tables.
-  virtual std::vector<std::string> schema() const = 0;
+  virtual Role role() { return Role::writer; }
+  virtual Affinity affinity() const { return Affinity::none; }
 };
 
 // A connection that any thread may use, one at a time, by passing `rmid` to the switch.
@@ -149,7 +195,7 @@ struct Driver {
   const xa_switch_t* entries = nullptr;
   // Checks the URL and does no I/O; xa_open connects. Empty for a foreign switch.
   std::function<Connection(const std::string& url, const Limits& limits)> reserve;
-  std::optional<sql::Dialect::Family> family;
+  std::optional<sql::Dialect::Family> family;  // none if the resource takes no SQL
   Traits traits;
 };
 

@@ -14,7 +14,7 @@ namespace flextx::rm {
 struct Adapter {
   std::string_view name;
   long flags;
-  sql::Dialect::Family family;
+  std::optional<sql::Dialect::Family> family;  // none if the resource takes no SQL
   xa::Traits traits;
   // Checks the URL and does no I/O.
   std::unique_ptr<Session> (*make_session)(const std::string& url, const xa::Limits& limits);
@@ -35,6 +35,15 @@ void* native_handle(const Adapter& adapter, int rmid) noexcept;
 
 xa::Connection reserve(const Adapter& adapter, const std::string& url, const xa::Limits& limits,
                        const NoticeHandler& on_notice = {});
+
+// For flextx's own manager. `entries` is what make_switch() has made of the adapter.
+inline xa::Driver make_driver(const Adapter& adapter, const xa_switch_t& entries,
+                              const NoticeHandler& on_notice = {}) {
+  const auto connect = [&adapter, on_notice](const std::string& url, const xa::Limits& limits) {
+    return reserve(adapter, url, limits, on_notice);
+  };
+  return {&entries, connect, adapter.family, adapter.traits};
+}
 
 template <const Adapter& adapter, Entry entry>
 int entry_point(XID* xid, int rmid, long flags) {

@@ -2,27 +2,20 @@
 
 #include <boost/crc.hpp>
 
-#include "rm_adapters/common/session.hpp"
+#include "rm_adapters/common/sql_session.hpp"
 
 namespace flextx::rm {
 namespace {
 
-using Family = OwnTable::Family;
-
 std::string where_id_is(const std::string& key) { return " WHERE id = " + OwnTable::key(key); }
-
-// MariaDB reserves the word under sql_mode = ORACLE.
-std::string body_column(Family family) { return family == Family::mysql ? "`body`" : "body"; }
 
 }  // namespace
 
-LogTables::LogTables(Session& database, Family family)
+LogTables::LogTables(SqlSession& database)
     : database_(database),
-      family_(family),
-      log_(database, family, "flextx_log",
-           body_column(family) + " BYTES NOT NULL, looks BIGINT NOT NULL DEFAULT 0"),
-      runs_(database, family, "flextx_runs",
-            "seized INTEGER NOT NULL DEFAULT 0, looks BIGINT NOT NULL DEFAULT 0") {}
+      body_(database.table_sql.body_column),
+      log_(database, "flextx_log", body_ + " BYTES NOT NULL, looks BIGINT NOT NULL DEFAULT 0"),
+      runs_(database, "flextx_runs", "seized INTEGER NOT NULL DEFAULT 0, looks BIGINT NOT NULL DEFAULT 0") {}
 
 std::int64_t LogTables::lock_of(const std::string& run) {
   boost::crc_optimal<64, 0x42F0'E1EB'A9EA'3693> crc64;
@@ -36,8 +29,8 @@ void LogTables::require() {
 }
 
 std::vector<LogTables::Record> LogTables::list(const std::string& prefix, std::size_t limit) {
-  Reply found = database_.ask("SELECT id, " + log_.as_hex(body_column(family_)) + " FROM " + log_.name() +
-                              " WHERE " + OwnTable::has_prefix(prefix) + " ORDER BY id" +
+  Reply found = database_.ask("SELECT id, " + log_.as_hex(body_) + " FROM " + log_.name() + " WHERE " +
+                              OwnTable::has_prefix(prefix) + " ORDER BY id" +
                               (limit == no_limit ? OwnTable::all_rows : " LIMIT " + std::to_string(limit)));
   std::vector<Record> records;
   records.reserve(found.rows.size());
@@ -69,15 +62,15 @@ std::vector<LogTables::Run> LogTables::runs(const std::string& prefix) {
 std::optional<std::string> LogTables::lock(const std::string& key) {
   if (database_.ask("UPDATE " + log_.name() + " SET looks = looks + 1" + where_id_is(key)).count == 0)
     return std::nullopt;
-  const Reply found = database_.ask("SELECT " + log_.as_hex(body_column(family_)) + " FROM " + log_.name() +
-                                    where_id_is(key) + " LIMIT 1");
+  const Reply found =
+      database_.ask("SELECT " + log_.as_hex(body_) + " FROM " + log_.name() + where_id_is(key) + " LIMIT 1");
   return OwnTable::from_hex(only_value(found));
 }
 
 void LogTables::insert(std::span<const Record> records) {
   constexpr std::size_t longest_statement = std::size_t{1024} * 1024;  // unless one record is longer
   while (!records.empty()) {
-    std::string sql = "INSERT INTO " + log_.name() + " (id, " + body_column(family_) + ") VALUES ";
+    std::string sql = "INSERT INTO " + log_.name() + " (id, " + body_ + ") VALUES ";
     for (const char* start = "("; !records.empty() && sql.size() < longest_statement; start = ", (") {
       sql += start + OwnTable::key(records.front().key) + ", " + log_.bytes(records.front().body) + ")";
       records = records.subspan(1);
@@ -89,16 +82,16 @@ void LogTables::insert(std::span<const Record> records) {
 // The shared lock on the run's row, or SQLite's one lock for writers, holds off fencing.
 void LogTables::add_as(const std::string& run, std::span<const Record> records) {
   const Record& first = records.front();
-  const Reply added = database_.ask("INSERT INTO " + log_.name() + " (id, " + body_column(family_) +
-                                    ") SELECT " + OwnTable::key(first.key) + ", " + log_.bytes(first.body) +
-                                    " FROM " + runs_.name() + where_id_is(run) + " AND seized = 0" +
-                                    (family_ == Family::mysql ? " LOCK IN SHARE MODE" : ""));
+  const Reply added =
+      database_.ask("INSERT INTO " + log_.name() + " (id, " + body_ + ") SELECT " + OwnTable::key(first.key) +
+                    ", " + log_.bytes(first.body) + " FROM " + runs_.name() + where_id_is(run) +
+                    " AND seized = 0" + database_.table_sql.share_lock);
   if (added.count != 1) throw xa::Failure(xa::Code::rm_error, fenced_run);
   insert(records.subspan(1));
 }
 
 void LogTables::update(const Record& record) {
-  database_.ask("UPDATE " + log_.name() + " SET " + body_column(family_) + " = " + log_.bytes(record.body) +
+  database_.ask("UPDATE " + log_.name() + " SET " + body_ + " = " + log_.bytes(record.body) +
                 where_id_is(record.key));
 }
 

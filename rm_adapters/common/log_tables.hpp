@@ -15,7 +15,7 @@ namespace flextx::rm {
 // been fenced is never held again.
 class LogTables : public xa::LogTables {
  public:
-  LogTables(Session& database, OwnTable::Family family);
+  explicit LogTables(SqlSession& database);
 
   // When the connection has ended.
   virtual void forget_connection() { held_.clear(); }
@@ -52,15 +52,15 @@ class LogTables : public xa::LogTables {
   // For an engine on which add_as() does not lock the run's row.
   virtual void await_additions(std::int64_t /*lock*/) {}
 
-  Session& database() const { return database_; }
+  SqlSession& database() const { return database_; }
   OwnTable& log() { return log_; }
 
  private:
   std::vector<bool> look_at(std::span<const std::int64_t> locks);
   void insert(std::span<const Record> records);
 
-  Session& database_;
-  const OwnTable::Family family_;
+  SqlSession& database_;
+  const std::string body_;  // the name of that column
   OwnTable log_;
   OwnTable runs_;
   std::string held_;

@@ -3,39 +3,63 @@
 #include <span>
 #include <string>
 #include <string_view>
-#include <utility>
-
-#include "sql/placeholders.hpp"
+#include <vector>
 
 namespace flextx::rm {
 
-class Session;
+class OwnTable;
+class SqlSession;
 struct Reply;
-
-// On PostgreSQL the application may have switched to a role that has no rights on flextx's tables. This runs
-// the statements as the role with which the session began, and then switches back. The reply has their rows.
-std::string as_initial_role(const std::string& sql);
 
 // Throws unless the reply is a single value.
 const std::string& only_value(const Reply& reply);
+
+// What differs between engines in the statements on flextx's tables. Each adapter supplies its own.
+class TableSql {
+ public:
+  virtual ~TableSql() = default;
+
+  // A column of bytes as hexadecimal digits.
+  virtual std::string as_hex(const std::string& column) const { return "HEX(" + column + ")"; }
+  // Makes a statement independent of any role that the application has switched to.
+  virtual std::string with_own_rights(const std::string& sql) const { return sql; }
+  // Throws unless the table can roll back.
+  virtual void require_transactional(OwnTable& /*table*/) const {}
+  // `into` is the rest of an INSERT, which is to do nothing if the key is there.
+  virtual std::string insertion_unless_present(const std::string& into) const {
+    return "INSERT" + into + " ON CONFLICT DO NOTHING";
+  }
+  virtual std::string deletion(const std::string& table, const std::vector<std::string>& key_literals) const;
+  // Runs a deletion outside a branch, so that it gets in the way of no transaction that adds other rows.
+  virtual void run_deletion(SqlSession& database, const std::string& deletion) const;
+
+  const char* key_type = "TEXT";
+  const char* bytes_type = "BLOB";
+  const char* table_options = "";
+  const char* body_column = "body";
+  const char* bytes_quote = "X'";  // before the digits of a literal
+  const char* share_lock = "";     // after a query whose rows must stay as they are
+  // What follows FROM in a query for a table's name. Null if SqlSession::locate() asks the catalog itself.
+  const char* catalog = nullptr;
+  bool counts_by_returning = false;  // since with_own_rights() hides the count of rows
+  bool binds_ahead = true;           // SqlSession::send_ahead() takes parameters
+};
 
 // One of the flextx_* tables, as one connection finds it, and the pieces of SQL that all of them need. Its
 // primary key is `id`. Methods throw xa::Failure.
 class OwnTable {
  public:
-  using Family = sql::Dialect::Family;
-
   // In `columns`, BYTES stands for the engine's type.
-  OwnTable(Session& database, Family family, const char* name, std::string columns)
-      : database_(database), family_(family), bare_name_(name), columns_(std::move(columns)) {}
+  OwnTable(SqlSession& database, const char* name, std::string columns);
 
+  const std::string& bare_name() const { return bare_name_; }
   std::string definition() const { return definition_as(bare_name_); }
   // In full, whatever the session has been set to.
   const std::string& name();
   // Whether name() can answer without a query.
-  bool is_located() const { return family_ != Family::postgres || !name_.empty(); }
+  bool is_located() const { return engine_.catalog != nullptr || !name_.empty(); }
 
-  // These two are for outside a branch. A table that is there and cannot be read is an error.
+  // exists() and require() are for outside a branch. A table that is there and cannot be read is an error.
   bool exists();
   void require();
 
@@ -47,7 +71,7 @@ class OwnTable {
   static std::string key(std::string_view text);
   std::string bytes(std::string_view content) const;
   // A column of bytes, in the form that from_hex() takes.
-  std::string as_hex(const std::string& column) const;
+  std::string as_hex(const std::string& column) const { return engine_.as_hex(column); }
   static std::string from_hex(const std::string& hex);
   static std::string has_prefix(const std::string& prefix);
   // Ends each query, or MySQL's sql_select_limit would cut it short.
@@ -58,10 +82,9 @@ class OwnTable {
   std::string definition_as(const std::string& table) const;
   bool is_in_catalog();
   void create();
-  void require_innodb();
 
-  Session& database_;
-  const Family family_;
+  SqlSession& database_;
+  const TableSql& engine_;
   const std::string bare_name_;
   const std::string columns_;
   std::string name_;

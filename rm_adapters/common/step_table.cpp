@@ -1,11 +1,9 @@
 #include "rm_adapters/common/step_table.hpp"
 
-#include "rm_adapters/common/session.hpp"
+#include "rm_adapters/common/sql_session.hpp"
 
 namespace flextx::rm {
 namespace {
-
-using Family = OwnTable::Family;
 
 Parameters row(const std::string& key, std::string_view results) {
   const auto* const bytes = reinterpret_cast<const std::byte*>(results.data());
@@ -14,10 +12,10 @@ Parameters row(const std::string& key, std::string_view results) {
 
 }  // namespace
 
-StepTable::StepTable(Session& database, Family family)
+StepTable::StepTable(SqlSession& database)
     : database_(database),
-      family_(family),
-      table_(database, family, "flextx_steps", "results BYTES NOT NULL, looks INTEGER NOT NULL DEFAULT 0") {}
+      engine_(database.table_sql),
+      table_(database, "flextx_steps", "results BYTES NOT NULL, looks INTEGER NOT NULL DEFAULT 0") {}
 
 std::vector<std::string> StepTable::list(const std::string& prefix) {
   std::vector<std::string> keys;
@@ -28,30 +26,16 @@ std::vector<std::string> StepTable::list(const std::string& prefix) {
   return keys;
 }
 
-bool StepTable::logs_statements() {
-  return require_boolean(
-      only_value(database_.ask("SELECT @@log_bin AND @@binlog_format = 'STATEMENT' LIMIT 1")));
-}
-
-// At a higher level, InnoDB would lock the gaps between the rows, where running steps add theirs, and
-// PostgreSQL could fail those steps. But a binary log of statements refuses writes at this one.
-void StepTable::erase(std::span<const std::string> keys) {
-  const std::string read_committed = "SET TRANSACTION ISOLATION LEVEL READ COMMITTED";
-  const std::string deletion = table_.deletion(keys);
-  if (family_ == Family::mysql && !logs_statements()) database_.ask(read_committed);
-  database_.ask(family_ == Family::postgres ? read_committed + "; " + as_initial_role(deletion) : deletion);
-}
-
 std::string StepTable::insertion(const std::string& key, const std::string& results) {
-  const std::string rest = " INTO " + table_.name() + " (id, results) VALUES (" + key + ", " + results + ")";
-  return family_ == Family::mysql ? "INSERT IGNORE" + rest : "INSERT" + rest + " ON CONFLICT DO NOTHING";
+  return engine_.insertion_unless_present(" INTO " + table_.name() + " (id, results) VALUES (" + key + ", " +
+                                          results + ")");
 }
 
 void StepTable::expect(const std::string& key, std::string_view results) {
   // After a query for the table's name, the step could no longer set its isolation level.
   if (!table_.is_located()) return;
   expected_results_ = results;
-  if (family_ == Family::mysql) {
+  if (!engine_.binds_ahead) {
     database_.send_ahead(insertion(OwnTable::key(key), table_.bytes(results)), {});
   } else {
     database_.send_ahead(insertion(":id", ":results"), row(key, results));
@@ -65,7 +49,7 @@ bool StepTable::add(const std::string& key, std::string_view results) {
     return added ? "UPDATE " + table_.name() + " SET results = " + bytes + " WHERE id = " + id
                  : insertion(id, bytes);
   };
-  if (family_ == Family::postgres)
+  if (engine_.counts_by_returning)
     return !table_.ask(statement(OwnTable::key(key), table_.bytes(results)) + " RETURNING 1").rows.empty();
   // Under EMPTY_STRING_IS_NULL, MariaDB takes an empty parameter for NULL.
   return database_.execute(statement(":id", results.empty() ? "X''" : ":results"), row(key, results))

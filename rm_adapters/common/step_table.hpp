@@ -8,13 +8,15 @@ namespace flextx::rm {
 // Markers in SQL, for all three engines.
 class StepTable : public xa::Markers {
  public:
-  StepTable(Session& database, OwnTable::Family family);
+  explicit StepTable(SqlSession& database);
 
   std::string definition() const { return table_.definition(); }
 
   void require_table() override { table_.require(); }
   std::vector<std::string> list(const std::string& prefix) override;
-  void erase(std::span<const std::string> keys) override;
+  void erase(std::span<const std::string> keys) override {
+    engine_.run_deletion(database_, table_.deletion(keys));
+  }
   void expect(const std::string& key, std::string_view results) override;
   bool add(const std::string& key, std::string_view results) override;
   std::string confirm(const std::string& key) override;
@@ -22,10 +24,9 @@ class StepTable : public xa::Markers {
 
  private:
   std::string insertion(const std::string& key, const std::string& results);
-  bool logs_statements();
 
-  Session& database_;
-  const OwnTable::Family family_;
+  SqlSession& database_;
+  const TableSql& engine_;
   OwnTable table_;
   std::string expected_results_;
 };

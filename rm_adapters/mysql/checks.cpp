@@ -7,7 +7,7 @@
 
 #include "base/names.hpp"
 #include "rm_adapters/common/number.hpp"
-#include "rm_adapters/common/session.hpp"
+#include "rm_adapters/common/sql_session.hpp"
 
 namespace flextx::rm::mysql {
 namespace {

@@ -4,7 +4,7 @@
 #include <optional>
 #include <vector>
 
-#include "rm_adapters/common/session.hpp"
+#include "rm_adapters/common/sql_session.hpp"
 #include "rm_adapters/mysql/connection.hpp"
 
 namespace flextx::rm::mysql {

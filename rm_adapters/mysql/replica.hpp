@@ -3,7 +3,7 @@
 #include <string>
 
 #include "rm_adapters/common/findings.hpp"
-#include "rm_adapters/common/session.hpp"
+#include "rm_adapters/common/sql_session.hpp"
 #include "rm_adapters/mysql/connection.hpp"
 
 namespace flextx::rm::mysql {

@@ -13,10 +13,10 @@
 #include "rm_adapters/mysql/connection.hpp"
 #include "rm_adapters/mysql/detached.hpp"
 #include "rm_adapters/mysql/lock_timeouts.hpp"
-#include "rm_adapters/mysql/log_tables.hpp"
 #include "rm_adapters/mysql/replica.hpp"
 #include "rm_adapters/mysql/sql_text.hpp"
 #include "rm_adapters/mysql/statement.hpp"
+#include "rm_adapters/mysql/tables.hpp"
 
 namespace flextx::rm::mysql {
 namespace {
@@ -32,10 +32,10 @@ ConnectionId owner_in(std::string_view prepare_token) {
   return {fields.u64(), fields.u64(), fields.u64(), fields.done() ? 0 : fields.u64()};
 }
 
-class MysqlSession final : public Session {
+class MysqlSession final : public SqlSession, public xa::LockWaits {
  public:
   MysqlSession(const std::string& url, const xa::Limits& limits)
-      : Session(sql::Dialect::Family::mysql), connection_(url, limits) {}
+      : SqlSession(engine_table_sql()), connection_(url, limits) {}
 
   void connect() override;
   void disconnect() noexcept override {

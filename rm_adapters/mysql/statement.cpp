@@ -7,7 +7,7 @@
 #include <memory>
 
 #include "rm_adapters/common/number.hpp"
-#include "rm_adapters/common/session.hpp"
+#include "rm_adapters/common/sql_session.hpp"
 #include "rm_adapters/common/statement_checks.hpp"
 #include "rm_adapters/mysql/bindings.hpp"
 #include "rm_adapters/mysql/columns.hpp"

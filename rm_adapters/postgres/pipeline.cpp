@@ -2,7 +2,7 @@
 
 #include <array>
 
-#include "rm_adapters/common/session.hpp"
+#include "rm_adapters/common/sql_session.hpp"
 
 namespace flextx::rm::postgres {
 

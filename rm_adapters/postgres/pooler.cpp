@@ -1,6 +1,6 @@
 #include "rm_adapters/postgres/pooler.hpp"
 
-#include "rm_adapters/common/session.hpp"
+#include "rm_adapters/common/sql_session.hpp"
 
 namespace flextx::rm::postgres {
 namespace {

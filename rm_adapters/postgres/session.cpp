@@ -9,11 +9,11 @@
 #include "rm_adapters/postgres/checks.hpp"
 #include "rm_adapters/postgres/connection.hpp"
 #include "rm_adapters/postgres/gid.hpp"
-#include "rm_adapters/postgres/log_tables.hpp"
 #include "rm_adapters/postgres/pooler.hpp"
 #include "rm_adapters/postgres/prepared.hpp"
 #include "rm_adapters/postgres/standby.hpp"
 #include "rm_adapters/postgres/statement.hpp"
+#include "rm_adapters/postgres/tables.hpp"
 
 namespace flextx::rm::postgres {
 namespace {
@@ -33,10 +33,10 @@ bool may_switch_role(const sql::Placeholders& statement) {
   return statement.has_word(1, {"role"}) || statement.has_word(2, {"role"});
 }
 
-class PostgresSession final : public Session {
+class PostgresSession final : public SqlSession, public xa::LockWaits {
  public:
   PostgresSession(const std::string& url, const xa::Limits& limits)
-      : Session(sql::Dialect::Family::postgres), connection_(url, limits) {
+      : SqlSession(engine_table_sql()), connection_(url, limits) {
     if (limits.checks_at_once) opening_.push_back("SET CONSTRAINTS ALL IMMEDIATE");
   }
 
@@ -91,7 +91,6 @@ class PostgresSession final : public Session {
     return base::Encoder().counted(cluster_).counted(prepared_txid_).take();
   }
   // A prepared transaction belongs to no connection.
-  bool evict_owner(std::string_view /*prepare_token*/) override { return true; }
   xa::Fate fate(const xa::Xid& xid, std::string_view prepare_token) override;
   Findings diagnose() override;
 

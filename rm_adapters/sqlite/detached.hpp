@@ -3,7 +3,7 @@
 #include <string>
 #include <vector>
 
-#include "rm_adapters/common/session.hpp"
+#include "rm_adapters/common/sql_session.hpp"
 #include "rm_adapters/sqlite/marker.hpp"
 #include "rm_adapters/sqlite/redo_file.hpp"
 

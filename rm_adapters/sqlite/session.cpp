@@ -9,8 +9,8 @@
 #include "rm_adapters/sqlite/checks.hpp"
 #include "rm_adapters/sqlite/detached.hpp"
 #include "rm_adapters/sqlite/guard.hpp"
-#include "rm_adapters/sqlite/log_tables.hpp"
 #include "rm_adapters/sqlite/marker.hpp"
+#include "rm_adapters/sqlite/tables.hpp"
 #include "sql/scanner.hpp"
 
 namespace flextx::rm::sqlite {
@@ -44,10 +44,10 @@ void for_each_open_statement(const Database& database, Visit visit) {
 // SQLite lists an open blob as a statement. To reset that would free memory that the blob still uses.
 bool is_blob(sqlite3_stmt* statement) { return sqlite3_sql(statement) == nullptr; }
 
-class SqliteSession final : public Session {
+class SqliteSession final : public SqlSession {
  public:
   SqliteSession(const std::string& url, const xa::Limits& limits)
-      : Session(sql::Dialect::Family::sqlite), address_(url), limits_(limits) {}
+      : SqlSession(engine_table_sql()), address_(url), limits_(limits) {}
 
   void connect() override;
   // There is nothing to lose but the branch, and the handle stays as it is.
@@ -74,8 +74,6 @@ class SqliteSession final : public Session {
                   "SQLite keeps a redo record of its own, and has no use for the logical log");
   }
   xa::LogTables& log_tables() override { return log_tables_; }
-  // Its connection cannot be lost.
-  bool has_local_work() override { return false; }
   xa::Role role() override { return has_written() ? xa::Role::writer : xa::Role::reader; }
   std::string pending_error() override;
   void savepoint(xa::Savepoint action, std::size_t depth) override;
@@ -84,7 +82,6 @@ class SqliteSession final : public Session {
   std::string prepare_token() const override {
     return base::Encoder().u64(static_cast<std::uint64_t>(marker_.serial)).u32(marker_.origin).take();
   }
-  bool evict_owner(std::string_view /*prepare_token*/) override { return true; }
   xa::Fate fate(const xa::Xid& xid, std::string_view prepare_token) override {
     base::Decoder in(prepare_token);
     return detached().fate(xid, {.serial = static_cast<std::int64_t>(in.u64()), .origin = in.u32()});
@@ -93,7 +90,7 @@ class SqliteSession final : public Session {
     return std::filesystem::exists(address_.path) ? inspect(open()->database)
                                                   : inspect_missing(address_.path);
   }
-  std::vector<std::string> schema() const override { return {marker_ddl, Session::schema().front()}; }
+  std::vector<std::string> schema() const override { return {marker_ddl, SqlSession::schema().front()}; }
 
  private:
   const Database& database() const { return connection_->database; }

@@ -24,9 +24,9 @@ std::string prepare_through(tm::RmConnection& connection, const xa::Xid& xid, st
     if (call == xa::Call::commit && !then_commit) break;
     connection.submit(call, xid);
     if (connection.complete() != xa::Code::ok) throw std::runtime_error(connection.error());
-    if (call == xa::Call::start) connection.extension()->execute(note_sql(id), {});
+    if (call == xa::Call::start) connection.database().execute(note_sql(id), {});
   }
-  return connection.extension()->prepare_token();
+  return connection.capabilities().fencing->prepare_token();
 }
 
 // Each needs a connection of its own. The adapter's would scan the growing backlog every time it connected.

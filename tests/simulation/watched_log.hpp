@@ -17,7 +17,7 @@ class WatchedLog final : public Log {
     return Log::force(run, commit_record);
   }
 
-  void attach(const tm::Uuid& run, const tm::CommitRecord& commit_record, xa::Extension& branch) override {
+  void attach(const tm::Uuid& run, const tm::CommitRecord& commit_record, xa::SqlDatabase& branch) override {
     env_.count(Event::last_participant);
     invariants_.attached({run, commit_record.sequence}, Log::host());
     Log::attach(run, commit_record, branch);

@@ -49,15 +49,16 @@ void keep_only_waiters(WaitsSnapshot& snapshot) {
 
 bool Watch::add(const TransactionId& id, std::span<const std::shared_ptr<RmConnection>> connections,
                 AbortVictim abort_victim) {
-  const auto has_session = [](const auto& connection) {
-    return connection->extension() != nullptr && connection->extension()->session() != 0;
+  const auto session_of = [](const auto& connection) {
+    xa::LockWaits* const server = connection->capabilities().lock_waits;
+    return server != nullptr ? server->session() : 0;
   };
-  if (std::ranges::count_if(connections, has_session) < 2) return false;
+  if (std::ranges::count_if(connections, session_of) < 2) return false;
   Entry entry{with_.clock.now(), {}, std::move(abort_victim)};
   entry.sessions.reserve(connections.size());
   for (const auto& connection : connections) {
-    if (has_session(connection))
-      entry.sessions.push_back({connection->name(), connection->extension()->session()});
+    if (const std::uint64_t session = session_of(connection))
+      entry.sessions.push_back({connection->name(), session});
   }
   std::unique_lock lock(mutex_);
   entries_.insert_or_assign(id, std::move(entry));
@@ -124,8 +125,10 @@ WaitsSnapshot Watch::take_snapshot() {
 void Watch::add_waits(WaitsSnapshot& snapshot, const std::string& resource) try {
   const std::shared_ptr<RmConnection> connection =
       with_.resources.find(resource)->borrow(Resource::Pool::coordinator);
+  xa::LockWaits* const server = connection->capabilities().lock_waits;
+  if (server == nullptr) return;
   with_.resources.within_server_wait(*connection, [&] {
-    for (auto& [waiter, holder, identity] : connection->extension()->lock_waits())
+    for (auto& [waiter, holder, identity] : server->lock_waits())
       snapshot.waits.insert({{resource, waiter}, holder, std::move(identity)});
   });
 } catch (const std::runtime_error&) {  // Ignored: there, the lock timeout has to do. The doctor tells why.

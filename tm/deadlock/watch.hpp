@@ -18,8 +18,8 @@ class Watch {
  public:
   using AbortVictim = std::function<void(const std::string& cycle)>;
 
-  // MariaDB refreshes its list of transactions only after 100 ms without a reader, so all processes look at
-  // the same multiples of this on the clock.
+  // A server may refresh its list of transactions only after 100 ms without a reader, so all processes look
+  // at the same multiples of this on the clock.
   static constexpr base::Duration interval{250};
 
   struct Surroundings {

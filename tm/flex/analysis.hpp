@@ -19,6 +19,9 @@ struct Question {
   std::optional<std::set<Node>> failing;
   // Whether a resource has one writer at a time, if that is known.
   std::function<std::optional<bool>(const std::string& resource)> has_one_writer;
+  // The words of a warning about a resource that has one writer at a time, and about one that may have.
+  std::string if_one_writer = "the resource has one writer at a time";
+  std::string if_not_known = "it will if the resource has one writer at a time";
 };
 
 // As in the Flex paper, a `when` is taken to hold, unless it has no names and does not.

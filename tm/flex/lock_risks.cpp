@@ -27,14 +27,15 @@ std::set<std::string> tables_in(const StepBody& work) {
 }
 
 // Empty if the two seem to have no lock in common.
-std::string common_lock(const StepDefinition& a, const StepDefinition& b, std::optional<bool> one_writer) {
-  if (one_writer.value_or(false)) return "SQLite has one writer at a time";
+std::string common_lock(const StepDefinition& a, const StepDefinition& b, std::optional<bool> one_writer,
+                        const Question& question) {
+  if (one_writer.value_or(false)) return question.if_one_writer;
   if (a.run.code || b.run.code) return "their code may touch the same rows";
   const std::set<std::string> tables = tables_in(a.run);
   for (const std::string& table : tables_in(b.run)) {
     if (tables.contains(table)) return "both use the table " + table;
   }
-  return one_writer ? "" : "it will if that is an SQLite file";
+  return one_writer ? "" : question.if_not_known;
 }
 
 }  // namespace
@@ -52,7 +53,8 @@ LockRisks::LockRisks(const Program& program, const Question& question) : program
         if (!program.steps[holder].held) break;
         if (waiter == holder) continue;
         if (pairs_.size() == most_pairs || budget-- == 0) return;
-        std::string cause = common_lock(program.written(holder), program.written(waiter), one_writer);
+        std::string cause =
+            common_lock(program.written(holder), program.written(waiter), one_writer, question);
         if (!cause.empty()) pairs_.push_back({holder, waiter, std::move(cause)});
       }
     }

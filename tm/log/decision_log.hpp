@@ -56,7 +56,7 @@ class DecisionLog {
   // Never throws. Concurrent calls share a sync. A directory takes no more once a sync has failed.
   virtual Forced force(const Uuid& run, const CommitRecord& commit_record) = 0;
   // Instead of force(): adds the decision to a branch on the host, whose one-phase commit must come next.
-  virtual void attach(const Uuid& run, const CommitRecord& commit_record, xa::Extension& branch) = 0;
+  virtual void attach(const Uuid& run, const CommitRecord& commit_record, xa::SqlDatabase& branch) = 0;
   // After either has gone unanswered: makes the outcome final, and tells it. Unknown if only the recovery of
   // a dead run can.
   virtual Durability settle(const TransactionId& transaction) = 0;

@@ -36,7 +36,7 @@ class DirectoryLog : public DecisionLog {
   void begin_run() override;
   Forced force(const Uuid& run, const CommitRecord& commit_record) override;
   void attach(const Uuid& /*run*/, const CommitRecord& /*commit_record*/,
-              xa::Extension& /*branch*/) override {
+              xa::SqlDatabase& /*branch*/) override {
     throw std::logic_error("a log directory has no last participant");
   }
   Durability settle(const TransactionId& transaction) override {

@@ -31,7 +31,7 @@ class LivenessLock {
   bool resign();
 
  private:
-  xa::LogTables& tables() const { return connection_->extension()->log_tables(); }
+  xa::LogTables& tables() const { return connection_->database().log_tables(); }
   bool is_enrolled();
   void renew();
   bool resume();

@@ -21,8 +21,8 @@ auto LogDatabase::ask(Query query) try {
   const std::shared_ptr<RmConnection> connection = borrow();
   connection->refresh();
   connection->open();
-  connection->extension()->log_tables().require_primary();
-  return query(connection->extension()->log_tables());
+  connection->database().log_tables().require_primary();
+  return query(connection->database().log_tables());
 } catch (const xa::Failure& failure) {
   throw std::runtime_error(explain(failure));
 }

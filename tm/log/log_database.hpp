@@ -22,7 +22,7 @@ class LogDatabase {
     Change(LogDatabase& database, std::shared_ptr<RmConnection> connection)
         : connection_(std::move(connection)), branch_(*connection_, {database.nonce_, ++database.changes_}) {}
 
-    Tables* operator->() const { return &connection_->extension()->log_tables(); }
+    Tables* operator->() const { return &connection_->database().log_tables(); }
     Forced try_commit() { return branch_.try_commit(); }
     void commit() { branch_.commit(); }
 

@@ -106,7 +106,7 @@ Forced TableLog::force(const Uuid& run, const CommitRecord& commit_record) {
   return writer_.force(run, to_record(run, commit_record));
 }
 
-void TableLog::attach(const Uuid& run, const CommitRecord& commit_record, xa::Extension& branch) {
+void TableLog::attach(const Uuid& run, const CommitRecord& commit_record, xa::SqlDatabase& branch) {
   const Record record = to_record(run, commit_record);
   branch.log_tables().add_at_commit(database_.run_key(run), {&record, 1});
 }
@@ -207,7 +207,7 @@ void TableLog::sync() {
 
 // ----- Heuristic outcomes and notes
 
-// The first look takes no lock: for a missing row InnoDB would lock the gap in which others are adding
+// The first look takes no lock: for a missing row a server may lock the gap in which others are adding
 // theirs. Of two that find the same row missing, one fails to add it and tries again.
 bool TableLog::write(const Record& record, IfPresent if_present) {
   for (int attempt = 1;; ++attempt) {

@@ -39,7 +39,7 @@ class TableLog : public DecisionLog {
   void keep_alive() override;
   void require_run(const Uuid& run) override { liveness_lock_.require(run); }
   Forced force(const Uuid& run, const CommitRecord& commit_record) override;
-  void attach(const Uuid& run, const CommitRecord& commit_record, xa::Extension& branch) override;
+  void attach(const Uuid& run, const CommitRecord& commit_record, xa::SqlDatabase& branch) override;
   Durability settle(const TransactionId& transaction) override;
   // The plan's journal is written in the run's name.
   void require_sign_of_life() override {}

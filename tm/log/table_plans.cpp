@@ -108,7 +108,7 @@ class TablePlans::Rows final : public JournalMedium {
     store_.with_.liveness_lock.require(run_);
     Change change(database_);
     std::vector<Record> rows;
-    // In search of a row that is not there, InnoDB may lock the gap in which others are adding theirs.
+    // In search of a row that is not there, a server may lock the gap in which others are adding theirs.
     if (!may_exist_ || !change->lock(owner_.key)) rows.push_back(owner_);
     if (replaces) {
       if (may_exist_) change->erase_all(frames_);

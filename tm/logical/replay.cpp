@@ -22,7 +22,7 @@ class Attempts {
   }
 
  private:
-  xa::Extension& database() const { return *connection_.extension(); }
+  xa::SqlDatabase& database() const { return connection_.database(); }
 
   bool round() {
     LocalTransaction branch(connection_, with_.new_id());
@@ -72,7 +72,7 @@ std::string Replayer::marker(const TransactionId& id, const std::string& resourc
 }
 
 std::string Replayer::replay(RmConnection& connection, const TransactionId& id, std::string_view script) {
-  if (connection.extension() == nullptr)
+  if (connection.capabilities().database == nullptr)
     throw std::runtime_error("it has statements to replay, so it needs a url");
   if (!with_.resources.find(connection.name())->gate.is_next(id))
     throw xa::Failure(xa::Code::retry, "an earlier transaction has to commit there first");
@@ -94,7 +94,7 @@ void Replayer::add_run_marker(RmConnection& connection) {
   with_.resources.within_server_wait(connection, [&] {
     const std::string key = marker({with_.log.run()}, connection.name());
     LocalTransaction branch(connection, with_.new_id());
-    if (!connection.extension()->markers().add(key, "")) connection.extension()->markers().confirm(key);
+    if (!connection.database().markers().add(key, "")) connection.database().markers().confirm(key);
     branch.commit();
   });
   resource.has_run_marker = true;
@@ -155,7 +155,7 @@ void Replayer::erase_spent() {
 void Replayer::erase_retired(RmConnection& connection) {
   const std::string prefix = with_.marker_prefix + "replay/" + connection.name() + "/";
   std::map<Uuid, std::vector<std::string>> by_run;
-  for (std::string& key : connection.extension()->markers().list(prefix)) {
+  for (std::string& key : connection.database().markers().list(prefix)) {
     const auto id = parse_transaction_id(std::string_view(key).substr(prefix.size()));
     if (id && id->run != with_.log.run()) by_run[id->run].push_back(std::move(key));
   }

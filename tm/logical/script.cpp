@@ -65,7 +65,7 @@ Script::Script(std::string_view bytes) { codec::Reader::read_with_types(bytes, t
 
 std::string Script::encode() const { return codec::Writer()(time_taken_, statements_).take(); }
 
-Result Script::run(xa::Extension& database, base::Clock& clock, std::string_view sql,
+Result Script::run(xa::SqlDatabase& database, base::Clock& clock, std::string_view sql,
                    const Parameters& parameters) {
   const sql::Placeholders statement = sql::find_placeholders(sql, sql::Dialect::standard());
   // A deferred check waits for locks after the gate, where all are taken to be held.
@@ -82,7 +82,7 @@ Result Script::run(xa::Extension& database, base::Clock& clock, std::string_view
   return result;
 }
 
-void Script::set_isolation(xa::Extension& database) const {
+void Script::set_isolation(xa::SqlDatabase& database) const {
   for (const Statement& statement : statements_) {
     if (sql::sets_isolation(statement.sql)) database.execute(statement.sql, statement.parameters);
   }
@@ -97,7 +97,7 @@ void Script::savepoint(xa::Savepoint action, std::size_t depth) {
   size_ = savepoints_.back().size;
 }
 
-std::string Script::run_again(xa::Extension& database) const {
+std::string Script::run_again(xa::SqlDatabase& database) const {
   for (std::size_t i = 0; i < statements_.size(); ++i) {
     const auto& [sql, parameters, row_count] = statements_[i];
     const std::string subject = "statement " + std::to_string(i + 1);

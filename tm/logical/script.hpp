@@ -22,17 +22,18 @@ class Script {
   std::string encode() const;
 
   // Runs a statement, and adds it if it succeeds.
-  Result run(xa::Extension& database, base::Clock& clock, std::string_view sql, const Parameters& parameters);
+  Result run(xa::SqlDatabase& database, base::Clock& clock, std::string_view sql,
+             const Parameters& parameters);
   void savepoint(xa::Savepoint action, std::size_t depth);
   // Past that it keeps no more.
   bool is_too_long() const { return size_ > longest; }
   base::Duration time_taken() const { return time_taken_; }
 
   // Before anything else in a replay.
-  void set_isolation(xa::Extension& database) const;
+  void set_isolation(xa::SqlDatabase& database) const;
   // Says how the statements have gone differently this time, or nothing. Throws xa::Failure if another try
   // may help.
-  std::string run_again(xa::Extension& database) const;
+  std::string run_again(xa::SqlDatabase& database) const;
   // For whoever has to repair the data.
   std::string describe() const;
 

@@ -70,7 +70,7 @@ bool Attempt::close() {
   return transaction_.has_value();
 }
 
-xa::Extension& Attempt::database() const { return *connection_->extension(); }
+xa::SqlDatabase& Attempt::database() const { return connection_->database(); }
 
 Parameters Attempt::run(const flex::StepBody& work, const Parameters& scope) try {
   const auto set_rollback_only = [this](const std::string& reason) {

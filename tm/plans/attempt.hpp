@@ -60,7 +60,7 @@ class Attempt {
  private:
   void begin(bool uses_marker, const flex::StepBody* foreseen);
   Parameters run_statements(const std::vector<flex::Statement>& statements, const Parameters& scope);
-  xa::Extension& database() const;
+  xa::SqlDatabase& database() const;
   bool close();
 
   Coordinator& coordinator_;

@@ -101,7 +101,7 @@ bool Delivery::on_commit(Branch& branch, const Reply& reply) {
   const Code code = reply.code;
   const bool first_try = branch.state == State::prepared;
   if (code == Code::ok && first_try) return move_to(branch, State::finished);
-  // MariaDB can acknowledge a commit from a second connection without making it, so ask afterwards.
+  // A server may acknowledge a commit from a second connection without making it, so ask afterwards.
   if (code == Code::ok) return retry_as(branch, State::told);
   if (code == Code::unknown_xid)
     return move_to(branch, first_try && !reply.may_be_delivered ? State::missing : State::told);

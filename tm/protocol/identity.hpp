@@ -70,8 +70,8 @@ std::optional<BranchId> parse_key(std::string_view key);
 xa::Xid to_xid(const BranchId& id);
 // For a transaction on flextx's own tables. It is never prepared, so it need only be unique.
 xa::Xid own_xid(const TransactionId& id);
-// Empty for an XID that to_xid() did not make. Reads the data bytes only: MariaDB ignores the format when it
-// matches XIDs, and Berkeley DB forgets the format and both lengths.
+// Empty for an XID that to_xid() did not make. Reads the data bytes only: a resource may ignore the format
+// when it matches XIDs, or forget the format and both lengths.
 std::optional<BranchId> parse_xid(const xa::Xid& xid);
 
 }  // namespace flextx::tm

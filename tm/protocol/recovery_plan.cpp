@@ -32,7 +32,7 @@ class Planner {
     const std::optional<BranchId> id = parse_xid(xid);
     if (!id || id->manager != input_.manager) return;
     const bool configured = input_.scans.contains(resource_of(id->resource));
-    // Resources on one MariaDB server list each other's branches.
+    // Resources on one server may list each other's branches.
     if (configured && resource_of(id->resource) != scanned) return;
     if (!listed_.emplace(id->transaction, id->resource).second) return;
 

@@ -23,12 +23,12 @@ std::vector<Item> traces_in(Coordinator& coordinator, RmConnection& connection) 
   };
   connection.refresh();
   connection.open();
-  const auto other = TableLog::find_abandoned(connection.extension()->log_tables(), coordinator.name);
+  const auto other = TableLog::find_abandoned(connection.database().log_tables(), coordinator.name);
   if (other && *other != coordinator.log.id()) note("", "it holds another log, with unfinished work");
   if (coordinator.log.host().empty()) return found;
 
   const std::string own = coordinator.marker_key("");
-  for (const std::string& key : connection.extension()->markers().list(coordinator.name + "/")) {
+  for (const std::string& key : connection.database().markers().list(coordinator.name + "/")) {
     if (!key.starts_with(own))
       note(key, "the row " + key + " of flextx_steps shows unfinished work of another log");
   }

@@ -163,7 +163,7 @@ class Pass {
       try {
         // A resource may have been logical once, but a look at each is too dear for every pass.
         if (connection && connection->is_open() &&
-            (connection->is_logical() || (is_by_hand_ && connection->extension() != nullptr)))
+            (connection->is_logical() || (is_by_hand_ && connection->capabilities().database != nullptr)))
           coordinator_.replayer.erase_retired(*connection);
       } catch (const std::runtime_error&) {  // Ignored: the next pass tries again.
       }

@@ -107,7 +107,7 @@ std::pair<std::string, Answer> reply(const Peers& peers, IncomingCall incoming) 
   Coordinator& coordinator = transaction.coordinator();
   // A branch on a foreign switch cannot wait unprepared for some other thread.
   const bool is_tied = std::ranges::any_of(transaction.connections(),
-                                           [](const auto& connection) { return !connection->extension(); });
+                                           [](const auto& connection) { return connection->is_foreign(); });
   const bool votes =
       incoming.call.kind == Kind::last_call || is_tied || !transaction.rollback_reason().empty();
   const Answer answer = votes ? Subordinates::vote(transaction) : Answer{ReplyStatus::working};

@@ -7,7 +7,6 @@
 
 #include "tm/resources/gate.hpp"
 #include "tm/resources/rm_connection.hpp"
-#include "tm/resources/settings.hpp"
 
 namespace flextx::tm {
 

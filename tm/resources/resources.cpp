@@ -19,9 +19,10 @@ void Resources::within_server_wait(RmConnection& connection, const std::function
                                    base::Duration more) {
   connection.refresh();
   connection.open();
-  if (!connection.traits().has_server) return statements();
-  const base::Timers::Timer timer = timers_.set_timer(clock_.now() + server_wait_ + more,
-                                                      [&connection] { connection.extension()->sever(); });
+  xa::Cancel* const cancel = connection.capabilities().cancel;
+  if (!connection.traits().has_server || cancel == nullptr) return statements();
+  const base::Timers::Timer timer =
+      timers_.set_timer(clock_.now() + server_wait_ + more, [cancel] { cancel->sever(); });
   const std::shared_ptr<void> cancels(nullptr, [&](void*) { timers_.cancel_timer(timer); });
   statements();
 }
@@ -29,7 +30,7 @@ void Resources::within_server_wait(RmConnection& connection, const std::function
 void Resources::require_markers(RmConnection& connection) {
   Resource& resource = *find(connection.name());
   if (resource.has_markers) return;
-  within_server_wait(connection, [&] { connection.extension()->markers().require_table(); });
+  within_server_wait(connection, [&] { connection.database().markers().require_table(); });
   resource.has_markers = true;
 }
 
@@ -38,7 +39,7 @@ void Resources::erase_markers(const std::string& resource, std::span<const std::
   const std::shared_ptr<RmConnection> connection = find(resource)->borrow(Resource::Pool::coordinator);
   while (!keys.empty()) {
     const auto some = keys.first(std::min(keys.size(), keys_in_a_statement));
-    within_server_wait(*connection, [&] { connection->extension()->markers().erase(some); });
+    within_server_wait(*connection, [&] { connection->database().markers().erase(some); });
     keys = keys.subspan(some.size());
   }
 }

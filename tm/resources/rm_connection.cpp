@@ -4,12 +4,13 @@
 #include <mutex>
 #include <utility>
 
+#include "base/check.hpp"
 #include "base/process.hpp"
 
 namespace flextx::tm {
 namespace {
 
-// A foreign switch may count its users without a lock, as Berkeley DB's does, and flextx's own threads open
+// A foreign switch may count its users without a lock, and flextx's own threads open
 // and close it at moments that the application cannot know.
 std::unique_lock<std::mutex> take_turn(const xa::Driver& driver) {
   if (driver.reserve) return {};
@@ -31,9 +32,15 @@ using xa::Code;
 RmConnection::RmConnection(ResourceSettings settings, xa::Connection reserved)
     : settings_(std::move(settings)),
       extension_(std::move(reserved.extension)),
+      capabilities_(extension_ ? extension_->capabilities() : xa::Capabilities()),
       switch_(*settings_.driver.entries, reserved.rmid) {}
 
 RmConnection::~RmConnection() { hang_up(); }
+
+xa::SqlDatabase& RmConnection::database() const {
+  FLEXTX_CHECK(capabilities_.database != nullptr);
+  return *capabilities_.database;
+}
 
 std::string RmConnection::explain(const char* call, Code code) const {
   const std::string detail = extension_ ? extension_->error() : "";
@@ -77,8 +84,9 @@ void RmConnection::refresh() {
 }
 
 std::function<void()> RmConnection::interrupt() {
+  if (capabilities_.cancel == nullptr) return nullptr;  // XA has no way to end a branch from another thread
   was_interrupted_ = true;
-  return extension_->interrupt();
+  return capabilities_.cancel->interrupt();
 }
 
 std::vector<xa::Xid> RmConnection::scan() {

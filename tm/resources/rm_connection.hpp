@@ -6,10 +6,19 @@
 #include <optional>
 #include <string>
 
-#include "tm/resources/settings.hpp"
+#include "xa/extension.hpp"
 #include "xa/switch.hpp"
 
 namespace flextx::tm {
+
+struct ResourceSettings {
+  std::string name;
+  xa::Driver driver;
+  std::string open_info;  // may hold a password
+  std::string close_info;
+  bool is_logical = false;  // its branches are logged with the decision instead of being prepared
+  bool holds_log = false;
+};
 
 // A connection to a resource: its switch and, for a built-in adapter, its extension. It serves one thread at
 // a time. After a failure it reconnects for the calls that can make use of a new connection.
@@ -21,8 +30,13 @@ class RmConnection {
   RmConnection& operator=(const RmConnection&) = delete;
 
   const std::string& name() const { return settings_.name; }
-  // Null for a foreign switch.
-  xa::Extension* extension() const { return extension_.get(); }
+  // A foreign switch keeps its state by thread, so its connection must stay on the thread that opened it.
+  bool is_foreign() const { return extension_ == nullptr; }
+  const xa::Capabilities& capabilities() const { return capabilities_; }
+  // For a connection that is known to have this capability.
+  xa::SqlDatabase& database() const;
+  void* native() const { return extension_ ? extension_->native() : nullptr; }
+  xa::Role role() const { return extension_ ? extension_->role() : xa::Role::writer; }
   std::optional<sql::Dialect::Family> family() const { return settings_.driver.family; }
   const xa::Traits& traits() const { return settings_.driver.traits; }
   bool is_logical() const { return settings_.is_logical; }
@@ -35,7 +49,7 @@ class RmConnection {
   // Whether it has prepared a branch that no other connection can finish.
   bool holds_prepared_branch() const { return has_voted_yes_ && affinity() != xa::Affinity::none; }
 
-  // These throw xa::Failure, whose message starts with the resource's name.
+  // open(), close() and scan() throw xa::Failure, whose message starts with the resource's name.
   void open();
   void close();
   std::vector<xa::Xid> scan();
@@ -43,7 +57,7 @@ class RmConnection {
   void hang_up() noexcept;
   // Outside a transaction: reconnects a built-in adapter if its connection has been lost, and if it can.
   void refresh();
-  // Severs a built-in adapter's connection, from any thread. See xa::Extension::interrupt().
+  // From any thread. See xa::Cancel; without that capability it does nothing.
   std::function<void()> interrupt();
   // From then until it is refreshed. The switch stays open, and would reconnect for its next branch.
   bool was_interrupted() const { return was_interrupted_; }
@@ -71,6 +85,7 @@ class RmConnection {
 
   const ResourceSettings settings_;
   const std::shared_ptr<xa::Extension> extension_;
+  const xa::Capabilities capabilities_;
   xa::Switch switch_;
   bool ever_opened_ = false;
   std::atomic<bool> was_interrupted_ = false;

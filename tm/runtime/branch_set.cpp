@@ -138,7 +138,7 @@ void BranchSet::send(const Call& call) {
   if (call.operation != Operation::logical_prepare)
     return connection.submit(to_xa(call.operation).value(), participant.xid);
   try {
-    participant.answer = [acknowledge = connection.extension()->markers().logical_prepare(
+    participant.answer = [acknowledge = connection.database().markers().logical_prepare(
                               coordinator_.replayer.marker(participant.transaction, connection.name()))] {
       acknowledge();
       return Code::ok;
@@ -158,8 +158,9 @@ Reply BranchSet::receive(const Call& call) {
   RmConnection& connection = *participant.connection;
   if (call.operation == Operation::logical_prepare) return {call, receive_logical_prepare(participant)};
   const Code code = complete(participant);
-  if (call.operation == Operation::prepare && code == Code::ok && connection.extension() != nullptr)
-    participant.prepare_token = connection.extension()->prepare_token();
+  if (call.operation == Operation::prepare && code == Code::ok &&
+      connection.capabilities().fencing != nullptr)
+    participant.prepare_token = connection.capabilities().fencing->prepare_token();
   if (call.operation == Operation::commit_one_phase &&
       branches_[call.branch].state == Branch::State::logically_prepared) {
     Gate& gate = coordinator_.find(connection.name())->gate;
@@ -184,7 +185,7 @@ Code BranchSet::decide(Entry& participant) {
   CommitRecord record = commit_record();
   record.finished.push_back({participant.name, Outcome::committed});
   try {
-    coordinator_.log.attach(participant.transaction.run, record, *participant.connection->extension());
+    coordinator_.log.attach(participant.transaction.run, record, participant.connection->database());
   } catch (const std::exception& error) {
     participant.error = participant.connection->name() + ": " + error.what();
     return Code::retry;  // the commit has not been tried
@@ -197,10 +198,9 @@ Code BranchSet::replay(Entry& participant) {
   // A connection on which a commit failed may hold the marker, and ends when its successor opens.
   if (!participant.connection->error().empty()) participant.connection->hang_up();
   participant.connection->open();
-  if (participant.prepare_token.size() > sizeof(Gate::Place) &&
-      participant.connection->extension() != nullptr)
-    participant.connection->extension()->evict_owner(
-        std::string_view(participant.prepare_token).substr(sizeof(Gate::Place)));
+  xa::Fencing* const fencing = participant.connection->capabilities().fencing;
+  if (participant.prepare_token.size() > sizeof(Gate::Place) && fencing != nullptr)
+    fencing->evict_owner(std::string_view(participant.prepare_token).substr(sizeof(Gate::Place)));
   const std::string divergence =
       coordinator_.replayer.replay(*participant.connection, participant.transaction, participant.script);
   if (!divergence.empty()) participant.error = divergence;
@@ -226,18 +226,18 @@ Reply BranchSet::make_now(const Call& call) {
 Reply BranchSet::make_on_connection(const Call& call) {
   Entry& participant = participants_[call.branch];
   RmConnection& connection = *participant.connection;
-  xa::Extension* const extension = connection.extension();
+  xa::Fencing* const fencing = connection.capabilities().fencing;
   std::string prefix;
   try {
-    if (extension != nullptr) connection.open();
+    if (fencing != nullptr) connection.open();
     prefix = connection.name() + ": ";
     if (call.operation == Operation::replay) return {call, replay(participant)};
     if (call.operation == Operation::inquire) {
-      return {call, Code::ok,
-              extension != nullptr ? extension->fate(participant.xid, participant.prepare_token)
-                                   : xa::Fate::gone};
+      return {
+          call, Code::ok,
+          fencing != nullptr ? fencing->fate(participant.xid, participant.prepare_token) : xa::Fate::gone};
     }
-    if (extension != nullptr && !extension->evict_owner(participant.prepare_token)) {
+    if (fencing != nullptr && !fencing->evict_owner(participant.prepare_token)) {
       throw xa::Failure(Code::retry, "the connection that prepared the branch still holds it");
     }
     connection.submit(xa::Call::commit, participant.xid);

@@ -52,9 +52,7 @@ void LogicalBranches::require_room(std::span<const std::shared_ptr<RmConnection>
   std::size_t writers = other_voters;
   const RmConnection* too_long = nullptr;
   for (const auto& connection : connections) {
-    if (connection->extension() != nullptr ? connection->extension()->role() != xa::Role::writer
-                                           : connection->registers_dynamically())
-      continue;
+    if (connection->role() != xa::Role::writer || connection->registers_dynamically()) continue;
     ++writers;
     if (const Script* const own = script(*connection); own != nullptr && own->is_too_long())
       too_long = connection.get();
@@ -89,9 +87,10 @@ void LogicalBranches::withdraw(Decision decision) {
 }
 
 std::string LogicalBranches::prepare_token(const RmConnection& connection) {
+  const xa::Fencing* const fencing = connection.capabilities().fencing;
   return base::Encoder()
       .u64(boost::endian::endian_reverse(find(connection)->place))
-      .raw(connection.extension()->prepare_token())
+      .raw(fencing != nullptr ? fencing->prepare_token() : "")
       .take();
 }
 

@@ -11,6 +11,9 @@ using xa::Savepoint;
 
 constexpr std::size_t room_for_a_number = 8;
 
+// Without savepoints, each child has a branch of its own on the connection.
+xa::Savepoints* savepoints_of(const RmConnection& connection) { return connection.capabilities().savepoints; }
+
 std::string with_name(const RmConnection& connection, const std::string& message) {
   return message.starts_with(connection.name() + ": ") ? message : connection.name() + ": " + message;
 }
@@ -59,12 +62,13 @@ void Nesting::require_nestable(const RmConnection& connection) {
   if (connection.registers_dynamically())
     throw Failure(Code::protocol,
                   connection.name() + ": its switch registers dynamically, and so cannot nest");
-  if (connection.extension() == nullptr && connection.name().size() > MAXBQUALSIZE - room_for_a_number)
+  if (savepoints_of(connection) == nullptr && connection.name().size() > MAXBQUALSIZE - room_for_a_number)
     throw Failure(Code::protocol, connection.name() + ": to nest, its name must be at most 56 characters");
 }
 
 void Nesting::descend(const std::shared_ptr<RmConnection>& connection, std::size_t depth) {
-  if (connection->extension() != nullptr) return connection->extension()->savepoint(Savepoint::set, depth);
+  if (auto* const savepoints = savepoints_of(*connection))
+    return savepoints->savepoint(Savepoint::set, depth);
   call(*connection, xa::Call::suspend, depth - 1);
   levels_[depth].open.push_back({name_branch(connection->name()), connection});
   call(*connection, xa::Call::start, depth);
@@ -95,8 +99,8 @@ void Nesting::lead_in(const std::shared_ptr<RmConnection>& connection) {
 std::string Nesting::check_child(Connections connections) const {
   if (std::string reason = rollback_reason(depth()); !reason.empty()) return reason;
   for (const auto& connection : connections) {
-    const std::string pending_error =
-        connection->extension() != nullptr ? connection->extension()->pending_error() : "";
+    auto* const savepoints = savepoints_of(*connection);
+    const std::string pending_error = savepoints != nullptr ? savepoints->pending_error() : "";
     if (!pending_error.empty()) return with_name(*connection, pending_error);
   }
   return "";
@@ -106,9 +110,8 @@ bool Nesting::end_child(Connections connections, Decision decision) {
   const bool commits = decision == Decision::commit;
   for (const auto& connection : connections) {
     or_set_rollback_only(*connection, [&] {
-      if (connection->extension() != nullptr)
-        return connection->extension()->savepoint(commits ? Savepoint::release : Savepoint::roll_back,
-                                                  depth());
+      if (auto* const savepoints = savepoints_of(*connection))
+        return savepoints->savepoint(commits ? Savepoint::release : Savepoint::roll_back, depth());
       if (commits) return call(*connection, xa::Call::end, depth());
       try {
         call(*connection, xa::Call::end_failed, depth());
@@ -125,7 +128,7 @@ bool Nesting::end_child(Connections connections, Decision decision) {
     undo(std::move(child.participants));
   }
   for (const auto& connection : connections) {
-    if (connection->extension() == nullptr)
+    if (savepoints_of(*connection) == nullptr)
       or_set_rollback_only(*connection, [&] { call(*connection, xa::Call::resume, depth()); });
   }
   const bool is_sound = rollback_reason(0).empty();
@@ -158,7 +161,7 @@ void Nesting::suspend(Connections connections) {
   }
   is_suspended_ = true;
   for (const auto& connection : connections) {
-    if (connection->extension() == nullptr)
+    if (connection->is_foreign())
       or_set_rollback_only(*connection, [&] { call(*connection, xa::Call::suspend, depth()); });
   }
 }
@@ -166,7 +169,7 @@ void Nesting::suspend(Connections connections) {
 void Nesting::resume(Connections connections) {
   if (!std::exchange(is_suspended_, false)) return;
   for (const auto& connection : connections) {
-    if (connection->extension() == nullptr)
+    if (connection->is_foreign())
       or_set_rollback_only(*connection, [&] { call(*connection, xa::Call::resume, depth()); });
   }
 }

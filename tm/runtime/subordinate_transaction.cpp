@@ -15,8 +15,8 @@ void Transaction::subordinate(Superior superior, std::vector<std::uint64_t> line
 std::string Transaction::choose_commit_modes_as_part() {
   for (std::size_t i = 0; i < branch_set_.size(); ++i) {
     const RmConnection* const connection = branch_set_.participant(i).connection.get();
-    if (connection == nullptr || connection->extension() == nullptr) continue;
-    branch_set_.branches()[i].role = connection->extension()->role();
+    if (connection == nullptr) continue;
+    branch_set_.branches()[i].role = connection->role();
     if (!connection->holds_log() || !connection->traits().single_writer) continue;
     if (branch_set_.branches()[i].role == xa::Role::writer)
       return connection->name() + ": it cannot both wait prepared and log that; keep the log in a directory";
@@ -50,7 +50,7 @@ Transaction::Result Transaction::promise() {
   // A connection to a foreign switch belongs to this thread.
   for (std::size_t i = 0; i < branch_set_.size(); ++i) {
     std::shared_ptr<RmConnection>& connection = branch_set_.participant(i).connection;
-    if (connection && connection->extension() == nullptr) connection.reset();
+    if (connection && connection->is_foreign()) connection.reset();
   }
   stage_ = Stage::promised;
   return {Outcome::committed};

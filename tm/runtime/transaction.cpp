@@ -91,7 +91,8 @@ void Transaction::connect(std::span<const std::shared_ptr<RmConnection>> connect
   if (!timer_) return;
   bool has_waited = false;
   for (const auto& connection : connections) {
-    if (connection->extension() == nullptr || (connection->is_open() && !connection->was_interrupted()))
+    if (connection->capabilities().cancel == nullptr ||
+        (connection->is_open() && !connection->was_interrupted()))
       continue;
     connection->is_open() ? connection->refresh() : connection->open();
     has_waited = true;
@@ -155,8 +156,8 @@ Transaction::Result Transaction::end_child(Decision decision) {
 Result Transaction::execute(RmConnection& connection, std::string_view sql, const Parameters& parameters) {
   Script* const script = logical_.script(connection);
   flextx::Result result = script != nullptr
-                              ? script->run(*connection.extension(), coordinator_.clock, sql, parameters)
-                              : connection.extension()->execute(sql, parameters);
+                              ? script->run(connection.database(), coordinator_.clock, sql, parameters)
+                              : connection.database().execute(sql, parameters);
   const auto votes = [](const Participant& participant) {
     return !participant.custom || participant.custom->branch().role == xa::Role::writer;
   };
@@ -178,7 +179,6 @@ bool Transaction::cancel(const std::string& cycle) {
 }
 
 void Transaction::interrupt(RmConnection& connection) {
-  if (connection.extension() == nullptr) return;  // XA has no way to end a branch from another thread
   try {
     if (auto rest = connection.interrupt()) coordinator_.background.run_later(std::move(rest));
   } catch (const std::exception& error) {
@@ -269,7 +269,7 @@ void Transaction::choose_commit_modes() {
   for (std::size_t i = 0; branches.size() > 1 && i < branches.size(); ++i) {
     if (branch_set_.participant(i).custom) continue;
     const RmConnection& connection = *branch_set_.participant(i).connection;
-    if (connection.extension() != nullptr) branches[i].role = connection.extension()->role();
+    branches[i].role = connection.role();
     branches[i].mode = connection.holds_log() ? CommitMode::decides
                                               : (connection.is_logical() ? CommitMode::prepares_logically
                                                                          : CommitMode::prepares);

@@ -6,36 +6,13 @@
 #include <algorithm>
 #include <map>
 
-#include "rm_adapters/adapters.hpp"
 #include "rm_adapters/common/url.hpp"
-#include "tx_api/notices.hpp"
+#include "tx_api/drivers.hpp"
 
 namespace flextx::api {
 namespace {
 
 constexpr std::string_view url_example = "url = \"postgresql://app@127.0.0.1/orders\"";
-
-xa::Driver driver_of(const std::string& name, const rm::Adapter& adapter, const xa_switch_t& entries) {
-  const auto on_notice = [name](const rm::Notice& notice) { report_notice(name, notice); };
-  return {&entries,
-          [&adapter, on_notice](const std::string& url, const xa::Limits& limits) {
-            return rm::reserve(adapter, url, limits, on_notice);
-          },
-          adapter.family, adapter.traits};
-}
-
-std::optional<xa::Driver> driver_for(const std::string& name, std::string_view url) {
-  const std::string_view scheme = url.substr(0, url.find(':'));
-  const bool libpq_keywords = url.find('=') != std::string_view::npos &&
-                              url.find('=') == url.find_first_not_of("abcdefghijklmnopqrstuvwxyz_ ");
-  if (url.starts_with("postgresql://") || url.starts_with("postgres://") || libpq_keywords) {
-    return driver_of(name, rm::postgres_adapter, flextx_postgres_switch);
-  }
-  if (scheme == "mysql" || scheme == "mariadb")
-    return driver_of(name, rm::mysql_adapter, flextx_mysql_switch);
-  if (scheme == "sqlite") return driver_of(name, rm::sqlite_adapter, flextx_sqlite_switch);
-  return std::nullopt;
-}
 
 // Makes the relative paths in a URL relative to the configuration, whatever the working directory is or
 // becomes.

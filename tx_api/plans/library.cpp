@@ -6,14 +6,14 @@
 namespace flextx {
 namespace {
 
-xa::Extension& database_of(const tm::CodeCall& call, std::optional<sql::Dialect::Family> family = {}) {
+tm::RmConnection& connection_of(const tm::CodeCall& call, std::optional<sql::Dialect::Family> family = {}) {
   if (call.connection == nullptr) throw Error("the step has no resource; give it one to use a database");
-  if (call.connection->extension() == nullptr)
+  if (call.connection->capabilities().database == nullptr)
     throw Error(call.connection->name() + ": it has a foreign switch; use its own API");
   if (family && call.connection->family() != family)
     throw Error(call.connection->name() +
                 ": it is another kind of database; use the function for its own kind");
-  return *call.connection->extension();
+  return *call.connection;
 }
 
 }  // namespace
@@ -31,7 +31,7 @@ bool StepContext::is_cancelled() const { return state_.cancelled; }
 Result StepContext::execute(std::string_view sql, const Parameters& parameters) try {
   Parameters all = parameters;
   all.insert(state_.scope.begin(), state_.scope.end());
-  return database_of(state_).execute(sql, all);
+  return connection_of(state_).database().execute(sql, all);
 } catch (const xa::Failure& failure) {
   if (failure.code() == xa::Code::invalid) throw Error(failure.what());
   // As in a Transaction, code cannot commit by ignoring a failure.
@@ -40,13 +40,13 @@ Result StepContext::execute(std::string_view sql, const Parameters& parameters) 
 }
 
 PGconn* StepContext::postgres() {
-  return static_cast<PGconn*>(database_of(state_, sql::Dialect::Family::postgres).native());
+  return static_cast<PGconn*>(connection_of(state_, sql::Dialect::Family::postgres).native());
 }
 MYSQL* StepContext::mysql() {
-  return static_cast<MYSQL*>(database_of(state_, sql::Dialect::Family::mysql).native());
+  return static_cast<MYSQL*>(connection_of(state_, sql::Dialect::Family::mysql).native());
 }
 sqlite3* StepContext::sqlite() {
-  return static_cast<sqlite3*>(database_of(state_, sql::Dialect::Family::sqlite).native());
+  return static_cast<sqlite3*>(connection_of(state_, sql::Dialect::Family::sqlite).native());
 }
 
 StepLibrary::StepLibrary() : state_(std::make_unique<State>()) {}

@@ -19,7 +19,13 @@ bool is_local(Call call) {
 }  // namespace
 
 // The client's side of one connection, across reconnects.
-class Client final : public xa::Extension, private xa::Markers, private Line {
+class Client final : public xa::Extension,
+                     private xa::Cancel,
+                     private xa::Savepoints,
+                     private xa::Fencing,
+                     private xa::SqlDatabase,
+                     private xa::Markers,
+                     private Line {
  public:
   Client(Environment& env, Server& server, Time patience) : env_(env), server_(server), patience_(patience) {}
 
@@ -126,8 +132,9 @@ class Client final : public xa::Extension, private xa::Markers, private Line {
   }
 
   std::string error() const override { return {}; }
-  void* native() override { return nullptr; }
-  bool has_local_work() override { return false; }
+  xa::Capabilities capabilities() override {
+    return {.cancel = this, .savepoints = this, .fencing = this, .database = this};
+  }
   xa::Markers& markers() override { return *this; }
 
   xa::LogTables& log_tables() override { return tables_; }
@@ -153,7 +160,6 @@ class Client final : public xa::Extension, private xa::Markers, private Line {
     return {{"result"}, {{active_->number}}, 1};
   }
 
-  std::vector<xa::Finding> diagnose() override { return {}; }
   std::vector<std::string> schema() const override { return {}; }
 
  private:

@@ -1,13 +1,46 @@
-#include "rm_adapters/postgres/log_tables.hpp"
+#include "rm_adapters/postgres/tables.hpp"
 
-#include "rm_adapters/common/session.hpp"
+#include "rm_adapters/common/sql_session.hpp"
 
 namespace flextx::rm::postgres {
 namespace {
 
 constexpr int first_with_idle_timeout = 140000;
 
+struct PostgresTableSql final : TableSql {
+  PostgresTableSql() {
+    key_type = "text COLLATE \"C\"";
+    bytes_type = "bytea";
+    bytes_quote = R"(E'\\x)";
+    counts_by_returning = true;
+  }
+
+  std::string as_hex(const std::string& column) const override {
+    return "pg_catalog.encode(" + column + ", 'hex')";
+  }
+  std::string with_own_rights(const std::string& sql) const override { return as_initial_role(sql); }
+  // At a higher level of isolation, the deletion could fail the transactions that add rows.
+  void run_deletion(SqlSession& database, const std::string& deletion) const override {
+    database.ask("SET TRANSACTION ISOLATION LEVEL READ COMMITTED; " + as_initial_role(deletion));
+  }
+};
+
 }  // namespace
+
+// Neither further query has a column. CASE fixes the order of the calls, and NULL stands for the default.
+std::string as_initial_role(const std::string& sql) {
+  return "SELECT WHERE CASE "
+         "WHEN pg_catalog.set_config('flextx.role', pg_catalog.current_setting('role'), true) IS NOT NULL "
+         "THEN pg_catalog.set_config('role', NULL, true) IS NULL END; " +
+         sql +
+         "; SELECT WHERE "
+         "pg_catalog.set_config('role', pg_catalog.current_setting('flextx.role'), true) IS NULL";
+}
+
+const TableSql& engine_table_sql() {
+  static const auto* const sql = new PostgresTableSql();  // sessions may outlive static objects
+  return *sql;
+}
 
 // CASE fixes the order of the two locks. Without them the body is NULL, which the table refuses, and the
 // server then skips the COMMIT that follows.

@@ -5,11 +5,12 @@
 
 namespace flextx::rm::sqlite {
 
+const TableSql& engine_table_sql();
+
 // A run's lock is on a file of its own, in a directory beside the database.
 class LogTables final : public rm::LogTables {
  public:
-  LogTables(Session& database, base::Path file)
-      : rm::LogTables(database, OwnTable::Family::sqlite), file_(std::move(file)) {}
+  LogTables(SqlSession& database, base::Path file) : rm::LogTables(database), file_(std::move(file)) {}
 
   void forget_connection() override;
   bool may_have_had_runs() override;

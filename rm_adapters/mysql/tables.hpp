@@ -5,11 +5,13 @@
 
 namespace flextx::rm::mysql {
 
+const TableSql& engine_table_sql();
+
 // A run's lock is one of GET_LOCK's.
 class LogTables final : public rm::LogTables {
  public:
-  LogTables(Session& database, Connection& connection)
-      : rm::LogTables(database, OwnTable::Family::mysql), connection_(connection) {}
+  LogTables(SqlSession& database, Connection& connection)
+      : rm::LogTables(database), connection_(connection) {}
 
   void require_primary() override;
 

@@ -1,4 +1,4 @@
-#include "rm_adapters/sqlite/log_tables.hpp"
+#include "rm_adapters/sqlite/tables.hpp"
 
 #include <thread>
 
@@ -15,7 +15,19 @@ auto with_files(Work work) try {
   throw xa::Failure(xa::Code::rm_error, error.what());
 }
 
+struct SqliteTableSql final : TableSql {
+  SqliteTableSql() {
+    table_options = " WITHOUT ROWID";
+    catalog = "main.sqlite_master WHERE name = ";
+  }
+};
+
 }  // namespace
+
+const TableSql& engine_table_sql() {
+  static const auto* const sql = new SqliteTableSql();  // sessions may outlive static objects
+  return *sql;
+}
 
 // Beside the file itself, by whatever link a process has reached it.
 base::Path LogTables::directory() const { return std::filesystem::weakly_canonical(file_) += "-flextx-runs"; }

@@ -5,12 +5,18 @@
 
 namespace flextx::rm::postgres {
 
+// The application may have switched to a role that has no rights on flextx's tables. This runs
+// the statements as the role with which the session began, and then switches back. The reply has their rows.
+std::string as_initial_role(const std::string& sql);
+
+const TableSql& engine_table_sql();
+
 // A run's lock is an advisory one. Additions do not lock the run's row, since each would use up a multixact.
 // They share a second advisory lock, for which fencing waits, and then check that the first is held.
 class LogTables final : public rm::LogTables {
  public:
-  LogTables(Session& database, Connection& connection, Routines& routines)
-      : rm::LogTables(database, OwnTable::Family::postgres), connection_(connection), routines_(routines) {}
+  LogTables(SqlSession& database, Connection& connection, Routines& routines)
+      : rm::LogTables(database), connection_(connection), routines_(routines) {}
 
   void add_as(const std::string& run, std::span<const Record> records) override;
   void add_at_commit(const std::string& run, std::span<const Record> records) override;
