@@ -1,7 +1,7 @@
 #include "base/thread_pool.hpp"
 
 #include "base/background_thread.hpp"
-#include "base/unlocked.hpp"
+#include "base/scope.hpp"
 
 namespace flextx::base {
 namespace {

@@ -6,10 +6,10 @@
 
 #include "cli/commands.hpp"
 #include "tm/engine/engine.hpp"
+#include "tm/log/heuristics.hpp"
 #include "tm/log/table_log.hpp"
 #include "tm/plans/codec.hpp"
 #include "tm/plans/report.hpp"
-#include "tm/runtime/branch_set.hpp"
 
 namespace flextx::cli {
 namespace {

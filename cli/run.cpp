@@ -118,7 +118,7 @@ Exit run(const Invocation& invocation) {
     return print_outcome(invocation.output, run->report());
   } catch (const flex::Fault& fault) {
     plan.refuse(fault);
-  } catch (const tm::Refusal& refusal) {
+  } catch (const tm::PlanRefused& refusal) {
     throw PlanError(refusal.what());
   }
 }

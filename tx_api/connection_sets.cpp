@@ -4,6 +4,7 @@
 #include <map>
 
 #include "base/process.hpp"
+#include "base/scope.hpp"
 #include "tx_api/config/config.hpp"
 #include "tx_api/diagnostics.hpp"
 
@@ -62,7 +63,7 @@ std::shared_ptr<tm::Engine> shared_engine(const base::Path& configuration) {
   if (auto running = entry.engine.lock()) return running;
   if (std::exchange(entry.is_starting, true))
     throw Error(file.string() + " is opened by one of its own resources");
-  const std::shared_ptr<void> started(nullptr, [&](void*) { entry.is_starting = false; });
+  const base::Defer started([&] { entry.is_starting = false; });
   auto engine = std::make_shared<tm::Engine>(load_config(file), report);
   engine->start();
   entry.engine = engine;

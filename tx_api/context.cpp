@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "base/process.hpp"
+#include "base/scope.hpp"
 #include "tx_api/config/config.hpp"
 #include "tx_api/handles.hpp"
 
@@ -224,8 +225,8 @@ std::shared_ptr<SharedTransaction> Context::suspend() {
 }
 
 void Context::without_handles(const std::function<void()>& callback) {
-  const std::shared_ptr<void> restores(
-      nullptr, [this, before = std::exchange(handles_, Handles::withheld)](void*) { handles_ = before; });
+  const base::Defer restore(
+      [this, before = std::exchange(handles_, Handles::withheld)] { handles_ = before; });
   callback();
   if (handles_ == Handles::missed) throw Error(no_handles);
 }

@@ -120,7 +120,7 @@ PlanRun Manager::enrol(const Plan& plan, Parameters parameters, RunOptions optio
       {plan.state_->program, std::move(parameters), std::move(options.key), std::move(hooks)}));
 } catch (const tm::flex::Fault& fault) {
   plan.state_->refuse(fault);
-} catch (const tm::Refusal& refusal) {
+} catch (const tm::PlanRefused& refusal) {
   throw PlanError(refusal.what());
 }
 

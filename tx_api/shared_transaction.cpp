@@ -255,8 +255,7 @@ SharedTransaction::Result SharedTransaction::commit(const Level& level, tm::Tran
   const Locked held = lock_to_end(level);
   if (level.depth == 0 && held->superior())
     throw OutOfTurn("the transaction is a part of another's, which alone can commit it; reply instead");
-  if (const std::string business = held->unfinished_business(level.depth); !business.empty())
-    throw OutOfTurn(business);
+  if (const base::Refusal business = held->unfinished_business(level.depth)) throw OutOfTurn(*business);
   is_ending_child_ = level.depth > 0;
   if (level.depth > 0) return after_ending(level.depth, held->end_child(Decision::commit));
   top_->status = Status::in_doubt;
@@ -283,8 +282,8 @@ std::string SharedTransaction::call(const Level& level, const std::string& peer,
   });
 }
 
-std::string SharedTransaction::end_call(const Level& level, const std::string& peer,
-                                        std::string_view reply) try {
+base::Refusal SharedTransaction::end_call(const Level& level, const std::string& peer,
+                                          std::string_view reply) try {
   return tm::remote::Dialogue::end_call(*lock_innermost(level), peer, reply);
 } catch (const Error&) {
   throw;
@@ -296,7 +295,7 @@ std::pair<std::string, tm::remote::Answer> SharedTransaction::reply(const Level&
   const Locked held = lock_to_end(level);
   if (!call_) throw OutOfTurn("the transaction has not joined a call, so it has none to reply to");
   if (level.depth > 0) throw OutOfTurn("a nested transaction is open; commit it or roll it back first");
-  if (const std::string business = held->unfinished_business(0); !business.empty()) throw OutOfTurn(business);
+  if (const base::Refusal business = held->unfinished_business(0)) throw OutOfTurn(*business);
   top_->status = Status::in_doubt;
   auto replied = tm::remote::reply(engine_->peers(), {transaction_, *call_});
   let_go();
@@ -305,8 +304,8 @@ std::pair<std::string, tm::remote::Answer> SharedTransaction::reply(const Level&
 
 void SharedTransaction::release() {
   const Locked held = lock_to_end(*top_);
-  if (std::string business = held->unfinished_business(0); !business.empty())
-    held->nesting().set_rollback_only(0, std::move(business));
+  if (const base::Refusal business = held->unfinished_business(0))
+    held->nesting().set_rollback_only(0, *business);
   if (levels_.size() > 1) rollback(*std::shared_ptr(levels_[1]));
   top_->status = Status::in_doubt;
   let_go();

@@ -89,8 +89,8 @@ class SharedTransaction : public std::enable_shared_from_this<SharedTransaction>
   void abandon(const Level& level) noexcept;
 
   std::string call(const Level& level, const std::string& peer, bool is_last);
-  // Says why the level can now only roll back, or nothing.
-  std::string end_call(const Level& level, const std::string& peer, std::string_view reply);
+  // After a refusal, the level can only roll back.
+  base::Refusal end_call(const Level& level, const std::string& peer, std::string_view reply);
   std::pair<std::string, tm::remote::Answer> reply(const Level& level);
   // For the gateway: leaves the transaction to its superior.
   void release();

@@ -51,11 +51,11 @@ std::string Transaction::call(std::string_view peer, Call kind) {
 }
 
 void Transaction::end_call(std::string_view peer, std::string_view reply) {
-  const std::string failure = state().work->end_call(*state().level, std::string(peer), reply);
-  if (failure.empty()) return;
+  const base::Refusal failure = state().work->end_call(*state().level, std::string(peer), reply);
+  if (!failure) return;
   tm::remote::Cause cause =
       tm::remote::Dialogue::cause_of_failure(*state().work->lock_level(*state().level), std::string(peer));
-  throw StatementError(failure, cause.is_retryable, std::move(cause.sqlstate));
+  throw StatementError(*failure, cause.is_retryable, std::move(cause.sqlstate));
 }
 
 // These three work on a copy of the state, as a participant's callback may destroy this object.

@@ -104,8 +104,8 @@ int flextx_call(const char* peer, long flags, char* token) {
 int flextx_end_call(const char* peer, const char* reply) {
   if (peer == nullptr) return fail(TX_EINVAL, "pass the peer's name");
   return in_transaction([&](SharedTransaction& work, const Level& level) {
-    const std::string failure = work.end_call(level, peer, reply != nullptr ? reply : "");
-    return fail(failure.empty() ? TX_OK : TX_ROLLBACK, failure);
+    const flextx::base::Refusal failure = work.end_call(level, peer, reply != nullptr ? reply : "");
+    return fail(failure ? TX_ROLLBACK : TX_OK, failure.value_or(""));
   });
 }
 

@@ -13,6 +13,7 @@
 #include <string_view>
 #include <vector>
 
+#include "base/check.hpp"
 #include "base/clock.hpp"
 #include "sql/placeholders.hpp"
 #include "xa/log_tables.hpp"
@@ -98,7 +99,7 @@ class Savepoints {
  public:
   virtual ~Savepoints() = default;
   // Why the active branch could not commit as it stands, as far as can be told without a round trip.
-  virtual std::string pending_error() = 0;
+  virtual base::Refusal pending_error() = 0;
   // For the child at that depth. A rollback releases the savepoint as well, and may cure a pending error.
   virtual void savepoint(Savepoint action, std::size_t depth) = 0;
 };

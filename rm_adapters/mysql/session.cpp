@@ -80,7 +80,7 @@ class MysqlSession final : public SqlSession, public xa::LockWaits {
   bool has_local_work() override;
   // The server has no reliable way to tell that a branch has only read, so any that was used votes.
   xa::Role role() override { return connection_.observations().used ? xa::Role::writer : xa::Role::reader; }
-  std::string pending_error() override;
+  base::Refusal pending_error() override;
   void savepoint(xa::Savepoint action, std::size_t depth) override;
   std::function<void()> interrupt() override { return connection_.interrupt(); }
   void sever() override { connection_.socket().sever(); }
@@ -301,9 +301,9 @@ void MysqlSession::audit() {
   }
 }
 
-std::string MysqlSession::pending_error() try {
+base::Refusal MysqlSession::pending_error() try {
   end();
-  return "";
+  return {};
 } catch (const Failure& failure) {
   return failure.what();
 }

@@ -78,7 +78,7 @@ class PostgresSession final : public SqlSession, public xa::LockWaits {
     return connection_.status() != PQTRANS_IDLE && connection_.status() != PQTRANS_UNKNOWN;
   }
   xa::Role role() override;
-  std::string pending_error() override;
+  base::Refusal pending_error() override;
   void savepoint(xa::Savepoint action, std::size_t depth) override;
   std::function<void()> interrupt() override { return connection_.interrupt(); }
   void sever() override { connection_.socket().sever(); }
@@ -303,10 +303,10 @@ xa::Role PostgresSession::role() {
   }
 }
 
-std::string PostgresSession::pending_error() {
+base::Refusal PostgresSession::pending_error() {
   if (connection_.status() == PQTRANS_ACTIVE) return "a command's results were left unread";
-  return connection_.status() == PQTRANS_INERROR ? "a statement failed: " + connection_.monitor().seen().error
-                                                 : "";
+  if (connection_.status() != PQTRANS_INERROR) return {};
+  return "a statement failed: " + connection_.monitor().seen().error;
 }
 
 void PostgresSession::savepoint(xa::Savepoint action, std::size_t depth) {

@@ -75,7 +75,7 @@ class SqliteSession final : public SqlSession {
   }
   xa::LogTables& log_tables() override { return log_tables_; }
   xa::Role role() override { return has_written() ? xa::Role::writer : xa::Role::reader; }
-  std::string pending_error() override;
+  base::Refusal pending_error() override;
   void savepoint(xa::Savepoint action, std::size_t depth) override;
   std::function<void()> interrupt() override;
   xa::Affinity affinity() const override { return xa::Affinity::caller; }
@@ -201,19 +201,19 @@ void SqliteSession::finish_writes() const {
   });
 }
 
-std::string SqliteSession::pending_error() {
+base::Refusal SqliteSession::pending_error() {
   const Guard::Own own(guard());
   guard().notice_error();
   finish_writes();
   guard().notice_cancellation();
-  return guard().rollback_reason() ? guard().rollback_reason()->what() : "";
+  return guard().rollback_reason() ? guard().rollback_reason()->what() : base::Refusal();
 }
 
 // Outside a transaction, a savepoint would begin one and its release would commit it.
 void SqliteSession::savepoint(xa::Savepoint action, std::size_t depth) {
   const HeldMutex lock(sqlite3_db_mutex(database().handle()), sqlite3_mutex_leave);
   sqlite3_mutex_enter(lock.get());
-  if (!pending_error().empty()) throw Failure(*guard().rollback_reason());
+  if (pending_error()) throw Failure(*guard().rollback_reason());
   if (!database().in_transaction())
     throw Failure(Code::rb_protocol, "the transaction was ended on the connection");
   // A full-text table writes at a savepoint, which has to be recorded. Until then it needs no turn at the

@@ -210,7 +210,7 @@ Tree::Writes Tree::call(Service& service, Node& node, tm::Transaction& transacti
   const std::optional<Reply> reply = post<Reply>(callee, 80ms, [=, this, &callee, &root](Node& server) {
     return serve(callee, server, token, root, depth);
   })();
-  return Dialogue::end_call(transaction, peer, reply ? reply->token : "").empty() ? reply->writes : Writes();
+  return Dialogue::end_call(transaction, peer, reply ? reply->token : "") ? Writes() : reply->writes;
 }
 
 std::optional<Tree::Reply> Tree::serve(Service& service, Node& node, const std::string& token, Root& root,

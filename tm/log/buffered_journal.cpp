@@ -1,6 +1,6 @@
 #include "tm/log/buffered_journal.hpp"
 
-#include "base/unlocked.hpp"
+#include "base/scope.hpp"
 #include "tm/log/journal_format.hpp"
 
 namespace flextx::tm {

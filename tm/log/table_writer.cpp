@@ -1,6 +1,6 @@
 #include "tm/log/table_writer.hpp"
 
-#include "base/unlocked.hpp"
+#include "base/scope.hpp"
 
 namespace flextx::tm {
 

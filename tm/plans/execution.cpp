@@ -2,7 +2,7 @@
 
 #include <algorithm>
 
-#include "base/unlocked.hpp"
+#include "base/scope.hpp"
 #include "tm/plans/admission.hpp"
 #include "tm/plans/codec.hpp"
 

@@ -14,7 +14,7 @@
 namespace flextx::tm {
 
 // The plan has not run, and will not.
-class Refusal : public Error {
+class PlanRefused : public Error {
  public:
   using Error::Error;
 };
@@ -48,7 +48,7 @@ class Execution : public std::enable_shared_from_this<Execution> {
   void start(bool stay);
 
   const TransactionId& id() const { return id_; }
-  // Throws Refusal.
+  // Throws PlanRefused.
   PlanReport report() const;
   bool is_duplicate() const;
   bool has_ended() const;

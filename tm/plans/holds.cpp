@@ -12,10 +12,6 @@ using State = Branch::State;
 // Enough for a commit from another connection to be followed by the question whether it was made.
 constexpr base::Duration time_to_confirm(5);
 
-std::shared_ptr<RmConnection> borrow(Coordinator& coordinator, const std::string& resource) {
-  return coordinator.find(resource)->borrow(Resource::Pool::coordinator);
-}
-
 bool is_listed(RmConnection& connection, const TransactionId& transaction) {
   return std::ranges::any_of(connection.scan(), [&](const xa::Xid& xid) {
     const std::optional<BranchId> id = parse_xid(xid);
@@ -30,21 +26,15 @@ State state_after_scan(RmConnection& connection, const TransactionId& transactio
   return decision == Decision::commit ? State::told : State::missing;
 }
 
-Release conclude(Coordinator& coordinator, const BranchSet::Entry& participant, const Branch& branch,
-                 Decision decision) {
-  Release result{branch.state == State::finished};
-  if (result.finished) {
-    if (branch.outcome && branch.outcome != intended_outcome(decision))
-      result.heuristic = describe(
-          {participant.transaction, participant.connection->name(), *branch.outcome, participant.error});
-    coordinator.let_go(participant.transaction);
-  } else if (branch.state != State::unconfirmed) {
-    if (participant.connection->affinity() != xa::Affinity::none) participant.connection->hang_up();
-    result.retry_failure = participant.error.empty()
-                               ? participant.connection->name() + ": it has yet to confirm"
-                               : participant.error;
+Release conclude(Coordinator& coordinator, const BranchSet::Report& report, Decision decision) {
+  const auto& [one, branch] = report;
+  if (branch.state == State::finished) {
+    coordinator.let_go(one.transaction);
+    return {.finished = true, .heuristic = report.heuristic(decision).value_or("")};
   }
-  return result;
+  if (branch.state == State::unconfirmed) return {};
+  one.let_go();
+  return {.retry_failure = one.error.empty() ? one.name + ": it has yet to confirm" : one.error};
 }
 
 }  // namespace
@@ -58,24 +48,24 @@ std::vector<Release> release(Coordinator& coordinator, std::span<const HeldBranc
     const auto& [resource, held, is_fresh] = branches[i];
     try {
       const std::shared_ptr<RmConnection> connection =
-          held.connection ? held.connection : borrow(coordinator, resource);
+          held.connection ? held.connection : coordinator.connection_to(resource);
       const State state =
           is_fresh ? State::prepared : state_after_scan(*connection, held.hold.transaction, decision);
-      branch_set.add(held.hold.transaction, connection, {state}, held.hold.prepare_token);
+      branch_set.add(held.hold.transaction, {resource, connection}, {state}, held.hold.prepare_token);
       tried.push_back(&results[i]);
     } catch (const std::exception& error) {
       results[i].retry_failure = error.what();
     }
   }
   branch_set.deliver(decision, time_to_confirm);
-  for (std::size_t i = 0; i < tried.size(); ++i)
-    *tried[i] = conclude(coordinator, branch_set.participant(i), branch_set.branches()[i], decision);
+  for (std::size_t i = 0; const BranchSet::Report& report : branch_set.report())
+    *tried[i++] = conclude(coordinator, report, decision);
   return results;
 }
 
 bool may_be_prepared(Coordinator& coordinator, const std::string& resource,
                      const TransactionId& transaction) try {
-  return is_listed(*borrow(coordinator, resource), transaction);
+  return is_listed(*coordinator.connection_to(resource), transaction);
 } catch (const std::exception&) {
   return true;  // its vote stands
 }

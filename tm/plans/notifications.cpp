@@ -70,7 +70,7 @@ bool Execution::wait(std::optional<base::Instant> deadline) const {
 
 PlanReport Execution::report() const {
   const Lock lock(mutex_);
-  if (!refusal_.empty()) throw Refusal(refusal_);
+  if (!refusal_.empty()) throw PlanRefused(refusal_);
   return earlier_ ? *earlier_ : report_locked();
 }
 

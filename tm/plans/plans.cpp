@@ -10,7 +10,8 @@ using Kind = RecoveryReport::Kind;
 
 std::shared_ptr<Execution> Plans::submit(Submission submission) {
   const flex::Program& program = *submission.program;
-  if (submission.key.size() > longest_key) throw Refusal("the plan's key exceeds 1,024 bytes; shorten it");
+  if (submission.key.size() > longest_key)
+    throw PlanRefused("the plan's key exceeds 1,024 bytes; shorten it");
   submission.parameters.insert(program.definition.defaults.begin(), program.definition.defaults.end());
   admit_new(coordinator_, settings_.code, program, submission.parameters);
   const auto kind = has_code(program.definition) ? PlanStore::JournalKind::code : PlanStore::JournalKind::sql;
@@ -23,7 +24,7 @@ std::shared_ptr<Execution> Plans::submit(Submission submission) {
                           std::move(journal),
                           false,
                           std::move(submission.hooks)});
-  if (!execution) throw Refusal("the manager is closing, and takes no more plans");
+  if (!execution) throw PlanRefused("the manager is closing, and takes no more plans");
   return execution;
 }
 

@@ -27,7 +27,7 @@ class Plans {
   Plans(Coordinator& coordinator, PlanSettings settings)
       : coordinator_(coordinator), settings_(std::move(settings)), cleaner_(coordinator) {}
 
-  // Nothing happens until the execution is started. Throws flex::Fault or Refusal.
+  // Nothing happens until the execution is started. Throws flex::Fault or PlanRefused.
   std::shared_ptr<Execution> submit(Submission submission);
 
   // Starts the plans that nobody owns, and adds to the report those that it cannot. It should follow a

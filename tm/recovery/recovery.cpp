@@ -261,17 +261,17 @@ class Pass {
     branch_set.add(id, *participant, {participant->custom ? State::prepared : task.state},
                    task.participant.prepare_token, task.participant.script);
     branch_set.deliver(task.decision, base::Duration::zero());
-    const Branch& branch = branch_set.branches().front();
+    const BranchSet::Report result = branch_set.report().front();
+    const auto& [enlistment, branch] = result;
 
-    const bool acknowledged =
-        listed && branch.state == State::told && branch_set.participant(0).error.empty();
+    const bool acknowledged = listed && result.is_acknowledged();
     if (acknowledged || branch.state == State::finished) {
       report_.made_progress = true;
       // A branch that has gone since the scan was finished by someone else, perhaps by its owner's commit.
-      const bool own_doing = listed && !branch.outcome && !branch_set.participant(0).was_absent;
+      const bool own_doing = listed && result.was_still_prepared();
       if (own_doing) count(task);
       if (commits && !acknowledged) finish(id, resource, branch.outcome.value_or(Outcome::committed));
-      if (branch.outcome && branch.outcome != intended_outcome(task.decision)) record_others(task);
+      if (result.heuristic(task.decision)) record_others(task);
       if (const auto forced = own_doing ? forced_on(id) : std::nullopt)
         complete_forced(log_, *forced, resource);
     } else if (branch.state == State::unconfirmed) {
@@ -282,11 +282,11 @@ class Pass {
     } else {
       if (branch.state == State::lost) stalled_.insert(resource);
       if (participant->custom && participant->custom->is_unreachable())
-        unreachable_peers_[resource_of(resource)] = branch_set.participant(0).error;
-      if (branch_set.participant(0).refusals > 0 && !refusals_.contains({id, resource}))
-        report_refusal(coordinator_, id, task.decision, resource, branch_set.participant(0).error);
+        unreachable_peers_[resource_of(resource)] = enlistment.error;
+      if (enlistment.refusals > 0 && !refusals_.contains({id, resource}))
+        report_refusal(coordinator_, id, task.decision, resource, enlistment.error);
       note(Kind::undelivered, to_text(id), resource,
-           branch_set.participant(0).error + "; transaction " + to_text(id) + " has yet to " +
+           enlistment.error + "; transaction " + to_text(id) + " has yet to " +
                (commits ? "commit" : "roll back") + " there");
     }
   }

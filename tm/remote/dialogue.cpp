@@ -72,7 +72,7 @@ std::string Dialogue::begin_call(Transaction& transaction, const Peers& peers, c
       return made;
     });
   }
-  if (dialogue->awaits_reply_) throw std::runtime_error(dialogue->unfinished_business());
+  if (dialogue->awaits_reply_) throw std::runtime_error(*dialogue->unfinished_business());
   if (dialogue->heard_.status == ReplyStatus::prepared)
     throw std::runtime_error(peer + ": it has voted, so it takes no more calls in this transaction");
 
@@ -85,17 +85,17 @@ std::string Dialogue::begin_call(Transaction& transaction, const Peers& peers, c
   return peers.seal(call);
 }
 
-std::string Dialogue::end_call(Transaction& transaction, const std::string& peer, std::string_view reply) {
+base::Refusal Dialogue::end_call(Transaction& transaction, const std::string& peer, std::string_view reply) {
   Dialogue* const dialogue = find(transaction, peer, &Dialogue::awaits_reply);
   if (dialogue == nullptr) throw std::runtime_error("no call to '" + peer + "' awaits its reply");
   dialogue->awaits_reply_ = false;
-  const std::string failure = dialogue->take_reply(reply);
-  if (failure.empty()) return "";
+  const base::Refusal failure = dialogue->take_reply(reply);
+  if (!failure) return {};
   const Cause& cause = dialogue->heard_.cause;
   if (cause.is_retryable) transaction.note_failure(Code::rb_transient);
-  transaction.nesting().set_rollback_only(transaction.nesting().depth(), peer + ": " + failure,
+  transaction.nesting().set_rollback_only(transaction.nesting().depth(), peer + ": " + *failure,
                                           cause.sqlstate);
-  return peer + ": " + failure;
+  return peer + ": " + *failure;
 }
 
 Cause Dialogue::cause_of_failure(Transaction& transaction, const std::string& peer) {
@@ -103,7 +103,7 @@ Cause Dialogue::cause_of_failure(Transaction& transaction, const std::string& pe
   return dialogue != nullptr ? dialogue->heard_.cause : Cause();
 }
 
-std::string Dialogue::take_reply(std::string_view reply) try {
+base::Refusal Dialogue::take_reply(std::string_view reply) try {
   if (reply.empty()) return "a call to it failed, or got no reply";
   Message message = peers_.unseal(reply, "its reply's token");
   if (!answers(message, last_)) return "its reply's token belongs to another call";
@@ -111,7 +111,7 @@ std::string Dialogue::take_reply(std::string_view reply) try {
   heard_ = std::move(message.answer);
   const bool is_good = heard_.status == ReplyStatus::working || heard_.status == ReplyStatus::prepared ||
                        heard_.status == ReplyStatus::read_only;
-  return is_good ? "" : heard_.reason;
+  return is_good ? base::Refusal() : heard_.reason;
 } catch (const std::runtime_error& error) {
   return error.what();
 }
@@ -121,8 +121,8 @@ Branch Dialogue::branch() const {
           .mode = Branch::CommitMode::always_prepares};
 }
 
-std::string Dialogue::unfinished_business() const {
-  return awaits_reply_ ? last_.to + ": a call to it is unanswered; end that call first" : "";
+base::Refusal Dialogue::unfinished_business() const {
+  return awaits_reply_ ? last_.to + ": a call to it is unanswered; end that call first" : base::Refusal();
 }
 
 CustomParticipant::Answer Dialogue::send(xa::Call call) {

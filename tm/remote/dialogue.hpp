@@ -17,7 +17,7 @@ class Dialogue final : public CustomParticipant {
                                 Kind kind);
   // Unless the reply is the callee's own, and good, the transaction can only roll back. Returns why, or
   // nothing.
-  static std::string end_call(Transaction& transaction, const std::string& peer, std::string_view reply);
+  static base::Refusal end_call(Transaction& transaction, const std::string& peer, std::string_view reply);
   // Of the failure of the call to that peer that ended last.
   static Cause cause_of_failure(Transaction& transaction, const std::string& peer);
 
@@ -31,7 +31,7 @@ class Dialogue final : public CustomParticipant {
   Answer send(xa::Call call) override;
   Branch branch() const override;
   std::string prepare_token() const override { return to_prepare_token(last_.subordinate); }
-  std::string unfinished_business() const override;
+  base::Refusal unfinished_business() const override;
 
   bool is_unreachable() const override { return !was_answered_; }
 
@@ -40,7 +40,7 @@ class Dialogue final : public CustomParticipant {
   bool awaits_reply() const { return awaits_reply_; }
   bool is_open() const { return heard_.status != ReplyStatus::read_only; }
 
-  std::string take_reply(std::string_view reply);
+  base::Refusal take_reply(std::string_view reply);
   std::function<remote::Answer()> ask(Kind kind);
   Answer prepare();
   Answer commit();

@@ -2,6 +2,8 @@
 
 #include <algorithm>
 
+#include "base/scope.hpp"
+
 namespace flextx::tm {
 
 Resources::Resources(const std::vector<ResourceSettings>& settings, const xa::Limits& limits,
@@ -23,7 +25,7 @@ void Resources::within_server_wait(RmConnection& connection, const std::function
   if (!connection.traits().has_server || cancel == nullptr) return statements();
   const base::Timers::Timer timer =
       timers_.set_timer(clock_.now() + server_wait_ + more, [cancel] { cancel->sever(); });
-  const std::shared_ptr<void> cancels(nullptr, [&](void*) { timers_.cancel_timer(timer); });
+  const base::Defer cancel_timer([&] { timers_.cancel_timer(timer); });
   statements();
 }
 

@@ -4,7 +4,6 @@
 #include <mutex>
 #include <utility>
 
-#include "base/check.hpp"
 #include "base/process.hpp"
 
 namespace flextx::tm {

@@ -4,100 +4,60 @@
 
 #include "tm/log/heuristics.hpp"
 #include "tm/protocol/delivery.hpp"
+#include "tm/runtime/refusals.hpp"
 
 namespace flextx::tm {
 namespace {
 
-using namespace std::chrono_literals;
-using xa::Code;
+using State = Branch::State;
+using CommitMode = Branch::CommitMode;
 
-constexpr base::Duration first_pause = 2ms;
-constexpr base::Duration longest_pause = 250ms;
+constexpr base::Duration first_pause(2);
+constexpr base::Duration longest_pause(250);
 
-// Empty for the operations that are more, or less, than one XA call.
-std::optional<xa::Call> to_xa(Operation operation) {
-  switch (operation) {
-    case Operation::end: return xa::Call::end;
-    case Operation::end_failed: return xa::Call::end_failed;
-    case Operation::prepare: return xa::Call::prepare;
-    case Operation::commit_one_phase: return xa::Call::commit_one_phase;
-    case Operation::commit: return xa::Call::commit;
-    case Operation::rollback: return xa::Call::rollback;
-    case Operation::forget: return xa::Call::forget;
-    case Operation::logical_prepare:
-    case Operation::decide:
-    case Operation::recommit:
-    case Operation::replay:
-    case Operation::inquire:
-    case Operation::record: break;
-  }
-  return std::nullopt;
+// The server commits while the application goes on, and the reply is read when the connection is next used.
+void commit_unwatched(Coordinator& coordinator, const Enlistment& one) {
+  coordinator.transactions.pin_until(one.transaction, coordinator.clock.now() + coordinator.delivery_wait);
+  RmConnection& connection = *one.connection;
+  connection.submit(xa::Call::commit, one.xid);
+  connection.complete_later([&coordinator, &connection, id = one.transaction](xa::Code code) {
+    if (code == xa::Code::ok) return coordinator.finish(id, connection.name());
+    connection.hang_up();
+  });
 }
 
-Code hear_custom(BranchSet::Entry& participant) try {
-  return std::exchange(participant.answer, nullptr)();
-} catch (const std::exception& error) {
-  participant.error = resource_of(participant.name) + ": " + error.what();
-  return xa::code_of(error);
-}
-
-Code complete(BranchSet::Entry& participant) {
-  const Code code = participant.connection->complete();
-  if (code != Code::ok) participant.error = participant.connection->error();
-  participant.was_absent |= code == Code::unknown_xid;
-  participant.refusals = code == Code::protocol || code == Code::invalid ? participant.refusals + 1 : 0;
-  return code;
+void commit_elsewhere(Coordinator& coordinator, const TransactionId& id,
+                      const std::vector<CommitRecord::Participant>& all) {
+  BranchSet branches(coordinator);
+  for (const CommitRecord::Participant& one : all)
+    branches.add(id, {one.resource, coordinator.connection_to(one.resource)}, {State::prepared},
+                 one.prepare_token);
+  const bool left_work = branches.complete(Decision::commit);
+  coordinator.transactions.unpin(id);
+  if (left_work) coordinator.background.wake_recovery();
 }
 
 }  // namespace
 
-void BranchSet::add(const TransactionId& id, std::shared_ptr<RmConnection> connection, Branch branch,
-                    std::string prepare_token, std::string script) {
-  std::string name = connection->name();
-  add(id, Participant{std::move(name), std::move(connection)}, branch, std::move(prepare_token),
-      std::move(script));
+std::optional<std::string> BranchSet::Report::heuristic(Decision decision) const {
+  if (!branch.outcome || branch.outcome == intended_outcome(decision)) return std::nullopt;
+  return describe({enlistment.transaction, enlistment.name, *branch.outcome, enlistment.error});
 }
 
 void BranchSet::add(const TransactionId& id, Participant participant, Branch branch,
-                    std::string prepare_token, std::string script) {
-  const xa::Xid xid = coordinator_.xid(id, participant.name);
+                    std::string prepare_token, std::string script, std::optional<Uuid> log) {
   constexpr std::size_t usual_count = 3;
-  participants_.reserve(usual_count);
+  enlistments_.reserve(usual_count);
   branches_.reserve(usual_count);
-  const auto sharer = std::ranges::find(participants_, participant.connection, &Entry::connection);
-  const bool shares_connection = participant.connection && sharer != participants_.end();
+  const auto sharer = std::ranges::find(enlistments_, participant.connection, &Enlistment::connection);
+  const bool shares_connection = participant.connection && sharer != enlistments_.end();
   if (shares_connection) sharer->shares_connection = true;
-  participants_.push_back({std::move(participant), id, xid, std::move(prepare_token), std::move(script)});
-  participants_.back().shares_connection = shares_connection;
+  const BranchId branch_id{coordinator_.manager, log.value_or(coordinator_.log.id()), id, participant.name};
+  Enlistment& added = enlistments_.emplace_back(coordinator_, branch_id, std::move(participant));
+  added.prepare_token = std::move(prepare_token);
+  added.script = std::move(script);
+  added.shares_connection = shares_connection;
   branches_.push_back(branch);
-}
-
-CommitRecord BranchSet::commit_record() const {
-  CommitRecord record{participants_.front().transaction.sequence};
-  record.participants.reserve(size());
-  for (std::size_t i = 0; i < size(); ++i) {
-    const Entry& one = participants_[i];
-    if (branches_[i].state == Branch::State::prepared ||
-        branches_[i].state == Branch::State::logically_prepared)
-      record.participants.push_back({one.name, one.prepare_token, one.script});
-  }
-  return record;
-}
-
-void BranchSet::run(Voting& voting) { drive(voting, voting.start()); }
-
-void BranchSet::deliver(Decision decision, base::Duration patience) {
-  Delivery delivery(decision, branches_);
-  for (Entry& participant : participants_) participant.refusals = 0;
-  const base::Instant deadline = coordinator_.clock.now() + patience;
-  drive(delivery, delivery.round());
-  for (base::Duration pause = first_pause;; pause = std::min(2 * pause, longest_pause)) {
-    Calls again = delivery.round();
-    std::erase_if(again, [&](const Call& call) { return participants_[call.branch].refusals > 1; });
-    if (again.empty() || coordinator_.clock.now() + pause > deadline) return;
-    coordinator_.clock.sleep(pause);
-    drive(delivery, std::move(again));
-  }
 }
 
 // Each round first sends the calls that need not be waited for, so that the servers work while the rest are
@@ -106,161 +66,207 @@ template <class Machine>
 void BranchSet::drive(Machine& machine, Calls calls) {
   Calls sent;
   Calls blocking;
-  sent.reserve(size());
+  sent.reserve(branches_.size());
+  const auto feed = [&](const Reply& reply) {
+    std::ranges::copy(machine.on(reply), std::back_inserter(calls));
+  };
   while (!calls.empty()) {
-    const auto blocks = [&](const Call& call) {
-      if (call.operation == Operation::logical_prepare) return false;
-      const Entry& one = participants_[call.branch];
-      return !to_xa(call.operation) || one.shares_connection ||
-             (one.connection && !one.connection->answers_later());
-    };
     sent.clear();
     blocking.clear();
-    std::ranges::partition_copy(calls, std::back_inserter(blocking), std::back_inserter(sent), blocks);
+    for (const Call& call : calls)
+      (enlistments_[call.branch].answers_later(call.operation) ? sent : blocking).push_back(call);
     calls.clear();
-    const auto feed = [&](const Reply& reply) {
-      std::ranges::copy(machine.on(reply), std::back_inserter(calls));
-    };
 
-    for (const Call& call : sent) send(call);
-    for (const Call& call : blocking) feed(make_now(call));
-    for (const Call& call : sent) feed(receive(call));
-  }
-}
-
-void BranchSet::send(const Call& call) {
-  Entry& participant = participants_[call.branch];
-  if (participant.custom) {
-    participant.answer = participant.custom->send(to_xa(call.operation).value());
-    return;
-  }
-  RmConnection& connection = *participant.connection;
-  if (call.operation != Operation::logical_prepare)
-    return connection.submit(to_xa(call.operation).value(), participant.xid);
-  try {
-    participant.answer = [acknowledge = connection.database().markers().logical_prepare(
-                              coordinator_.replayer.marker(participant.transaction, connection.name()))] {
-      acknowledge();
-      return Code::ok;
-    };
-  } catch (const std::exception&) {
-    participant.answer = [error = std::current_exception()]() -> Code { std::rethrow_exception(error); };
-  }
-}
-
-Reply BranchSet::receive(const Call& call) {
-  Entry& participant = participants_[call.branch];
-  if (participant.custom) {
-    const Code code = hear_custom(participant);
-    participant.prepare_token = participant.custom->prepare_token();
-    return {call, code};
-  }
-  RmConnection& connection = *participant.connection;
-  if (call.operation == Operation::logical_prepare) return {call, receive_logical_prepare(participant)};
-  const Code code = complete(participant);
-  if (call.operation == Operation::prepare && code == Code::ok &&
-      connection.capabilities().fencing != nullptr)
-    participant.prepare_token = connection.capabilities().fencing->prepare_token();
-  if (call.operation == Operation::commit_one_phase &&
-      branches_[call.branch].state == Branch::State::logically_prepared) {
-    Gate& gate = coordinator_.find(connection.name())->gate;
-    code == Code::ok || xa::is_heuristic(code) ? gate.leave(participant.transaction)
-                                               : gate.lose(participant.transaction);
-  }
-  const bool may_be_delivered = call.operation == Operation::commit && code == Code::unknown_xid &&
-                                coordinator_.log.may_be_fenced(participant.transaction.run);
-  return {.call = call, .code = code, .may_be_delivered = may_be_delivered};
-}
-
-Code BranchSet::receive_logical_prepare(Entry& participant) try {
-  return std::exchange(participant.answer, nullptr)();
-} catch (const std::exception& error) {
-  participant.error = participant.connection->name() + ": " + error.what();
-  coordinator_.find(participant.connection->name())->has_markers = false;
-  return xa::code_of(error);
-}
-
-Code BranchSet::decide(Entry& participant) {
-  // The record exists only if this branch has committed, and nothing else would tell an operator of it.
-  CommitRecord record = commit_record();
-  record.finished.push_back({participant.name, Outcome::committed});
-  try {
-    coordinator_.log.attach(participant.transaction.run, record, participant.connection->database());
-  } catch (const std::exception& error) {
-    participant.error = participant.connection->name() + ": " + error.what();
-    return Code::retry;  // the commit has not been tried
-  }
-  participant.connection->submit(xa::Call::commit_one_phase, participant.xid);
-  return complete(participant);
-}
-
-Code BranchSet::replay(Entry& participant) {
-  // A connection on which a commit failed may hold the marker, and ends when its successor opens.
-  if (!participant.connection->error().empty()) participant.connection->hang_up();
-  participant.connection->open();
-  xa::Fencing* const fencing = participant.connection->capabilities().fencing;
-  if (participant.prepare_token.size() > sizeof(Gate::Place) && fencing != nullptr)
-    fencing->evict_owner(std::string_view(participant.prepare_token).substr(sizeof(Gate::Place)));
-  const std::string divergence =
-      coordinator_.replayer.replay(*participant.connection, participant.transaction, participant.script);
-  if (!divergence.empty()) participant.error = divergence;
-  coordinator_.find(participant.connection->name())->gate.leave(participant.transaction);
-  return divergence.empty() ? Code::ok : Code::heuristic_rollback;
-}
-
-Reply BranchSet::make_now(const Call& call) {
-  if (to_xa(call.operation)) {
-    send(call);
-    return receive(call);
-  }
-  Entry& participant = participants_[call.branch];
-  if (call.operation == Operation::decide) return {call, decide(participant)};
-  if (call.operation == Operation::record)
-    return {call, record(participant, branches_[call.branch].outcome.value())};
-  if (participant.connection) return make_on_connection(call);
-  // A custom participant's acknowledgement is final, on whichever try it comes.
-  return {call,
-          call.operation == Operation::inquire ? Code::ok : make_now({call.branch, Operation::commit}).code};
-}
-
-Reply BranchSet::make_on_connection(const Call& call) {
-  Entry& participant = participants_[call.branch];
-  RmConnection& connection = *participant.connection;
-  xa::Fencing* const fencing = connection.capabilities().fencing;
-  std::string prefix;
-  try {
-    if (fencing != nullptr) connection.open();
-    prefix = connection.name() + ": ";
-    if (call.operation == Operation::replay) return {call, replay(participant)};
-    if (call.operation == Operation::inquire) {
-      return {
-          call, Code::ok,
-          fencing != nullptr ? fencing->fate(participant.xid, participant.prepare_token) : xa::Fate::gone};
+    for (const Call& call : sent) enlistments_[call.branch].send(call.operation);
+    for (const Call& call : blocking) {
+      Enlistment& one = enlistments_[call.branch];
+      feed(call.operation == Operation::decide ? Reply{call, one.decide(commit_record())}
+                                               : one.make(call, branches_[call.branch]));
     }
-    if (fencing != nullptr && !fencing->evict_owner(participant.prepare_token)) {
-      throw xa::Failure(Code::retry, "the connection that prepared the branch still holds it");
-    }
-    connection.submit(xa::Call::commit, participant.xid);
-    return {call, complete(participant)};
-  } catch (const std::exception& error) {
-    participant.error = prefix + error.what();
-    if (xa::code_of(error) == Code::retry) return {call, Code::retry};
-    connection.hang_up();
-    return {call, Code::rm_failed};
+    for (const Call& call : sent) feed(enlistments_[call.branch].receive(call, branches_[call.branch]));
   }
 }
 
-Code BranchSet::record(Entry& participant, Outcome outcome) try {
-  const Heuristic heuristic{participant.transaction, participant.name, outcome, participant.error};
-  if (is_forgotten(coordinator_.log, heuristic)) return Code::ok;
-  coordinator_.log.record(heuristic);
-  ++coordinator_.metrics.heuristics;
-  coordinator_.report({base::Severity::error, "heuristic", describe(heuristic),
-                       to_text(participant.transaction), resource_of(participant.name)});
-  return Code::ok;
-} catch (const std::exception& error) {
-  participant.error = error.what();
-  return Code::rm_failed;
+// ----- Phase one
+
+Protocol BranchSet::choose_protocol() {
+  // A lone branch commits in one phase whatever it did, so it is spared the question.
+  for (std::size_t i = 0; branches_.size() > 1 && i < branches_.size(); ++i) {
+    const RmConnection* const connection = enlistments_[i].connection.get();
+    if (connection == nullptr) continue;
+    branches_[i].role = connection->role();
+    if (connection->is_logical()) branches_[i].mode = CommitMode::prepares_logically;
+    if (connection->holds_log()) branches_[i].mode = CommitMode::decides;
+  }
+  if (const Protocol protocol = tm::choose_protocol(branches_); protocol != Protocol::two_phase)
+    return protocol;
+  // Even a reader can keep the log from writing to a database that has a single writer. Asked to prepare, it
+  // lets go.
+  for (std::size_t i = 0; i < branches_.size(); ++i) {
+    if (branches_[i].mode == CommitMode::decides && enlistments_[i].connection->traits().single_writer)
+      branches_[i] = {};
+  }
+  return Protocol::two_phase;
+}
+
+base::Refusal BranchSet::choose_protocol_as_part() {
+  for (std::size_t i = 0; i < branches_.size(); ++i) {
+    const RmConnection* const connection = enlistments_[i].connection.get();
+    if (connection == nullptr) continue;
+    branches_[i].role = connection->role();
+    if (!connection->holds_log() || !connection->traits().single_writer) continue;
+    if (branches_[i].role == xa::Role::writer)
+      return connection->name() + ": it cannot both wait prepared and log that; keep the log in a directory";
+    branches_[i].role = xa::Role::writer;  // Asked to prepare, a reader lets go of the file.
+  }
+  return {};
+}
+
+base::Refusal BranchSet::pass_gates(LogicalBranches& logical, bool logs) {
+  std::vector<const RmConnection*> writers;
+  for (std::size_t i = 0; logs && i < branches_.size(); ++i) {
+    if (branches_[i].mode == CommitMode::prepares_logically && branches_[i].role == xa::Role::writer)
+      writers.push_back(enlistments_[i].connection.get());
+  }
+  if (base::Refusal refusal = logical.pass(writers)) return refusal;
+  for (Enlistment& one : enlistments_) {
+    if (std::ranges::count(writers, one.connection.get()) == 0) continue;
+    one.prepare_token = logical.prepare_token(*one.connection);
+    one.script = logical.script(*one.connection)->encode();
+  }
+  return {};
+}
+
+Voting BranchSet::vote(Voting::Scope scope, std::string& reason) {
+  Voting voting(branches_, scope);
+  drive(voting, voting.start());
+  if (const auto& objection = voting.objection()) reason = enlistments_[objection->call.branch].error;
+  return voting;
+}
+
+CommitRecord BranchSet::commit_record() const {
+  CommitRecord record{enlistments_.front().transaction.sequence};
+  record.participants.reserve(branches_.size());
+  for (std::size_t i = 0; i < branches_.size(); ++i) {
+    const Enlistment& one = enlistments_[i];
+    if (branches_[i].state == State::prepared || branches_[i].state == State::logically_prepared)
+      record.participants.push_back({one.name, one.prepare_token, one.script});
+  }
+  return record;
+}
+
+// ----- Between the phases
+
+void BranchSet::reconnect_to_log() {
+  for (const Enlistment& one : enlistments_) {
+    if (one.connection && one.connection->holds_log() && !one.connection->is_open())
+      one.connection->refresh();
+  }
+}
+
+void BranchSet::leave_thread() {
+  for (Enlistment& one : enlistments_) {
+    if (one.connection && one.connection->is_foreign()) one.connection.reset();
+  }
+}
+
+void BranchSet::take_up() {
+  for (std::size_t i = 0; i < branches_.size(); ++i) {
+    Enlistment& one = enlistments_[i];
+    if (!one.connection && !one.custom && branches_[i].state != State::finished)
+      one.connection = coordinator_.connection_to(one.name);
+  }
+}
+
+void BranchSet::doubt_prepared() {
+  for (Branch& branch : branches_) {
+    if (branch.state == State::prepared) branch.state = State::in_doubt;
+  }
+}
+
+// ----- Phase two
+
+void BranchSet::deliver(Decision decision, base::Duration patience) {
+  Delivery delivery(decision, branches_);
+  for (Enlistment& one : enlistments_) one.refusals = 0;
+  const base::Instant deadline = coordinator_.clock.now() + patience;
+  drive(delivery, delivery.round());
+  for (base::Duration pause = first_pause;; pause = std::min(2 * pause, longest_pause)) {
+    Calls again = delivery.round();
+    std::erase_if(again, [&](const Call& call) { return enlistments_[call.branch].refusals > 1; });
+    if (again.empty() || coordinator_.clock.now() + pause > deadline) return;
+    coordinator_.clock.sleep(pause);
+    drive(delivery, std::move(again));
+  }
+}
+
+bool BranchSet::complete(Decision decision) {
+  // A prepare that went unanswered may still arrive after its rollback, and only a later scan will show it.
+  bool left_work = std::ranges::count(branches_, State::in_doubt, &Branch::state) > 0;
+  deliver(decision, coordinator_.delivery_wait);
+  record_others_if_split(decision);
+
+  for (const auto& [one, branch] : report()) {
+    if (one.is_handed_over) continue;
+    if (branch.state == State::finished) {
+      if (decision == Decision::commit) coordinator_.finish(one.transaction, one.name);
+      continue;
+    }
+    left_work = true;
+    if (branch.state == State::unconfirmed) continue;
+    one.let_go();
+    if (decision == Decision::unknown) continue;
+    if (one.refusals > 0) {
+      report_refusal(coordinator_, one.transaction, decision, one.name, one.error);
+      continue;
+    }
+    const std::string id = to_text(one.transaction);
+    coordinator_.report({base::Severity::warning, "undelivered",
+                         one.error + "; recovery will finish transaction " + id, id, resource_of(one.name)});
+  }
+  return left_work;
+}
+
+void BranchSet::record_others_if_split(Decision decision) try {
+  const Outcome intended = intended_outcome(decision);
+  const auto dissents = [&](const Branch& branch) { return branch.outcome.value_or(intended) != intended; };
+  if (std::ranges::none_of(branches_, dissents)) return;
+  std::vector<CommitRecord::Finished> fates;
+  for (const auto& [one, branch] : report()) {
+    if (branch.role == xa::Role::writer) fates.push_back({one.name, branch.outcome.value_or(intended)});
+  }
+  record_other_branches(coordinator_.log, enlistments_.front().transaction, fates);
+} catch (const std::runtime_error&) {  // Ignored: the heuristic outcome's own record is what counts.
+}
+
+void BranchSet::hand_over() {
+  std::vector<std::size_t> movable;
+  std::vector<CommitRecord::Participant> moved;
+  for (std::size_t i = 0; i < branches_.size(); ++i) {
+    const Enlistment& one = enlistments_[i];
+    if (branches_[i].state != State::prepared || one.custom) continue;
+    const xa::Affinity affinity = one.connection->affinity();
+    if (affinity == xa::Affinity::connection) {
+      commit_unwatched(coordinator_, one);
+      mark_handed_over(i);
+    } else if (affinity == xa::Affinity::none) {
+      movable.push_back(i);
+      moved.push_back({one.name, one.prepare_token});
+    }
+  }
+  if (moved.empty()) return;
+
+  const TransactionId id = enlistments_.front().transaction;
+  coordinator_.transactions.pin(id);
+  if (!coordinator_.background.deliver_later(
+          [&coordinator = coordinator_, id, moved] { commit_elsewhere(coordinator, id, moved); }))
+    return coordinator_.transactions.unpin(id);
+  for (const std::size_t i : movable) mark_handed_over(i);
+}
+
+void BranchSet::mark_handed_over(std::size_t index) {
+  enlistments_[index].is_handed_over = true;
+  branches_[index].state = State::finished;
 }
 
 }  // namespace flextx::tm

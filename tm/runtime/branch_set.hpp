@@ -1,74 +1,86 @@
 #pragma once
 
-#include <memory>
-#include <string>
-#include <vector>
+#include <ranges>
 
-#include "tm/log/heuristics.hpp"
-#include "tm/protocol/branch.hpp"
 #include "tm/protocol/voting.hpp"
-#include "tm/runtime/coordinator.hpp"
-#include "tm/runtime/custom_participant.hpp"
+#include "tm/runtime/enlistment.hpp"
+#include "tm/runtime/logical_branches.hpp"
 
 namespace flextx::tm {
 
-// A branch, on a connection or else of a custom participant.
-struct Participant {
-  std::string name;
-  std::shared_ptr<RmConnection> connection;
-  std::shared_ptr<CustomParticipant> custom;
-};
-
-// Holds some branches, and makes the calls that the protocol's machines ask for.
+// Some branches, which it takes through the two phases. For one thread at a time.
 class BranchSet {
  public:
-  struct Entry : Participant {
-    TransactionId transaction;
-    xa::Xid xid;
-    std::string prepare_token;
-    std::string script;
-    CustomParticipant::Answer answer;  // to a logical prepare, or to a custom participant's call
-    std::string error;                 // of the last call that failed
-    bool shares_connection = false;
-    bool handed_over = false;
-    bool was_absent = false;  // the resource answered XAER_NOTA
-    int refusals = 0;         // in a row, by XAER_PROTO or XAER_INVAL, which waiting does not cure
+  // Where one branch stands. It is valid until the set changes.
+  struct Report {
+    const Enlistment& enlistment;
+    const Branch& branch;
+
+    // The resource has acknowledged the decision, although a commit may have yet to be confirmed.
+    bool is_acknowledged() const { return branch.state == Branch::State::told && enlistment.error.empty(); }
+    // Nobody else finished it first, and it did not end by itself.
+    bool was_still_prepared() const { return !branch.outcome && !enlistment.was_absent; }
+    // A description of its outcome, if that is against the decision.
+    std::optional<std::string> heuristic(Decision decision) const;
   };
 
   explicit BranchSet(Coordinator& coordinator) : coordinator_(coordinator) {}
 
-  void add(const TransactionId& id, std::shared_ptr<RmConnection> connection, Branch branch,
-           std::string prepare_token = {}, std::string script = {});
+  // The branch belongs to the coordinator's own log, unless another is named.
   void add(const TransactionId& id, Participant participant, Branch branch, std::string prepare_token = {},
-           std::string script = {});
+           std::string script = {}, std::optional<Uuid> log = {});
+  bool empty() const { return branches_.empty(); }
+  // A Report for each branch, in the order in which they were added.
+  auto report() const {
+    const auto report_on = [this](std::size_t i) { return Report{enlistments_[i], branches_[i]}; };
+    return std::views::iota(std::size_t{0}, branches_.size()) | std::views::transform(report_on);
+  }
 
-  std::size_t size() const { return branches_.size(); }
-  std::span<Branch> branches() { return branches_; }
-  Entry& participant(std::size_t index) { return participants_[index]; }
+  // ----- Phase one
 
+  // Asks each branch whether it has written, and picks the cheapest protocol that is safe.
+  Protocol choose_protocol();
+  // The same for a subordinate, whose writers all have to prepare.
+  base::Refusal choose_protocol_as_part();
+  // Takes the branches through the gates of their resources. With `logs`, the statements of the logical
+  // writers are to go into the commit record.
+  base::Refusal pass_gates(LogicalBranches& logical, bool logs);
+  // Runs until the vote needs the log or has a decision. After a no, `reason` says why.
+  Voting vote(Voting::Scope scope, std::string& reason);
   // For the branches of one transaction that have prepared, on their servers or logically.
   CommitRecord commit_record() const;
 
-  // Runs phase one until it needs the log or has a decision.
-  void run(Voting& voting);
-  // Runs phase two, and tries again for as long as `patience`.
+  // ----- Between the phases
+
+  // A new connection to the log's database ends the one that may be sitting on the decision's row.
+  void reconnect_to_log();
+  // Gives up the connections that are tied to this thread. take_up() borrows others, on any thread.
+  void leave_thread();
+  void take_up();
+  // Another process may have finished the prepared branches, so their absence is to be no surprise.
+  void doubt_prepared();
+
+  // ----- Phase two
+
+  // Delivers the decision, and tries again for as long as `patience`.
   void deliver(Decision decision, base::Duration patience);
+  // For a transaction of this process: delivers the decision for a bounded time, and accounts for each
+  // branch. True if recovery has to do the rest.
+  bool complete(Decision decision);
+  // Arranges for the prepared branches of a logged decision to commit without the caller, as far as their
+  // affinity allows. complete() passes over those.
+  void hand_over();
+  Outcome outcome(Decision decision) const { return combined_outcome(decision, branches_); }
 
  private:
   template <class Machine>
   void drive(Machine& machine, Calls calls);
-  void send(const Call& call);
-  Reply receive(const Call& call);
-  Reply make_now(const Call& call);
-  xa::Code receive_logical_prepare(Entry& participant);
-  Reply make_on_connection(const Call& call);
-  xa::Code decide(Entry& participant);
-  xa::Code replay(Entry& participant);
-  xa::Code record(Entry& participant, Outcome outcome);
+  void record_others_if_split(Decision decision);
+  void mark_handed_over(std::size_t index);
 
   Coordinator& coordinator_;
-  std::vector<Entry> participants_;
-  std::vector<Branch> branches_;
+  std::vector<Enlistment> enlistments_;
+  std::vector<Branch> branches_;  // of the same index; the machines see only these
 };
 
 }  // namespace flextx::tm

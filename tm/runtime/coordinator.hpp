@@ -57,6 +57,10 @@ struct Coordinator {
   std::string exposition() const;
   // Null if there is none of that name.
   Resource* find(std::string_view resource) { return resources.find(resource); }
+  // For flextx's own use, to a resource that is configured. A branch's name will do for its resource's.
+  std::shared_ptr<RmConnection> connection_to(const std::string& resource) {
+    return find(resource_of(resource))->borrow(Resource::Pool::coordinator);
+  }
   xa::Xid xid(const TransactionId& transaction, const std::string& resource) const;
   // A branch of a commit decision is known to be finished. Does nothing unless this process made that.
   void finish(const TransactionId& transaction, const std::string& resource);

@@ -27,8 +27,8 @@ class CustomParticipant {
   virtual std::string prepare_token() const { return {}; }
   // Whether it is another service, and has not answered.
   virtual bool is_unreachable() const { return false; }
-  // Why the transaction cannot be asked to commit yet, or nothing.
-  virtual std::string unfinished_business() const { return {}; }
+  // Whether the transaction may be asked to commit yet.
+  virtual base::Refusal unfinished_business() const { return {}; }
 };
 
 // Lists the prepared custom participants of one kind by their keys, as xa_recover lists branches. It may

@@ -62,7 +62,7 @@ void LogicalBranches::require_room(std::span<const std::shared_ptr<RmConnection>
                       "the statements and parameters for " + too_long->name() + exceeds_log);
 }
 
-std::string LogicalBranches::pass(const std::vector<const RmConnection*>& logical_writers) {
+base::Refusal LogicalBranches::pass(const std::vector<const RmConnection*>& logical_writers) {
   // All take the gates in one order, so none waits for another that waits for it.
   std::ranges::sort(entries_, {},
                     [](const Entry& entry) -> const std::string& { return entry.resource->name(); });
@@ -78,7 +78,7 @@ std::string LogicalBranches::pass(const std::vector<const RmConnection*>& logica
       return name + ": an earlier transaction may have to be replayed there first; try again";
     if (is_logical_writer) entry.place = gate.enter(id_);
   }
-  return "";
+  return {};
 }
 
 void LogicalBranches::withdraw(Decision decision) {

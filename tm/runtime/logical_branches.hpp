@@ -25,10 +25,10 @@ class LogicalBranches {
   // can. A lone writer logs nothing, and so has no limit.
   void require_room(std::span<const std::shared_ptr<RmConnection>> connections, std::size_t other_voters);
 
-  // After the work. Says why the transaction must not commit, or nothing. Those of `logical_writers` are then
+  // After the work. Unless it refuses the commit, the branches of `logical_writers` are then
   // inside their gates.
-  std::string pass(const std::vector<const RmConnection*>& logical_writers);
-  // Whether that was the fault of another transaction.
+  base::Refusal pass(const std::vector<const RmConnection*>& logical_writers);
+  // Whether that refusal was the fault of another transaction.
   bool was_overtaken() const { return was_overtaken_; }
   // For a transaction that has entered gates, and whose branches will not commit on their own connections. If
   // its decision is unknown, the gates close until that is settled.

@@ -77,8 +77,8 @@ void Nesting::descend(const std::shared_ptr<RmConnection>& connection, std::size
 void Nesting::begin_child(Connections connections) {
   if (depth() == deepest) throw Failure(Code::protocol, "transactions nest at most 64 deep");
   for (const auto& connection : connections) require_nestable(*connection);
-  if (const std::string reason = check_child(connections); !reason.empty())
-    throw Failure(Code::rb_rollback, "the transaction can only roll back: " + reason);
+  if (const base::Refusal refusal = check_child(connections))
+    throw Failure(Code::rb_rollback, "the transaction can only roll back: " + *refusal);
   levels_.emplace_back();
   for (const auto& connection : connections)
     or_set_rollback_only(*connection, [&] { descend(connection, depth()); });
@@ -96,14 +96,14 @@ void Nesting::lead_in(const std::shared_ptr<RmConnection>& connection) {
   if (!rollback_reason(0).empty()) throw Failure(Code::rb_rollback, rollback_reason(0));
 }
 
-std::string Nesting::check_child(Connections connections) const {
+base::Refusal Nesting::check_child(Connections connections) const {
   if (std::string reason = rollback_reason(depth()); !reason.empty()) return reason;
   for (const auto& connection : connections) {
     auto* const savepoints = savepoints_of(*connection);
-    const std::string pending_error = savepoints != nullptr ? savepoints->pending_error() : "";
-    if (!pending_error.empty()) return with_name(*connection, pending_error);
+    if (const auto error = savepoints != nullptr ? savepoints->pending_error() : base::Refusal())
+      return with_name(*connection, *error);
   }
-  return "";
+  return {};
 }
 
 bool Nesting::end_child(Connections connections, Decision decision) {
@@ -147,9 +147,9 @@ void Nesting::undo(std::vector<Participant> participants) {
   BranchSet branch_set(coordinator_);
   hand_over(std::move(participants), branch_set);
   branch_set.deliver(Decision::abort, base::Duration::zero());
-  for (std::size_t i = 0; i < branch_set.size(); ++i) {
-    if (branch_set.branches()[i].outcome.value_or(Outcome::rolled_back) != Outcome::rolled_back)
-      set_rollback_only(0, "a child could not be undone: " + branch_set.participant(i).error);
+  for (const auto& [one, branch] : branch_set.report()) {
+    if (branch.outcome.value_or(Outcome::rolled_back) != Outcome::rolled_back)
+      set_rollback_only(0, "a child could not be undone: " + one.error);
   }
 }
 

@@ -37,11 +37,11 @@ class Nesting {
   std::string sqlstate(std::size_t depth) const;
   void set_rollback_only(std::size_t depth, std::string reason, std::string sqlstate = "");
 
-  // These two throw xa::Failure. The second is for a connection whose branch has only just started.
+  // Both throw xa::Failure. lead_in() is for a connection whose branch has only just started.
   void begin_child(Connections connections);
   void lead_in(const std::shared_ptr<RmConnection>& connection);
-  // Says why the child cannot commit, or nothing.
-  std::string check_child(Connections connections) const;
+  // Whether the innermost child may commit.
+  base::Refusal check_child(Connections connections) const;
   // False if that has left the top level only a rollback.
   bool end_child(Connections connections, Decision decision);
 

@@ -2,14 +2,10 @@
 
 #include <algorithm>
 
-#include "tm/runtime/phase_two.hpp"
-
 namespace flextx::tm {
-
 namespace {
 
 using xa::Code;
-using CommitMode = Branch::CommitMode;
 
 constexpr base::Duration first_pause_to_settle(2);
 constexpr base::Duration longest_pause_to_settle(100);
@@ -46,13 +42,13 @@ std::string Transaction::rollback_reason(std::size_t depth) const {
                         : "deadlock: " + cycle_ + "; the first was rolled back, and can be tried again";
 }
 
-std::string Transaction::unfinished_business(std::size_t depth) const {
+base::Refusal Transaction::unfinished_business(std::size_t depth) const {
   if (nesting_.depth() > depth) return "a nested transaction is open; commit it or roll it back first";
   for (const Participant& participant : nesting_.participants(depth)) {
-    std::string business = participant.custom ? participant.custom->unfinished_business() : "";
-    if (!business.empty()) return business;
+    if (auto business = participant.custom ? participant.custom->unfinished_business() : base::Refusal())
+      return business;
   }
-  return "";
+  return {};
 }
 
 void Transaction::enlist(std::span<const std::shared_ptr<RmConnection>> connections) {
@@ -143,7 +139,7 @@ void Transaction::begin_child() {
 Transaction::Result Transaction::end_child(Decision decision) {
   std::string reason;
   if (decision == Decision::commit)
-    reason = is_cancelled_ ? rollback_reason() : nesting_.check_child(connections_);
+    reason = is_cancelled_ ? rollback_reason() : nesting_.check_child(connections_).value_or("");
   if (!reason.empty()) decision = Decision::abort;
   if (decision == Decision::abort) logical_.savepoint(xa::Savepoint::roll_back, nesting_.depth());
   const bool is_sound = nesting_.end_child(connections_, decision);
@@ -196,8 +192,7 @@ void Transaction::close() {
   nesting_.resume(connections_);
   stage_ = Stage::closing;
   if (!is_cancelled_) nesting_.tell_before_commit();
-  if (std::string business = unfinished_business(0); !business.empty())
-    nesting_.set_rollback_only(0, std::move(business));
+  if (const base::Refusal business = unfinished_business(0)) nesting_.set_rollback_only(0, *business);
   stop_work();
 }
 
@@ -214,7 +209,7 @@ void Transaction::stop_work() {
   if (is_watched_) coordinator_.deadlocks.remove(id_);
   for (auto& connection : std::exchange(connections_, {})) {
     if (!connection->registers_dynamically() || connection->withdraw_offer())
-      branch_set_.add(id_, std::move(connection), Branch{});
+      branch_set_.add(id_, {connection->name(), std::move(connection)}, Branch{});
   }
   nesting_.hand_participants_to(branch_set_);
 }
@@ -229,8 +224,7 @@ Transaction::Result Transaction::commit(Return when) {
   close();
   std::string reason = rollback_reason();
   const Decision decision = reason.empty() ? decide(reason) : Decision::abort;
-  if (decision == Decision::commit && when == Return::when_logged)
-    hand_over_phase_two(coordinator_, id_, branch_set_);
+  if (decision == Decision::commit && when == Return::when_logged) branch_set_.hand_over();
   Result result = finish(decision, std::move(reason));
   coordinator_.metrics.commit_time.add(coordinator_.clock.now() - start);
   return result;
@@ -239,8 +233,8 @@ Transaction::Result Transaction::commit(Return when) {
 Transaction::Result Transaction::prepare(std::optional<std::string>& prepare_token) {
   stop_work();
   std::string reason = rollback_reason();
-  if (reason.empty() && branch_set_.size() == 0) return {Outcome::committed};
-  if (reason.empty()) reason = clear_to_vote(true);
+  if (reason.empty() && branch_set_.empty()) return {Outcome::committed};
+  if (reason.empty()) reason = clear_to_vote(true).value_or("");
   if (!reason.empty()) return finish(Decision::abort, std::move(reason));
   const Voting voting = vote(Voting::Scope::part, reason);
   if (!voting.awaits_log()) return finish(voting.decision(), std::move(reason));
@@ -249,70 +243,32 @@ Transaction::Result Transaction::prepare(std::optional<std::string>& prepare_tok
   } catch (const std::runtime_error& error) {
     return finish(Decision::abort, error.what());
   }
-  prepare_token = branch_set_.participant(0).prepare_token;
+  prepare_token = branch_set_.report().front().enlistment.prepare_token;
   return {Outcome::committed};
 }
 
 Voting Transaction::vote(Voting::Scope scope, std::string& reason) {
-  Voting voting(branch_set_.branches(), scope);
-  branch_set_.run(voting);
-  if (const auto& objection = voting.objection()) {
-    reason = branch_set_.participant(objection->call.branch).error;
-    note_failure(objection->code);
-  }
+  Voting voting = branch_set_.vote(scope, reason);
+  if (voting.objection()) note_failure(voting.objection()->code);
   return voting;
 }
 
-void Transaction::choose_commit_modes() {
-  const std::span<Branch> branches = branch_set_.branches();
-  // A lone branch commits in one phase whatever it did, so it is spared the question.
-  for (std::size_t i = 0; branches.size() > 1 && i < branches.size(); ++i) {
-    if (branch_set_.participant(i).custom) continue;
-    const RmConnection& connection = *branch_set_.participant(i).connection;
-    branches[i].role = connection.role();
-    branches[i].mode = connection.holds_log() ? CommitMode::decides
-                                              : (connection.is_logical() ? CommitMode::prepares_logically
-                                                                         : CommitMode::prepares);
-  }
-  if (choose_protocol(branches) != Protocol::two_phase) return;
-  // Even a reader can keep the log from writing to a database that has a single writer. Asked to prepare, it
-  // lets go.
-  for (std::size_t i = 0; i < branches.size(); ++i) {
-    if (branches[i].mode == CommitMode::decides &&
-        branch_set_.participant(i).connection->traits().single_writer)
-      branches[i] = {};
-  }
-}
-
-// Says why the transaction must not go on to phase one, or nothing.
-std::string Transaction::clear_to_vote(bool votes) try {
-  if (votes) pin();
-  std::vector<const RmConnection*> logical_writers;
-  const auto is_logical_writer = [&](std::size_t i) {
-    return votes && branch_set_.branches()[i].mode == CommitMode::prepares_logically &&
-           branch_set_.branches()[i].role == xa::Role::writer;
-  };
-  for (std::size_t i = 0; i < branch_set_.size(); ++i) {
-    if (is_logical_writer(i)) logical_writers.push_back(branch_set_.participant(i).connection.get());
-  }
-  std::string refusal = logical_.pass(logical_writers);
+// Whether the transaction may go on to phase one. With `prepares`, some of its branches will.
+base::Refusal Transaction::clear_to_vote(bool prepares) try {
+  if (prepares) pin();
+  base::Refusal refusal = branch_set_.pass_gates(logical_, prepares);
   if (logical_.was_overtaken()) note_failure(Code::rb_transient);
-  for (std::size_t i = 0; refusal.empty() && i < branch_set_.size(); ++i) {
-    if (!is_logical_writer(i)) continue;
-    BranchSet::Entry& participant = branch_set_.participant(i);
-    participant.prepare_token = logical_.prepare_token(*participant.connection);
-    participant.script = logical_.script(*participant.connection)->encode();
-  }
   return refusal;
 } catch (const std::runtime_error& error) {
   return error.what();
 }
 
+// Phase one. Unless the decision is to commit, `reason` says why.
 Decision Transaction::decide(std::string& reason) {
-  choose_commit_modes();
-  reason = clear_to_vote(choose_protocol(branch_set_.branches()) > Protocol::one_phase);
-  if (!reason.empty()) return Decision::abort;
-
+  if (const base::Refusal refusal = clear_to_vote(branch_set_.choose_protocol() > Protocol::one_phase)) {
+    reason = *refusal;
+    return Decision::abort;
+  }
   Voting voting = vote(Voting::Scope::whole, reason);
   if (!voting.awaits_log() && !voting.has_logged()) return voting.decision();
   CommitRecord record = branch_set_.commit_record();
@@ -336,16 +292,12 @@ Forced Transaction::force(const CommitRecord& record) {
   return forced;
 }
 
-// The decision went unanswered.
+// The write of the commit record went unanswered. This finds out whether the log has it.
 Durability Transaction::settle(std::string& reason) {
   const base::Instant deadline = coordinator_.clock.now() + coordinator_.delivery_wait;
   Durability durability = Durability::unknown;
   for (base::Duration pause = first_pause_to_settle;; pause = std::min(2 * pause, longest_pause_to_settle)) {
-    // A new connection ends the one that may be sitting on the decision's row.
-    for (std::size_t i = 0; i < branch_set_.size(); ++i) {
-      const auto& connection = branch_set_.participant(i).connection;
-      if (connection && connection->holds_log() && !connection->is_open()) connection->refresh();
-    }
+    branch_set_.reconnect_to_log();
     try {
       durability = coordinator_.log.settle(id_);
       break;
@@ -366,26 +318,77 @@ Durability Transaction::settle(std::string& reason) {
 
 Transaction::Result Transaction::finish(Decision decision, std::string reason) {
   if (decision != Decision::commit) logical_.withdraw(decision);
-  const bool left_work = run_phase_two(coordinator_, id_, decision, branch_set_);
+  const bool left_work = branch_set_.complete(decision);
   // With the decision unknown the transaction stays pinned, so that this run never presumes it aborted.
   if (unsettled_) coordinator_.transactions.suspend(id_, std::move(*unsettled_));
   if (is_pinned_ && !unsettled_) coordinator_.transactions.unpin(id_);
   if (left_work || unsettled_) coordinator_.background.wake_recovery();
 
   bool is_heuristic = false;
-  for (std::size_t i = 0; i < branch_set_.size(); ++i) {
-    const std::optional<Outcome> own = branch_set_.branches()[i].outcome;
-    if (!own || own == intended_outcome(decision)) continue;
-    const BranchSet::Entry& participant = branch_set_.participant(i);
-    reason = describe({id_, participant.name, *own, participant.error});
-    is_heuristic = true;
+  for (const BranchSet::Report& one : branch_set_.report()) {
+    if (const auto heuristic = one.heuristic(decision)) {
+      reason = *heuristic;
+      is_heuristic = true;
+    }
   }
-  const Outcome outcome = combined_outcome(decision, branch_set_.branches());
+  const Outcome outcome = branch_set_.outcome(decision);
   coordinator_.metrics.count(outcome);
   coordinator_.metrics.lifetime.add(coordinator_.clock.now() - beginning_);
   stage_ = Stage::ended;
   nesting_.tell_end(outcome);
   return {outcome, std::move(reason), is_heuristic, decision};
+}
+
+// ----- As a part of another's transaction
+//
+// A subordinate logs once, before it votes. It has no need to log the decision, because the superior keeps
+// that until it hears that every branch here has finished.
+
+void Transaction::subordinate(Superior superior, std::vector<std::uint64_t> lineage) {
+  superior_ = std::move(superior);
+  lineage_ = std::move(lineage);
+}
+
+Transaction::Result Transaction::promise() {
+  close();
+  std::string reason = rollback_reason();
+  if (reason.empty()) reason = branch_set_.choose_protocol_as_part().value_or("");
+  if (reason.empty()) reason = clear_to_vote(true).value_or("");
+  if (!reason.empty()) return finish(Decision::abort, std::move(reason));
+
+  const Voting voting = vote(Voting::Scope::part, reason);
+  if (voting.objection()) return finish(Decision::abort, std::move(reason));
+  if (!voting.awaits_log()) {
+    // The superior may yet abort, so not even a NOTIFY may get out.
+    branch_set_.deliver(Decision::abort, base::Duration::zero());
+    return finish(Decision::commit, "");
+  }
+
+  // A crash before this is durable aborts the part, which has not voted. After it, recovery asks the
+  // superior. If the write goes unanswered the vote is no, so the promise is harmless should it turn up.
+  CommitRecord promised = branch_set_.commit_record();
+  promised.superior = superior_;
+  if (Forced forced = force(promised); forced.durability != Durability::durable) {
+    coordinator_.log.drop(id_);
+    return finish(Decision::abort, std::move(forced.error));
+  }
+  branch_set_.leave_thread();
+  stage_ = Stage::promised;
+  return {Outcome::committed};
+}
+
+Transaction::Result Transaction::conclude(Decision decision) {
+  stage_ = Stage::ending;
+  branch_set_.take_up();
+  if (decision == Decision::commit) {
+    coordinator_.transactions.decide(id_, branch_set_.commit_record());
+  } else {
+    coordinator_.log.drop(id_);
+    // Another process may have committed for this one, after which the superior has forgotten the
+    // transaction.
+    if (coordinator_.log.may_be_fenced(id_.run)) branch_set_.doubt_prepared();
+  }
+  return finish(decision, "");
 }
 
 }  // namespace flextx::tm

@@ -8,9 +8,6 @@
 #include <string>
 #include <vector>
 
-#include "tm/runtime/branch_set.hpp"
-#include "tm/runtime/coordinator.hpp"
-#include "tm/runtime/logical_branches.hpp"
 #include "tm/runtime/nesting.hpp"
 
 namespace flextx::tm {
@@ -62,8 +59,8 @@ class Transaction {
   void set_rollback_only(std::string reason) {
     nesting_.set_rollback_only(nesting_.depth(), std::move(reason));
   }
-  // Open DECdtm's state check: why the level at that depth must not be asked to commit yet, or nothing.
-  std::string unfinished_business(std::size_t depth) const;
+  // Open DECdtm's state check: whether the level at that depth may be asked to commit yet.
+  base::Refusal unfinished_business(std::size_t depth) const;
 
   // Opens the connections where the timeout cannot sever them; enlist() does it too. Throws xa::Failure.
   void connect(std::span<const std::shared_ptr<RmConnection>> connections) const;
@@ -114,9 +111,7 @@ class Transaction {
   void stop_work();
   void pin();
 
-  void choose_commit_modes();
-  std::string choose_commit_modes_as_part();
-  std::string clear_to_vote(bool votes);
+  base::Refusal clear_to_vote(bool prepares);
   Voting vote(Voting::Scope scope, std::string& reason);
   Decision decide(std::string& reason);
   Forced force(const CommitRecord& record);

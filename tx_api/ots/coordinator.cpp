@@ -1,6 +1,7 @@
 #include <algorithm>
 
 #include "base/background_thread.hpp"
+#include "base/scope.hpp"
 #include "tm/recovery/inquiry.hpp"
 #include "tx_api/context.hpp"
 #include "tx_api/ots/access.hpp"
@@ -133,8 +134,7 @@ const std::string& RecoveryCoordinator::key() const { return state_->key; }
 Status RecoveryCoordinator::replay_completion() const {
   std::shared_ptr<tm::Engine> engine = state_->engine.lock();
   if (!engine) throw Inactive("the manager has closed; the next one's recovery will finish the resource");
-  const std::shared_ptr<void> releases(nullptr,
-                                       [&](void*) { base::release_from_any_thread(std::move(engine)); });
+  const base::Defer release([&] { base::release_from_any_thread(std::move(engine)); });
   const tm::BranchId& branch = state_->branch;
   try {
     const tm::Standing standing = tm::inquire(

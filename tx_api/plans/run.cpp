@@ -14,7 +14,7 @@ PlanRun::State& PlanRun::state() const {
 
 PlanReport PlanRun::report() const try {
   return state().execution->report();
-} catch (const tm::Refusal& error) {
+} catch (const tm::PlanRefused& error) {
   throw PlanError(error.what());
 }
 

@@ -88,7 +88,7 @@ class Client final : public xa::Extension,
     return only_read ? xa::Role::reader : xa::Role::writer;
   }
 
-  std::string pending_error() override { return {}; }
+  base::Refusal pending_error() override { return {}; }
 
   void savepoint(xa::Savepoint action, std::size_t depth) override {
     require(ask([&] {
