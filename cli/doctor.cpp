@@ -1,7 +1,7 @@
 #include <algorithm>
 
 #include "cli/commands.hpp"
-#include "cli/log_checks.hpp"
+#include "tm/engine/admin/checks.hpp"
 #include "tm/remote/http_network.hpp"
 #include "tm/remote/peers.hpp"
 #include "tm/resources/resource.hpp"

@@ -3,7 +3,7 @@
 #include <map>
 #include <string>
 
-#include "cli/overview.hpp"
+#include "tm/engine/admin/overview.hpp"
 
 namespace flextx::cli {
 

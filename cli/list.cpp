@@ -1,8 +1,8 @@
 // The commands that only look.
 #include <algorithm>
 
-#include "cli/manual.hpp"
 #include "cli/plan_output.hpp"
+#include "tm/engine/admin/actions.hpp"
 #include "tm/engine/engine.hpp"
 #include "tm/plans/report.hpp"
 

@@ -4,8 +4,8 @@
 
 #include "base/names.hpp"
 #include "cli/commands.hpp"
-#include "cli/overview.hpp"
 #include "cli/plan_output.hpp"
+#include "tm/engine/admin/overview.hpp"
 #include "tm/engine/engine.hpp"
 #include "tm/plans/admission.hpp"
 #include "tm/plans/plans.hpp"

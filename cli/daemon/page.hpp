@@ -2,7 +2,7 @@
 
 #include <string>
 
-#include "cli/overview.hpp"
+#include "tm/engine/admin/overview.hpp"
 
 namespace flextx::cli {
 

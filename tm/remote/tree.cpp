@@ -2,7 +2,7 @@
 
 #include <algorithm>
 
-#include "tm/recovery/inquiry.hpp"
+#include "tm/recovery/status_oracle.hpp"
 
 namespace flextx::tm::remote {
 namespace {

@@ -2,7 +2,7 @@
 
 #include "base/background_thread.hpp"
 #include "base/scope.hpp"
-#include "tm/recovery/inquiry.hpp"
+#include "tm/recovery/status_oracle.hpp"
 #include "tx_api/context.hpp"
 #include "tx_api/ots/access.hpp"
 #include "tx_api/ots/resources.hpp"

@@ -3,8 +3,8 @@
 #include <algorithm>
 #include <thread>
 
-#include "cli/manual.hpp"
 #include "cli/plan_output.hpp"
+#include "tm/engine/admin/actions.hpp"
 #include "tm/engine/engine.hpp"
 #include "tm/plans/plans.hpp"
 

@@ -1,4 +1,4 @@
-#include "tm/recovery/inquiry.hpp"
+#include "tm/recovery/status_oracle.hpp"
 
 #include <algorithm>
 

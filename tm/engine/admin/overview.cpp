@@ -1,4 +1,4 @@
-#include "cli/overview.hpp"
+#include "tm/engine/admin/overview.hpp"
 
 #include <algorithm>
 #include <ctime>

@@ -1,4 +1,4 @@
-#include "cli/manual.hpp"
+#include "tm/engine/admin/actions.hpp"
 
 #include <pwd.h>
 #include <unistd.h>

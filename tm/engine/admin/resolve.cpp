@@ -2,8 +2,8 @@
 #include <algorithm>
 
 #include "base/names.hpp"
-#include "cli/manual.hpp"
 #include "cli/plan_output.hpp"
+#include "tm/engine/admin/actions.hpp"
 #include "tm/engine/engine.hpp"
 #include "tm/log/heuristics.hpp"
 #include "tm/recovery/recovery.hpp"

@@ -1,4 +1,4 @@
-#include "cli/log_checks.hpp"
+#include "tm/engine/admin/checks.hpp"
 
 #include <linux/magic.h>
 #include <sys/vfs.h>

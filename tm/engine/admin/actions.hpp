@@ -2,7 +2,7 @@
 #pragma once
 
 #include "cli/commands.hpp"
-#include "cli/overview.hpp"
+#include "tm/engine/admin/overview.hpp"
 #include "tm/log/operator_actions.hpp"
 
 namespace flextx::cli {
