@@ -1,12 +1,15 @@
-#include "tm/engine/admin/actions.hpp"
-
+// The commands that act by hand.
 #include <pwd.h>
 #include <unistd.h>
 
 #include <climits>
 
+#include "cli/commands.hpp"
+
 namespace flextx::cli {
 namespace {
+
+using tm::OperatorAction;
 
 std::string who() {
   const passwd* const account = getpwuid(getuid());
@@ -17,53 +20,81 @@ std::string who() {
   return user.append(1, '@').append(host.data());
 }
 
-std::string deed(const tm::OperatorAction& action, bool has_failed) {
-  using Kind = tm::OperatorAction::Kind;
-  const auto tell = [&](const std::string& done, const std::string& wanted) {
-    return has_failed ? "asked to " + wanted : done;
-  };
-  switch (action.kind) {
-    case Kind::commit: return tell("committed it", "commit it");
-    case Kind::roll_back: return tell("rolled it back", "roll it back");
-    case Kind::forget: return "forgot its heuristic outcome";
-    case Kind::make_vital: return tell("made ", "make ") + action.step + " vital";
-    case Kind::make_non_vital: return tell("made ", "make ") + action.step + " non-vital";
-    case Kind::abort: return tell("aborted it", "abort it");
-    case Kind::retry: break;
+OperatorAction new_action(const Invocation& invocation, OperatorAction::Kind kind) {
+  return {invocation.id(), kind, {}, who()};
+}
+
+Exit give_command(const Invocation& invocation, OperatorAction command) {
+  tm::Engine engine(invocation.settings_with_log(), base::no_diagnostics);
+  const std::string id = tm::to_text(command.subject);
+  const admin::Answer answer = admin::command_plan(engine, std::move(command));
+  if (!answer.refusal) {
+    invocation.output.line("Done. flextx show " + id + " tells how the plan goes on.");
+    return Exit::done;
   }
-  return tell("had it tried again", "have it tried again") +
-         (action.compensation.empty() ? ""
-                                      : ", with " + action.step + " compensated by: " + action.compensation);
+  invocation.output.error(printable(*answer.refusal));
+  return answer.is_certain ? Exit::failed : Exit::attention;
 }
 
 }  // namespace
 
-tm::OperatorAction new_action(const tm::TransactionId& subject, tm::OperatorAction::Kind kind) {
-  return {subject, kind, base::system_clock().moment(), who()};
-}
+Exit resolve(const Invocation& invocation) {
+  const bool commits = invocation.has("commit");
+  if (commits == invocation.has("rollback")) throw UsageError("resolve takes one of --commit and --rollback");
+  OperatorAction action =
+      new_action(invocation, commits ? OperatorAction::Kind::commit : OperatorAction::Kind::roll_back);
+  action.is_forced = invocation.has("force");
+  tm::Engine engine(invocation.settings_with_log(), base::no_diagnostics);
+  const admin::Resolution result = admin::resolve(engine.coordinator(), engine.features(), std::move(action));
 
-std::string describe(const tm::OperatorAction& action) {
-  const bool has_failed = action.refusal && !action.refusal->empty();
-  return action.who + " " + deed(action, has_failed) + (action.is_forced ? ", by force" : "") +
-         (has_failed ? "; but " + *action.refusal : "");
-}
-
-void tidy_history(tm::DecisionLog& log) try {
-  tm::prune_history(log, base::system_clock().moment());
-} catch (const std::runtime_error&) {  // Ignored: `flextx list --history` names a record that is damaged.
-}
-
-std::vector<const Item*> require_unfinished(const Overview& overview, const tm::TransactionId& id) {
-  std::vector<const Item*> items = overview.about(id);
-  if (!items.empty()) return items;
-  for (const auto& [step, plan] : overview.holds) {
-    if (step == id) throw BadInput("that is a step of a plan; see flextx show " + tm::to_text(plan));
+  Output& output = invocation.output;
+  for (const std::string& error : result.errors) output.error(printable(error));
+  output.set_flag("finished", result.is_finished);
+  if (!result.is_finished) {
+    output.line("It is not finished yet; see flextx list.");
+    return Exit::attention;
   }
-  for (const Item& item : overview.items) {
-    if (!item.id)
-      throw std::runtime_error(tm::to_text(id) + " was not found, but not all could be seen: " + item.reason);
+  const std::string deed = commits ? "Committed" : "Rolled back";
+  if (!result.is_heuristic && result.errors.empty()) {
+    output.line(deed + ".");
+    return Exit::done;
   }
-  throw BadInput("nothing unfinished has the id " + tm::to_text(id) + "; see flextx list");
+  output.line(deed + " what was still prepared" +
+              (result.shortfall.empty() ? "" : ", but " + result.shortfall) +
+              (result.is_heuristic ? ". Compare the data, then run flextx forget." : ". Check the data."));
+  return Exit::attention;
+}
+
+Exit forget(const Invocation& invocation) {
+  OperatorAction action = new_action(invocation, OperatorAction::Kind::forget);
+  tm::Engine engine(invocation.settings_with_log(), base::no_diagnostics);
+  const std::size_t count = admin::forget(engine.coordinator(), std::move(action));
+  invocation.output.line("Forgot " + count_of(count, "branch", "branches") + ".");
+  invocation.output.set("forgotten", count);
+  return Exit::done;
+}
+
+Exit retry(const Invocation& invocation) {
+  OperatorAction command = new_action(invocation, OperatorAction::Kind::retry);
+  command.step = invocation.value("step");
+  command.compensation = invocation.value("compensate");
+  if (command.step.empty() != command.compensation.empty())
+    throw UsageError("--step and --compensate go together");
+  return give_command(invocation, std::move(command));
+}
+
+Exit role(const Invocation& invocation) {
+  const std::string& wanted = invocation.arguments.at(2);
+  if (wanted != "vital" && wanted != "non-vital")
+    throw UsageError("a role is vital or non-vital, not '" + wanted + "'");
+  OperatorAction command = new_action(invocation, wanted == "vital" ? OperatorAction::Kind::make_vital
+                                                                    : OperatorAction::Kind::make_non_vital);
+  command.step = invocation.arguments.at(1);
+  return give_command(invocation, std::move(command));
+}
+
+Exit abort(const Invocation& invocation) {
+  return give_command(invocation, new_action(invocation, OperatorAction::Kind::abort));
 }
 
 }  // namespace flextx::cli

@@ -5,10 +5,12 @@
 #include <vector>
 
 #include "cli/output.hpp"
-#include "tm/engine/settings.hpp"
-#include "tm/protocol/identity.hpp"
+#include "tm/engine/admin/actions.hpp"
 
 namespace flextx::cli {
+
+namespace admin = tm::admin;
+using admin::BadInput, admin::Item, admin::Kind, admin::Overview, admin::Refused;
 
 enum class Exit {
   done = 0,
@@ -18,18 +20,6 @@ enum class Exit {
 };
 
 class UsageError : public std::runtime_error {
- public:
-  using std::runtime_error::runtime_error;
-};
-
-// The command was well formed, and names what is not there.
-class BadInput : public std::runtime_error {
- public:
-  using std::runtime_error::runtime_error;
-};
-
-// The request is sound, and is not carried out.
-class Refused : public std::runtime_error {
  public:
   using std::runtime_error::runtime_error;
 };
@@ -44,8 +34,8 @@ struct Invocation {
     return has(option) ? options.at(option) : std::vector<std::string>();
   }
   std::string value(const std::string& option) const { return has(option) ? options.at(option).front() : ""; }
-  // These two read the configuration, and throw ConfigError. A command that is soon over takes no peer's
-  // requests.
+  // Each of these reads the configuration, and throws ConfigError. settings() has no listener, since a
+  // command that is soon over takes no peer's requests.
   tm::Settings full_settings() const;
   tm::Settings settings() const;
   // For a command that must not take a mistyped directory for an empty log.

@@ -28,7 +28,7 @@ tm::Settings Invocation::settings() const {
 
 tm::Settings Invocation::settings_with_log() const {
   tm::Settings found = settings();
-  require_log(found);
+  admin::require_log(found);
   return found;
 }
 

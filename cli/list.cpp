@@ -2,14 +2,37 @@
 #include <algorithm>
 
 #include "cli/plan_output.hpp"
-#include "tm/engine/admin/actions.hpp"
-#include "tm/engine/engine.hpp"
-#include "tm/plans/report.hpp"
 
 namespace flextx::cli {
 namespace {
 
 using Timeline = std::vector<std::pair<base::Moment, std::string>>;
+
+std::string deed(const tm::OperatorAction& action, bool has_failed) {
+  using Kind = tm::OperatorAction::Kind;
+  const auto tell = [&](const std::string& done, const std::string& wanted) {
+    return has_failed ? "asked to " + wanted : done;
+  };
+  switch (action.kind) {
+    case Kind::commit: return tell("committed it", "commit it");
+    case Kind::roll_back: return tell("rolled it back", "roll it back");
+    case Kind::forget: return "forgot its heuristic outcome";
+    case Kind::make_vital: return tell("made ", "make ") + action.step + " vital";
+    case Kind::make_non_vital: return tell("made ", "make ") + action.step + " non-vital";
+    case Kind::abort: return tell("aborted it", "abort it");
+    case Kind::retry: break;
+  }
+  return tell("had it tried again", "have it tried again") +
+         (action.compensation.empty() ? ""
+                                      : ", with " + action.step + " compensated by: " + action.compensation);
+}
+
+// "root@db1 rolled it back, by force"
+std::string describe(const tm::OperatorAction& action) {
+  const bool has_failed = action.refusal && !action.refusal->empty();
+  return action.who + " " + deed(action, has_failed) + (action.is_forced ? ", by force" : "") +
+         (has_failed ? "; but " + *action.refusal : "");
+}
 
 void add_to_json(Output& output, const Item& item, base::Moment now) {
   output.append("items", {{"id", item.id_text()}, {"kind", to_string(item.kind)}, {"reason", item.reason}});
@@ -113,7 +136,7 @@ Exit list_history(const Invocation& invocation, tm::DecisionLog& log) {
 Exit list(const Invocation& invocation) {
   tm::Engine engine(invocation.settings_with_log(), base::no_diagnostics);
   if (invocation.has("history")) return list_history(invocation, engine.coordinator().log);
-  const Overview overview = look(engine.coordinator());
+  const Overview overview = admin::look(engine.coordinator());
   Output& output = invocation.output;
   output.start_list("items");
   Output::Table table{{"ID", "KIND", "AGE", "REASON"}};
@@ -131,13 +154,13 @@ Exit list(const Invocation& invocation) {
 Exit show(const Invocation& invocation) {
   const tm::TransactionId id = invocation.id();
   tm::Engine engine(invocation.settings_with_log(), base::no_diagnostics);
-  const Overview overview = look(engine.coordinator(), base::Duration::zero());
+  const Overview overview = admin::look(engine.coordinator(), base::Duration::zero());
   Timeline timeline{{tm::beginning_of(id), "it began"}};
   for (const tm::OperatorAction& action :
        tm::read_actions(engine.coordinator().log, tm::Register::history, tm::to_text(id) + "."))
     timeline.emplace_back(action.when, describe(action));
   const std::vector<const Item*> items =
-      timeline.size() > 1 ? overview.about(id) : require_unfinished(overview, id);
+      timeline.size() > 1 ? overview.about(id) : admin::require_unfinished(overview, id);
 
   Output& output = invocation.output;
   for (const char* const name : {"items", "branches", "steps", "timeline"}) output.start_list(name);

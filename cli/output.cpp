@@ -6,6 +6,7 @@
 #include <boost/json/value.hpp>
 #include <charconv>
 #include <cmath>
+#include <ctime>
 #include <iostream>
 
 namespace flextx::cli {
@@ -140,6 +141,21 @@ void Output::finish(bool ok) {
   (*json_)["ok"] = ok;
   std::cout << base::printable_json(boost::json::serialize(static_cast<const boost::json::object&>(*json_)))
             << '\n';
+}
+
+std::string to_words(base::Duration age) {
+  using namespace std::chrono_literals;
+  if (age < 2min) return std::to_string(age / 1s) + " s";
+  if (age < 2h) return std::to_string(age / 1min) + " min";
+  return age < 48h ? std::to_string(age / 1h) + " h" : std::to_string(age / 24h) + " d";
+}
+
+std::string to_words(base::Moment moment) {
+  const std::time_t seconds = std::chrono::floor<std::chrono::seconds>(moment).time_since_epoch().count();
+  std::tm parts{};
+  gmtime_r(&seconds, &parts);
+  std::array<char, 40> text{};
+  return {text.data(), std::strftime(text.data(), text.size(), "%FT%TZ", &parts)};
 }
 
 }  // namespace flextx::cli

@@ -8,6 +8,7 @@
 #include <string_view>
 #include <utility>
 
+#include "base/clock.hpp"
 #include "base/printable.hpp"
 
 namespace flextx::cli {
@@ -54,5 +55,10 @@ using base::printable;
 std::string count_of(std::size_t count, const char* singular, const char* plural);
 // NULL is empty, and a blob is in hexadecimal.
 std::string to_words(const Value& value);
+
+// "3 s", "12 min", "5 h", "2 d"
+std::string to_words(base::Duration age);
+// "2030-01-31T23:59:59Z"
+std::string to_words(base::Moment moment);
 
 }  // namespace flextx::cli

@@ -4,7 +4,6 @@
 #include <array>
 
 #include "base/names.hpp"
-#include "tm/plans/report.hpp"
 
 namespace flextx::cli {
 namespace {

@@ -7,7 +7,6 @@
 #include "cli/terminal.hpp"
 #include "tm/engine/engine.hpp"
 #include "tm/flex/uses.hpp"
-#include "tm/plans/plans.hpp"
 #include "tx_api/diagnostics.hpp"
 #include "tx_api/plans/plan_file.hpp"
 

@@ -30,7 +30,7 @@ const Overview& Monitor::overview() {
   if (!engine_) {
     overview_ = {base::system_clock().moment(), {{Kind::log_failure, {}, failure_}}};
   } else if (base::has_passed(fresh_until_)) {
-    overview_ = look(engine_->coordinator());
+    overview_ = admin::look(engine_->coordinator());
     fresh_until_ = base::deadline_in(freshness);
   }
   return overview_;
@@ -50,7 +50,7 @@ std::string Monitor::metrics() {
   out.family("in_doubt_oldest_seconds", "gauge", "The time since the oldest of those began.");
   out.sample(oldest == seen.items.end() ? 0 : std::chrono::duration<double>(oldest->age(seen.now)).count());
   out.family("unfinished", "gauge", "What flextx list shows.");
-  for (int kind = 0; kind < kinds; ++kind)
+  for (int kind = 0; kind < admin::kinds; ++kind)
     out.sample(count([&](const Item& item) { return item.kind == Kind{kind}; }), "kind",
                to_string(Kind{kind}));
   if (engine_) engine_->coordinator().metrics.expose(out);

@@ -3,7 +3,7 @@
 #include <mutex>
 
 #include "base/net/http.hpp"
-#include "tm/engine/admin/overview.hpp"
+#include "cli/commands.hpp"
 #include "tm/engine/engine.hpp"
 
 namespace flextx::cli {

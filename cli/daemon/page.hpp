@@ -2,7 +2,7 @@
 
 #include <string>
 
-#include "tm/engine/admin/overview.hpp"
+#include "cli/commands.hpp"
 
 namespace flextx::cli {
 

@@ -114,31 +114,38 @@ TEST_CASE("a heuristic outcome is forgotten only once it is in the log") {
   CHECK(combined_outcome(Decision::commit, branches) == Outcome::mixed);
 }
 
-struct Surveyed {
+struct Scanned {
   xa::Xid xid(const std::string& resource) const { return to_xid({input.manager, input.log, id, resource}); }
 
   TransactionId id{random_uuid(), 7};
-  bool aborted = true;
+  TransactionStatus status = TransactionStatus::aborted;
   RecoveryInput input{name_uuid("shop"),
                       random_uuid(),
                       {},
                       {{"a", std::vector<xa::Xid>()}, {"b", std::vector<xa::Xid>()}},
-                      [this](const TransactionId&) { return aborted; },
-                      [](const TransactionId&) { return false; },
+                      [this](const TransactionId&) { return status; },
                       [](const Uuid&) { return true; }};
 };
 
-TEST_CASE_METHOD(Surveyed, "recovery rolls back an undecided branch only when its owner is gone") {
+TEST_CASE_METHOD(Scanned, "recovery rolls back an undecided branch only when its owner is gone") {
   input.scans["a"] = input.scans["b"] = {xid("a")};
   const RecoveryPlan plan = plan_recovery(input);
   REQUIRE(plan.tasks.size() == 1);
   CHECK(plan.tasks[0].decision == Decision::abort);
   CHECK(plan.tasks[0].participant.resource == "a");
-  aborted = false;
+  status = GENERATE(TransactionStatus::live, TransactionStatus::prepared, TransactionStatus::unknown);
   CHECK(plan_recovery(input).tasks.empty());
 }
 
-TEST_CASE_METHOD(Surveyed, "recovery does not take a failed scan for an empty one") {
+TEST_CASE_METHOD(Scanned, "recovery commits a branch without a record if an operator has forced that") {
+  input.scans["a"] = {xid("a")};
+  status = TransactionStatus::committed;
+  const RecoveryPlan plan = plan_recovery(input);
+  REQUIRE(plan.tasks.size() == 1);
+  CHECK(plan.tasks[0].decision == Decision::commit);
+}
+
+TEST_CASE_METHOD(Scanned, "recovery does not take a failed scan for an empty one") {
   input.decisions[id] = {7, {{"a", ""}, {"b", ""}}};
   input.scans["b"].reset();
   const RecoveryPlan plan = plan_recovery(input);
@@ -147,7 +154,7 @@ TEST_CASE_METHOD(Surveyed, "recovery does not take a failed scan for an empty on
   CHECK(plan.tasks[0].state == State::told);
 }
 
-TEST_CASE_METHOD(Surveyed, "recovery reports a branch of another log and leaves other managers' alone") {
+TEST_CASE_METHOD(Scanned, "recovery reports a branch of another log and leaves other managers' alone") {
   input.scans["a"] = {to_xid({input.manager, random_uuid(), id, "a"}),
                       to_xid({name_uuid("other"), input.log, id, "a"}), xa::Xid(1, "someone", "else")};
   const RecoveryPlan plan = plan_recovery(input);

@@ -31,6 +31,7 @@ class Engine final : private Background {
   void start(Listening listening = Listening::required);
 
   Coordinator& coordinator() { return coordinator_; }
+  Features& features() { return features_; }
   Plans& plans() { return features_.plans; }
   const remote::Peers& peers() const { return features_.peers; }
   remote::Subordinates& subordinates() { return features_.subordinates; }

@@ -5,12 +5,6 @@
 namespace flextx::tm {
 namespace {
 
-std::vector<Heuristic> heuristics_of(DecisionLog& log, const TransactionId& id) {
-  std::vector<Heuristic> found = log.heuristics();
-  std::erase_if(found, [&](const Heuristic& heuristic) { return heuristic.transaction != id; });
-  return found;
-}
-
 // `flextx forget` adds its action before it erases, and this looks for the action after it has written. So
 // however the two overlap, the record does not come back.
 void record_unless_forgotten(DecisionLog& log, const Heuristic& heuristic, base::Moment since) {
@@ -24,6 +18,12 @@ void record_unless_forgotten(DecisionLog& log, const Heuristic& heuristic, base:
 }
 
 }  // namespace
+
+std::vector<Heuristic> heuristics_of(DecisionLog& log, const TransactionId& id) {
+  std::vector<Heuristic> found = log.heuristics();
+  std::erase_if(found, [&](const Heuristic& heuristic) { return heuristic.transaction != id; });
+  return found;
+}
 
 std::string describe(const Heuristic& heuristic) {
   const std::string id = to_text(heuristic.transaction);

@@ -10,6 +10,7 @@ namespace flextx::tm {
 
 using Fates = std::span<const CommitRecord::Finished>;
 
+std::vector<Heuristic> heuristics_of(DecisionLog& log, const TransactionId& id);
 // What happened, and what to do about it.
 std::string describe(const Heuristic& heuristic);
 

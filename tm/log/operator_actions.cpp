@@ -128,18 +128,4 @@ bool History::has_forgotten(const TransactionId& id, const std::string& branch, 
          });
 }
 
-std::optional<OperatorAction> ForcedDecisions::action_on(const TransactionId& id) {
-  std::optional<OperatorAction> action = history_.forced_on(id);
-  if (action && !durable_.contains(id)) {
-    log_.sync();
-    durable_.insert(id);
-  }
-  return action;
-}
-
-std::optional<Decision> ForcedDecisions::on(const TransactionId& id) {
-  const std::optional<OperatorAction> action = action_on(id);
-  return action ? std::optional(action->decision()) : std::nullopt;
-}
-
 }  // namespace flextx::tm

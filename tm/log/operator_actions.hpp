@@ -3,7 +3,6 @@
 
 #include <map>
 #include <optional>
-#include <set>
 #include <string>
 #include <vector>
 
@@ -75,21 +74,6 @@ class History {
 
   DecisionLog& log_;
   std::map<Uuid, std::optional<std::vector<OperatorAction>>> by_run_;
-};
-
-// The same, for those who act on a forced decision. Its record can be read before it is on the disk or a
-// standby, so this makes it durable first, and throws if it cannot.
-class ForcedDecisions {
- public:
-  explicit ForcedDecisions(DecisionLog& log) : log_(log), history_(log) {}
-
-  std::optional<OperatorAction> action_on(const TransactionId& id);
-  std::optional<Decision> on(const TransactionId& id);
-
- private:
-  DecisionLog& log_;
-  History history_;
-  std::set<TransactionId> durable_;
 };
 
 }  // namespace flextx::tm

@@ -37,16 +37,16 @@ class Planner {
     if (!listed_.emplace(id->transaction, id->resource).second) return;
 
     if (id->log == input_.log && input_.decisions.contains(id->transaction)) return;
-    if (id->log != input_.log || !input_.answers_for(id->transaction.run)) {
-      plan_.unresolvable.push_back({id->transaction, id->resource, Obstacle::unknown_log});
-    } else if (!input_.is_aborted(id->transaction)) {
-      return;
-    } else if (configured) {
-      const bool commits = input_.is_overruled(id->transaction);
+    if (id->log != input_.log || !input_.answers_for(id->transaction.run))
+      return plan_.unresolvable.push_back({id->transaction, id->resource, Obstacle::unknown_log});
+    const TransactionStatus status = input_.status(id->transaction);
+    const bool commits = status == TransactionStatus::committed;
+    if (!commits && status != TransactionStatus::aborted) return;
+    if (configured) {
       plan_.tasks.push_back({id->transaction,
                              commits ? Decision::commit : Decision::abort,
                              {id->resource, ""},
-                             commits ? Branch::State::prepared : Branch::State::in_doubt});
+                             Branch::State::in_doubt});
     } else {
       plan_.unresolvable.push_back({id->transaction, id->resource, Obstacle::unknown_resource});
     }

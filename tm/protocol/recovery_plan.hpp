@@ -13,6 +13,14 @@
 
 namespace flextx::tm {
 
+enum class TransactionStatus {
+  committed,
+  aborted,   // it has no commit decision, and can never get one
+  prepared,  // as a subordinate, and waits for its superior
+  live,      // a process, or a plan, may still decide it
+  unknown,   // only another process or another log can tell
+};
+
 // What a recovery pass has seen. The order in which it looked is what makes the plan safe.
 struct RecoveryInput {
   Uuid manager{};
@@ -25,10 +33,9 @@ struct RecoveryInput {
   // Second: for each configured resource what it lists, or nothing if the scan failed.
   std::map<std::string, std::optional<std::vector<xa::Xid>>> scans;
 
-  // Third: whether a transaction has no commit decision and can never get one.
-  std::function<bool(const TransactionId&)> is_aborted;
-  // For such a one: whether an operator has committed it all the same.
-  std::function<bool(const TransactionId&)> is_overruled = [](const TransactionId&) { return false; };
+  // Third, for a listed branch that has none of those decisions. It is committed if an operator has forced
+  // that.
+  std::function<TransactionStatus(const TransactionId&)> status;
   // False for a run that may have logged decisions elsewhere, in a copy of this log or in its original.
   std::function<bool(const Uuid& run)> answers_for;
 
@@ -43,8 +50,7 @@ struct RecoveryPlan {
     CommitRecord::Participant participant;
     Branch::State state;  // lost if it has a script; else in_doubt if it is listed, or told
 
-    // One that an operator has committed is `prepared`, as there is no prepare token to ask about it with.
-    bool is_listed() const { return state == Branch::State::in_doubt || state == Branch::State::prepared; }
+    bool is_listed() const { return state == Branch::State::in_doubt; }
   };
 
   enum class Obstacle { unknown_log, unknown_resource };

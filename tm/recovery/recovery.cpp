@@ -26,16 +26,12 @@ class Pass {
         source_(source),
         log_(coordinator.log),
         is_by_hand_(copies == Copies::trust),
+        oracle_(
+            coordinator, [this] { return prepared_steps(); }, copies),
         input_{coordinator.manager, log_.id()} {
     input_.peers = coordinator.peers;
-    input_.is_aborted = [this](const TransactionId& id) { return is_aborted(id); };
-    input_.is_overruled = [this](const TransactionId& id) {
-      const std::optional<OperatorAction> forced = forced_on(id);
-      return forced && forced->decision() == Decision::commit;
-    };
-    input_.answers_for = [this, copies](const Uuid& run) {
-      return log_.is_native(run) || (copies == Copies::trust && dead_.contains(run));
-    };
+    input_.status = [this](const TransactionId& id) { return status_after_scans(id); };
+    input_.answers_for = [this](const Uuid& run) { return oracle_.answers_for(run); };
   }
 
   RecoveryReport run() && {
@@ -99,43 +95,36 @@ class Pass {
   void read_decisions() {
     input_.decisions = coordinator_.transactions.unpinned(coordinator_.clock.now());
     for (const Uuid& run : log_.dead_runs()) {
-      // A run that cannot be read is neither dead_ nor retired, so its branches are left alone.
       try {
-        if (!log_.fence(run)) continue;
-        for (CommitRecord& record : log_.read(run)) take_in(run, std::move(record));
+        if (!oracle_.fence_and_read(run)) continue;
+        const TransactionTable::CommitRecords& records = oracle_.records();
+        for (auto at = records.lower_bound({run, 0}); at != records.end() && at->first.run == run; ++at)
+          take_in(at->first, at->second);
         dead_.insert(run);
       } catch (const std::runtime_error& error) {
         note(Kind::log_failure, "", "", error.what());
-        has_unread_run_ = true;
+        unread_.insert(run);
       }
     }
     set_backlogs();
   }
 
-  // A decision that its superior or an operator aborts is dropped, which leaves its branches to be presumed
-  // aborted.
-  void take_in(const Uuid& run, CommitRecord record) {
-    const TransactionId id{run, record.sequence};
-    const std::optional<OperatorAction> forced = forced_on(id);
-    if (forced) record_overruling(*forced, record);
-    const auto [decision, why_unknown] =
-        forced ? std::pair(forced->decision(), std::string()) : decision_on(id, record);
-    if (decision == Decision::commit) {
-      input_.decisions.emplace(id, std::move(record));
-    } else if (decision == Decision::unknown) {
-      note(Kind::promised, to_text(id), record.superior->peer,
-           "transaction " + to_text(id) + " is prepared, and waits for its superior: " + why_unknown);
-      promised_.emplace(id, std::move(record));
+  // A record that its superior or an operator has aborted is left out, and so goes when its run is reduced.
+  void take_in(const TransactionId& id, const CommitRecord& record) {
+    if (const auto forced = oracle_.forced_on(id)) record_overruling(*forced, record);
+    if (oracle_.status(id) == TransactionStatus::prepared) {
+      const auto [decision, why_unknown] = source_.ask_superior(*record.superior, id, unreachable_peers_);
+      if (decision == Decision::unknown) {
+        note(Kind::promised, to_text(id), record.superior->peer,
+             "transaction " + to_text(id) + " is prepared, and waits for its superior: " + why_unknown);
+        promised_.emplace(id, record);
+        return;
+      }
+      oracle_.hear_superior(id, decision);
     }
-  }
-
-  std::pair<Decision, std::string> decision_on(const TransactionId& id, const CommitRecord& record) {
-    if (!record.superior) return {Decision::commit, ""};
-    return source_.ask_superior(*record.superior, id, unreachable_peers_);
-  }
-
-  std::optional<OperatorAction> forced_on(const TransactionId& id) {
-    return id.run == log_.run() ? std::nullopt : forced_.action_on(id);
+    const TransactionStatus status = oracle_.status(id);
+    FLEXTX_CHECK(status == TransactionStatus::committed || status == TransactionStatus::aborted);
+    if (status == TransactionStatus::committed) input_.decisions.emplace(id, record);
   }
 
   // The operator may have had no sight of the decision, or been cut short. Some branches may have committed.
@@ -155,7 +144,7 @@ class Pass {
       }
     }
     for (Resource& resource : coordinator_.resources.all())
-      resource.gate.set_backlog(has_unread_run_ || owed.contains(resource.name()));
+      resource.gate.set_backlog(!unread_.empty() || owed.contains(resource.name()));
   }
 
   void erase_markers() {
@@ -200,26 +189,18 @@ class Pass {
     }
   }
 
-  bool is_aborted(const TransactionId& id) {
-    if (!coordinator_.transactions.is_over(id) || promised_.contains(id)) return false;
-    if (id.run == log_.run()) return true;
-    return (dead_.contains(id.run) || log_.is_retired(id.run)) && !may_be_held(id) && knows_decisions_on(id);
+  // The branches that a thread of this process is working on are left to that thread.
+  TransactionStatus status_after_scans(const TransactionId& id) {
+    TransactionStatus status = TransactionStatus::unknown;
+    if (coordinator_.transactions.is_over(id) && !unread_.contains(id.run))
+      using_log([&] { status = oracle_.status(id); });
+    return status;
   }
 
-  bool knows_decisions_on(const TransactionId& id) try {
-    forced_on(id);
-    return true;
-  } catch (const std::runtime_error& error) {
-    note(Kind::log_failure, "", "", error.what());
-    return false;
-  }
-
-  // The prepared step of a plan outlives its run. The plans are read only once that run is known to be over,
-  // for until then it can add to them.
-  bool may_be_held(const TransactionId& id) {
-    const auto [held, is_new] = held_.try_emplace(id.run);
-    if (is_new) using_log([&] { held->second = source_.prepared_steps(); });
-    return !held->second || held->second->contains(id);
+  std::optional<std::set<TransactionId>> prepared_steps() {
+    std::optional<std::set<TransactionId>> steps;
+    using_log([&] { steps = source_.prepared_steps(); });
+    return steps;
   }
 
   // A resource that has failed gets one reconnection, and not one for each of its branches.
@@ -272,7 +253,7 @@ class Pass {
       if (own_doing) count(task);
       if (commits && !acknowledged) finish(id, resource, branch.outcome.value_or(Outcome::committed));
       if (result.heuristic(task.decision)) record_others(task);
-      if (const auto forced = own_doing ? forced_on(id) : std::nullopt)
+      if (const auto forced = own_doing ? oracle_.forced_on(id) : std::nullopt)
         complete_forced(log_, *forced, resource);
     } else if (branch.state == State::unconfirmed) {
       note(Kind::unconfirmed, to_text(id), resource,
@@ -372,16 +353,15 @@ class Pass {
   RecoverySource& source_;
   DecisionLog& log_;
   const bool is_by_hand_;
+  StatusOracle oracle_;
   RecoveryInput input_;
   std::set<Uuid> dead_;
-  bool has_unread_run_ = false;
+  std::set<Uuid> unread_;          // dead runs whose decisions could not all be taken in
   std::set<std::string> stalled_;  // the resources on which a replay has failed, so that later ones must wait
-  std::map<Uuid, std::optional<std::set<TransactionId>>> held_;
   std::map<std::string, std::shared_ptr<RmConnection>> connections_;
   std::map<xa::Xid, std::shared_ptr<CustomParticipant>> custom_participants_;
   TransactionTable::CommitRecords promised_;  // by dead runs, and still without their superior's decision
   UnreachablePeers unreachable_peers_;
-  ForcedDecisions forced_{log_};
   Refusals refusals_;  // as they were before the scans
   RecoveryReport report_;
 };

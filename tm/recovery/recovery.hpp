@@ -4,7 +4,7 @@
 #include <string>
 #include <vector>
 
-#include "tm/runtime/coordinator.hpp"
+#include "tm/recovery/status_oracle.hpp"
 
 namespace flextx::tm {
 
@@ -58,10 +58,6 @@ class RecoverySource {
   virtual std::shared_ptr<CustomParticipant> remote_branch(const TransactionId& id,
                                                            const CommitRecord::Participant& logged) = 0;
 };
-
-// A run's file in a copy of the log may be stale, and its run alive elsewhere. Its commits can always be
-// delivered, but only an operator can say that it has no others.
-enum class Copies { distrust, trust };
 
 // Looks at the log and at every resource, and tries each unfinished branch once. One at a time for a run.
 RecoveryReport recovery_pass(Coordinator& coordinator, RecoverySource& source,

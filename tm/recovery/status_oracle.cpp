@@ -3,23 +3,106 @@
 #include <algorithm>
 
 namespace flextx::tm {
+namespace {
 
-// It presumes abort on the very grounds on which recovery does.
-Standing inquire(Coordinator& coordinator, const Uuid& log, const TransactionId& id,
-                 const std::function<bool(const CommitRecord::Participant&)>& is_the_branch) {
-  DecisionLog& own = coordinator.log;
-  if (log != own.id()) return Standing::elsewhere;
-  if (const auto entry = coordinator.transactions.look_up(id)) {
-    if (std::ranges::any_of(entry->record.participants, is_the_branch)) return Standing::commit;
-    return entry->may_commit ? Standing::pending : Standing::abort;
+using Status = TransactionStatus;
+
+Status to_status(Decision decision) {
+  return decision == Decision::commit ? Status::committed : Status::aborted;
+}
+
+bool names_branch(const CommitRecord& record, const StatusOracle::BranchFilter& is_the_branch) {
+  return !is_the_branch || std::ranges::any_of(record.participants, is_the_branch);
+}
+
+}  // namespace
+
+Status StatusOracle::status(const TransactionId& id, const BranchFilter& is_the_branch) {
+  const auto found = records_.find(id);
+  if (found == records_.end() || !names_branch(found->second, is_the_branch))
+    return status_without_record(id, is_the_branch);
+  if (is(id.run, RunState::alive)) return Status::live;
+  if (const auto forced = forced_on(id)) return to_status(forced->decision());
+  if (!found->second.superior) return Status::committed;
+  return heard_.contains(id) ? to_status(heard_.at(id)) : Status::prepared;
+}
+
+// Abort is presumed only when nobody can log a commit any more, and this log would have had the record.
+Status StatusOracle::status_without_record(const TransactionId& id, const BranchFilter& is_the_branch) {
+  DecisionLog& log = coordinator_.log;
+  if (const auto own = coordinator_.transactions.look_up(id)) {
+    if (!own->record.participants.empty() && names_branch(own->record, is_the_branch))
+      return Status::committed;
+    return own->may_commit ? Status::live : Status::aborted;
   }
-  if (id.run == own.run() || own.is_retired(id.run)) return Standing::abort;
-  if (std::ranges::count(own.dead_runs(), id.run) == 0 || !own.fence(id.run)) return Standing::elsewhere;
-  for (const CommitRecord& record : own.read(id.run)) {
-    if (record.sequence == id.sequence && std::ranges::any_of(record.participants, is_the_branch))
-      return record.superior ? Standing::pending : Standing::commit;
+  if (id.run == log.run()) return Status::aborted;
+  if (is(id.run, RunState::alive)) return Status::live;
+
+  const bool has_ended = runs_.contains(id.run) ? is(id.run, RunState::dead)
+                                                : (only_looks_ ? knows_every_run_ : log.is_retired(id.run));
+  if (!has_ended || !answers_for(id.run)) return Status::unknown;
+  // The prepared step of a plan outlives its run. The plans are read only now, for until the run had ended it
+  // could add to them.
+  if (prepared_steps_) {
+    if (!steps_.contains(id.run)) steps_[id.run] = prepared_steps_();
+    const auto& steps = steps_.at(id.run);
+    if (!steps || steps->contains(id)) return steps ? Status::live : Status::unknown;
   }
-  return own.is_native(id.run) ? Standing::abort : Standing::elsewhere;
+  const auto forced = is_the_branch ? std::nullopt : forced_on(id);
+  return forced ? to_status(forced->decision()) : Status::aborted;
+}
+
+// The action can be read before it is on the disk or a standby, so it is made durable before anyone acts on
+// it.
+std::optional<OperatorAction> StatusOracle::forced_on(const TransactionId& id) {
+  if (id.run == coordinator_.log.run()) return std::nullopt;
+  std::optional<OperatorAction> action = history_.forced_on(id);
+  if (action && !only_looks_ && !durably_forced_.contains(id)) {
+    coordinator_.log.sync();
+    durably_forced_.insert(id);
+  }
+  return action;
+}
+
+bool StatusOracle::answers_for(const Uuid& run) const {
+  return coordinator_.log.is_native(run) || (copies_ == Copies::trust && is(run, RunState::dead));
+}
+
+void StatusOracle::read(const Uuid& run) {
+  for (CommitRecord& record : coordinator_.log.read(run))
+    records_.emplace(TransactionId{run, record.sequence}, std::move(record));
+}
+
+bool StatusOracle::fence_and_read(const Uuid& run) {
+  if (!coordinator_.log.fence(run)) return false;
+  read(run);
+  runs_[run] = RunState::dead;
+  return true;
+}
+
+void StatusOracle::read_unfenced(const std::function<void(const std::runtime_error&)>& on_error) {
+  only_looks_ = true;
+  const std::vector<Uuid> dead = coordinator_.log.dead_runs();
+  for (const Uuid& run : coordinator_.log.other_runs()) {
+    RunState& state = runs_[run] = std::ranges::count(dead, run) > 0 ? RunState::dead : RunState::alive;
+    try {
+      read(run);
+    } catch (const std::runtime_error& error) {
+      if (state == RunState::dead) state = RunState::unreadable;
+      on_error(error);
+    }
+  }
+  knows_every_run_ = true;
+}
+
+Status status_of_branch(Coordinator& coordinator, const Uuid& log, const TransactionId& id,
+                        const StatusOracle::BranchFilter& is_the_branch) {
+  if (log != coordinator.log.id()) return Status::unknown;
+  StatusOracle oracle(coordinator);
+  const Status status = oracle.status(id, is_the_branch);
+  if (status != Status::unknown || std::ranges::count(coordinator.log.dead_runs(), id.run) == 0)
+    return status;
+  return oracle.fence_and_read(id.run) ? oracle.status(id, is_the_branch) : status;
 }
 
 }  // namespace flextx::tm

@@ -1,22 +1,73 @@
-// Tells a branch in doubt how its transaction has ended.
 #pragma once
 
-#include <functional>
-
+#include "tm/log/operator_actions.hpp"
+#include "tm/protocol/recovery_plan.hpp"
 #include "tm/runtime/coordinator.hpp"
 
 namespace flextx::tm {
 
-enum class Standing {
-  commit,
-  abort,      // or else it committed, and the branch is known to have finished
-  pending,    // ask again later
-  elsewhere,  // only another process can tell
+// A run's file in a copy of the log may be stale, and its run alive elsewhere. Its commits can always be
+// delivered, but only an operator can say that it has no others.
+enum class Copies { distrust, trust };
+
+// The one judge of a transaction's status, for recovery, for peers and for the operator. It judges by what it
+// has read of the log, so each look takes a new oracle. Methods throw std::runtime_error if the log cannot be
+// read.
+class StatusOracle {
+ public:
+  // The transactions whose prepared branches a plan will finish itself. Empty if that cannot be told.
+  using PreparedSteps = std::function<std::optional<std::set<TransactionId>>()>;
+  using BranchFilter = std::function<bool(const CommitRecord::Participant&)>;
+
+  // `prepared_steps` may be left out if no question is about the step of a plan.
+  explicit StatusOracle(Coordinator& coordinator, PreparedSteps prepared_steps = {},
+                        Copies copies = Copies::distrust)
+      : coordinator_(coordinator), prepared_steps_(std::move(prepared_steps)), copies_(copies) {}
+
+  // For whoever will act on a status: makes a dead run's decisions final, and reads them. False if the run is
+  // alive after all.
+  bool fence_and_read(const Uuid& run);
+  // For a listing, instead: reads every run, and from then on writes nothing. A decision may still land
+  // afterwards. `on_error` hears of each run that cannot be read.
+  void read_unfenced(const std::function<void(const std::runtime_error&)>& on_error);
+  const TransactionTable::CommitRecords& records() const { return records_; }
+  // What the superior has said of a prepared transaction.
+  void hear_superior(const TransactionId& id, Decision decision) { heard_[id] = decision; }
+
+  // With a filter, the status for one branch. A commit then counts only if its record names that branch. Any
+  // other was no part of it (a duplicate call, perhaps, whose reply never arrived), or is known to have
+  // finished.
+  TransactionStatus status(const TransactionId& id, const BranchFilter& is_the_branch = {});
+  // The decision that an operator has forced, which overrides the log.
+  std::optional<OperatorAction> forced_on(const TransactionId& id);
+  // Whether this log has all that the run has decided.
+  bool answers_for(const Uuid& run) const;
+  // By what has been read, so a run may be neither.
+  bool is_alive(const Uuid& run) const { return run == coordinator_.log.run() || is(run, RunState::alive); }
+  bool is_dead(const Uuid& run) const { return is(run, RunState::dead) || is(run, RunState::unreadable); }
+
+ private:
+  enum class RunState { alive, dead, unreadable };
+
+  bool is(const Uuid& run, RunState state) const { return runs_.contains(run) && runs_.at(run) == state; }
+  void read(const Uuid& run);
+  TransactionStatus status_without_record(const TransactionId& id, const BranchFilter& is_the_branch);
+
+  Coordinator& coordinator_;
+  const PreparedSteps prepared_steps_;
+  const Copies copies_;
+  bool only_looks_ = false;
+  bool knows_every_run_ = false;
+  std::map<Uuid, RunState> runs_;
+  TransactionTable::CommitRecords records_;
+  std::map<TransactionId, Decision> heard_;
+  std::map<Uuid, std::optional<std::set<TransactionId>>> steps_;  // as read once each run had ended
+  History history_{coordinator_.log};
+  std::set<TransactionId> durably_forced_;
 };
 
-// A commit counts only for a branch that the decision names. Any other was not part of it: a duplicate call,
-// perhaps, whose reply never arrived. Throws std::runtime_error.
-Standing inquire(Coordinator& coordinator, const Uuid& log, const TransactionId& id,
-                 const std::function<bool(const CommitRecord::Participant&)>& is_the_branch);
+// For a subordinate or a custom participant that is in doubt, and asks. `log` is the one that its XID names.
+TransactionStatus status_of_branch(Coordinator& coordinator, const Uuid& log, const TransactionId& id,
+                                   const StatusOracle::BranchFilter& is_the_branch);
 
 }  // namespace flextx::tm

@@ -2,7 +2,7 @@
 
 #include <algorithm>
 
-#include "tm/log/operator_actions.hpp"
+#include "tm/recovery/status_oracle.hpp"
 
 namespace flextx::tm::remote {
 namespace {
@@ -119,8 +119,8 @@ Answer Subordinates::conclude_for_other_run(const Superior& superior, const Tran
                                             Decision decision) {
   DecisionLog& log = coordinator_.log;
   if (!log.has(id)) {
-    if (const auto manual = ForcedDecisions(log).on(id))
-      return {to_reply_status(intended_outcome(*manual)), "an operator has resolved its part"};
+    if (const auto manual = StatusOracle(coordinator_).forced_on(id))
+      return {to_reply_status(intended_outcome(manual->decision())), "an operator has resolved its part"};
     if (log.is_native(id.run)) return {to_reply_status(intended_outcome(decision))};
     return {ReplyStatus::elsewhere, "its part was prepared with another copy of its log"};
   }

@@ -55,12 +55,13 @@ Answer on_decision(Subordinates& subordinates, const Message& request, Decision 
 Answer on_inquiry(Coordinator& coordinator, const Message& request) {
   const CommitRecord::Participant asker{request.from + "." + std::to_string(request.branch),
                                         to_prepare_token(request.subordinate)};
-  switch (inquire(coordinator, request.superior.log, request.superior.transaction,
-                  [&](const CommitRecord::Participant& one) { return one == asker; })) {
-    case Standing::commit: return {ReplyStatus::committed};
-    case Standing::abort: return {ReplyStatus::rolled_back};
-    case Standing::pending: return {ReplyStatus::pending, "it has not decided yet"};
-    case Standing::elsewhere: break;
+  switch (status_of_branch(coordinator, request.superior.log, request.superior.transaction,
+                           [&](const CommitRecord::Participant& one) { return one == asker; })) {
+    case TransactionStatus::committed: return {ReplyStatus::committed};
+    case TransactionStatus::aborted: return {ReplyStatus::rolled_back};
+    case TransactionStatus::prepared:
+    case TransactionStatus::live: return {ReplyStatus::pending, "it has not decided yet"};
+    case TransactionStatus::unknown: break;
   }
   return {ReplyStatus::elsewhere, "the transaction belongs to another of its processes, or to another log"};
 }

@@ -99,7 +99,8 @@ Reply Enlistment::make(const Call& call, const Branch& branch) {
 }
 
 Reply Enlistment::make_on_connection(const Call& call) {
-  xa::Fencing* const fencing = connection->capabilities().fencing;
+  // A commit that an operator has forced may have no record, and so no prepare token.
+  xa::Fencing* const fencing = prepare_token.empty() ? nullptr : connection->capabilities().fencing;
   std::string prefix;  // a failure to open names the resource by itself
   try {
     if (fencing != nullptr) connection->open();

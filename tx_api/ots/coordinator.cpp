@@ -137,12 +137,12 @@ Status RecoveryCoordinator::replay_completion() const {
   const base::Defer release([&] { base::release_from_any_thread(std::move(engine)); });
   const tm::BranchId& branch = state_->branch;
   try {
-    const tm::Standing standing = tm::inquire(
+    const tm::TransactionStatus status = tm::status_of_branch(
         engine->coordinator(), branch.log, branch.transaction,
         [&](const tm::CommitRecord::Participant& one) { return one.resource == branch.resource; });
     engine->coordinator().background.wake_recovery();
-    if (standing == tm::Standing::commit) return Status::committed;
-    return standing == tm::Standing::abort ? Status::rolled_back : Status::in_doubt;
+    if (status == tm::TransactionStatus::committed) return Status::committed;
+    return status == tm::TransactionStatus::aborted ? Status::rolled_back : Status::in_doubt;
   } catch (const std::runtime_error& error) {
     throw Error(error.what());
   }

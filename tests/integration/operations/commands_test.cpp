@@ -150,7 +150,8 @@ TEST_CASE("of two opposite decisions that are forced at once exactly one stands"
     auto committing = std::async(std::launch::async, force, tm::OperatorAction::Kind::commit);
     const bool rolls_back = force(tm::OperatorAction::Kind::roll_back);
     CHECK(committing.get() != rolls_back);
-    CHECK((tm::ForcedDecisions(log).on(id) == (rolls_back ? tm::Decision::abort : tm::Decision::commit)));
+    CHECK((tm::History(log).forced_on(id).value().decision() ==
+           (rolls_back ? tm::Decision::abort : tm::Decision::commit)));
   }
 }
 

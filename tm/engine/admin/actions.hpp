@@ -1,20 +1,58 @@
-// What the commands that act by hand have in common.
+// What an operator does by hand. An action gets its time when it is recorded. Besides the exceptions below,
+// each function throws std::runtime_error if the log fails.
 #pragma once
 
-#include "cli/commands.hpp"
 #include "tm/engine/admin/overview.hpp"
-#include "tm/log/operator_actions.hpp"
+#include "tm/engine/engine.hpp"
 
-namespace flextx::cli {
+namespace flextx::tm::admin {
 
-// By this user, now.
-tm::OperatorAction new_action(const tm::TransactionId& subject, tm::OperatorAction::Kind kind);
-// "root@db1 rolled it back, by force"
-std::string describe(const tm::OperatorAction& action);
-// For the commands that add to the history. Never throws.
-void tidy_history(tm::DecisionLog& log);
+// The request names what is not there.
+class BadInput : public std::runtime_error {
+ public:
+  using std::runtime_error::runtime_error;
+};
 
-// Throws BadInput if there is no such thing, or std::runtime_error if that cannot be told.
-std::vector<const Item*> require_unfinished(const Overview& overview, const tm::TransactionId& id);
+// The request is sound, and is not carried out.
+class Refused : public std::runtime_error {
+ public:
+  using std::runtime_error::runtime_error;
+};
 
-}  // namespace flextx::cli
+// The items about that id. Throws BadInput if there are none.
+std::vector<const Item*> require_unfinished(const Overview& overview, const TransactionId& id);
+
+struct Resolution {
+  bool is_finished = false;
+  bool is_heuristic = false;        // the log has outcomes that the operator must look at, and then forget
+  std::vector<std::string> errors;  // from the branches that did not take the decision from this command
+  std::string shortfall;            // how it has not, or may not have, ended as the decision says
+};
+
+// Gives a transaction of a dead process the commit or rollback that the action names, and finishes it.
+Resolution resolve(Coordinator& coordinator, RecoverySource& source, OperatorAction action);
+// Erases a transaction's heuristic outcomes, and returns how many there were.
+std::size_t forget(Coordinator& coordinator, OperatorAction action);
+// Makes room for a new action in the history. Never throws.
+void tidy_history(Coordinator& coordinator);
+
+struct Answer {
+  base::Refusal refusal;
+  bool is_certain = true;  // or else the command may have taken effect all the same
+};
+
+// The command goes through the log to the process that runs the plan. If there is none, this process takes
+// the plan over.
+Answer command_plan(Engine& engine, OperatorAction command);
+
+struct Recovered {
+  RecoveryReport report;
+  std::vector<PlanReport> plans;  // that were taken over
+};
+
+// Recovers, and runs the plans of dead processes for as long as `patience`. `on_wait` hears now and then what
+// a plan waits for, and how much time is left.
+Recovered recover_by_hand(Engine& engine, base::Duration patience,
+                          const std::function<void(const std::string&, base::Duration)>& on_wait);
+
+}  // namespace flextx::tm::admin

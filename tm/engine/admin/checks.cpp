@@ -4,14 +4,12 @@
 #include <sys/vfs.h>
 #include <unistd.h>
 
-#include "cli/commands.hpp"
-#include "tm/engine/engine.hpp"
 #include "tm/log/heuristics.hpp"
 #include "tm/log/table_log.hpp"
 #include "tm/plans/codec.hpp"
 #include "tm/plans/report.hpp"
 
-namespace flextx::cli {
+namespace flextx::tm::admin {
 namespace {
 
 using Level = xa::Finding::Level;
@@ -32,9 +30,9 @@ xa::Finding check_storage(const base::Path& directory) {
   }
 }
 
-void check_contents(tm::DecisionLog& log, std::vector<xa::Finding>& findings) {
+void check_contents(DecisionLog& log, Findings& findings) {
   std::size_t decisions = 0;
-  for (const tm::Uuid& run : log.dead_runs()) decisions += log.read(run).size();
+  for (const Uuid& run : log.dead_runs()) decisions += log.read(run).size();
   const std::size_t journals = log.plans().orphans().size();
   if (journals > 0)
     findings.push_back(
@@ -48,27 +46,27 @@ void check_contents(tm::DecisionLog& log, std::vector<xa::Finding>& findings) {
                         "run flextx recover, which says why any must stay"});
   }
   for (const auto& [id, slots] : log.plans().read_all()) {
-    const auto [definition, state, key] = tm::codec::read_plan(slots);
+    const auto [definition, state, key] = codec::read_plan(slots);
     for (std::size_t step = 0; step < state.steps.size(); ++step) {
       if (state.steps[step].retry_failures == 0 || state.steps[step].error.empty()) continue;
       findings.push_back({Level::fault, "stuck plan", describe_retry_failure(id, definition, state, step),
                           "see docs/recovery.md"});
     }
   }
-  for (const tm::Heuristic& heuristic : log.heuristics()) {
+  for (const Heuristic& heuristic : log.heuristics()) {
     findings.push_back({Level::fault, "heuristic outcome", describe(heuristic),
                         "flextx forget " + to_text(heuristic.transaction) + ", once the data is repaired"});
   }
 }
 
-std::vector<xa::Finding> inspect_tables(const tm::Settings& settings) {
-  std::vector<xa::Finding> findings{{Level::ok, "resource", settings.log_host()->name}};
+Findings inspect_tables(const Settings& settings) {
+  Findings findings{{Level::ok, "resource", settings.log_host()->name}};
   try {
-    const auto log = tm::open_log(settings);
+    const auto log = open_log(settings);
     log->begin_run();
     // No run has this id, so these only try the rights to delete.
-    const tm::Uuid nobody = tm::random_uuid();
-    log->erase_note("waits", tm::to_text(nobody));
+    const Uuid nobody = random_uuid();
+    log->erase_note("waits", to_text(nobody));
     log->retain(nobody, {});
     findings.push_back({Level::ok, "writing", "a row can be written, and a lock held"});
     check_contents(*log, findings);
@@ -79,11 +77,91 @@ std::vector<xa::Finding> inspect_tables(const tm::Settings& settings) {
   return findings;
 }
 
+const char* cure_for_unreachable(const ResourceSettings& resource) {
+  if (!resource.driver.reserve) return "check the open string against the resource manager's manual";
+  if (!resource.driver.traits.has_server)
+    return "create the directory, or correct the path or its permissions";
+  return "check that the database is up, and that the URL has the right place, user and password";
+}
+
+xa::Finding inspect_markers(RmConnection& connection) try {
+  connection.open();
+  connection.database().markers().require_table();
+  return {Level::ok, "logical log", "it has the table flextx_steps"};
+} catch (const std::runtime_error& error) {
+  return {Level::fatal, "logical log", error.what(), "let its user read and write flextx_steps"};
+}
+
 }  // namespace
 
-void require_log(const tm::Settings& settings) {
-  const tm::ResourceSettings* const host = settings.log_host();
-  if (host != nullptr ? tm::TableLog::exists({*host, settings.limits, settings.name})
+Findings inspect_resource(const ResourceSettings& settings, const xa::Limits& limits) {
+  const std::shared_ptr<RmConnection> connection = Resource(settings, limits).new_connection();
+  try {
+    xa::Checks* const checks = connection->capabilities().checks;
+    if (checks == nullptr) {
+      connection->scan();
+      return {{Level::ok, "reachable", "xa_open and xa_recover work"}};
+    }
+    Findings findings = checks->diagnose();
+    findings.insert(findings.begin(), {Level::ok, "reachable", "yes"});
+    if (settings.is_logical) findings.push_back(inspect_markers(*connection));
+    return findings;
+  } catch (const std::runtime_error& error) {
+    return {{Level::fatal, "reachable", error.what(), cure_for_unreachable(settings)}};
+  }
+}
+
+Findings inspect_peer(const Settings& settings, const remote::Peer& peer) try {
+  remote::HttpNetwork network({peer}, settings.limits.server_wait);
+  remote::Peers(settings.name, {peer}, &network).ask({.kind = remote::Kind::hello, .to = peer.name})();
+  return {{Level::ok, "reachable", "it answers, and has the same secret"}};
+} catch (const std::runtime_error& error) {
+  return {{Level::fault, "reachable", error.what(),
+           "start it, and check its 'listen', its 'name' and its [peers." + settings.name + "]"}};
+}
+
+Findings inspect_listener(const Settings& settings) try {
+  if (!settings.listener) {
+    return {{Level::advice, "listen",
+             "no peer can reach this process, so after a crash their work would stay in doubt",
+             "set listen under [remote], here or for another process with the same log"}};
+  }
+  return {
+      {Level::ok, "listen",
+       net::to_text(settings.listener->endpoint) + (net::tls_for(*settings.listener) ? ", with TLS" : "")}};
+} catch (const std::runtime_error& error) {
+  return {{Level::fatal, "listen", error.what(),
+           "give a certificate and its key as PEM files, without a passphrase"}};
+}
+
+std::vector<std::string> schema_of(const ResourceSettings& resource) {
+  if (!resource.driver.family) return {};
+  const auto extension = resource.driver.reserve(resource.open_info, {}).extension;
+  xa::SqlDatabase* const database = extension->capabilities().database;
+  std::vector<std::string> schema = database->schema();
+  if (resource.holds_log) std::ranges::move(database->log_tables().schema(), std::back_inserter(schema));
+  return schema;
+}
+
+base::Refusal create_tables(Coordinator& coordinator, const std::string& resource,
+                            const std::vector<std::string>& schema) {
+  const std::shared_ptr<RmConnection> connection = coordinator.find(resource)->new_connection();
+  try {
+    connection->open();
+    // On a server, the statements would need CREATE, and might add a second table in another schema. The log
+    // has made its own tables.
+    connection->database().markers().require_table();
+    if (connection->traits().has_server) return {};
+    for (const std::string& statement : schema) connection->database().execute(statement, {});
+    return {};
+  } catch (const xa::Failure& failure) {
+    return !connection->is_open() ? failure.what() : resource + ": " + failure.what();
+  }
+}
+
+void require_log(const Settings& settings) {
+  const ResourceSettings* const host = settings.log_host();
+  if (host != nullptr ? TableLog::exists({*host, settings.limits, settings.name})
                       : std::filesystem::exists(settings.log_directory))
     return;
   const std::string place =
@@ -92,7 +170,7 @@ void require_log(const tm::Settings& settings) {
   throw BadInput("there is no log in " + place + ", or make an empty one with flextx init");
 }
 
-std::vector<xa::Finding> inspect_log(const tm::Settings& settings) {
+Findings inspect_log(const Settings& settings) {
   if (settings.log_host() != nullptr) return inspect_tables(settings);
   const std::string directory = settings.log_directory;
   base::Path existing = settings.log_directory;
@@ -107,9 +185,9 @@ std::vector<xa::Finding> inspect_log(const tm::Settings& settings) {
     return {{Level::ok, "directory", directory + " will be created on first use"}, check_storage(existing)};
   }
 
-  std::vector<xa::Finding> findings{{Level::ok, "directory", directory}, check_storage(existing)};
+  Findings findings{{Level::ok, "directory", directory}, check_storage(existing)};
   try {
-    const auto log = tm::open_log(settings);
+    const auto log = open_log(settings);
     log->begin_run();
     findings.push_back({Level::ok, "writing", "a file can be written, synced and locked"});
     check_contents(*log, findings);
@@ -120,4 +198,4 @@ std::vector<xa::Finding> inspect_log(const tm::Settings& settings) {
   return findings;
 }
 
-}  // namespace flextx::cli
+}  // namespace flextx::tm::admin

@@ -1,24 +1,21 @@
 #include "tm/engine/admin/overview.hpp"
 
 #include <algorithm>
-#include <ctime>
 #include <set>
 
 #include "base/names.hpp"
-#include "cli/fates.hpp"
 #include "tm/log/heuristics.hpp"
 #include "tm/plans/admission.hpp"
-#include "tm/plans/report.hpp"
+#include "tm/recovery/status_oracle.hpp"
 #include "tm/runtime/refusals.hpp"
 
-namespace flextx::cli {
+namespace flextx::tm::admin {
 namespace {
 
-using tm::TransactionId;
 using BranchState = Item::Branch::State;
-using tm::Uuid;
-using tm::flex::Effect;
-using tm::flex::Progress;
+using Description = std::pair<Kind, std::string>;
+using flex::Effect;
+using flex::Progress;
 
 bool is_unfinished(const Progress& step) {
   const bool is_unwanted = step.standing.dropped || step.standing.state == StepState::failed;
@@ -32,7 +29,7 @@ bool awaits_only_proof(const Progress& step) {
          (step.effect == Effect::held && step.retry_failures > 0 && step.error.empty());
 }
 
-std::string tell_progress(const tm::codec::StoredPlan& plan) {
+std::string tell_progress(const codec::StoredPlan& plan) {
   std::vector<std::string> busy;
   for (std::size_t step = 0; step < plan.state.steps.size() && busy.size() < 3; ++step) {
     const Progress& progress = plan.state.steps[step];
@@ -49,24 +46,24 @@ std::string tell_progress(const tm::codec::StoredPlan& plan) {
 // The resources are asked before the log, so that a branch is never seen without a decision that it has.
 class Look {
  public:
-  Look(tm::Coordinator& coordinator, base::Duration least_age)
+  Look(Coordinator& coordinator, base::Duration least_age)
       : coordinator_(coordinator),
         log_(coordinator.log),
         least_age_(least_age),
         all_{coordinator.clock.moment()} {}
 
   Overview run() && {
-    for (tm::Resource& resource : coordinator_.resources.all()) scan(resource);
+    for (Resource& resource : coordinator_.resources.all()) scan(resource);
     using_log([this] { read_runs(); });
     using_log([this] { read_plans(); });
     using_log([this] { read_heuristics(); });
-    using_log([this] { refusals_ = tm::read_refusals(log_); });
+    using_log([this] { refusals_ = read_refusals(log_); });
     using_log([this] {
       for (std::string& stoppage : log_.stopped_runs())
         all_.items.push_back({Kind::log_failure, {}, std::move(stoppage)});
     });
     drop_finished();
-    for (auto& [id, item] : transactions_) judge(id, item);
+    for (auto& [id, item] : transactions_) describe_transaction(id, item);
     std::ranges::stable_sort(all_.items, {},
                              [](const Item& item) { return item.id ? item.id->sequence : 0; });
     return std::move(all_);
@@ -77,16 +74,15 @@ class Look {
   void using_log(Step step) try {
     step();
   } catch (const std::runtime_error& error) {
-    if (std::ranges::count(all_.items, error.what(), &Item::reason) == 0)
-      all_.items.push_back({Kind::log_failure, {}, error.what()});
+    note_log_failure(error);
   }
 
-  void scan(tm::Resource& resource) try {
-    for (const xa::Xid& xid : resource.borrow(tm::Resource::Pool::coordinator)->scan()) {
-      const auto id = tm::parse_xid(xid);
+  void scan(Resource& resource) try {
+    for (const xa::Xid& xid : resource.borrow(Resource::Pool::coordinator)->scan()) {
+      const auto id = parse_xid(xid);
       if (!id || id->manager != coordinator_.manager) continue;
-      // Resources on one MariaDB server list each other's branches.
-      const tm::Resource* const own = coordinator_.find(tm::resource_of(id->resource));
+      // Resources on one server may list each other's branches.
+      const Resource* const own = coordinator_.find(resource_of(id->resource));
       auto& branches = transactions_[id->transaction].branches;
       if ((own != nullptr && own != &resource) ||
           std::ranges::count(branches, id->resource, &Item::Branch::name) > 0)
@@ -100,38 +96,35 @@ class Look {
         {Kind::unreachable, {}, failure.what(), {{resource.name(), BranchState::unreachable}}});
   }
 
+  void note_log_failure(const std::runtime_error& error) {
+    if (std::ranges::count(all_.items, error.what(), &Item::reason) == 0)
+      all_.items.push_back({Kind::log_failure, {}, error.what()});
+  }
+
   void read_runs() {
-    for (const Uuid& run : log_.dead_runs()) dead_.insert(run);
-    alive_.insert(log_.run());
-    for (const Uuid& run : log_.other_runs()) {
-      if (!dead_.contains(run)) alive_.insert(run);
-      unread_.insert(run);
-      using_log([&] {
-        for (tm::CommitRecord& record : log_.read(run)) transactions_[{run, record.sequence}].record = record;
-        unread_.erase(run);
-      });
-    }
+    oracle_.read_unfenced([this](const std::runtime_error& error) { note_log_failure(error); });
+    for (const auto& [id, record] : oracle_.records()) transactions_[id].record = record;
     all_.knows_runs = true;
   }
 
   void read_plans() {
     const std::vector<std::string> orphans = log_.plans().orphans();
     for (const auto& [id, slots] : log_.plans().read_all()) {
-      tm::codec::StoredPlan plan = tm::codec::read_plan(slots);
+      codec::StoredPlan plan = codec::read_plan(slots);
       for (const Progress& step : plan.state.steps) {
-        if (step.effect == Effect::held) all_.holds.emplace_back(step.hold->transaction, id);
+        if (step.effect == Effect::held) all_.prepared_steps.emplace_back(step.hold->transaction, id);
       }
       if (plan.state.decision.outcome != PlanOutcome::undecided &&
           std::ranges::none_of(plan.state.steps, is_unfinished))
         continue;
-      const std::string journal = tm::to_text(id.run) + (tm::has_code(plan.definition) ? ".code" : ".sql");
+      const std::string journal = to_text(id.run) + (has_code(plan.definition) ? ".code" : ".sql");
       add_plan(id, std::move(plan), std::ranges::count(orphans, journal) == 0);
     }
-    for (const auto& [step, plan] : all_.holds) transactions_.erase(step);
+    for (const auto& [step, plan] : all_.prepared_steps) transactions_.erase(step);
     knows_plans_ = true;
   }
 
-  void add_plan(const TransactionId& id, tm::codec::StoredPlan plan, bool has_owner) {
+  void add_plan(const TransactionId& id, codec::StoredPlan plan, bool has_owner) {
     Item item{has_owner ? Kind::running_plan : Kind::waiting_plan, id,
               tell_progress(plan) + (has_owner ? "" : "; no process runs it")};
     if (plan.state.decision.outcome != PlanOutcome::undecided &&
@@ -141,9 +134,9 @@ class Look {
           "plan " + plan.definition.name + " is over, and stays in the log until a server proves a commit";
     }
     for (std::size_t step = 0; step < plan.state.steps.size(); ++step) {
-      if (!tm::is_stuck(plan.state.steps[step], all_.now, coordinator_.delivery_wait)) continue;
+      if (!is_stuck(plan.state.steps[step], all_.now, coordinator_.delivery_wait)) continue;
       item.kind = Kind::stuck_plan;
-      item.reason = tm::describe_retry_failure(id, plan.definition, plan.state, step);
+      item.reason = describe_retry_failure(id, plan.definition, plan.state, step);
     }
     item.plan = std::move(plan);
     item.has_owner = has_owner;
@@ -151,13 +144,13 @@ class Look {
   }
 
   void read_heuristics() {
-    for (const tm::Heuristic& found : log_.heuristics()) {
+    for (const Heuristic& found : log_.heuristics()) {
       Item item{Kind::heuristic,
                 found.transaction,
-                tm::describe(found),
+                describe(found),
                 {{found.resource, BranchState::heuristic, {}, found.outcome}}};
-      if (found.is_forced && found.outcome == tm::Outcome::hazard &&
-          unreachable_.contains(tm::resource_of(found.resource)))
+      if (found.is_forced && found.outcome == Outcome::hazard &&
+          unreachable_.contains(resource_of(found.resource)))
         item.branches = {{found.resource, BranchState::unreachable}};
       for (const auto& [name, outcome] : found.others)
         item.others.push_back({name, BranchState::finished, {}, outcome});
@@ -168,11 +161,11 @@ class Look {
   // One that has committed and left the log since the scan would look aborted.
   void drop_finished() {
     const auto looks_aborted = [this](const auto& entry) {
-      return !entry.second.record && !alive_.contains(entry.first.run);
+      return !entry.second.record && !oracle_.is_alive(entry.first.run);
     };
     if (std::ranges::none_of(transactions_, looks_aborted)) return;
     Look again(coordinator_, least_age_);
-    for (tm::Resource& resource : coordinator_.resources.all()) {
+    for (Resource& resource : coordinator_.resources.all()) {
       if (!unreachable_.contains(resource.name())) again.scan(resource);
     }
     unreachable_.merge(again.unreachable_);
@@ -185,9 +178,9 @@ class Look {
   // Returns whether any of them may be unfinished.
   bool add_unlisted_branches(Item& item) const {
     bool is_open = !item.branches.empty();
-    for (const tm::CommitRecord::Participant& one : item.record->participants) {
+    for (const CommitRecord::Participant& one : item.record->participants) {
       if (std::ranges::count(item.branches, one.resource, &Item::Branch::name) > 0) continue;
-      const std::string resource = tm::resource_of(one.resource);
+      const std::string resource = resource_of(one.resource);
       BranchState state = one.script.empty() ? BranchState::finished : BranchState::logical;
       if (unreachable_.contains(resource)) state = BranchState::unreachable;
       if (coordinator_.find(resource) == nullptr)
@@ -211,77 +204,121 @@ class Look {
     return reasons;
   }
 
-  void judge(const TransactionId& id, Item& item) {
+  // Throws xa::Failure.
+  xa::Fate fate_of(const TransactionId& id, const CommitRecord::Participant& participant) {
+    const std::string resource = resource_of(participant.resource);
+    if (const auto failure = failed_.find(resource); failure != failed_.end())
+      throw xa::Failure(failure->second);
+    const auto connection = coordinator_.connection_to(resource);
+    xa::Fencing* const fencing = connection->capabilities().fencing;
+    if (fencing == nullptr) return xa::Fate::gone;
+    try {
+      connection->open();
+      return fencing->fate(coordinator_.xid(id, participant.resource), participant.prepare_token);
+    } catch (const xa::Failure& failure) {
+      // Any other failure may be the server's as a whole.
+      if (failure.code() != xa::Code::rm_error) failed_.emplace(resource, failure);
+      throw;
+    }
+  }
+
+  // Fills in how the branches that are no longer listed have ended. Returns what kept it from that, each
+  // reason after a semicolon.
+  std::string ask_for_fates(Item& item) {
+    // Otherwise a branch that has gone may have followed another decision.
+    const bool could_only_commit = !item.record->superior && item.forced != Decision::abort;
+    std::string obstacles;
+    for (const CommitRecord::Participant& participant : item.record->participants) {
+      Item::Branch& branch = *std::ranges::find(item.branches, participant.resource, &Item::Branch::name);
+      if (branch.state != BranchState::finished) continue;
+      try {
+        const xa::Fate fate = fate_of(*item.id, participant);
+        if (fate == xa::Fate::rolled_back) branch.outcome = Outcome::rolled_back;
+        if (fate == xa::Fate::committed || (fate == xa::Fate::gone && could_only_commit))
+          branch.outcome = Outcome::committed;
+        if (fate == xa::Fate::unconfirmed && could_only_commit) branch.state = BranchState::unconfirmed;
+      } catch (const xa::Failure& failure) {
+        obstacles += "; " + branch.name + ": " + failure.what();
+      }
+      if (branch.outcome == Outcome::rolled_back && could_only_commit)
+        obstacles += "; " + branch.name + " was rolled back";
+    }
+    return obstacles;
+  }
+
+  void describe_transaction(const TransactionId& id, Item& item) {
     item.id = id;
-    item.has_owner = alive_.contains(id.run) && !of_other_logs_.contains(id);
+    item.has_owner = oracle_.is_alive(id.run) && !of_other_logs_.contains(id);
     const bool is_open = !item.record || add_unlisted_branches(item);
     std::string obstacles = refusals_of(item);
     if (item.has_owner && obstacles.empty() && (!is_open || item.age(all_.now) < least_age_)) return;
-    const auto stranger = std::ranges::find_if(item.branches, [&](const Item::Branch& branch) {
-      return coordinator_.find(tm::resource_of(branch.name)) == nullptr &&
-             !coordinator_.peers.contains(tm::resource_of(branch.name));
-    });
-    const auto as = [&](Kind kind, const std::string& reason) {
-      item.kind = kind;
-      item.reason = reason + obstacles;
-      all_.items.push_back(std::move(item));
-    };
-    if (!item.has_owner && !read_forced_decision(item))
-      return as(Kind::unknown_log, "what operators have done to it cannot be read");
-    if (item.record && !item.has_owner) obstacles += fates_.ask(item);
-    if (item.record && item.record->superior && !item.forced) {
-      const std::string& peer = item.record->superior->peer;
-      return as(Kind::promised, "it is prepared, and waits for " +
-                                    (peer.empty() ? "the manager that drives the gateway" : peer));
-    }
+    std::tie(item.kind, item.reason) =
+        item.has_owner ? describe_owned(item, !obstacles.empty()) : describe_orphan(item, is_open, obstacles);
+    item.reason += obstacles;
+    all_.items.push_back(std::move(item));
+  }
+
+  static Description describe_owned(const Item& item, bool has_refused) {
+    if (item.record && item.record->superior) return describe_subordinate(item);
+    if (item.record) return {Kind::committing, "its commit is logged, and its process has yet to finish it"};
     // Only a branch that has been sent its decision can have refused it.
-    if (item.has_owner && !item.record && !obstacles.empty())
-      return as(Kind::aborting, "its process has yet to finish its rollback");
-    if (item.has_owner)
-      return item.record ? as(Kind::committing, "its commit is logged, and its process has yet to finish it")
-                         : as(Kind::running, "it is prepared, and its process has yet to decide");
-    if (!item.record && (of_other_logs_.contains(id) || !log_.is_native(id.run))) {
-      item.is_from_copy = !of_other_logs_.contains(id) && dead_.contains(id.run);
-      return as(Kind::unknown_log, "it is prepared, and any decision is in another log");
+    if (has_refused) return {Kind::aborting, "its process has yet to finish its rollback"};
+    return {Kind::running, "it is prepared, and its process has yet to decide"};
+  }
+
+  static Description describe_subordinate(const Item& item) {
+    const std::string& peer = item.record->superior->peer;
+    return {Kind::promised,
+            "it is prepared, and waits for " + (peer.empty() ? "the manager that drives the gateway" : peer)};
+  }
+
+  Description describe_orphan(Item& item, bool is_open, std::string& obstacles) {
+    const TransactionId& id = *item.id;
+    std::optional<TransactionStatus> status;
+    using_log([&] {
+      if (const auto action = oracle_.forced_on(id)) item.forced = action->decision();
+      status = oracle_.status(id);
+    });
+    if (!status) return {Kind::unknown_log, "what operators have done to it cannot be read"};
+    if (item.record) obstacles += ask_for_fates(item);
+    if (status == TransactionStatus::prepared) return describe_subordinate(item);
+    if (!item.record && (of_other_logs_.contains(id) || !oracle_.answers_for(id.run))) {
+      item.is_from_copy = !of_other_logs_.contains(id) && oracle_.is_dead(id.run);
+      return {Kind::unknown_log, "it is prepared, and any decision is in another log"};
     }
-    if (!item.record && (!all_.knows_runs || !knows_plans_ || unread_.contains(id.run)))
-      return as(Kind::unknown_log, "it is prepared, and its part of the log cannot be read");
-    if (stranger != item.branches.end())
-      return as(Kind::unknown_resource,
-                "no resource, peer or factory named " + tm::resource_of(stranger->name) + " is known here");
+    const bool commits = status == TransactionStatus::committed;
+    if (!commits && status != TransactionStatus::aborted)
+      return {Kind::unknown_log, "it is prepared, and its part of the log cannot be read"};
+
+    for (const Item::Branch& branch : item.branches) {
+      const std::string resource = resource_of(branch.name);
+      if (coordinator_.find(resource) == nullptr && !coordinator_.peers.contains(resource))
+        return {Kind::unknown_resource, "no resource, peer or factory named " + resource + " is known here"};
+    }
     if (!is_open && obstacles.empty() &&
         std::ranges::count(item.branches, BranchState::unconfirmed, &Item::Branch::state) > 0)
-      return as(Kind::unconfirmed,
-                "it is committed, and its decision stays in the log until the server proves that");
-    if (item.forced)
-      return item.is_committed() ? as(Kind::committing, "an operator has forced its commit")
-                                 : as(Kind::aborting, "an operator has forced its rollback");
-    item.record ? as(Kind::committing, "its commit is logged, and its process has ended")
-                : as(Kind::aborting, "its process ended before it logged a commit");
+      return {Kind::unconfirmed,
+              "it is committed, and its decision stays in the log until the server proves that"};
+    if (commits)
+      return {Kind::committing, item.forced ? "an operator has forced its commit"
+                                            : "its commit is logged, and its process has ended"};
+    return {Kind::aborting, item.forced ? "an operator has forced its rollback"
+                                        : "its process ended before it logged a commit"};
   }
 
-  bool read_forced_decision(Item& item) {
-    bool is_read = false;
-    using_log([&] {
-      if (const auto action = history_.forced_on(*item.id)) item.forced = action->decision();
-      is_read = true;
-    });
-    return is_read;
-  }
-
-  tm::Coordinator& coordinator_;
-  tm::DecisionLog& log_;
+  Coordinator& coordinator_;
+  DecisionLog& log_;
   const base::Duration least_age_;
   Overview all_;
-  tm::History history_{log_};
-  FateInquiry fates_{coordinator_};
-  tm::Refusals refusals_;
+  // The prepared steps of the plans that could be read have been taken out already.
+  StatusOracle oracle_{coordinator_, [this] {
+                         return knows_plans_ ? std::optional(std::set<TransactionId>()) : std::nullopt;
+                       }};
+  std::map<std::string, xa::Failure> failed_;  // by resource, since each further try could cost a timeout
+  Refusals refusals_;
   std::map<TransactionId, Item> transactions_;
   std::set<TransactionId> of_other_logs_;
   std::set<std::string> unreachable_;
-  std::set<Uuid> alive_;
-  std::set<Uuid> dead_;
-  std::set<Uuid> unread_;
   bool knows_plans_ = false;
 };
 
@@ -302,7 +339,16 @@ const char* Item::Branch::state_text() const {
 }
 
 base::Duration Item::age(base::Moment now) const {
-  return id ? std::max(now - tm::beginning_of(*id), base::Duration::zero()) : base::Duration::zero();
+  return id ? std::max(now - beginning_of(*id), base::Duration::zero()) : base::Duration::zero();
+}
+
+const char* Item::recovery_action() const {
+  if (has_owner || kind == Kind::unconfirmed) return nullptr;
+  if (kind == Kind::committing || (is_from_copy && is_committed())) return "commit";
+  if (kind == Kind::aborting || is_from_copy) return "roll_back";
+  if (kind == Kind::unknown_resource) return is_committed() ? "commit_in_part" : "roll_back_in_part";
+  if (kind == Kind::promised) return "ask_superior";
+  return plan && !has_code(plan->definition) ? "continue" : nullptr;
 }
 
 bool Overview::has(Kind kind) const { return std::ranges::count(items, kind, &Item::kind) > 0; }
@@ -315,23 +361,8 @@ std::vector<const Item*> Overview::about(const TransactionId& id) const {
   return found;
 }
 
-Overview look(tm::Coordinator& coordinator, base::Duration least_age) {
+Overview look(Coordinator& coordinator, base::Duration least_age) {
   return Look(coordinator, least_age).run();
 }
 
-std::string to_words(base::Duration age) {
-  using namespace std::chrono_literals;
-  if (age < 2min) return std::to_string(age / 1s) + " s";
-  if (age < 2h) return std::to_string(age / 1min) + " min";
-  return age < 48h ? std::to_string(age / 1h) + " h" : std::to_string(age / 24h) + " d";
-}
-
-std::string to_words(base::Moment moment) {
-  const std::time_t seconds = std::chrono::floor<std::chrono::seconds>(moment).time_since_epoch().count();
-  std::tm parts{};
-  gmtime_r(&seconds, &parts);
-  std::array<char, 40> text{};
-  return {text.data(), std::strftime(text.data(), text.size(), "%FT%TZ", &parts)};
-}
-
-}  // namespace flextx::cli
+}  // namespace flextx::tm::admin

@@ -6,9 +6,10 @@
 #include <vector>
 
 #include "tm/plans/codec.hpp"
+#include "tm/plans/report.hpp"
 #include "tm/runtime/coordinator.hpp"
 
-namespace flextx::cli {
+namespace flextx::tm::admin {
 
 // docs/runbook.md says what each means.
 enum class Kind {
@@ -36,28 +37,30 @@ struct Item {
 
     std::string name;
     State state;
-    std::optional<xa::Xid> listed;       // as its resource lists it
-    std::optional<tm::Outcome> outcome;  // if it has ended, and it is known how
+    std::optional<xa::Xid> listed;   // as its resource lists it
+    std::optional<Outcome> outcome;  // if it has ended, and it is known how
 
     const char* state_text() const;
   };
 
   Kind kind;
-  std::optional<tm::TransactionId> id;  // none for a resource or the log
+  std::optional<TransactionId> id;  // none for a resource or the log
   std::string reason;
   std::vector<Branch> branches;
-  std::optional<tm::CommitRecord> record;
-  std::optional<tm::Decision> forced;  // by an operator; it overrides the commit record
-  std::optional<tm::codec::StoredPlan> plan;
+  std::optional<CommitRecord> record;
+  std::optional<Decision> forced;  // by an operator; it overrides the commit record
+  std::optional<codec::StoredPlan> plan;
   std::vector<Branch> others;  // of a heuristic one's transaction
   bool has_owner = false;      // a live process has it
   bool is_from_copy = false;   // its run's file was copied or moved to this log
 
-  std::string id_text() const { return id ? tm::to_text(*id) : ""; }
+  std::string id_text() const { return id ? to_text(*id) : ""; }
   // Since it began.
   base::Duration age(base::Moment now) const;
-  bool is_committed() const { return forced ? forced == tm::Decision::commit : record && !record->superior; }
+  bool is_committed() const { return forced ? forced == Decision::commit : record && !record->superior; }
   bool is_in_doubt() const { return kind <= Kind::unknown_resource; }
+  // What `flextx recover` would do with it, in the word that --dry-run prints. Null for nothing.
+  const char* recovery_action() const;
   bool needs_attention() const {
     return kind != Kind::running && kind != Kind::running_plan && kind != Kind::unconfirmed;
   }
@@ -65,20 +68,15 @@ struct Item {
 
 struct Overview {
   base::Moment now;
-  std::vector<Item> items;                                             // the oldest first
-  std::vector<std::pair<tm::TransactionId, tm::TransactionId>> holds;  // a step's transaction, and its plan
-  bool knows_runs = false;                                             // else no item has an owner
+  std::vector<Item> items;                                              // the oldest first
+  std::vector<std::pair<TransactionId, TransactionId>> prepared_steps;  // a step's transaction, and its plan
+  bool knows_runs = false;                                              // else no item has an owner
 
   bool has(Kind kind) const;
-  std::vector<const Item*> about(const tm::TransactionId& id) const;
+  std::vector<const Item*> about(const TransactionId& id) const;
 };
 
 // Leaves out the transactions of live processes that are younger than that. Never throws.
-Overview look(tm::Coordinator& coordinator, base::Duration least_age = std::chrono::seconds(2));
+Overview look(Coordinator& coordinator, base::Duration least_age = std::chrono::seconds(2));
 
-// "3 s", "12 min", "5 h", "2 d"
-std::string to_words(base::Duration age);
-// "2030-01-31T23:59:59Z"
-std::string to_words(base::Moment moment);
-
-}  // namespace flextx::cli
+}  // namespace flextx::tm::admin

@@ -1,29 +1,25 @@
-// An operator's word on a transaction.
+// An operator's actions on a transaction.
 #include <algorithm>
 
 #include "base/names.hpp"
-#include "cli/plan_output.hpp"
 #include "tm/engine/admin/actions.hpp"
-#include "tm/engine/engine.hpp"
 #include "tm/log/heuristics.hpp"
-#include "tm/recovery/recovery.hpp"
+#include "tm/runtime/branch_set.hpp"
 
-namespace flextx::cli {
+namespace flextx::tm::admin {
 namespace {
-
-using tm::Decision;
 
 bool contradicts_the_log(const Item& item, Decision decision) {
   return item.kind != Kind::promised && item.kind != Kind::unknown_log &&
          item.is_committed() != (decision == Decision::commit);
 }
 
-// Why it takes force, or nothing if recovery would give that decision too.
-std::string objection_to(const Item& item, Decision decision) {
+// The decision needs no force if recovery would give it too.
+base::Refusal objection_to(const Item& item, Decision decision) {
   if (item.kind == Kind::promised) return "its superior may decide otherwise";
   if (item.kind == Kind::unknown_log)
     return "this log cannot tell whether its process is alive, or what that has decided";
-  if (!contradicts_the_log(item, decision)) return "";
+  if (!contradicts_the_log(item, decision)) return {};
   return item.is_committed() ? "its commit is logged, so some branches may have committed"
                              : "no commit is logged, so some branches may have rolled back";
 }
@@ -32,17 +28,17 @@ bool may_be_prepared(const Item::Branch& branch) {
   return branch.listed || branch.state == Item::Branch::State::unreachable;
 }
 
-std::vector<tm::CommitRecord::Finished> fates_of(const Item& item) {
-  std::vector<tm::CommitRecord::Finished> fates;
+std::vector<CommitRecord::Finished> fates_of(const Item& item) {
+  std::vector<CommitRecord::Finished> fates;
   for (const Item::Branch& branch : item.branches) {
     const bool is_unconfirmed = branch.state == Item::Branch::State::unconfirmed;
-    fates.push_back({branch.name, is_unconfirmed ? tm::Outcome::committed : branch.outcome});
+    fates.push_back({branch.name, is_unconfirmed ? Outcome::committed : branch.outcome});
   }
   return fates;
 }
 
 // The transaction itself, and not one of its heuristic outcomes.
-const Item* find_transaction(const Overview& overview, const tm::TransactionId& id) {
+const Item* find_transaction(const Overview& overview, const TransactionId& id) {
   const auto found = std::ranges::find_if(overview.items, [&](const Item& item) {
     return item.id == id && item.kind != Kind::heuristic && !item.plan;
   });
@@ -55,7 +51,7 @@ constexpr const char* is_overruled =
 constexpr const char* is_alive = "its process is alive, and may be finishing it; stop that first";
 
 // Throws unless the operator may give that decision.
-Item examine(tm::Coordinator& coordinator, const tm::TransactionId& id, Decision decision, bool is_forced) {
+Item examine(Coordinator& coordinator, const TransactionId& id, Decision decision, bool is_forced) {
   const Overview overview = look(coordinator, base::Duration::zero());
   const bool is_plan = require_unfinished(overview, id).front()->plan.has_value();
   const Item* const item = find_transaction(overview, id);
@@ -68,55 +64,53 @@ Item examine(tm::Coordinator& coordinator, const tm::TransactionId& id, Decision
   if (item->forced && item->forced != decision) throw Refused(is_overruled);
   if (contradicts_the_log(*item, decision) && std::ranges::none_of(item->branches, may_be_prepared))
     throw Refused("it is too late: no branch is prepared any more");
-  if (const std::string objection = objection_to(*item, decision); !objection.empty() && !is_forced)
-    throw Refused("refused: " + objection + "; if you have checked the data, add --force");
+  if (const base::Refusal objection = objection_to(*item, decision); objection && !is_forced)
+    throw Refused("refused: " + *objection + "; if you have checked the data, add --force");
   return *item;
 }
 
-// A recovery pass that is under way has not heard of the decision. False if a branch may have gone to it.
-bool finish_by_hand(tm::Coordinator& coordinator, const Item& item, const tm::OperatorAction& action,
-                    Output& output) {
-  const Decision decision = action.decision();
-  bool is_sure = true;
+// A recovery pass that is under way has not heard of the decision, and a branch of another log is beyond
+// recovery's reach. Returns the errors of the branches that may have ended otherwise.
+std::vector<std::string> deliver_forced(Coordinator& coordinator, const Item& item,
+                                        const OperatorAction& action) {
+  std::vector<std::string> errors;
   for (const Item::Branch& branch : item.branches) {
-    tm::Resource* const resource = coordinator.find(tm::resource_of(branch.name));
-    if (!branch.listed || resource == nullptr) continue;
-    const auto connection = resource->borrow(tm::Resource::Pool::coordinator);
-    // Berkeley DB lists an XID without its lengths.
-    connection->submit(decision == Decision::commit ? xa::Call::commit : xa::Call::rollback,
-                       tm::to_xid(tm::parse_xid(*branch.listed).value()));
-    const xa::Code code = connection->complete();
-    if (code == xa::Code::ok || (decision == Decision::abort && xa::is_rollback(code))) {
-      tm::complete_forced(coordinator.log, action, branch.name);
-      continue;
+    if (!branch.listed || coordinator.find(resource_of(branch.name)) == nullptr) continue;
+    BranchSet one(coordinator);
+    one.add(*item.id, {branch.name, coordinator.connection_to(branch.name)}, {Branch::State::in_doubt}, "",
+            "", parse_xid(*branch.listed).value().log);
+    one.deliver(action.decision(), base::Duration::zero());
+    const BranchSet::Report report = one.report().front();
+    if ((report.is_acknowledged() || report.branch.state == Branch::State::finished) &&
+        report.was_still_prepared()) {
+      complete_forced(coordinator.log, action, branch.name);
+    } else {
+      errors.push_back(report.enlistment.error);
     }
-    output.error(printable(connection->error()));
-    is_sure = false;
   }
-  return is_sure;
+  return errors;
 }
 
 // Without the decision, a prepared branch would be rolled back, a peer told to, and a replay lost.
-bool needs_its_decision(tm::Coordinator& coordinator, const Item& item) {
+bool needs_its_decision(Coordinator& coordinator, const Item& item) {
   const auto is_prepared = [](const Item::Branch& branch) { return branch.listed.has_value(); };
-  const auto is_owed = [&](const tm::CommitRecord::Participant& one) {
-    const std::string name = tm::resource_of(one.resource);
+  const auto is_owed = [&](const CommitRecord::Participant& one) {
+    const std::string name = resource_of(one.resource);
     return coordinator.peers.contains(name) || (!one.script.empty() && coordinator.find(name) != nullptr);
   };
   return std::ranges::any_of(item.branches, is_prepared) ||
          std::ranges::any_of(item.record->participants, is_owed);
 }
 
-void drop_decision(tm::DecisionLog& log, const tm::TransactionId& id) {
-  std::vector<tm::CommitRecord> rest = log.read(id.run);
-  std::erase_if(rest, [&](const tm::CommitRecord& record) { return record.sequence == id.sequence; });
+void drop_decision(DecisionLog& log, const TransactionId& id) {
+  std::vector<CommitRecord> rest = log.read(id.run);
+  std::erase_if(rest, [&](const CommitRecord& record) { return record.sequence == id.sequence; });
   log.retain(id.run, rest);
   log.sync();
 }
 
 // Force drops a commit that is kept only for resources that are gone, or that cannot vouch for it.
-bool wind_up(tm::Coordinator& coordinator, const Overview& overview, const tm::TransactionId& id,
-             bool is_forced) {
+bool wind_up(Coordinator& coordinator, const Overview& overview, const TransactionId& id, bool is_forced) {
   if (overview.has(Kind::unreachable) || !overview.knows_runs) return false;
   const Item* const left = find_transaction(overview, id);
   if (left == nullptr) return true;
@@ -128,97 +122,88 @@ bool wind_up(tm::Coordinator& coordinator, const Overview& overview, const tm::T
 }
 
 // The branches that have not ended as the decision says, or may not have. Empty if there are none.
-std::string tell_strays(const Overview& overview, const tm::OperatorAction& action) {
-  std::vector<std::string> strays;
+std::string describe_dissenters(const Overview& overview, const OperatorAction& action) {
+  std::vector<std::string> dissenters;
   for (const Item* item : overview.about(action.subject)) {
     if (item->kind != Kind::heuristic) continue;
     const Item::Branch& branch = item->branches.front();
-    if (branch.outcome == tm::intended_outcome(action.decision())) continue;
-    const bool is_known = branch.outcome.value_or(tm::Outcome::hazard) != tm::Outcome::hazard;
-    strays.push_back(branch.name +
-                     (is_known ? std::string(" was ") + branch.state_text() : " may have ended otherwise"));
+    if (branch.outcome == intended_outcome(action.decision())) continue;
+    const bool is_known = branch.outcome.value_or(Outcome::hazard) != Outcome::hazard;
+    dissenters.push_back(
+        branch.name + (is_known ? std::string(" was ") + branch.state_text() : " may have ended otherwise"));
   }
-  return base::join(strays);
+  return base::join(dissenters);
 }
 
 }  // namespace
 
-Exit resolve(const Invocation& invocation) {
-  if (invocation.has("commit") == invocation.has("rollback"))
-    throw UsageError("resolve takes one of --commit and --rollback");
-  const Decision decision = invocation.has("commit") ? Decision::commit : Decision::abort;
-  const bool is_forced = invocation.has("force");
-  const tm::TransactionId id = invocation.id();
-  tm::Engine engine(invocation.settings_with_log(), base::no_diagnostics);
-  tm::Coordinator& coordinator = engine.coordinator();
-  Output& output = invocation.output;
+std::vector<const Item*> require_unfinished(const Overview& overview, const TransactionId& id) {
+  std::vector<const Item*> items = overview.about(id);
+  if (!items.empty()) return items;
+  for (const auto& [step, plan] : overview.prepared_steps) {
+    if (step == id) throw BadInput("that is a step of a plan; see flextx show " + to_text(plan));
+  }
+  for (const Item& item : overview.items) {
+    if (!item.id)
+      throw std::runtime_error(to_text(id) + " was not found, but not all could be seen: " + item.reason);
+  }
+  throw BadInput("nothing unfinished has the id " + to_text(id) + "; see flextx list");
+}
 
-  Item item = examine(coordinator, id, decision, is_forced);
+void tidy_history(Coordinator& coordinator) try {
+  prune_history(coordinator.log, coordinator.clock.moment());
+} catch (const std::runtime_error&) {  // Ignored: `flextx list --history` names a record that is damaged.
+}
+
+Resolution resolve(Coordinator& coordinator, RecoverySource& source, OperatorAction action) {
+  const TransactionId id = action.subject;
+  const Decision decision = action.decision();
+  Item item = examine(coordinator, id, decision, action.is_forced);
   if (item.kind != Kind::unknown_log) {
     if (!coordinator.log.fence(id.run)) throw Refused(is_alive);
-    // Until then, a decision could still land.
-    item = examine(coordinator, id, decision, is_forced);
+    // Until the fence, a decision could still land.
+    item = examine(coordinator, id, decision, action.is_forced);
   }
 
-  tm::OperatorAction action =
-      new_action(id, decision == Decision::commit ? tm::OperatorAction::Kind::commit
-                                                  : tm::OperatorAction::Kind::roll_back);
-  action.is_forced = is_forced;
+  action.when = coordinator.clock.moment();
   action.refusal = was_not_finished;  // which is what stays if this command is cut short
   // The log knows neither a superior's decision nor what has become of the data, so the operator has to look.
   if (item.kind == Kind::promised || contradicts_the_log(item, decision)) {
     for (const Item::Branch& branch : item.branches) action.add_branch(branch.name);
   }
-  tidy_history(coordinator.log);
+  tidy_history(coordinator);
   // After a crash from here on, or an outage, recovery gives the remaining branches this decision, and
   // records how they end. Nothing is recorded before, since the opposite decision may win.
-  if (!tm::put_decision(coordinator.log, action)) throw Refused(is_overruled);
-  if (!action.branches().empty()) tm::record_forced(coordinator.log, action, fates_of(item));
-  const bool is_sure =
-      objection_to(item, decision).empty() || finish_by_hand(coordinator, item, action, output);
-  if (item.kind != Kind::unknown_log) engine.recover();
+  if (!put_decision(coordinator.log, action)) throw Refused(is_overruled);
+  if (!action.branches().empty()) record_forced(coordinator.log, action, fates_of(item));
+  Resolution result;
+  if (objection_to(item, decision)) result.errors = deliver_forced(coordinator, item, action);
+  if (item.kind != Kind::unknown_log) recover(coordinator, source);
 
   const Overview overview = look(coordinator, base::Duration::zero());
-  const bool is_finished = wind_up(coordinator, overview, id, is_forced);
-  output.set_flag("finished", is_finished);
-  if (!is_finished) {
-    output.line("It is not finished yet; see flextx list.");
-    return Exit::attention;
-  }
-  action.refusal = tell_strays(overview, action);
-  if (action.refusal->empty() && !is_sure)
-    action.refusal = "another process finished a branch, perhaps the other way";
-  tm::update_decision(coordinator.log, action);
-
-  const bool is_heuristic = std::ranges::count(overview.about(id), Kind::heuristic, &Item::kind) > 0;
-  const std::string deed = decision == Decision::commit ? "Committed" : "Rolled back";
-  if (!is_heuristic && is_sure) {
-    output.line(deed + ".");
-    return Exit::done;
-  }
-  output.line(deed + " what was still prepared" +
-              (action.refusal->empty() ? "" : ", but " + *action.refusal) +
-              (is_heuristic ? ". Compare the data, then run flextx forget." : ". Check the data."));
-  return Exit::attention;
+  result.is_finished = wind_up(coordinator, overview, id, action.is_forced);
+  if (!result.is_finished) return result;
+  result.is_heuristic = std::ranges::count(overview.about(id), Kind::heuristic, &Item::kind) > 0;
+  result.shortfall = describe_dissenters(overview, action);
+  if (result.shortfall.empty() && !result.errors.empty())
+    result.shortfall = "another process finished a branch, perhaps the other way";
+  action.refusal = result.shortfall;
+  update_decision(coordinator.log, action);
+  return result;
 }
 
-Exit forget(const Invocation& invocation) {
-  const tm::TransactionId id = invocation.id();
-  tm::Engine engine(invocation.settings_with_log(), base::no_diagnostics);
-  tm::DecisionLog& log = engine.coordinator().log;
-  std::vector<tm::Heuristic> own = log.heuristics();
-  std::erase_if(own, [&](const tm::Heuristic& heuristic) { return heuristic.transaction != id; });
+std::size_t forget(Coordinator& coordinator, OperatorAction action) {
+  DecisionLog& log = coordinator.log;
+  const std::vector<Heuristic> own = heuristics_of(log, action.subject);
   if (own.empty())
-    throw BadInput("no heuristic outcome is recorded for " + tm::to_text(id) + "; see flextx list");
-  tm::OperatorAction action = new_action(id, tm::OperatorAction::Kind::forget);
-  for (const tm::Heuristic& heuristic : own) action.add_branch(heuristic.resource);
-  tidy_history(log);
-  // First, since it is what keeps recovery from recording them again.
-  tm::put_action(log, tm::Register::history, action);
-  for (const tm::Heuristic& heuristic : own) log.forget(heuristic);
-  invocation.output.line("Forgot " + count_of(own.size(), "branch", "branches") + ".");
-  invocation.output.set("forgotten", own.size());
-  return Exit::done;
+    throw BadInput("no heuristic outcome is recorded for " + to_text(action.subject) + "; see flextx list");
+  action.when = coordinator.clock.moment();
+  for (const Heuristic& heuristic : own) action.add_branch(heuristic.resource);
+  tidy_history(coordinator);
+  // The action comes first, since it is what keeps recovery from recording the outcomes again.
+  put_action(log, Register::history, action);
+  for (const Heuristic& heuristic : own) log.forget(heuristic);
+  return own.size();
 }
 
-}  // namespace flextx::cli
+}  // namespace flextx::tm::admin
