@@ -105,6 +105,7 @@ void Invariants::heard(const ServerBranch& branch, bool commit) {
   if (!commit) ++unclaimed_rollbacks_;
   if (!branch.work) return;
   Work& work = works_[*branch.work];
+  if (work.may_be_overruled) return;
   if (commit) trace_branch(branch, &Ordering::participant_commits);
   if (!work.commits) work.commits = commit;
   if (commit && work.doomed) violate(finality, branch, " was told to commit after a rollback or a timeout");
@@ -157,12 +158,20 @@ void Invariants::recovered(const tm::RecoveryReport& report) {
   unclaimed_rollbacks_ -= report.rolled_back;
 }
 
+void Invariants::forced(const tm::OperatorAction& action) {
+  Work& work = *std::ranges::find(works_, action.subject, &Work::id);
+  work.may_be_overruled = true;
+  // The action names the branches if flextx has seen that it goes against the log. It cannot see that while
+  // the log is unreadable.
+  work.may_be_forced_blindly |= action.branches().empty();
+}
+
 void Invariants::reported(const tm::Heuristic& heuristic) {
   const auto work = std::ranges::find(works_, heuristic.transaction, &Work::id);
   const auto is_cause = [&](const ServerBranch* branch) {
     return branch->by_hand && branch->xid.bqual() == heuristic.resource;
   };
-  if (work == works_.end() || std::ranges::none_of(work->writers, is_cause))
+  if (work == works_.end() || (!work->may_be_overruled && std::ranges::none_of(work->writers, is_cause)))
     return violate(no_false_alarm, heuristic.resource, " in ", tm::to_text(heuristic.transaction));
   work->reported.push_back(heuristic.resource);
 }
@@ -178,7 +187,7 @@ void Invariants::check_nothing_in_doubt() {
 
 void Invariants::check_no_file_has(std::string_view part_of_name) {
   for (const std::string& name : world_.disk.names()) {
-    if (name.ends_with(".key")) continue;  // kept for a day
+    if (name.ends_with(".key") || name.ends_with(".act")) continue;  // kept for a day, and for a year
     if (name.find(part_of_name) != std::string::npos) violate(drainage, name, " is left");
   }
 }
@@ -187,7 +196,8 @@ void Invariants::check_no_rows() {
   for (const Server& server : world_.servers) {
     for (const auto& [key, body] : server.tables().rows()) {
       const auto is_of = [&, &name = key](const char* kind) { return name.find(kind) != std::string::npos; };
-      if (!is_of("/identity/") && !is_of("/key/") && !is_of("/expiry/")) violate(drainage, key, " is left");
+      if (!is_of("/identity/") && !is_of("/key/") && !is_of("/expiry/") && !is_of("/act/"))
+        violate(drainage, key, " is left");
     }
   }
 }
@@ -198,7 +208,22 @@ void Invariants::check_outcomes() {
       if (lost->was_replayed && work.commits.value_or(false))
         violate(order, *lost, " in ", tm::to_text(work.id));
     }
+    if (work.may_be_overruled) {
+      check_overruled(work);
+      continue;
+    }
     for (const ServerBranch* branch : work.writers) check_outcome(work, *branch);
+  }
+}
+
+// Force may split a transaction, or make a lie of its answer, but never in silence.
+void Invariants::check_overruled(const Work& work) {
+  if (!work.reported.empty() || work.is_tampered() || work.may_be_forced_blindly) return;
+  for (const ServerBranch* branch : work.writers) {
+    const State told = work.answer == Outcome::committed ? State::committed : State::rolled_back;
+    const bool is_known = work.answer == Outcome::committed || work.answer == Outcome::rolled_back;
+    if (branch->state != (is_known ? told : work.writers.front()->state))
+      violate(agreement, *branch, " was overruled, and that is not reported");
   }
 }
 

@@ -38,6 +38,11 @@ class Invariants {
   void heard(const ServerBranch& branch, bool commit);
   void replayed(ServerBranch& original);
   void recovered(const tm::RecoveryReport& report);
+  // The decision may have reached the log, or may not.
+  void forced(const tm::OperatorAction& action);
+  bool is_application_work(const tm::TransactionId& id) const {
+    return std::ranges::count(works_, id, &Work::id) > 0;
+  }
   void reported(const tm::Heuristic& heuristic);
   void belongs_to_another(const ServerBranch& branch) { strangers_.push_back(&branch); }
   void escaped(const std::exception& error) { violate("no exception escapes", error.what()); }
@@ -66,6 +71,8 @@ class Invariants {
     std::optional<tm::Outcome> answer;
     std::vector<std::string> reported;  // resources
     bool doomed = false;
+    bool may_be_overruled = false;
+    bool may_be_forced_blindly = false;
     std::shared_ptr<Ordering> ordering;
     std::vector<const ServerBranch*> overtaken;  // of its own process, and lost when it wrote beside them
 
@@ -73,6 +80,7 @@ class Invariants {
   };
 
   void check_answer(std::size_t number, tm::Outcome outcome);
+  void check_overruled(const Work& work);
   void check_outcome(const Work& work, const ServerBranch& branch);
   Ordering& ordering(std::size_t work);
   void trace_branch(const ServerBranch& branch, std::string (Ordering::*event)(std::size_t));

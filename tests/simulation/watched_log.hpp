@@ -4,7 +4,7 @@
 
 namespace flextx::test {
 
-// A real log that tells the invariants when it is asked to decide.
+// A real log that tells the invariants when it is asked to decide, and what an operator does to it.
 template <class Log>
 class WatchedLog final : public Log {
  public:
@@ -32,6 +32,18 @@ class WatchedLog final : public Log {
   } catch (const std::runtime_error&) {
     env_.process().saw_log_trouble = true;
     throw;
+  }
+
+  bool add_note(std::string_view kind, const std::string& name, std::string_view bytes) override {
+    env_.count(Event::decision_forced, name);
+    invariants_.forced(tm::decode_action(bytes));
+    return Log::add_note(kind, name, bytes);
+  }
+
+  void forget(const tm::Heuristic& heuristic) override {
+    env_.count(Event::heuristic_reported, heuristic.resource);
+    invariants_.reported(heuristic);
+    Log::forget(heuristic);
   }
 
  private:

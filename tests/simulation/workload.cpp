@@ -1,5 +1,6 @@
 #include "tests/simulation/workload.hpp"
 
+#include "tests/simulation/operator.hpp"
 #include "tests/simulation/watched_log.hpp"
 #include "tm/plans/cleaner.hpp"
 
@@ -32,6 +33,7 @@ Workload::Workload(World& world, Invariants& invariants)
       settings_{"sim", "log"},
       planner_(world, invariants, settings_),
       has_plans_(env_.one_in(2)),
+      has_meddler_(env_.one_in(3)),
       transactions_left_(1 + env_.below(env_.one_in(16) ? 30 : 8)) {
   settings_.limits.server_wait = 10ms;
   settings_.limits.lock_wait = 10ms;
@@ -86,6 +88,7 @@ void Workload::direct() {
   for (std::uint64_t count = 1 + env_.below(3); count > 0; --count)
     launch("app", &Workload::application, env_.up_to(5ms));
   if (env_.one_in(3)) launch("recover", &Workload::recovery_tool, env_.up_to(40ms));
+  if (has_meddler_) launch("meddler", &Workload::meddling_operator, env_.up_to(40ms));
   await_rest();
 
   env_.trace("faults stop");
@@ -196,6 +199,7 @@ void Workload::run(Process& process, Program program) {
 void Workload::follow(const Process& ended) {
   const bool failed = ended.dead || ended.saw_disk_fault || ended.saw_log_trouble;
   if ((!failed && transactions_left_ == 0) || restarts_left_-- <= 0) return;
+  if (has_meddler_ && failed) launch("meddler", &Workload::meddling_operator, env_.up_to(5ms));
   const bool restarts = transactions_left_ > 0 || env_.one_in(2);
   if (restarts) launch("app", &Workload::application, env_.up_to(5ms));
   if (!restarts || (failed && env_.one_in(3))) launch("recover", &Workload::recovery_tool, env_.up_to(5ms));
@@ -232,13 +236,10 @@ void Workload::operator_tool(Node& node) {
     node.finish_plans();
     node.recover_fully();
   }
-  tm::DecisionLog& log = node.coordinator().log;
-  for (const tm::Heuristic& heuristic : log.heuristics()) {
-    env_.count(Event::heuristic_reported, heuristic.resource);
-    invariants_.reported(heuristic);
-    log.forget(heuristic);
-  }
+  Operator(env_, invariants_, node).forget_all();
 }
+
+void Workload::meddling_operator(Node& node) { Operator(env_, invariants_, node).meddle(); }
 
 // A TX thread keeps its connections. One that uses the C++ API borrows them for each transaction.
 void Workload::application_thread(Node& node) {

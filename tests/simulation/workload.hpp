@@ -40,6 +40,7 @@ class Workload {
   void application(Node& node);
   void recovery_tool(Node& node);
   void operator_tool(Node& node);
+  void meddling_operator(Node& node);
 
   void application_thread(Node& node);
   void transact(Node& node, const Connections& kept);
@@ -54,6 +55,7 @@ class Workload {
   std::vector<Server*> server_of_;  // each resource
   Planner planner_;
   const bool has_plans_;
+  const bool has_meddler_;
 
   Phase phase_ = Phase::faults;
   std::uint64_t transactions_left_;
