@@ -79,8 +79,16 @@ void LivenessLock::begin() {
   change->enrol(database_.run_key(run_));
   change->hold(database_.run_key(run_));
   const Forced made = change.try_commit();
-  if (made.durability == Durability::unknown) take_new_id();
-  if (made.durability != Durability::durable) throw std::runtime_error(made.error);
+  if (made.durability == Durability::not_written) throw std::runtime_error(made.error);
+  try {
+    if (made.durability == Durability::unknown) throw std::runtime_error(made.error);
+    // The identity of a new log may not have reached a standby, and a failover since the first check would
+    // have lost it. This commit has made it durable, if it is still there.
+    check_log_();
+  } catch (const std::runtime_error&) {
+    take_new_id();
+    throw;
+  }
   has_begun_ = true;
 }
 

@@ -13,7 +13,7 @@ namespace flextx::tm {
 // Thread-safe.
 class LivenessLock {
  public:
-  // `check_log` is called before each new run, and throws if that must not begin.
+  // `check_log` is called before and after a new run enrols, and throws if the run must not begin.
   LivenessLock(LogDatabase& database, base::Clock& clock, std::function<Uuid()> new_uuid,
                std::function<void()> check_log);
 

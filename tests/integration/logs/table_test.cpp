@@ -257,6 +257,20 @@ TEST_CASE("a deletion from a small log does not wait for a row that another is a
   CHECK(bank[host].query("SELECT id FROM flextx_log") == Rows{{"b"}});
 }
 
+// A failover can lose a new log's identity between the first check and the commit.
+TEST_CASE("a process does not begin in a log that was replaced while it enrolled") {
+  Bank bank({Engine::postgres}, "", {Engine::postgres});
+  const tm::Settings settings = api::load_config(bank.config());
+  tm::LogDatabase database(*settings.log_host(), settings.limits, settings.name, tm::random_uuid());
+  database.require_tables();
+  tm::LivenessLock lock(database, base::system_clock(), tm::random_uuid, [&] {
+    if (!database.runs(settings.name + "/").empty()) throw std::runtime_error("the log was replaced");
+  });
+  const tm::Uuid first = lock.run();
+  CHECK_THROWS_WITH(lock.require(first), has("the log was replaced"));
+  CHECK(lock.run() != first);
+}
+
 TEST_CASE("a process that stops in a change of the log does not keep its rows locked") {
   const Engine host = GENERATE(from_range(both_servers));
   CAPTURE(host);
