@@ -15,7 +15,7 @@ class Operator {
   // must never do harm. With force, any harm must be reported.
   void meddle() {
     for (const tm::admin::Item& item : tm::admin::look(node_.coordinator(), {}).items) {
-      if (!item.id || !env_.step()) continue;
+      if (!item.id || item.plan || !env_.step()) continue;
       try {
         item.kind == tm::admin::Kind::heuristic ? forget(*item.id) : resolve(item);
       } catch (const tm::admin::Refused& refusal) {

@@ -88,7 +88,10 @@ void Workload::direct() {
   for (std::uint64_t count = 1 + env_.below(3); count > 0; --count)
     launch("app", &Workload::application, env_.up_to(5ms));
   if (env_.one_in(3)) launch("recover", &Workload::recovery_tool, env_.up_to(40ms));
-  if (has_meddler_) launch("meddler", &Workload::meddling_operator, env_.up_to(40ms));
+  if (has_meddler_) {
+    launch("meddler", &Workload::meddling_operator, env_.up_to(40ms));
+    spawn(world_.outside, [this] { kill_in_commit(); });
+  }
   await_rest();
 
   env_.trace("faults stop");
@@ -120,6 +123,24 @@ void Workload::direct() {
   // Each file but the log's identity is named after a run.
   invariants_.check_no_file_has("-");
   invariants_.check_no_rows();
+}
+
+// Chance alone seldom leaves an operator anything to resolve.
+void Workload::kill_in_commit() {
+  const Process* owner = nullptr;
+  const auto find_owner = [&] {
+    for (const Server& server : world_.servers) {
+      for (const ServerBranch& branch : server.branches()) {
+        if (branch.work && branch.state == ServerBranch::State::prepared) owner = branch.owner->client;
+      }
+    }
+    return owner != nullptr;
+  };
+  env_.await(find_owner, 60ms);
+  env_.sleep(env_.up_to(4ms));
+  for (Process& process : world_.processes) {
+    if (&process == owner) world_.kill(process);
+  }
 }
 
 // A plan that goes on may commit on MariaDB from a second connection, which only a later restart can prove.
@@ -199,10 +220,12 @@ void Workload::run(Process& process, Program program) {
 void Workload::follow(const Process& ended) {
   const bool failed = ended.dead || ended.saw_disk_fault || ended.saw_log_trouble;
   if ((!failed && transactions_left_ == 0) || restarts_left_-- <= 0) return;
-  if (has_meddler_ && failed) launch("meddler", &Workload::meddling_operator, env_.up_to(5ms));
+  for (std::uint64_t count = has_meddler_ && failed ? 1 + env_.below(2) : 0; count > 0; --count)
+    launch("meddler", &Workload::meddling_operator, env_.up_to(5ms));
   const bool restarts = transactions_left_ > 0 || env_.one_in(2);
-  if (restarts) launch("app", &Workload::application, env_.up_to(5ms));
-  if (!restarts || (failed && env_.one_in(3))) launch("recover", &Workload::recovery_tool, env_.up_to(5ms));
+  const Time delay = has_meddler_ ? 100ms : 5ms;
+  if (restarts) launch("app", &Workload::application, env_.up_to(delay));
+  if (!restarts || (failed && env_.one_in(3))) launch("recover", &Workload::recovery_tool, env_.up_to(delay));
 }
 
 void Workload::application(Node& node) {
@@ -239,7 +262,13 @@ void Workload::operator_tool(Node& node) {
   Operator(env_, invariants_, node).forget_all();
 }
 
-void Workload::meddling_operator(Node& node) { Operator(env_, invariants_, node).meddle(); }
+void Workload::meddling_operator(Node& node) {
+  // A table log takes a run for dead only at a second look.
+  for (int round = 0; round < 3 && env_.step(); ++round) {
+    Operator(env_, invariants_, node).meddle();
+    env_.sleep(env_.outage());
+  }
+}
 
 // A TX thread keeps its connections. One that uses the C++ API borrows them for each transaction.
 void Workload::application_thread(Node& node) {

@@ -29,6 +29,7 @@ class Workload {
   void direct();
   void await_rest();
   void rest_until(Phase phase);
+  void kill_in_commit();
   void let_operator_finish();
   void restart_servers(bool all);
 

@@ -238,6 +238,12 @@ class Pass {
     const bool commits = task.decision == Decision::commit;
     const bool listed = task.is_listed();
 
+    // The operator's command may have been cut short. If this process dies once the branch has ended, nothing
+    // else would show that it was forced.
+    const std::optional<OperatorAction> forced = listed ? oracle_.forced_on(id) : std::nullopt;
+    if (forced && !forced->branches().empty())
+      record_forced(log_, *forced, std::array{CommitRecord::Finished{resource}});
+
     BranchSet branch_set(coordinator_);
     branch_set.add(id, *participant, {participant->custom ? State::prepared : task.state},
                    task.participant.prepare_token, task.participant.script);
@@ -253,8 +259,7 @@ class Pass {
       if (own_doing) count(task);
       if (commits && !acknowledged) finish(id, resource, branch.outcome.value_or(Outcome::committed));
       if (result.heuristic(task.decision)) record_others(task);
-      if (const auto forced = own_doing ? oracle_.forced_on(id) : std::nullopt)
-        complete_forced(log_, *forced, resource);
+      if (own_doing && forced) complete_forced(log_, *forced, resource);
     } else if (branch.state == State::unconfirmed) {
       note(Kind::unconfirmed, to_text(id), resource,
            resource + ": transaction " + to_text(id) +
