@@ -63,7 +63,8 @@ class LogTables {
     add_as(run, records);
   }
   virtual void update(const Record& record) = 0;
-  virtual void erase(std::span<const std::string> keys) = 0;
+  // False if none of them was there.
+  virtual bool erase(std::span<const std::string> keys) = 0;
   virtual void erase_all(const std::string& prefix) = 0;
 
   virtual void enrol(const std::string& run) = 0;

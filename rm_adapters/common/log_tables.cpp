@@ -95,13 +95,15 @@ void LogTables::update(const Record& record) {
                 where_id_is(record.key));
 }
 
-void LogTables::erase(std::span<const std::string> keys) {
+bool LogTables::erase(std::span<const std::string> keys) {
+  std::int64_t count = 0;
   constexpr std::size_t keys_in_a_statement = 500;
   while (!keys.empty()) {
     const auto some = keys.first(std::min(keys.size(), keys_in_a_statement));
-    database_.ask(log_.deletion(some));
+    count += database_.ask(log_.deletion(some)).count;
     keys = keys.subspan(some.size());
   }
+  return count > 0;
 }
 
 // By their keys, since InnoDB would lock a range's neighbours as well.

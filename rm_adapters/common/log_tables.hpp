@@ -33,7 +33,7 @@ class LogTables : public xa::LogTables {
   void add(const Record& record) override { insert({&record, 1}); }
   void add_as(const std::string& run, std::span<const Record> records) override;
   void update(const Record& record) override;
-  void erase(std::span<const std::string> keys) override;
+  bool erase(std::span<const std::string> keys) override;
   void erase_all(const std::string& prefix) override;
 
   void enrol(const std::string& run) override;

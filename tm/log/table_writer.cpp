@@ -46,7 +46,9 @@ bool TableWriter::flush() {
   if (keys.empty()) return true;
   try {
     LogDatabase::Change change(database_);
-    change->erase(keys);
+    // The rows may have gone by a commit that a standby lacks, and a failover would bring them back. Only a
+    // commit that has written vouches for the earlier ones.
+    if (!change->erase(keys)) change->lock(database_.key("identity"));
     change.commit();
     return true;
   } catch (const std::runtime_error&) {

@@ -140,14 +140,8 @@ void Replayer::erase_spent() {
       return false;  // recovery reports a resource that fails
     }
   };
-  try {
-    if (with_.log.flush() && !spent.empty()) {
-      // The flush may have found the decisions gone already, by a commit that has yet to become durable.
-      with_.log.sync();
-      std::erase_if(spent, erase);
-    }
-  } catch (const std::runtime_error&) {  // Ignored: the next call tries again.
-  }
+  // A marker may go only when its decision is gone for good, or the branch would be replayed again.
+  if (with_.log.flush()) std::erase_if(spent, erase);
   lock.lock();
   for (auto& [resource, keys] : spent) std::ranges::move(keys, std::back_inserter(spent_[resource]));
 }
@@ -162,6 +156,7 @@ void Replayer::erase_retired(RmConnection& connection) {
   for (const auto& [run, keys] : by_run) {
     if (!with_.log.is_retired(run)) continue;
     with_.log.sync();
+    if (!with_.log.is_retired(run)) continue;  // a failover before the sync has brought it back
     with_.resources.erase_markers(connection.name(), keys);
   }
 }

@@ -59,6 +59,8 @@ std::optional<OperatorAction> StatusOracle::forced_on(const TransactionId& id) {
   std::optional<OperatorAction> action = history_.forced_on(id);
   if (action && !only_looks_ && !durably_forced_.contains(id)) {
     coordinator_.log.sync();
+    if (!History(coordinator_.log).forced_on(id))
+      throw std::runtime_error("a failover has lost the decision that an operator forced on " + to_text(id));
     durably_forced_.insert(id);
   }
   return action;

@@ -8,6 +8,8 @@
 #include "tests/support/administration.hpp"
 #include "tests/support/catch.hpp"
 #include "tests/support/proxy.hpp"
+#include "tm/engine/engine.hpp"
+#include "tx_api/config/config.hpp"
 
 namespace flextx::test {
 namespace {
@@ -53,6 +55,23 @@ void set_session(const std::string& setting) {
 const std::vector<std::string> session_settings{"synchronous_commit = on", "synchronous_commit = local",
                                                 "synchronous_commit = off", "client_min_messages = error",
                                                 "a notice receiver"};
+
+// Otherwise the markers of its logical branches would go, a failover would bring the decision back, and they
+// would be replayed.
+TEST_CASE("a table log does not take a decision for deleted while the standby lacks the deletion") {
+  Bank bank({Engine::postgres}, "", {Engine::postgres});
+  const std::unique_ptr<tm::DecisionLog> log = tm::open_log(api::load_config(bank.config()));
+  log->begin_run();
+  REQUIRE(log->force(log->run(), {7, {{"postgres"}}}).durability == tm::Durability::durable);
+  log->drop({log->run(), 7});
+  {
+    const AbsentStandby standby(bank[Engine::postgres]);
+    CHECK_FALSE(log->flush());
+    CHECK_FALSE(log->has({log->run(), 7}));
+    CHECK_FALSE(log->flush());
+  }
+  CHECK(eventually([&] { return log->flush(); }));
+}
 
 TEST_CASE("a prepare or a lone commit that the standby has not confirmed is never reported as a commit") {
   const bool is_lone = GENERATE(true, false);

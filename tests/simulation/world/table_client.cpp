@@ -92,15 +92,17 @@ void TableClient::update(const Record& record) {
   if (lock(record.key)) tables_.write(line_.branch(), record.key, record.body);
 }
 
-void TableClient::erase(std::span<const std::string> keys) {
+bool TableClient::erase(std::span<const std::string> keys) {
+  bool has_erased = false;
   line_.insist([&] {
     return std::ranges::all_of(keys, [&](const std::string& key) {
       if (!tables_.read(&line_.branch(), key)) return true;
       if (!tables_.lock(line_.branch(), key)) return false;
       tables_.write(line_.branch(), key, std::nullopt);
-      return true;
+      return has_erased = true;
     });
   });
+  return has_erased;
 }
 
 void TableClient::erase_all(const std::string& prefix) {

@@ -38,7 +38,7 @@ class TableClient final : public xa::LogTables {
   void add_as(const std::string& run, std::span<const Record> records) override;
   void add_at_commit(const std::string& run, std::span<const Record> records) override;
   void update(const Record& record) override;
-  void erase(std::span<const std::string> keys) override;
+  bool erase(std::span<const std::string> keys) override;
   void erase_all(const std::string& prefix) override;
 
   void enrol(const std::string& run) override { add({run, Tables::alive}); }
