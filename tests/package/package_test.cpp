@@ -1,4 +1,4 @@
-// Programs outside the checkout, built in the three ways that the README gives.
+// Programs outside the checkout, built in the three ways that docs/getting-started.md gives.
 #include "tests/support/bank.hpp"
 #include "tests/support/catch.hpp"
 #include "tests/support/process.hpp"
