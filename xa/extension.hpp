@@ -94,7 +94,7 @@ class Cancel {
   virtual void sever() { interrupt(); }
 };
 
-// Without this, each nested transaction is a branch of its own, and the switch has to take TMSUSPEND.
+// Without this, a transaction that uses the adapter's resource cannot nest.
 class Savepoints {
  public:
   virtual ~Savepoints() = default;

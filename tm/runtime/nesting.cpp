@@ -11,7 +11,7 @@ using xa::Savepoint;
 
 constexpr std::size_t room_for_a_number = 8;
 
-// Without savepoints, each child has a branch of its own on the connection.
+// Null for a foreign switch, on which each child has a branch of its own.
 xa::Savepoints* savepoints_of(const RmConnection& connection) { return connection.capabilities().savepoints; }
 
 std::string with_name(const RmConnection& connection, const std::string& message) {
@@ -62,7 +62,9 @@ void Nesting::require_nestable(const RmConnection& connection) {
   if (connection.registers_dynamically())
     throw Failure(Code::protocol,
                   connection.name() + ": its switch registers dynamically, and so cannot nest");
-  if (savepoints_of(connection) == nullptr && connection.name().size() > MAXBQUALSIZE - room_for_a_number)
+  if (!connection.is_foreign() && savepoints_of(connection) == nullptr)
+    throw Failure(Code::protocol, connection.name() + ": it has no savepoints, and so cannot nest");
+  if (connection.is_foreign() && connection.name().size() > MAXBQUALSIZE - room_for_a_number)
     throw Failure(Code::protocol, connection.name() + ": to nest, its name must be at most 56 characters");
 }
 
@@ -128,7 +130,7 @@ bool Nesting::end_child(Connections connections, Decision decision) {
     undo(std::move(child.participants));
   }
   for (const auto& connection : connections) {
-    if (savepoints_of(*connection) == nullptr)
+    if (connection->is_foreign())
       or_set_rollback_only(*connection, [&] { call(*connection, xa::Call::resume, depth()); });
   }
   const bool is_sound = rollback_reason(0).empty();

@@ -16,8 +16,8 @@ struct Observer {
   std::function<void(Outcome)> after;
 };
 
-// A transaction's top level and its open children, with what belongs to each. On a resource with savepoints a
-// child is one of those. On any other it is a flat branch of its own, as in Open DECdtm. A child that commits
+// A transaction's top level and its open children, with what belongs to each. On a built-in resource a child
+// is a savepoint. On a foreign switch it is a flat branch of its own, as in Open DECdtm. A child that commits
 // passes all that it has to its parent.
 class Nesting {
  public:
