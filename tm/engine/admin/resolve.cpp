@@ -175,9 +175,12 @@ Resolution resolve(Coordinator& coordinator, RecoverySource& source, OperatorAct
   // After a crash from here on, or an outage, recovery gives the remaining branches this decision, and
   // records how they end. Nothing is recorded before, since the opposite decision may win.
   if (!put_decision(coordinator.log, action)) throw Refused(is_overruled);
-  if (!action.branches().empty()) record_forced(coordinator.log, action, fates_of(item));
+  // An earlier command that forced the same decision may have been cut short before it recorded anything.
+  const OperatorAction forced =
+      action.branches().empty() ? History(coordinator.log).forced_on(id).value_or(action) : action;
+  if (!forced.branches().empty()) record_forced(coordinator.log, forced, fates_of(item));
   Resolution result;
-  if (objection_to(item, decision)) result.errors = deliver_forced(coordinator, item, action);
+  if (objection_to(item, decision)) result.errors = deliver_forced(coordinator, item, forced);
   if (item.kind != Kind::unknown_log) recover(coordinator, source);
 
   const Overview overview = look(coordinator, base::Duration::zero());
