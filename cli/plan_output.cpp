@@ -33,7 +33,7 @@ std::string describe(const StepReport& step, bool is_held) {
 
 std::string describe_step(const tm::flex::StepDefinition& written, const tm::flex::Progress& progress) {
   if (progress.standing.state == StepState::not_started && !progress.standing.declined) return "not started";
-  return describe(tm::report_step(written.name, progress), progress.hold.has_value());
+  return describe(tm::report_step(written.name, progress), progress.branch.has_value());
 }
 
 const char* to_word(PlanOutcome outcome) {

@@ -65,21 +65,26 @@ std::shared_ptr<SharedTransaction> SharedTransaction::join(std::shared_ptr<tm::E
 }
 
 std::shared_ptr<Level> SharedTransaction::open_level(tm::Transaction& transaction) {
-  const bool is_top = levels_.empty();
-  auto level = std::make_shared<Level>(weak_from_this(), is_top ? nullptr : levels_.back(), levels_.size(),
-                                       transaction.id(), is_top ? 0 : ++children_);
+  auto level = std::make_shared<Level>(weak_from_this(), innermost_, transaction.nesting().depth(),
+                                       transaction.id(), innermost_ ? ++children_ : 0);
   transaction.nesting().observe(level->depth,
                                 {nullptr, [level](Outcome outcome) {
                                    const bool is_provisional = level->parent && outcome == Outcome::committed;
                                    level->status = is_provisional ? Status::provisional : to_status(outcome);
                                  }});
-  return levels_.emplace_back(std::move(level));
+  return innermost_ = std::move(level);
+}
+
+std::shared_ptr<Level> SharedTransaction::level_at(std::size_t depth) const {
+  std::shared_ptr<Level> level = innermost_;
+  while (level->depth > depth) level = level->parent;
+  return level;
 }
 
 void SharedTransaction::let_go() {
   was_cancelled_ = transaction_->is_cancelled();
   had_conflict_ = transaction_->has_met_conflict();
-  levels_.resize(1);
+  innermost_ = level_at(0);
   transaction_.reset();
   lease_.reset();
   engine_.reset();
@@ -106,7 +111,7 @@ void SharedTransaction::abandon(const Level& level) noexcept {
 
 std::shared_ptr<Level> SharedTransaction::innermost() {
   const std::lock_guard lock(mutex_);
-  return levels_.back();
+  return innermost_;
 }
 
 std::weak_ptr<tm::Engine> SharedTransaction::engine() {
@@ -119,7 +124,7 @@ SharedTransaction::Locked SharedTransaction::lock_level(const Level& level) {
   Locked held(*this);
   const bool is_open = transaction_ && transaction_->stage() <= Stage::closing &&
                        level.depth <= transaction_->nesting().depth() &&
-                       levels_.at(level.depth).get() == &level;
+                       level_at(level.depth).get() == &level;
   if (!is_open) throw ots::Inactive("the transaction has ended; begin another");
   return held;
 }
@@ -247,7 +252,7 @@ std::shared_ptr<Level> SharedTransaction::begin_child(const Level& parent) {
 SharedTransaction::Result SharedTransaction::after_ending(std::size_t depth, tm::Transaction::Result ended) {
   Result result{std::move(ended), transaction_->has_met_conflict()};
   is_ending_child_ = false;
-  depth == 0 ? let_go() : levels_.resize(depth);
+  depth == 0 ? let_go() : void(innermost_ = level_at(depth - 1));
   return result;
 }
 
@@ -306,7 +311,7 @@ void SharedTransaction::release() {
   const Locked held = lock_to_end(*top_);
   if (const base::Refusal business = held->unfinished_business(0))
     held->nesting().set_rollback_only(0, *business);
-  if (levels_.size() > 1) rollback(*std::shared_ptr(levels_[1]));
+  if (innermost_->depth > 0) rollback(*level_at(1));
   top_->status = Status::in_doubt;
   let_go();
 }

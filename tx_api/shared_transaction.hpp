@@ -110,6 +110,7 @@ class SharedTransaction : public std::enable_shared_from_this<SharedTransaction>
   Locked lock_to_end(const Level& level);
   void require_own_thread() const;
   std::shared_ptr<Level> open_level(tm::Transaction& transaction);
+  std::shared_ptr<Level> level_at(std::size_t depth) const;
   Result after_ending(std::size_t depth, tm::Transaction::Result ended);
   void let_go();
 
@@ -119,7 +120,7 @@ class SharedTransaction : public std::enable_shared_from_this<SharedTransaction>
   std::shared_ptr<void> lease_;
   std::shared_ptr<tm::Transaction> transaction_;
   std::optional<tm::remote::Message> call_;  // that it serves
-  std::vector<std::shared_ptr<Level>> levels_;
+  std::shared_ptr<Level> innermost_;
   Level* top_ = nullptr;
   std::size_t children_ = 0;
   bool was_cancelled_ = false;

@@ -12,8 +12,6 @@
 
 #include "rm_adapters/common/number.hpp"
 #include "rm_adapters/mysql/sql_text.hpp"
-#include "rm_adapters/mysql/wire.hpp"
-#include "xa/code.hpp"
 
 namespace flextx::rm::mysql {
 namespace {
@@ -250,10 +248,8 @@ void Connection::dial() {
 void Connection::close() noexcept {
   // mysql_close would read an unfinished result to its end, however long that takes.
   if (open_ && (is_busy() || unread_ > 0)) socket_.sever();
-  open_ = guarded_ = lost_settings_ = used_outside_ = is_autocommit_off_ = aside_unread_ =
-      deferred_insert_unread_ = false;
-  awaits_set_ = false;
-  deferred_start_.clear();
+  open_ = guarded_ = lost_settings_ = used_outside_ = is_autocommit_off_ = awaits_set_ = false;
+  pipeline_.forget_connection();
   own_command_ = true;
   mysql_close(handle());
   own_command_ = false;
@@ -403,7 +399,7 @@ bool Connection::before_command(Command command) {
     socket_.sever();
   }
   // The application's command must not get the reply to one of ours.
-  read_aside();
+  pipeline_.read_replies();
   for (; unread_ > 0; --unread_) {
     own_command_ = true;
     mysql_read_query_result(handle());
@@ -411,12 +407,13 @@ bool Connection::before_command(Command command) {
     read_early_.push_back(describe_last_reply());
   }
   used_outside_ |= !guarded_;
-  if (!guarded_ && std::exchange(is_autocommit_off_, false)) send_aside("SET autocommit = 1", false);
+  if (!guarded_ && std::exchange(is_autocommit_off_, false)) {
+    forbid_reconnect();
+    pipeline_.send("SET autocommit = 1", "", false);
+  }
   awaits_own_statement_ = is_vouched_for_;
-  if (guarded_ && !(deferred_start_.empty() && deferred_insert_.empty()))
-    send_aside(std::exchange(deferred_start_, {}),
-               is_plain_work(command.sql) || std::exchange(is_vouched_for_, false),
-               std::exchange(deferred_insert_, {}));
+  if (guarded_ && pipeline_.has_deferred())
+    pipeline_.send_deferred(is_plain_work(command.sql) || std::exchange(is_vouched_for_, false));
   const bool is_set = sets_unique_checks(command.sql) && is_mariadb();
   awaits_set_ = is_set && guarded_ && !handle_.query_unanswered;
   if (is_set && !awaits_set_) unique_checks_ = Setting::changed;
@@ -435,41 +432,8 @@ void Connection::refuse(std::size_t bytes) {
 // The application's own call may be one that must not block.
 void Connection::before_read() {
   clear_tls_errors();
-  if (aside_unread_ && awaits_own_statement_) wire::await_second_answer(socket_);
-  read_aside();
-}
-
-// For a command of ours in the middle of one of the application's. It goes past the library, whose buffers
-// are in use, and nothing may be thrown or closed.
-void Connection::send_aside(std::string_view sql, bool with_next, std::string_view insert) {
-  forbid_reconnect();
-  deferred_insert_unread_ = !insert.empty();
-  aside_unread_ = !sql.empty();
-  const bool is_sent =
-      (!aside_unread_ || wire::send_query(socket_, sql, with_next || deferred_insert_unread_)) &&
-      (!deferred_insert_unread_ || wire::send_query(socket_, insert, with_next));
-  if (!is_sent) socket_.sever();
-  if (!with_next) read_aside();
-}
-
-void Connection::read_aside() {
-  if (!aside_unread_ && !deferred_insert_unread_) return;
-  const base::Instant deadline = base::deadline_in(limits_.server_wait);
-  if (std::exchange(aside_unread_, false)) {
-    seen_.deferred_start_failure = wire::read_answer(socket_, deadline).failure;
-    if (seen_.deferred_start_failure) socket_.sever();
-  }
-  if (!std::exchange(deferred_insert_unread_, false)) return;
-  // A deferred insert that failed is run again in the ordinary way, which reports it.
-  const wire::Answer answer = wire::read_answer(socket_, deadline);
-  if (answer.is_lost) socket_.sever();
-  if (!answer.failure && !seen_.deferred_start_failure)
-    deferred_insert_count_ = answer.changed_one_row ? 1 : 0;
-}
-
-std::optional<std::int64_t> Connection::take_deferred_insert() {
-  deferred_insert_.clear();
-  return std::exchange(deferred_insert_count_, std::nullopt);
+  if (pipeline_.awaits_command() && awaits_own_statement_) wire::await_second_answer(socket_);
+  pipeline_.read_replies();
 }
 
 // The library sends each command by itself, which wakes the server twice.
@@ -494,7 +458,7 @@ void Connection::lose(const std::string& reason) {
 
 void Connection::send(std::string_view sql, bool with_next) {
   if (!open_ || was_replaced()) lose("the connection to the server was lost");
-  read_aside();
+  pipeline_.read_replies();
   if (!transmit(sql, with_next))
     lose(mysql_errno(handle()) != 0 ? mysql_error(handle()) : "the connection to the server was lost");
   ++unread_;
@@ -562,9 +526,9 @@ Response Connection::work(const std::string& sql) {
   seen_.used = true;
   used_outside_ |= !guarded_;
   if (!guarded_) restore_autocommit();
-  if (guarded_ && !deferred_start_.empty()) {
+  if (const std::string start = guarded_ ? pipeline_.take_start() : ""; !start.empty()) {
     // Were the branch not to start, the statement would be in a local transaction, which ends here.
-    send(std::exchange(deferred_start_, {}), true);
+    send(start, true);
     send(sql);
     if (const Response started = receive(); started.failed()) lose(started.message);
   } else {

@@ -11,6 +11,7 @@
 #include "rm_adapters/common/socket.hpp"
 #include "rm_adapters/mysql/address.hpp"
 #include "rm_adapters/mysql/client_hook.hpp"
+#include "rm_adapters/mysql/wire.hpp"
 #include "xa/code.hpp"
 #include "xa/extension.hpp"
 
@@ -120,15 +121,13 @@ class Connection final : private ClientHook {
   void turn_autocommit_off();
   void restore_autocommit();
   bool can_defer_start() const;
-  void defer_start(std::string sql) { deferred_start_ = std::move(sql); }
-  // A short INSERT of one row, to leave in the same way, after the deferred start if there is one.
-  void defer_insert(std::string sql) { deferred_insert_ = is_plain_ ? std::move(sql) : ""; }
-  // Its row count if it has run. If not, it no longer will.
-  std::optional<std::int64_t> take_deferred_insert();
+  void defer_start(std::string sql) { pipeline_.defer_start(std::move(sql)); }
+  void defer_insert(std::string sql) { pipeline_.defer_insert(is_plain_ ? std::move(sql) : ""); }
+  std::optional<std::int64_t> take_deferred_insert() { return pipeline_.take_insert(); }
   // The next command, although its text is not seen here, only reads or changes rows.
   void vouch(bool for_next) { is_vouched_for_ = for_next; }
   // True if it had not been sent.
-  bool withdraw_deferred_start() { return !std::exchange(deferred_start_, {}).empty(); }
+  bool withdraw_deferred_start() { return !pipeline_.take_start().empty(); }
 
   // Several commands may be sent before the first is answered. A short one can leave with the next.
   void send(std::string_view sql, bool with_next = false);
@@ -152,8 +151,6 @@ class Connection final : private ClientHook {
   void refuse(std::size_t bytes);
   void before_read() override;
   bool transmit(std::string_view sql, bool with_next);
-  void send_aside(std::string_view sql, bool with_next, std::string_view insert = {});
-  void read_aside();
   void after_read() override;
   void note_lock_failure();
   void note_unhooked_use();
@@ -187,16 +184,12 @@ class Connection final : private ClientHook {
   bool awaits_set_ = false;    // the application's, for which sets_unique_checks() holds
   bool used_outside_ = false;  // a branch, since the last one began
   bool is_autocommit_off_ = false;
-  std::string deferred_start_;
-  std::string deferred_insert_;
-  std::optional<std::int64_t> deferred_insert_count_;
-  bool aside_unread_ = false;
-  bool deferred_insert_unread_ = false;
   std::size_t unread_ = 0;
   bool next_may_be_buffered_ = false;
   std::uint64_t marks_ = 0;
   std::deque<Response> read_early_;
   Observations seen_;
+  wire::Pipeline pipeline_{socket_, limits_.server_wait, seen_.deferred_start_failure};
 };
 
 }  // namespace flextx::rm::mysql

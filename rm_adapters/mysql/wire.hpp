@@ -4,6 +4,7 @@
 
 #include <optional>
 #include <string>
+#include <utility>
 
 #include "rm_adapters/common/socket.hpp"
 
@@ -12,15 +13,47 @@ namespace flextx::rm::mysql::wire {
 // False if it could not be sent.
 bool send_query(const Socket& socket, std::string_view sql, bool with_next);
 
-struct Answer {
-  std::optional<std::string> failure;
-  bool is_lost = false;
-  bool changed_one_row = false;
-};
-
 // For two commands, of which the first is answered at once. It waits only briefly.
 void await_second_answer(const Socket& socket);
-// Takes exactly one reply from the socket.
-Answer read_answer(const Socket& socket, base::Instant deadline);
+
+// The adapter's commands that leave in one packet with the application's next, which saves a round trip. They
+// go past the client library, whose buffers are in use by then, so a failure severs the socket and throws
+// nothing.
+class Pipeline {
+ public:
+  // `failure` is set if a command fails, other than the insert.
+  Pipeline(Socket& socket, base::Duration server_wait, std::optional<std::string>& failure)
+      : socket_(socket), server_wait_(server_wait), failure_(failure) {}
+
+  void defer_start(std::string sql) { start_ = std::move(sql); }
+  // A short INSERT of one row, which follows the start if there is one.
+  void defer_insert(std::string sql) { insert_ = std::move(sql); }
+  bool has_deferred() const { return !start_.empty() || !insert_.empty(); }
+  // Empty if there is none, or it has been sent.
+  std::string take_start() { return std::exchange(start_, {}); }
+  // The insert's row count if it has run. If not, it no longer will.
+  std::optional<std::int64_t> take_insert();
+
+  // Without `with_next`, these wait for the replies.
+  void send_deferred(bool with_next) { send(take_start(), std::exchange(insert_, {}), with_next); }
+  void send(std::string_view command, std::string_view insert, bool with_next);
+  bool awaits_command() const { return unread_ == Unread::command || unread_ == Unread::both; }
+  void read_replies();
+  void forget_connection() {
+    start_.clear();
+    unread_ = Unread::none;
+  }
+
+ private:
+  enum class Unread { none, command, insert, both };
+
+  Socket& socket_;
+  const base::Duration server_wait_;
+  std::optional<std::string>& failure_;
+  std::string start_;
+  std::string insert_;
+  Unread unread_ = Unread::none;
+  std::optional<std::int64_t> inserted_;
+};
 
 }  // namespace flextx::rm::mysql::wire

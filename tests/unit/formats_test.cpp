@@ -82,7 +82,7 @@ TEST_CASE("version 1 of a plan's journal and key opens") {
   CHECK(definition.steps.at(2).retry.every == 1h);
   CHECK(definition.dependencies.at(0).kind == Dependency::serial);
   CHECK(state.steps.at(0).effect == tm::flex::Effect::held);
-  CHECK(tm::codec::held_transactions(plans) == std::set{state.steps.at(0).hold.value().transaction});
+  CHECK(tm::codec::held_transactions(plans) == std::set{state.steps.at(0).branch.value().transaction});
   CHECK((state.steps.at(1).results == Parameters{{"offer", "hertz"}}));
   CHECK(state.steps.at(2).failures == 1);
   CHECK(tm::flex::Program(definition).steps.at(0).held);

@@ -57,7 +57,7 @@ Engine::~Engine() {
 
 void Engine::begin_run() {
   log_->begin_run();
-  if (!log_->host().empty()) keep_alive();
+  if (log_->can_be_cut_off()) keep_alive();
 }
 
 // On a thread of its own, as any other may have to wait for a server.

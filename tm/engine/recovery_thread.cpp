@@ -88,7 +88,7 @@ bool RecoveryThread::has_new_work() {
 void RecoveryThread::take_in(const RecoveryReport& report) {
   const bool has_work = report.has(Kind::undelivered) || report.has(Kind::unreachable) ||
                         report.has(Kind::promised) ||
-                        (report.has(Kind::log_failure) && !coordinator_.log.host().empty());
+                        (report.has(Kind::log_failure) && coordinator_.log.can_be_cut_off());
   if (report.made_progress) interval_ = shortest_interval;
   interval_ = std::min(interval_, has_work ? longest_interval_with_work : longest_interval);
   next_pass_ = base::deadline_in(interval_);

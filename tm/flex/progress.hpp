@@ -39,7 +39,7 @@ struct Progress {
   base::Moment due{};                // of the next try
   std::string error;
   Parameters results;
-  std::optional<PreparedBranch> hold;
+  std::optional<PreparedBranch> branch;
 
   bool operator==(const Progress&) const = default;
 };

@@ -224,13 +224,14 @@ void Scheduler::on_worked(Node step, Parameters results) {
   activities_[step].has_worked = true;
 }
 
-void Scheduler::on_success(Node step, std::optional<PreparedBranch> hold, std::optional<Parameters> results) {
+void Scheduler::on_success(Node step, std::optional<PreparedBranch> branch,
+                           std::optional<Parameters> results) {
   answered(step);
   unheard_.erase(step);
   troubled_.erase(step);
   Progress& progress = change(step);
-  progress.effect = hold ? Effect::held : (program_->steps[step].held ? Effect::none : Effect::applied);
-  progress.hold = std::move(hold);
+  progress.effect = branch ? Effect::held : (program_->steps[step].held ? Effect::none : Effect::applied);
+  progress.branch = std::move(branch);
   if (results) progress.results = std::move(*results);
   progress.retry_failures = 0;
   progress.due = {};

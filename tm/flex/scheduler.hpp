@@ -67,7 +67,7 @@ class Scheduler {
 
   void on_worked(Node step, Parameters results);
   // A step that only read is not held.
-  void on_success(Node step, std::optional<PreparedBranch> hold, std::optional<Parameters> results = {});
+  void on_success(Node step, std::optional<PreparedBranch> branch, std::optional<Parameters> results = {});
   void on_failure(Node step, std::string reason, bool left_trace = false);
   void on_lost_reply(Node step, std::string reason);
   void on_absent(Node step);

@@ -33,42 +33,26 @@ struct Forced {
 // the sync, and sends them on to the servers together, where they share syncs too.
 inline constexpr base::Duration time_to_gather(3);
 
-// Where a manager's runs keep their commit decisions. Thread-safe. Methods throw std::runtime_error unless
-// they say otherwise.
-class DecisionLog {
+// Which of a manager's runs are alive. Thread-safe. Methods throw std::runtime_error unless they say
+// otherwise.
+class Liveness {
  public:
-  virtual ~DecisionLog() = default;
+  virtual ~Liveness() = default;
 
-  // Random, and made with the log, so that a replaced log is not mistaken for one without decisions.
-  virtual Uuid id() const = 0;
   // In a table log, a process that has been cut off and taken for dead goes on as a new run.
   virtual Uuid run() const = 0;
-  // The resource that holds the log. Empty for a directory.
-  virtual const std::string& host() const = 0;
-
   // Shows this run to be alive. It must come before the run's first prepare, or others would abort its
   // branches.
   virtual void begin_run() = 0;
-  // A log with a host needs this a few times a second. Never throws.
+  // A log that can be cut off needs this a few times a second. Never throws.
   virtual void keep_alive() {}
   // Before each transaction's first prepare. Throws if that run can decide nothing.
   virtual void require_run(const Uuid& /*run*/) {}
-  // Never throws. Concurrent calls share a sync. A directory takes no more once a sync has failed.
-  virtual Forced force(const Uuid& run, const CommitRecord& commit_record) = 0;
-  // Instead of force(): adds the decision to a branch on the host, whose one-phase commit must come next.
-  virtual void attach(const Uuid& run, const CommitRecord& commit_record, xa::SqlDatabase& branch) = 0;
-  // After either has gone unanswered: makes the outcome final, and tells it. Unknown if only the recovery of
-  // a dead run can.
-  virtual Durability settle(const TransactionId& transaction) = 0;
   // After the prepare of a plan's step. Throws if others may have taken this run for dead, and rolled it
   // back.
   virtual void require_sign_of_life() = 0;
   // Whether others may be finishing the branches of one of this process's runs. Never throws.
   virtual bool may_be_fenced(const Uuid& /*run*/) { return false; }
-  // Every branch of the decision is known to be finished. Does no I/O; losing this in a crash is harmless.
-  virtual void drop(const TransactionId& transaction) = 0;
-  // Whether it has made all drops durable. Never throws.
-  virtual bool flush() = 0;
 
   // For each live run that can log no more until its process restarts, a message that says so.
   virtual std::vector<std::string> stopped_runs() { return {}; }
@@ -80,6 +64,47 @@ class DecisionLog {
   // Makes sure that the run can decide no more, and that what it has decided is durable. Recovery must call
   // this before it reads. False if the run is alive after all.
   virtual bool fence(const Uuid& run) = 0;
+};
+
+// Small records that any process may write, each under a kind and a name of flextx's own choosing. They are
+// durable on return. Thread-safe. Methods throw std::runtime_error.
+class NoteStore {
+ public:
+  virtual ~NoteStore() = default;
+
+  virtual void put_note(std::string_view kind, const std::string& name, std::string_view bytes) = 0;
+  // False if there is one of that name, which stays as it is.
+  virtual bool add_note(std::string_view kind, const std::string& name, std::string_view bytes) = 0;
+  virtual std::map<std::string, std::string> notes(std::string_view kind, std::string_view name_prefix) = 0;
+  virtual void erase_note(std::string_view kind, const std::string& name) = 0;
+};
+
+// Where a manager's runs keep their commit decisions. Thread-safe. Methods throw std::runtime_error unless
+// they say otherwise.
+class DecisionLog : public Liveness, public NoteStore {
+ public:
+  // Random, and made with the log, so that a replaced log is not mistaken for one without decisions.
+  virtual Uuid id() const = 0;
+  // The resource that holds the log. Empty for a directory.
+  virtual const std::string& host() const = 0;
+  // Whether a live process can lose the log for a while, and be taken for dead meanwhile.
+  bool can_be_cut_off() const { return !host().empty(); }
+  // Whether every host of the manager uses this one log. Otherwise each may have a directory of its own.
+  bool spans_hosts() const { return !host().empty(); }
+
+  // Makes a commit record durable. Never throws. Concurrent calls share a sync. A directory takes no more
+  // once a sync has failed.
+  virtual Forced force(const Uuid& run, const CommitRecord& commit_record) = 0;
+  // Instead of force(): adds the decision to a branch on the host, whose one-phase commit must come next.
+  virtual void attach(const Uuid& run, const CommitRecord& commit_record, xa::SqlDatabase& branch) = 0;
+  // After force() or attach() has gone unanswered: makes the outcome final, and tells it. Unknown if only the
+  // recovery of a dead run can.
+  virtual Durability settle(const TransactionId& transaction) = 0;
+  // Every branch of the decision is known to be finished. Does no I/O; losing this in a crash is harmless.
+  virtual void drop(const TransactionId& transaction) = 0;
+  // Whether it has made all drops durable. Never throws.
+  virtual bool flush() = 0;
+
   // What a dead run left undelivered. Throws if its records are damaged.
   virtual std::vector<CommitRecord> read(const Uuid& run) = 0;
   // For a decision that was there: false if it has been dropped since.
@@ -98,14 +123,6 @@ class DecisionLog {
   // One whose record is damaged is there too, as a hazard.
   virtual std::vector<Heuristic> heuristics() = 0;
   virtual void forget(const Heuristic& heuristic) = 0;
-
-  // Small records that any process may write, each under a kind and a name of flextx's own choosing. Durable
-  // on return.
-  virtual void put_note(std::string_view kind, const std::string& name, std::string_view bytes) = 0;
-  // False if there is one of that name, which stays as it is.
-  virtual bool add_note(std::string_view kind, const std::string& name, std::string_view bytes) = 0;
-  virtual std::map<std::string, std::string> notes(std::string_view kind, std::string_view name_prefix) = 0;
-  virtual void erase_note(std::string_view kind, const std::string& name) = 0;
 
   virtual PlanStore& plans() = 0;
 };

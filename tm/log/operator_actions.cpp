@@ -33,12 +33,12 @@ bool is_forced_decision(const OperatorAction& action) {
   return action.is_forced && action.kind <= OperatorAction::Kind::roll_back;
 }
 
-std::optional<OperatorAction> read_first(DecisionLog& log, const TransactionId& subject) {
+std::optional<OperatorAction> read_first(NoteStore& log, const TransactionId& subject) {
   std::vector<OperatorAction> actions = read_actions(log, Register::history, name_of_first(subject));
   return actions.empty() ? std::nullopt : std::optional(std::move(actions.front()));
 }
 
-bool add_first(DecisionLog& log, const OperatorAction& action) {
+bool add_first(NoteStore& log, const OperatorAction& action) {
   return log.add_note(note_kind(Register::history), name_of_first(action.subject),
                       codec::Writer()(action).take());
 }
@@ -50,25 +50,25 @@ std::vector<std::string> OperatorAction::branches() const {
   return {std::istream_iterator<std::string>(names), {}};
 }
 
-void put_action(DecisionLog& log, Register where, const OperatorAction& action) {
+void put_action(NoteStore& log, Register where, const OperatorAction& action) {
   log.put_note(note_kind(where), name_of(action), codec::Writer()(action).take());
 }
 
-bool put_decision(DecisionLog& log, const OperatorAction& action) {
+bool put_decision(NoteStore& log, const OperatorAction& action) {
   if (action.is_forced && !read_first(log, action.subject) && add_first(log, action)) return true;
   if (read_first(log, action.subject).value_or(action).kind != action.kind) return false;
   put_action(log, Register::history, action);
   return true;
 }
 
-void update_decision(DecisionLog& log, const OperatorAction& action) {
+void update_decision(NoteStore& log, const OperatorAction& action) {
   const std::optional<OperatorAction> first = read_first(log, action.subject);
   const bool is_first = first && first->when == action.when && first->who == action.who;
   log.put_note(note_kind(Register::history), is_first ? name_of_first(action.subject) : name_of(action),
                codec::Writer()(action).take());
 }
 
-void erase_action(DecisionLog& log, Register where, const OperatorAction& action) {
+void erase_action(NoteStore& log, Register where, const OperatorAction& action) {
   log.erase_note(note_kind(where), name_of(action));
 }
 
@@ -80,7 +80,7 @@ OperatorAction decode_action(std::string_view bytes) {
   return action;
 }
 
-std::vector<OperatorAction> read_actions(DecisionLog& log, Register where, std::string_view id_prefix) {
+std::vector<OperatorAction> read_actions(NoteStore& log, Register where, std::string_view id_prefix) {
   std::vector<OperatorAction> actions;
   for (const auto& [name, bytes] : log.notes(note_kind(where), id_prefix))
     actions.push_back(decode_action(bytes));
@@ -88,7 +88,7 @@ std::vector<OperatorAction> read_actions(DecisionLog& log, Register where, std::
   return actions;
 }
 
-void prune_history(DecisionLog& log, base::Moment now) {
+void prune_history(NoteStore& log, base::Moment now) {
   constexpr std::chrono::days retention(366);
   std::size_t allowance = 100;  // each takes a sync
   for (const OperatorAction& action : read_actions(log, Register::history)) {

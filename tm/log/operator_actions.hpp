@@ -44,24 +44,24 @@ enum class Register {
   commands,  // for whichever process runs the plan
 };
 
-void put_action(DecisionLog& log, Register where, const OperatorAction& action);
+void put_action(NoteStore& log, Register where, const OperatorAction& action);
 // Adds a commit or a rollback to the history. False if the opposite has been forced.
-bool put_decision(DecisionLog& log, const OperatorAction& action);
+bool put_decision(NoteStore& log, const OperatorAction& action);
 // Writes again one that has been added so, with its refusal.
-void update_decision(DecisionLog& log, const OperatorAction& action);
-void erase_action(DecisionLog& log, Register where, const OperatorAction& action);
+void update_decision(NoteStore& log, const OperatorAction& action);
+void erase_action(NoteStore& log, Register where, const OperatorAction& action);
 // The oldest first. Only those on subjects whose ids start so.
-std::vector<OperatorAction> read_actions(DecisionLog& log, Register where, std::string_view id_prefix = "");
+std::vector<OperatorAction> read_actions(NoteStore& log, Register where, std::string_view id_prefix = "");
 OperatorAction decode_action(std::string_view bytes);
 
 // Drops some of the actions that are over a year old. A forced decision stays for good, since a branch can
 // come back with a server or a standby at any time.
-void prune_history(DecisionLog& log, base::Moment now);
+void prune_history(NoteStore& log, base::Moment now);
 
 // What operators have done to transactions. It reads each run's actions once, and no others.
 class History {
  public:
-  explicit History(DecisionLog& log) : log_(log) {}
+  explicit History(NoteStore& log) : log_(log) {}
 
   // The first decision that is forced on a transaction is final. Throws only if that very record is damaged.
   std::optional<OperatorAction> forced_on(const TransactionId& id);
@@ -72,7 +72,7 @@ class History {
   // Empty if one of them cannot be read.
   const std::optional<std::vector<OperatorAction>>& of_run(const Uuid& run);
 
-  DecisionLog& log_;
+  NoteStore& log_;
   std::map<Uuid, std::optional<std::vector<OperatorAction>>> by_run_;
 };
 

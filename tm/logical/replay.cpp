@@ -88,7 +88,7 @@ std::string Replayer::replay(RmConnection& connection, const TransactionId& id, 
 
 void Replayer::add_run_marker(RmConnection& connection) {
   Resource& resource = *with_.resources.find(connection.name());
-  if (resource.has_run_marker || !with_.log.host().empty()) return;
+  if (resource.has_run_marker || with_.log.spans_hosts()) return;
   const std::shared_ptr<void> turn = turn_to_add(connection.name());
   if (resource.has_run_marker) return;
   with_.resources.within_server_wait(connection, [&] {

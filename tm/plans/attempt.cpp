@@ -144,7 +144,9 @@ Attempt::Ending Attempt::prepare() {
   std::optional<std::string> prepare_token;
   Ending ending{transaction_->prepare(prepare_token)};
   if (prepare_token) {
-    ending.held = {{transaction_->id(), std::move(*prepare_token)},
+    ending.held = {connection_->name(),
+                   {transaction_->id(), std::move(*prepare_token)},
+                   true,
                    connection_->affinity() == xa::Affinity::none ? nullptr : connection_};
   }
   return ending;

@@ -17,20 +17,22 @@ namespace flextx::tm {
 std::string step_key(const TransactionId& plan, const std::string& step);
 std::string compensation_key(const TransactionId& plan, const std::string& step);
 
+// A step's prepared branch.
+struct HeldBranch {
+  std::string resource;
+  flex::PreparedBranch branch;
+  bool is_fresh = false;                     // nothing has happened to it since this process prepared it
+  std::shared_ptr<RmConnection> connection;  // if it cannot do without
+};
+
 // For one thread at a time, except for cancel(). Methods throw std::exception unless they say otherwise.
 class Attempt {
  public:
   static constexpr std::size_t largest_results = std::size_t{1024} * 1024;
 
-  // A prepared branch, with its connection if it cannot do without.
-  struct Held {
-    flex::PreparedBranch hold;
-    std::shared_ptr<RmConnection> connection;
-  };
-
   struct Ending {
     Transaction::Result result;
-    std::optional<Held> held;
+    std::optional<HeldBranch> held;
   };
 
   // Does no I/O. Without a resource there is no transaction and no marker.

@@ -26,7 +26,7 @@ void fields(auto& io, Is<flex::PreparedBranch> auto& x) { io(x.transaction, x.pr
 void fields(auto& io, Is<flex::Progress> auto& x) {
   io(x.standing.state, x.standing.declined, x.standing.dropped, x.effect, x.left_trace, x.attempts,
      x.failures);
-  io(x.retry_failures, x.since, x.due, x.error, x.results, x.hold);
+  io(x.retry_failures, x.since, x.due, x.error, x.results, x.branch);
 }
 void fields(auto& io, Is<flex::PlanDecision> auto& x) { io(x.outcome, x.reason, x.heuristics); }
 void fields(auto& io, Is<StepReport> auto& x) {
@@ -55,7 +55,7 @@ flex::Progress read_progress(std::string_view bytes) {
   const bool is_known =
       std::string_view("NESF").find(static_cast<char>(progress.standing.state)) != std::string_view::npos &&
       progress.effect >= flex::Effect::none && progress.effect <= flex::Effect::undone;
-  if (!is_known || (progress.effect == flex::Effect::held && !progress.hold))
+  if (!is_known || (progress.effect == flex::Effect::held && !progress.branch))
     throw base::Malformed("a step is in an unknown state");
   return progress;
 }
@@ -99,7 +99,7 @@ std::set<TransactionId> held_transactions(const StoredPlans& plans) {
   for (const auto& [plan, slots] : plans) {
     for (auto slot = slots.lower_bound(first_step_slot); slot != slots.end(); ++slot) {
       const flex::Progress progress = read_progress(slot->second);
-      if (progress.effect == flex::Effect::held) held.insert(progress.hold->transaction);
+      if (progress.effect == flex::Effect::held) held.insert(progress.branch->transaction);
     }
   }
   return held;

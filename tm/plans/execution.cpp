@@ -21,29 +21,29 @@ Execution::Execution(Coordinator& coordinator, const PlanSettings& settings, Set
     : coordinator_(coordinator),
       settings_(settings),
       id_(setup.id),
-      key_(std::move(setup.key)),
       is_recovered_(setup.is_stored),
       hooks_(std::move(setup.hooks)),
       on_end_(std::move(setup.on_end)),
       scheduler_(
           std::move(setup.program), std::move(setup.state),
           {hooks_.on_failure != nullptr, hooks_.on_partial_results != nullptr, coordinator.delivery_wait}),
-      journal_(std::move(setup.journal)) {
+      journal_(std::move(setup.journal)),
+      claim_{std::move(setup.key)} {
   scheduler_.abort_if_undecided(std::move(setup.abort));
   if (setup.is_stored) return;
   codec::put_definition(unwritten_, program().definition);
-  codec::put_submission(unwritten_, scheduler_.state(), key_);
+  codec::put_submission(unwritten_, scheduler_.state(), claim_.key);
 }
 
 void Execution::start(bool stay) {
   Lock lock(mutex_);
   const auto has_begun = [](const flex::Progress& step) { return step.attempts > 0; };
-  if (!key_.empty() && std::ranges::none_of(scheduler_.state().steps, has_begun))
-    key_state_ = KeyState::unclaimed;
+  if (!claim_.key.empty() && std::ranges::none_of(scheduler_.state().steps, has_begun))
+    claim_.state = KeyClaim::State::unclaimed;
   advance();
-  submission_ = written_;
+  cursor_.mark_submission();
   // A key that named a plan which a crash could lose would be taken for ever.
-  if (key_state_ == KeyState::unclaimed) deferred_.emplace_back(written_, claim_key());
+  if (claim_.state == KeyClaim::State::unclaimed) cursor_.defer(claim_key());
   flush_if_needed();
   // Even with no job, it takes a thread to wind a plan up.
   if (ready_.empty()) ready_.emplace_back([] { return [] {}; });
@@ -52,7 +52,7 @@ void Execution::start(bool stay) {
 
 void Execution::require_running() const {
   if (halted_ || ended_) throw Error("it is too late: the plan is no longer running here");
-  if (key_state_ != KeyState::held)
+  if (claim_.state != KeyClaim::State::held)
     throw Error("the plan is not running here, since it does not have its key");
 }
 
@@ -95,7 +95,7 @@ void Execution::hurry() {
 void Execution::advance() {
   if (ended_) return;
   scheduler_.set_time(coordinator_.clock.moment());
-  const flex::Agenda agenda = key_state_ == KeyState::held ? scheduler_.advance() : flex::Agenda();
+  const flex::Agenda agenda = claim_.state == KeyClaim::State::held ? scheduler_.advance() : flex::Agenda();
   record(agenda);
 
   std::vector<Node> commits;
@@ -106,13 +106,14 @@ void Execution::advance() {
        {std::pair(std::span(commits), Decision::commit), {rollbacks, Decision::abort}}) {
     for (auto rest = steps; !rest.empty();) {
       const auto some = rest.first(std::min(rest.size(), most_releases_together));
-      deferred_.emplace_back(written_, release({some.begin(), some.end()}, decision));
+      cursor_.defer(release({some.begin(), some.end()}, decision));
       rest = rest.subspan(some.size());
     }
   }
   if (halted_) return;
   for (const Node step : agenda.changed_steps) note_progress(step);
-  if (!untold_.empty() && !std::exchange(is_notifying_, true)) ready_.push_back(tell_progress());
+  if (auto reports = progress_.begin_batch(); !reports.empty())
+    ready_.push_back(tell_progress(std::move(reports)));
   flush_if_needed();
   if (agenda.alarm) set_alarm(*agenda.alarm);
 }
@@ -130,16 +131,15 @@ void Execution::record(const flex::Agenda& agenda) {
   }
   if (agenda.decision_changed) codec::put_plan_decision(unwritten_, state.decision);
   if (unwritten_.empty()) return;
-  written_ = journal_->put(id_, std::exchange(unwritten_, {}));
-  if (agenda.decision_changed &&
-      (is_urgent || wanted_ > durable_ || !key_.empty() || !scheduler_.is_decision_implied()))
-    decision_position_ = written_;
-  wanted_ = is_urgent ? written_ : std::max(wanted_, decision_position_);
+  const bool forces_decision =
+      agenda.decision_changed &&
+      (is_urgent || !cursor_.has_caught_up() || !claim_.key.empty() || !scheduler_.is_decision_implied());
+  cursor_.on_written(journal_->put(id_, std::exchange(unwritten_, {})), is_urgent, forces_decision);
 }
 
 void Execution::assign(const flex::Action& action, std::vector<Node>& releases) {
   const Node step = action.step;
-  const auto defer = [&](Job job) { deferred_.emplace_back(written_, std::move(job)); };
+  const auto defer = [&](Job job) { cursor_.defer(std::move(job)); };
   switch (action.task) {
     case Task::work: return defer(work(step));
     case Task::cancel: return halted_ ? void() : attempts_.at(step)->cancel();
@@ -162,18 +162,14 @@ void Execution::assign(const flex::Action& action, std::vector<Node>& releases) 
 // ----- The log
 
 void Execution::flush_if_needed() {
-  for (; !deferred_.empty() && deferred_.front().first <= durable_; deferred_.pop_front())
-    ready_.push_back(std::move(deferred_.front().second));
-  if (!deferred_.empty()) wanted_ = std::max(wanted_, deferred_.back().first);
-  if (wanted_ > durable_ && !std::exchange(flushing_, true))
-    ready_.emplace_back([this, position = written_] { return flush(position); });
+  if (cursor_.release(ready_))
+    ready_.emplace_back([this, position = cursor_.written()] { return flush(position); });
 }
 
-Execution::Completion Execution::flush(Journal::Position position) try {
+Completion Execution::flush(Journal::Position position) try {
   journal_->sync(position);
   return [this, position] {
-    durable_ = position;
-    flushing_ = false;
+    cursor_.on_synced(position);
     log_trouble_.clear();
   };
 } catch (const std::exception& error) {
@@ -263,15 +259,17 @@ void Execution::run_jobs(Lock& lock) {
 
 void Execution::wind_up(Lock& lock) {
   if (halted_ || ended_) return;
-  const bool has_key = !key_.empty() && key_state_ == KeyState::held;
-  if (has_key && published_ == Published::nothing && is_held_up()) return ready_.push_back(publish_report());
-  const bool is_over = key_state_ == KeyState::taken ? earlier_ || !refusal_.empty()
-                                                     : scheduler_.is_over() && is_decision_durable();
+  const bool has_key = !claim_.key.empty() && claim_.state == KeyClaim::State::held;
+  if (has_key && claim_.published == KeyClaim::Published::nothing && is_held_up())
+    return ready_.push_back(publish_report());
+  const bool is_over = claim_.state == KeyClaim::State::taken
+                           ? claim_.earlier || claim_.refusal
+                           : scheduler_.is_over() && cursor_.has_decision();
   if (!is_over || !has_nothing_to_do()) return;
-  if (has_key && published_ != Published::final) return ready_.push_back(publish_report());
+  if (has_key && claim_.published != KeyClaim::Published::final) return ready_.push_back(publish_report());
   ended_ = true;
   const bool has_committed = scheduler_.state().decision.outcome == PlanOutcome::committed;
-  if (key_state_ == KeyState::held)
+  if (claim_.state == KeyClaim::State::held)
     ++(has_committed ? coordinator_.metrics.committed_plans : coordinator_.metrics.rolled_back_plans);
   ++running_;
   cancel_timers(lock);
@@ -304,15 +302,102 @@ std::shared_ptr<Journal> Execution::abandon() {
   // With a journal that is lost, these branches are those of a dead run, or of no plan at all.
   if (journal_ && journal_->is_lost()) {
     for (const flex::Progress& step : scheduler_.state().steps) {
-      if (step.hold) coordinator_.let_go(step.hold->transaction);
+      if (step.branch) coordinator_.let_go(step.branch->transaction);
     }
   }
   const auto leftovers =
       std::tuple(std::exchange(attempts_, {}), std::exchange(held_, {}), std::exchange(ready_, {}),
-                 std::exchange(deferred_, {}), std::exchange(postponed_, {}));
+                 cursor_.take_deferred(), std::exchange(postponed_, {}));
   std::shared_ptr<Journal> journal = std::move(journal_);
   lock.unlock();
   return journal;
+}
+
+// ----- What the caller sees
+
+bool Execution::is_logged() const {
+  return cursor_.has_submission() && claim_.state != KeyClaim::State::unclaimed;
+}
+
+bool Execution::has_nothing_to_do() const {
+  return running_ == 0 && !own_next_ && ready_.empty() && !cursor_.has_deferred() && postponed_.empty();
+}
+
+// All that is going on is further tries at what keeps failing.
+bool Execution::is_held_up() const {
+  return scheduler_.is_stuck() && cursor_.has_caught_up() && !progress_.is_busy();
+}
+
+bool Execution::is_at_rest() const {
+  if (ended_ || halted_) return true;
+  if (!log_trouble_.empty())
+    return coordinator_.clock.moment() - log_trouble_since_ >= coordinator_.delivery_wait;
+  return is_held_up() && (claim_.key.empty() || claim_.published == KeyClaim::Published::interim);
+}
+
+bool Execution::is_duplicate() const {
+  const Lock lock(mutex_);
+  return claim_.state == KeyClaim::State::taken;
+}
+
+bool Execution::has_ended() const {
+  const Lock lock(mutex_);
+  return ended_;
+}
+
+bool Execution::wait_while_busy(base::Instant deadline, base::Duration longest_pause) const {
+  constexpr base::Duration time_between_looks(20);
+  Lock lock(mutex_);
+  const auto is_idle = [&] {
+    return is_at_rest() || claim_.state == KeyClaim::State::taken ||
+           (has_nothing_to_do() && !scheduler_.has_work_before(coordinator_.clock.moment() + longest_pause));
+  };
+  while (!is_idle()) {
+    if (base::has_passed(deadline)) return false;
+    changed_.wait_until(lock, std::min(deadline, base::deadline_in(time_between_looks)));
+  }
+  return true;
+}
+
+bool Execution::wait_until_logged() const {
+  Lock lock(mutex_);
+  while (!is_logged() && !is_at_rest()) coordinator_.clock.wait(changed_, lock);
+  return is_logged();
+}
+
+bool Execution::wait_until_durable(base::Instant deadline) const {
+  constexpr base::Duration time_between_looks(5);
+  Lock lock(mutex_);
+  const Journal::Position wanted = cursor_.wanted();
+  while (!cursor_.is_durable(wanted) && !halted_ && coordinator_.clock.now() < deadline)
+    coordinator_.clock.wait_until(changed_, lock, coordinator_.clock.now() + time_between_looks);
+  return cursor_.is_durable(wanted);
+}
+
+bool Execution::wait(std::optional<base::Instant> deadline) const {
+  Lock lock(mutex_);
+  if (deadline) return changed_.wait_until(lock, *deadline, [this] { return is_at_rest(); });
+  changed_.wait(lock, [this] { return is_at_rest(); });
+  return true;
+}
+
+PlanReport Execution::report() const {
+  const Lock lock(mutex_);
+  if (claim_.refusal) throw PlanRefused(*claim_.refusal);
+  return claim_.earlier ? *claim_.earlier : report_locked();
+}
+
+PlanReport Execution::report_locked() const {
+  const flex::PlanState& state = scheduler_.state();
+  PlanReport report = report_plan(id_, program().definition, state);
+  if (!cursor_.has_decision()) report.outcome = PlanOutcome::undecided;
+  report.finished = report.outcome != PlanOutcome::undecided && scheduler_.is_finished();
+  for (Node step = 0; step < state.steps.size(); ++step) {
+    if (scheduler_.is_stuck(step) && !state.steps[step].error.empty())
+      report.attention.push_back(describe_retry_failure(id_, program().definition, state, step));
+  }
+  if (!log_trouble_.empty()) report.attention.push_back(log_trouble_);
+  return report;
 }
 
 }  // namespace flextx::tm

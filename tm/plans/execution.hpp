@@ -1,7 +1,6 @@
 #pragma once
 
 #include <condition_variable>
-#include <deque>
 #include <functional>
 #include <memory>
 #include <mutex>
@@ -10,6 +9,7 @@
 #include "tm/plans/attempt.hpp"
 #include "tm/plans/changes.hpp"
 #include "tm/plans/cleaner.hpp"
+#include "tm/plans/execution_state.hpp"
 
 namespace flextx::tm {
 
@@ -63,7 +63,7 @@ class Execution : public std::enable_shared_from_this<Execution> {
   // Until what has happened so far is in the log. False if the deadline comes first.
   bool wait_until_durable(base::Instant deadline) const;
 
-  // These throw Error if it is too late, or the plan would be a bad one.
+  // amend(), abort() and hurry() throw Error if it is too late, or the plan would be a bad one.
   void amend(const Change& change, flex::Timing timing = flex::Timing::before_decision);
   void abort(const std::string& reason);
   void hurry();
@@ -79,11 +79,8 @@ class Execution : public std::enable_shared_from_this<Execution> {
  private:
   using Lock = std::unique_lock<std::mutex>;
   using Node = flex::Node;
-  // A job does its I/O with no lock held. What it returns tells the scheduler, under the lock.
-  using Completion = std::function<void()>;
-  using Job = std::function<Completion()>;
 
-  // execution.cpp: who does what, and when
+  // Who does what, and when
   void require_running() const;
   void advance();
   void record(const flex::Agenda& agenda);
@@ -97,20 +94,14 @@ class Execution : public std::enable_shared_from_this<Execution> {
   void wind_up(Lock& lock);
   void cancel_timers(Lock& lock);
 
-  // notifications.cpp: what the outside hears
+  // What the caller sees
   bool is_logged() const;
-  bool is_decision_durable() const;
   bool has_nothing_to_do() const;
   bool is_held_up() const;
   bool is_at_rest() const;
   PlanReport report_locked() const;
-  void note_progress(Node step);
-  Job tell_progress();
-  Job consult(Node step);
-  Job ask();
-  void call_hook(const std::function<void()>& hook) const;
 
-  // key.cpp: a caller's key
+  // The jobs, which are in jobs.cpp
   IdempotencyRecord own_claim() const;
   Job claim_key();
   void on_claim(const std::optional<IdempotencyRecord>& claim, const IdempotencyRecord& own,
@@ -119,7 +110,11 @@ class Execution : public std::enable_shared_from_this<Execution> {
   // A failure of the log, after which the job is tried again.
   void on_log_trouble(const std::string& reason, Job again);
 
-  // jobs.cpp: the steps
+  void note_progress(Node step);
+  Job tell_progress(std::vector<StepReport> reports);
+  Job consult(Node step);
+  Job ask();
+  void call_hook(const std::function<void()>& hook) const;
   Job work(Node step);
   Completion end_failed_attempt(Node step, Attempt& attempt, const std::string& reason, bool left_trace);
   Job conclude(Node step);
@@ -137,7 +132,6 @@ class Execution : public std::enable_shared_from_this<Execution> {
   Coordinator& coordinator_;
   const PlanSettings& settings_;
   const TransactionId id_;
-  const std::string key_;
   const bool is_recovered_;
   const Hooks hooks_;
   const std::function<void(PlanCleaner::FinishedPlan)> on_end_;
@@ -146,7 +140,7 @@ class Execution : public std::enable_shared_from_this<Execution> {
   mutable std::condition_variable changed_;
   flex::Scheduler scheduler_;
   std::map<Node, std::shared_ptr<Attempt>> attempts_;  // that are open
-  std::map<Node, Attempt::Held> held_;                 // that are as this process prepared them
+  std::map<Node, HeldBranch> held_;                    // that are as this process prepared them
 
   Job own_next_;  // for the thread that has just done a step's work, as a foreign switch requires
   std::deque<Job> ready_;
@@ -158,28 +152,14 @@ class Execution : public std::enable_shared_from_this<Execution> {
 
   std::shared_ptr<Journal> journal_;
   Slots unwritten_;
-  Journal::Position written_ = 0;
-  Journal::Position wanted_ = 0;  // to be durable
-  Journal::Position durable_ = 0;
-  Journal::Position submission_ = 0;
-  Journal::Position decision_position_ = 0;
-  std::deque<std::pair<Journal::Position, Job>> deferred_;  // until that is durable
-  bool flushing_ = false;
+  JournalCursor cursor_;
   std::vector<Job> postponed_;  // until the next alarm
   std::string log_trouble_;
   base::Moment log_trouble_since_{};
 
-  enum class KeyState { held, unclaimed, taken };
-  KeyState key_state_ = KeyState::held;
-  enum class Published { nothing, under_way, interim, final };
-  Published published_ = Published::nothing;
-  std::optional<PlanReport> earlier_;  // of the plan that has the key
-  std::string refusal_;
-
-  std::map<Node, StepReport> last_told_;
-  std::vector<StepReport> untold_;
-  bool is_notifying_ = false;
-  std::set<Node> announced_;  // as needing attention
+  KeyClaim claim_;
+  ProgressNotifier progress_;
+  std::set<Node> announced_;  // the steps that have been reported as stuck
 };
 
 }  // namespace flextx::tm

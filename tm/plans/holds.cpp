@@ -45,13 +45,13 @@ std::vector<Release> release(Coordinator& coordinator, std::span<const HeldBranc
   std::vector<Release*> tried;
   BranchSet branch_set(coordinator);
   for (std::size_t i = 0; i < branches.size(); ++i) {
-    const auto& [resource, held, is_fresh] = branches[i];
+    const auto& [resource, branch, is_fresh, own_connection] = branches[i];
     try {
       const std::shared_ptr<RmConnection> connection =
-          held.connection ? held.connection : coordinator.connection_to(resource);
+          own_connection ? own_connection : coordinator.connection_to(resource);
       const State state =
-          is_fresh ? State::prepared : state_after_scan(*connection, held.hold.transaction, decision);
-      branch_set.add(held.hold.transaction, {resource, connection}, {state}, held.hold.prepare_token);
+          is_fresh ? State::prepared : state_after_scan(*connection, branch.transaction, decision);
+      branch_set.add(branch.transaction, {resource, connection}, {state}, branch.prepare_token);
       tried.push_back(&results[i]);
     } catch (const std::exception& error) {
       results[i].retry_failure = error.what();

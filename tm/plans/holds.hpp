@@ -9,13 +9,6 @@
 
 namespace flextx::tm {
 
-struct HeldBranch {
-  std::string resource;
-  Attempt::Held held;
-  // Nothing has happened to it since it was prepared, in this process.
-  bool is_fresh;
-};
-
 struct Release {
   bool finished = false;
   std::string retry_failure;  // empty if it has committed and only the proof is missing

@@ -1,6 +1,7 @@
-// The jobs that work on a plan's steps. Each is made under the plan's lock, and takes along what it will
+// The jobs of a running plan. Each is made under the plan's lock, and takes along what it will
 // need.
 #include "tm/flex/scope.hpp"
+#include "tm/plans/codec.hpp"
 #include "tm/plans/execution.hpp"
 #include "tm/plans/holds.hpp"
 
@@ -11,6 +12,7 @@ using flex::Effect;
 using flex::Node;
 
 constexpr std::size_t most_heuristics_kept = 20;
+constexpr base::Duration pause_between_looks(50);  // at a key that another plan has
 
 // Better to fail now than to commit and leave a compensation that can never run.
 void require_columns(const flex::Program& program, Node step, const Parameters& results) {
@@ -32,7 +34,7 @@ void Execution::note_heuristic(const Transaction::Result& result) {
     scheduler_.on_heuristic(result.reason);
 }
 
-Execution::Job Execution::work(Node step) {
+Job Execution::work(Node step) {
   const flex::StepDefinition& written = program().written(step);
   const std::shared_ptr<Attempt> attempt =
       new_attempt(step, step_key(id_, written.name),
@@ -65,8 +67,8 @@ Execution::Job Execution::work(Node step) {
   };
 }
 
-Execution::Completion Execution::end_failed_attempt(Node step, Attempt& attempt, const std::string& reason,
-                                                    bool left_trace) {
+Completion Execution::end_failed_attempt(Node step, Attempt& attempt, const std::string& reason,
+                                         bool left_trace) {
   return [this, step, reason, left_trace, result = attempt.roll_back().result] {
     attempts_.erase(step);
     note_heuristic(result);
@@ -75,7 +77,7 @@ Execution::Completion Execution::end_failed_attempt(Node step, Attempt& attempt,
   };
 }
 
-Execution::Job Execution::discard(Node step) {
+Job Execution::discard(Node step) {
   return [this, step, attempt = attempts_.at(step), is_outside = program().is_outside(step)] {
     return end_failed_attempt(step, *attempt, "it was cancelled", is_outside);
   };
@@ -83,13 +85,13 @@ Execution::Job Execution::discard(Node step) {
 
 // A crash after an early commit leaves its marker. One after a prepare, before the log has it, leaves a
 // branch that recovery rolls back; nobody has seen its results, so the step can simply run again.
-Execution::Job Execution::conclude(Node step) {
+Job Execution::conclude(Node step) {
   const bool held = program().steps[step].held;
   return [this, step, held, attempt = std::move(attempts_.extract(step).mapped())]() -> Completion {
     return [this, step, held, ending = held ? attempt->prepare() : attempt->commit()]() mutable {
       note_heuristic(ending.result);
       if (ending.result.outcome == Outcome::committed) {
-        scheduler_.on_success(step, ending.held ? std::optional(ending.held->hold) : std::nullopt);
+        scheduler_.on_success(step, ending.held ? std::optional(ending.held->branch) : std::nullopt);
         if (ending.held) held_[step] = std::move(*ending.held);
       } else if (held || ending.result.outcome == Outcome::rolled_back) {
         if (!halted_) scheduler_.on_failure(step, ending.result.reason);
@@ -100,7 +102,7 @@ Execution::Job Execution::conclude(Node step) {
   };
 }
 
-Execution::Job Execution::inquire(Node step) {
+Job Execution::inquire(Node step) {
   return [this, step,
           attempt = new_attempt(step, step_key(id_, program().tree.name(step)),
                                 coordinator_.resources.server_wait())]() -> Completion {
@@ -124,23 +126,22 @@ Execution::Job Execution::inquire(Node step) {
   };
 }
 
-Execution::Job Execution::verify(Node step) {
+Job Execution::verify(Node step) {
   return [this, step, resource = program().written(step).resource,
-          transaction = scheduler_.state().steps[step].hold->transaction]() -> Completion {
+          transaction = scheduler_.state().steps[step].branch->transaction]() -> Completion {
     return [this, step, is_there = may_be_prepared(coordinator_, resource, transaction)] {
       scheduler_.on_verified(step, is_there);
     };
   };
 }
 
-Execution::Job Execution::release(std::vector<Node> steps, Decision decision) {
+Job Execution::release(std::vector<Node> steps, Decision decision) {
   std::vector<HeldBranch> branches;
   for (const Node step : steps) {
     auto fresh = held_.extract(step);
     branches.push_back(
-        {program().written(step).resource,
-         fresh ? std::move(fresh.mapped()) : Attempt::Held{*scheduler_.state().steps[step].hold},
-         !fresh.empty()});
+        fresh ? std::move(fresh.mapped())
+              : HeldBranch{program().written(step).resource, *scheduler_.state().steps[step].branch});
   }
   return [this, steps = std::move(steps), branches = std::move(branches), decision]() -> Completion {
     return [this, steps, results = tm::release(coordinator_, branches, decision)] {
@@ -154,7 +155,7 @@ Execution::Job Execution::release(std::vector<Node> steps, Decision decision) {
 }
 
 // It is asked for only when the step's own fate is known, so it cannot overtake the step.
-Execution::Job Execution::compensate(Node step) {
+Job Execution::compensate(Node step) {
   const flex::StepDefinition& written = program().written(step);
   const std::shared_ptr<Attempt> attempt =
       new_attempt(step, compensation_key(id_, written.name), coordinator_.default_timeout);
@@ -184,7 +185,7 @@ Execution::Job Execution::compensate(Node step) {
 }
 
 PlanCleaner::FinishedPlan Execution::finished_plan() {
-  PlanCleaner::FinishedPlan left{id_, std::move(journal_), written_};
+  PlanCleaner::FinishedPlan left{id_, std::move(journal_), cursor_.written()};
   for (Node step = 0; step < program().root(); ++step) {
     const Effect effect = scheduler_.state().steps[step].effect;
     if (program().steps[step].held || program().is_outside(step) || effect == Effect::none) continue;
@@ -194,6 +195,137 @@ PlanCleaner::FinishedPlan Execution::finished_plan() {
       left.markers.emplace(written.resource, coordinator_.marker_key(compensation_key(id_, written.name)));
   }
   return left;
+}
+
+// ----- The key
+
+IdempotencyRecord Execution::own_claim() const {
+  const std::string request =
+      program().definition.name + codec::encode_without_types(scheduler_.state().parameters);
+  return {id_, std::string(to_bytes(name_uuid(request)))};
+}
+
+// Only a plan that its caller still waits for may take the key. One that has been recovered without it was
+// never acknowledged, and another may have run in its place so long ago that the key has expired.
+Job Execution::claim_key() {
+  return [this, own = own_claim(),
+          may_take = !is_recovered_ && claim_.state == KeyClaim::State::unclaimed]() -> Completion {
+    try {
+      PlanStore& store = coordinator_.log.plans();
+      const std::optional<IdempotencyRecord> claim =
+          may_take ? store.claim(claim_.key, own) : store.find_claim(claim_.key);
+      std::optional<PlanReport> report;
+      if (claim && !claim->report.empty()) report = codec::decode_report(claim->report);
+      return [this, claim, own, report] { on_claim(claim, own, report); };
+    } catch (const std::exception& error) {
+      return [this, reason = std::string(error.what())] { on_log_trouble(reason, claim_key()); };
+    }
+  };
+}
+
+void Execution::on_claim(const std::optional<IdempotencyRecord>& claim, const IdempotencyRecord& own,
+                         std::optional<PlanReport> report) {
+  log_trouble_.clear();
+  claim_.state = claim && claim->plan == id_ ? KeyClaim::State::held : KeyClaim::State::taken;
+  if (claim_.state == KeyClaim::State::held) return;
+  if (!claim || is_recovered_) {
+    claim_.refusal =
+        "the key '" + claim_.key + "' was removed from the log while the plan waited for it; nothing was run";
+  } else if (claim->digest != own.digest) {
+    claim_.refusal = "the key '" + claim_.key + "' belongs to plan " + to_text(claim->plan) +
+                     ", which has another name or other parameters; nothing was run";
+  } else if (report) {
+    claim_.earlier = std::move(report);
+    claim_.earlier->repeated = true;
+  } else if (!halted_) {
+    postponed_.push_back(claim_key());
+    set_alarm(coordinator_.clock.moment() + pause_between_looks);
+  }
+}
+
+Job Execution::publish_report() {
+  claim_.published = KeyClaim::Published::under_way;
+  const bool is_over = scheduler_.is_over();
+  IdempotencyRecord claim = own_claim();
+  claim.report = codec::encode(report_locked());
+  if (is_over) claim.expires = coordinator_.clock.moment() + settings_.key_retention;
+  return [this, claim, is_over]() -> Completion {
+    try {
+      coordinator_.log.plans().update_claim(claim_.key, claim);
+    } catch (const std::exception& error) {
+      return [this, reason = std::string(error.what())] {
+        on_log_trouble(reason,
+                       [this] { return [this] { claim_.published = KeyClaim::Published::nothing; }; });
+      };
+    }
+    try {
+      coordinator_.log.plans().expire_claims(coordinator_.clock.moment());
+    } catch (const std::exception& error) {
+      coordinator_.report({base::Severity::warning, "log_failure",
+                           std::string("old keys stay in the log for now: ") + error.what(), to_text(id_)});
+    }
+    return [this, is_over] {
+      log_trouble_.clear();
+      claim_.published = is_over ? KeyClaim::Published::final : KeyClaim::Published::interim;
+    };
+  };
+}
+
+// ----- Hooks and diagnostics
+
+void Execution::call_hook(const std::function<void()>& hook) const {
+  const auto complain = [&](const std::string& what) {
+    coordinator_.report({base::Severity::warning, "failure",
+                         "a callback of plan " + to_text(id_) + " threw: " + what, to_text(id_)});
+  };
+  try {
+    hook();
+  } catch (const std::exception& error) {
+    complain(error.what());
+  } catch (...) {
+    complain("something that is not a std::exception");
+  }
+}
+
+void Execution::note_progress(Node step) {
+  const flex::PlanState& state = scheduler_.state();
+  if (!scheduler_.is_stuck(step) || state.steps[step].error.empty()) {
+    announced_.erase(step);
+  } else if (announced_.insert(step).second) {
+    ready_.emplace_back([this, message = describe_retry_failure(id_, program().definition, state, step)] {
+      coordinator_.report({base::Severity::error, "stuck_plan", message, to_text(id_)});
+      return [] {};
+    });
+  }
+  if (hooks_.on_progress) progress_.note(step, report_step(program().tree.name(step), state.steps[step]));
+}
+
+Job Execution::tell_progress(std::vector<StepReport> reports) {
+  return [this, reports = std::move(reports)]() -> Completion {
+    for (const StepReport& report : reports) call_hook([&] { hooks_.on_progress(report); });
+    return [this] { progress_.end_batch(); };
+  };
+}
+
+Job Execution::consult(Node step) {
+  return [this, step, report = report_step(program().tree.name(step), scheduler_.state().steps[step]),
+          will_retry = scheduler_.will_retry(step)]() -> Completion {
+    call_hook([&] { hooks_.on_failure(shared_from_this(), report, will_retry); });
+    return [this, step] { scheduler_.on_consulted(step); };
+  };
+}
+
+Job Execution::ask() {
+  std::vector<std::string> kept;
+  for (Node step = 0; step < program().root(); ++step) {
+    if (scheduler_.partial_results()[step] && !program().tree.is_group(step))
+      kept.push_back(program().tree.name(step));
+  }
+  return [this, kept, report = report_locked()]() -> Completion {
+    bool commit = false;
+    call_hook([&] { commit = hooks_.on_partial_results(report, kept); });
+    return [this, commit] { scheduler_.on_answer(commit); };
+  };
 }
 
 }  // namespace flextx::tm

@@ -111,7 +111,7 @@ std::set<TransactionId> Plans::prepared_steps() const {
 }
 
 bool Plans::give_up_lost() {
-  if (coordinator_.log.host().empty()) return false;
+  if (!coordinator_.log.can_be_cut_off()) return false;
   std::unique_lock lock(mutex_);
   const auto all = running_;
   lock.unlock();

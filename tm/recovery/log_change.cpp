@@ -25,7 +25,7 @@ std::vector<Item> traces_in(Coordinator& coordinator, RmConnection& connection) 
   connection.open();
   const auto other = TableLog::find_abandoned(connection.database().log_tables(), coordinator.name);
   if (other && *other != coordinator.log.id()) note("", "it holds another log, with unfinished work");
-  if (coordinator.log.host().empty()) return found;
+  if (!coordinator.log.spans_hosts()) return found;
 
   const std::string own = coordinator.marker_key("");
   for (const std::string& key : connection.database().markers().list(coordinator.name + "/")) {
@@ -58,7 +58,7 @@ void report_other_logs(Coordinator& coordinator, RecoveryReport& report) {
 void refuse_other_logs(Coordinator& coordinator, RecoverySource& source, RecoveryReport report) {
   // Log directories on several hosts see each other's branches all the time.
   const auto keep_obstacles = [&](RecoveryReport& seen) {
-    if (coordinator.log.host().empty())
+    if (!coordinator.log.spans_hosts())
       std::erase_if(seen.left, [](const Item& item) { return item.kind == Kind::unknown_log; });
     report_other_logs(coordinator, seen);
     std::erase_if(seen.left, [](const Item& item) { return item.kind != Kind::unknown_log; });

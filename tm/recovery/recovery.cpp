@@ -341,7 +341,7 @@ class Pass {
     if (branch.obstacle == RecoveryPlan::Obstacle::unknown_log) {
       note(Kind::unknown_log, id, branch.resource,
            subject + " is prepared, but its decision is in another log; run flextx recover with that one" +
-               (log_.host().empty() ? ", or with this one if it was moved here" : ""));
+               (log_.spans_hosts() ? "" : ", or with this one if it was moved here"));
     } else {
       note(Kind::unknown_resource, id, branch.resource,
            subject +

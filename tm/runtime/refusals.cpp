@@ -9,7 +9,7 @@ constexpr std::string_view refusal_kind = "refusal";
 
 }  // namespace
 
-Refusals read_refusals(DecisionLog& log) {
+Refusals read_refusals(NoteStore& log) {
   Refusals refusals;
   for (auto& [name, reason] : log.notes(refusal_kind, "")) {
     if (auto branch = format::parse_branch_name(name))
@@ -18,7 +18,7 @@ Refusals read_refusals(DecisionLog& log) {
   return refusals;
 }
 
-void erase_past_refusals(DecisionLog& log, Refusals refusals, const RecoveryInput& input) {
+void erase_past_refusals(NoteStore& log, Refusals refusals, const RecoveryInput& input) {
   if (refusals.empty()) return;
   for (const auto& [resource, scan] : input.scans) {
     if (!scan)

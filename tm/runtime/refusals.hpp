@@ -14,9 +14,9 @@ namespace flextx::tm {
 using Refusals = std::map<std::pair<TransactionId, std::string>, std::string>;
 
 // Throws std::runtime_error.
-Refusals read_refusals(DecisionLog& log);
+Refusals read_refusals(NoteStore& log);
 // Of the refusals read before the scans, erases those whose branches are gone. Throws likewise.
-void erase_past_refusals(DecisionLog& log, Refusals refusals, const RecoveryInput& input);
+void erase_past_refusals(NoteStore& log, Refusals refusals, const RecoveryInput& input);
 
 // Tells the diagnostics, and the log if it can.
 void report_refusal(Coordinator& coordinator, const TransactionId& id, Decision decision,

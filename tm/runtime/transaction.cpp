@@ -309,7 +309,7 @@ Durability Transaction::settle(std::string& reason) {
   if (durability == Durability::durable) reason.clear();
   if (durability != Durability::unknown) return durability;
   reason += "; transaction " + to_text(id_) +
-            (coordinator_.log.host().empty()
+            (!coordinator_.log.can_be_cut_off()
                  ? " stays prepared until the log can be written again, or this program ends"
                  : " ends as the log says, which recovery will see to");
   coordinator_.report({base::Severity::error, "log_failure", reason, to_text(id_)});

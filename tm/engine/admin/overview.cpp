@@ -112,7 +112,7 @@ class Look {
     for (const auto& [id, slots] : log_.plans().read_all()) {
       codec::StoredPlan plan = codec::read_plan(slots);
       for (const Progress& step : plan.state.steps) {
-        if (step.effect == Effect::held) all_.prepared_steps.emplace_back(step.hold->transaction, id);
+        if (step.effect == Effect::held) all_.prepared_steps.emplace_back(step.branch->transaction, id);
       }
       if (plan.state.decision.outcome != PlanOutcome::undecided &&
           std::ranges::none_of(plan.state.steps, is_unfinished))
