@@ -64,4 +64,8 @@ class Decoder {
   std::string_view rest_;
 };
 
+std::string to_base64(std::string_view bytes);
+// Lenient, so check the result by encoding it again.
+std::string from_base64(std::string_view text);
+
 }  // namespace flextx::base

@@ -3,7 +3,7 @@
 #include <boost/algorithm/string/split.hpp>
 #include <flextx/flextx.hpp>
 
-#include "base/names.hpp"
+#include "base/text.hpp"
 #include "cli/commands.hpp"
 #include "tm/flex/drawing.hpp"
 #include "tx_api/config/config.hpp"

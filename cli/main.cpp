@@ -4,7 +4,7 @@
 #include <iostream>
 #include <span>
 
-#include "base/names.hpp"
+#include "base/text.hpp"
 #include "cli/usage.hpp"
 
 namespace flextx::cli {

@@ -9,7 +9,7 @@
 #include <utility>
 
 #include "base/clock.hpp"
-#include "base/printable.hpp"
+#include "base/text.hpp"
 
 namespace flextx::cli {
 

@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <array>
 
-#include "base/names.hpp"
+#include "base/text.hpp"
 
 namespace flextx::cli {
 namespace {

@@ -4,7 +4,7 @@
 #include <boost/algorithm/string/replace.hpp>
 #include <set>
 
-#include "base/names.hpp"
+#include "base/text.hpp"
 #include "cli/commands.hpp"
 #include "tx_api/config/text.hpp"
 

@@ -1,6 +1,6 @@
 #include "cli/usage.hpp"
 
-#include "base/names.hpp"
+#include "base/text.hpp"
 
 namespace flextx::cli {
 namespace {

@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <utility>
 
-#include "base/names.hpp"
+#include "base/text.hpp"
 #include "sql/blocks.hpp"
 
 namespace flextx::sql {

@@ -4,8 +4,8 @@
 
 #include <cstdio>
 
-#include "base/printable.hpp"
 #include "base/process.hpp"
+#include "base/text.hpp"
 
 namespace flextx::api {
 namespace {

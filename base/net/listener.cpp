@@ -6,7 +6,7 @@
 #include <algorithm>
 #include <cerrno>
 
-#include "base/background_thread.hpp"
+#include "base/threads.hpp"
 
 namespace flextx::net {
 namespace {

@@ -4,15 +4,27 @@
 
 #include <memory>
 #include <span>
-
+#include <string>
 #include "base/clock.hpp"
 #include "base/descriptor.hpp"
-#include "base/net/endpoint.hpp"
+#include "base/file_system.hpp"
 
 struct ssl_ctx_st;
 struct ssl_st;
 
 namespace flextx::net {
+
+struct Endpoint {
+  std::string host;
+  std::string port;
+};
+
+struct ListenerSettings {
+  Endpoint endpoint;
+  base::Path certificate;  // empty for plain HTTP
+  base::Path key;
+  bool is_shared = true;  // with other processes, any of which may get a request
+};
 
 // Null for plain TCP.
 using Tls = std::shared_ptr<ssl_ctx_st>;

@@ -1,20 +1,109 @@
 // The recovery daemon: a manager that has no transactions of its own, and looks for others' more often.
 #include <flextx/flextx.h>
-
+#include <algorithm>
 #include <csignal>
 #include <iostream>
-
+#include <mutex>
+#include "base/net/http.hpp"
 #include "base/net/listener.hpp"
 #include "cli/commands.hpp"
-#include "cli/daemon/monitor.hpp"
+#include "cli/daemon/page.hpp"
 #include "cli/plan_output.hpp"
-#include "tx_api/config/peers.hpp"
+#include "tm/engine/engine.hpp"
+#include "tx_api/config/sections.hpp"
 
 namespace flextx::cli {
 namespace {
 
-using namespace std::chrono_literals;
 using base::Severity;
+
+// Answers the daemon's three read-only routes. Thread-safe.
+class Monitor {
+ public:
+  explicit Monitor(std::string manager) : manager_(std::move(manager)) {}
+
+  // Why there is no engine yet.
+  void set_failure(std::string reason);
+  void set_engine(std::shared_ptr<tm::Engine> engine);
+
+  net::HttpResponse answer(const net::HttpRequest& request);
+
+ private:
+  const Overview& overview();
+  std::string metrics();
+
+  const std::string manager_;
+  std::mutex mutex_;
+  std::string failure_ = "the daemon is starting";
+  std::shared_ptr<tm::Engine> engine_;
+  Overview overview_;
+  base::Instant fresh_until_{};
+};
+
+using net::HttpResponse;
+
+// However many ask, the databases are scanned no more often.
+constexpr std::chrono::seconds freshness(1);
+
+bool is_outage(const Item& item) { return item.kind == Kind::unreachable || item.kind == Kind::log_failure; }
+
+void Monitor::set_failure(std::string reason) {
+  const std::lock_guard lock(mutex_);
+  failure_ = std::move(reason);
+}
+
+void Monitor::set_engine(std::shared_ptr<tm::Engine> engine) {
+  const std::lock_guard lock(mutex_);
+  engine_ = std::move(engine);
+}
+
+const Overview& Monitor::overview() {
+  if (!engine_) {
+    overview_ = {base::system_clock().moment(), {{Kind::log_failure, {}, failure_}}};
+  } else if (base::has_passed(fresh_until_)) {
+    overview_ = admin::look(engine_->coordinator());
+    fresh_until_ = base::deadline_in(freshness);
+  }
+  return overview_;
+}
+
+std::string Monitor::metrics() {
+  const Overview& seen = overview();
+  tm::Exposition out(manager_);
+  const auto count = [&](auto is_it) {
+    return static_cast<double>(std::ranges::count_if(seen.items, is_it));
+  };
+  out.family("healthy", "gauge", "Whether the log and every resource can be reached.");
+  out.sample(count(is_outage) == 0 ? 1 : 0);
+  out.family("in_doubt", "gauge", "Transactions that are prepared or decided, and not finished.");
+  out.sample(count(&Item::is_in_doubt));
+  const auto oldest = std::ranges::find_if(seen.items, &Item::is_in_doubt);
+  out.family("in_doubt_oldest_seconds", "gauge", "The time since the oldest of those began.");
+  out.sample(oldest == seen.items.end() ? 0 : std::chrono::duration<double>(oldest->age(seen.now)).count());
+  out.family("unfinished", "gauge", "What flextx list shows.");
+  for (int kind = 0; kind < admin::kinds; ++kind)
+    out.sample(count([&](const Item& item) { return item.kind == Kind{kind}; }), "kind",
+               to_string(Kind{kind}));
+  if (engine_) engine_->coordinator().metrics.expose(out);
+  return out.take();
+}
+
+HttpResponse Monitor::answer(const net::HttpRequest& request) {
+  if (request.method != "GET" && request.method != "HEAD")
+    return {.status = 405, .body = "only GET and HEAD are served\n", .keeps_connection = false};
+  const std::string path = request.target.substr(0, request.target.find('?'));
+  const std::lock_guard lock(mutex_);
+  if (path == "/")
+    return {.body = status_page(manager_, overview()), .content_type = "text/html; charset=utf-8"};
+  if (path == "/metrics")
+    return {.body = metrics(), .content_type = "text/plain; version=0.0.4; charset=utf-8"};
+  if (path != "/healthz") return {.status = 404, .body = "there are /, /metrics and /healthz\n"};
+  std::string outages;
+  for (const Item& item : overview().items) outages += is_outage(item) ? item.reason + "\n" : "";
+  return outages.empty() ? HttpResponse{.body = "ok\n"} : HttpResponse{.status = 503, .body = outages};
+}
+
+using namespace std::chrono_literals;
 
 constexpr base::Duration time_between_looks = 250ms;
 constexpr base::Duration first_pause = 100ms;

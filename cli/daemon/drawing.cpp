@@ -1,7 +1,7 @@
 #include <algorithm>
 #include <set>
 
-#include "base/names.hpp"
+#include "base/text.hpp"
 #include "cli/daemon/page.hpp"
 #include "cli/plan_output.hpp"
 

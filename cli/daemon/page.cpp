@@ -2,7 +2,7 @@
 
 #include <algorithm>
 
-#include "base/names.hpp"
+#include "base/text.hpp"
 #include "cli/plan_output.hpp"
 
 namespace flextx::cli {

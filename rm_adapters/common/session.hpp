@@ -4,12 +4,21 @@
 #include <functional>
 #include <string>
 #include <vector>
-
-#include "rm_adapters/common/notice.hpp"
 #include "xa/code.hpp"
 #include "xa/extension.hpp"
 
 namespace flextx::rm {
+
+// What a server or an adapter has to say although no call has failed.
+struct Notice {
+  enum class Level { info, warning };
+
+  Level level;
+  std::string text;  // one line, which may hold any other character
+};
+
+// Called on the thread that is using the connection.
+using NoticeHandler = std::function<void(const Notice&)>;
 
 // Waits for the answer to a command that has been sent.
 using Answer = std::function<xa::Code()>;

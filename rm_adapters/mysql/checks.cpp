@@ -5,7 +5,7 @@
 #include <array>
 #include <map>
 
-#include "base/names.hpp"
+#include "base/text.hpp"
 #include "rm_adapters/common/number.hpp"
 #include "rm_adapters/common/sql_session.hpp"
 

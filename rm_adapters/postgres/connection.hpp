@@ -1,11 +1,9 @@
 #pragma once
 
 #include <libpq-fe.h>
-
 #include <memory>
 #include <string>
 #include <vector>
-
 #include "rm_adapters/common/socket.hpp"
 #include "rm_adapters/postgres/handle.hpp"
 #include "xa/extension.hpp"
@@ -96,5 +94,36 @@ class Connection {
   std::string branch_settings_;
   std::string backend_;  // a condition on pg_stat_activity that no other process ever meets, or nothing
 };
+
+// Commands that leave together. After one has failed, the server skips the rest.
+class Pipeline {
+ public:
+  explicit Pipeline(PGconn* connection)
+      : connection_(connection), is_sound_(PQenterPipelineMode(connection) != 0) {}
+
+  // These return the index of the command's result.
+  template <class... Parameters, class... Arguments>
+  std::size_t send(int (*function)(PGconn*, Parameters...), Arguments... arguments) {
+    is_sound_ = is_sound_ && function(connection_, arguments...) != 0;
+    return size_++;
+  }
+  std::size_t send(const char* sql) {
+    return send(PQsendQueryParams, sql, 0, nullptr, nullptr, nullptr, nullptr, 0);
+  }
+  // Until the transaction ends.
+  void set_local(const char* setting, const char* value);
+
+  // One for each command, up to the first failure. That one is null if libpq has no more to say.
+  std::vector<ResultPtr> results();
+
+ private:
+  PGconn* connection_;
+  bool is_sound_;
+  std::size_t size_ = 0;
+};
+
+inline bool has_failed(const ResultPtr& result) { return PQresultStatus(result.get()) == PGRES_FATAL_ERROR; }
+// Throws xa::Failure unless the command has run to its end.
+void require_success(PGconn* connection, const ResultPtr& result);
 
 }  // namespace flextx::rm::postgres

@@ -4,7 +4,7 @@
 
 #include <utility>
 
-#include "rm_adapters/common/notice.hpp"
+#include "rm_adapters/common/session.hpp"
 
 namespace flextx::rm::postgres {
 

@@ -1,9 +1,19 @@
 // Prepared transactions, which any connection to their database can list, finish and ask about.
 #pragma once
 
+#include <optional>
+#include <string>
+#include <string_view>
 #include "rm_adapters/postgres/connection.hpp"
+#include "xa/xid.hpp"
 
 namespace flextx::rm::postgres {
+
+// An XID as a PostgreSQL transaction identifier: <format>_<base64 gtrid>_<base64 bqual>. The longest has 198
+// bytes, where the server takes 199, and none needs quoting.
+std::string to_gid(const xa::Xid& xid);
+// Empty if to_gid() gives no such identifier.
+std::optional<xa::Xid> parse_gid(std::string_view gid);
 
 // Those whose names are XIDs.
 std::vector<xa::Xid> list_prepared(Connection& connection);

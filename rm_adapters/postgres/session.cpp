@@ -3,13 +3,11 @@
 #include <optional>
 
 #include "base/bytes.hpp"
-#include "base/names.hpp"
+#include "base/text.hpp"
 #include "rm_adapters/adapters.hpp"
 #include "rm_adapters/common/number.hpp"
 #include "rm_adapters/postgres/checks.hpp"
 #include "rm_adapters/postgres/connection.hpp"
-#include "rm_adapters/postgres/gid.hpp"
-#include "rm_adapters/postgres/pooler.hpp"
 #include "rm_adapters/postgres/prepared.hpp"
 #include "rm_adapters/postgres/standby.hpp"
 #include "rm_adapters/postgres/statement.hpp"

@@ -4,10 +4,10 @@
 #include <boost/algorithm/string/predicate.hpp>
 #include <cstring>
 
-#include "base/names.hpp"
+#include "base/text.hpp"
 #include "rm_adapters/common/number.hpp"
 #include "rm_adapters/common/statement_checks.hpp"
-#include "rm_adapters/postgres/pipeline.hpp"
+#include "rm_adapters/postgres/connection.hpp"
 #include "rm_adapters/postgres/styles.hpp"
 #include "rm_adapters/postgres/types.hpp"
 #include "xa/code.hpp"

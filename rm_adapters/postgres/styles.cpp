@@ -3,7 +3,7 @@
 #include <algorithm>
 
 #include "rm_adapters/postgres/bindings.hpp"
-#include "rm_adapters/postgres/pipeline.hpp"
+#include "rm_adapters/postgres/connection.hpp"
 #include "rm_adapters/postgres/types.hpp"
 #include "sql/sql_type.hpp"
 

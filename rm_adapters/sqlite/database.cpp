@@ -1,15 +1,15 @@
 #include "rm_adapters/sqlite/database.hpp"
-
 #include <boost/algorithm/string/replace.hpp>
 #include <charconv>
 #include <climits>
 #include <cmath>
+#include <filesystem>
 #include <functional>
 #include <limits>
 #include <map>
-
 #include "base/process.hpp"
 #include "rm_adapters/common/statement_checks.hpp"
+#include "rm_adapters/common/url.hpp"
 #include "rm_adapters/sqlite/comparisons.hpp"
 #include "sql/sql_type.hpp"
 #include "sql/uses.hpp"
@@ -257,6 +257,30 @@ Result execute(sqlite3* database, std::string_view sql, const Parameters& parame
   result.row_count =
       !result.columns.empty() ? std::ssize(result.rows) : (changed ? sqlite3_changes64(database) : 0);
   return result;
+}
+
+Address::Address(const std::string& url) {
+  const Url parts = Url::parse_file(url);
+  if (parts.scheme != "sqlite" || parts.path.empty())
+    bad_url("the URL names no file; write sqlite:path/to/file.db");
+  if (parts.path == ":memory:") bad_url("a database in memory cannot survive a crash; name a file");
+  parts.allow_options({"foreign_keys", "journal_mode"});
+  path = std::filesystem::absolute(parts.path);
+  foreign_keys = parts.option("foreign_keys", {"on", "off"});
+  journal_mode = parts.option("journal_mode", {"wal", "delete"});
+}
+
+void Address::apply_options(const Database& database, base::Duration lock_wait) const {
+  if (!foreign_keys.empty()) database.execute("PRAGMA foreign_keys = " + foreign_keys);
+  // A change of mode does not wait for its lock, and would fail when processes start together.
+  for (const base::Instant deadline = base::deadline_in(lock_wait); !journal_mode.empty();) {
+    try {
+      return database.execute("PRAGMA journal_mode = " + journal_mode);
+    } catch (const SqlError& error) {
+      if (error.primary_code() != SQLITE_BUSY || base::has_passed(deadline)) throw;
+      base::system_clock().sleep(std::chrono::milliseconds(1));
+    }
+  }
 }
 
 }  // namespace flextx::rm::sqlite

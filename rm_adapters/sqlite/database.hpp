@@ -1,13 +1,11 @@
 #pragma once
 
 #include <sqlite3.h>
-
 #include <flextx/value.hpp>
 #include <memory>
 #include <optional>
 #include <string>
 #include <string_view>
-
 #include "base/clock.hpp"
 #include "xa/code.hpp"
 
@@ -77,5 +75,16 @@ std::string quote(std::string_view name);
 
 // Runs one statement with its :name parameters bound.
 Result execute(sqlite3* database, std::string_view sql, const Parameters& parameters);
+
+// sqlite:path?journal_mode=wal&foreign_keys=on
+struct Address {
+  explicit Address(const std::string& url);
+
+  void apply_options(const Database& database, base::Duration lock_wait) const;
+
+  std::string path;
+  std::string foreign_keys;
+  std::string journal_mode;
+};
 
 }  // namespace flextx::rm::sqlite

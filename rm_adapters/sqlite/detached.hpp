@@ -4,7 +4,7 @@
 #include <vector>
 
 #include "rm_adapters/common/sql_session.hpp"
-#include "rm_adapters/sqlite/marker.hpp"
+#include "rm_adapters/sqlite/redo.hpp"
 #include "rm_adapters/sqlite/redo_file.hpp"
 
 namespace flextx::rm::sqlite {

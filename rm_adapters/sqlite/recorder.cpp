@@ -2,7 +2,7 @@
 
 #include <cmath>
 
-#include "rm_adapters/sqlite/marker.hpp"
+#include "rm_adapters/sqlite/redo.hpp"
 
 namespace flextx::rm::sqlite {
 namespace {

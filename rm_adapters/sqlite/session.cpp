@@ -5,11 +5,11 @@
 
 #include "base/bytes.hpp"
 #include "rm_adapters/adapters.hpp"
-#include "rm_adapters/sqlite/address.hpp"
 #include "rm_adapters/sqlite/checks.hpp"
+#include "rm_adapters/sqlite/database.hpp"
 #include "rm_adapters/sqlite/detached.hpp"
 #include "rm_adapters/sqlite/guard.hpp"
-#include "rm_adapters/sqlite/marker.hpp"
+#include "rm_adapters/sqlite/redo.hpp"
 #include "rm_adapters/sqlite/tables.hpp"
 #include "sql/scanner.hpp"
 

@@ -6,7 +6,7 @@
 #include "tests/bench/throughput.hpp"
 #include "tests/support/port.hpp"
 #include "tests/support/proxy.hpp"
-#include "tx_api/config/peers.hpp"
+#include "tx_api/config/sections.hpp"
 
 namespace flextx::bench {
 namespace {

@@ -1,6 +1,6 @@
 // The decoders of what is stored of plans.
 #include "tests/fuzz/target.hpp"
-#include "tm/log/journal_format.hpp"
+#include "tm/log/format.hpp"
 #include "tm/plans/codec.hpp"
 
 namespace flextx::test::fuzz {

@@ -3,7 +3,7 @@
 
 #include <algorithm>
 
-#include "base/base64.hpp"
+#include "base/bytes.hpp"
 #include "tests/fuzz/target.hpp"
 #include "tm/remote/message.hpp"
 

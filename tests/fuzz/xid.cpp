@@ -2,7 +2,7 @@
 #include <algorithm>
 #include <limits>
 
-#include "rm_adapters/postgres/gid.hpp"
+#include "rm_adapters/postgres/prepared.hpp"
 #include "tests/fuzz/target.hpp"
 #include "tm/protocol/identity.hpp"
 

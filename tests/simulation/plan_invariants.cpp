@@ -1,6 +1,6 @@
 #include "tests/simulation/plan_invariants.hpp"
 
-#include "base/names.hpp"
+#include "base/text.hpp"
 
 namespace flextx::test {
 namespace {

@@ -3,7 +3,7 @@
 #include <flextx/flextx.h>
 
 #include "rm_adapters/mysql/address.hpp"
-#include "rm_adapters/sqlite/address.hpp"
+#include "rm_adapters/sqlite/database.hpp"
 
 namespace flextx::test {
 namespace {

@@ -5,8 +5,8 @@
 #include <sstream>
 
 #include "rm_adapters/mysql/detached.hpp"
-#include "rm_adapters/postgres/gid.hpp"
-#include "rm_adapters/sqlite/address.hpp"
+#include "rm_adapters/postgres/prepared.hpp"
+#include "rm_adapters/sqlite/database.hpp"
 #include "rm_adapters/sqlite/redo.hpp"
 
 namespace flextx::test {

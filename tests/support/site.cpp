@@ -9,7 +9,7 @@
 #include <sstream>
 
 #include "rm_adapters/common/url.hpp"
-#include "rm_adapters/sqlite/address.hpp"
+#include "rm_adapters/sqlite/database.hpp"
 #include "tests/support/cuttable_proxy.hpp"
 #include "tests/support/process.hpp"
 

@@ -2,8 +2,7 @@
 
 #include "base/file_system.hpp"
 #include "base/net/listener.hpp"
-#include "base/thread_pool.hpp"
-#include "base/timer_thread.hpp"
+#include "base/threads.hpp"
 #include "tm/engine/recovery_thread.hpp"
 #include "tm/remote/http_network.hpp"
 #include "tm/runtime/coordinator.hpp"

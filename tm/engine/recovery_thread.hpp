@@ -4,7 +4,7 @@
 #include <set>
 #include <string>
 
-#include "base/timer_thread.hpp"
+#include "base/threads.hpp"
 #include "tm/engine/features.hpp"
 
 namespace flextx::tm {

@@ -2,8 +2,7 @@
 
 #include <algorithm>
 
-#include "base/names.hpp"
-#include "tm/flex/lowering.hpp"
+#include "base/text.hpp"
 #include "tm/flex/marking.hpp"
 
 namespace flextx::tm::flex {

@@ -8,7 +8,6 @@
 #include <set>
 #include <string>
 #include <vector>
-
 #include "tm/flex/constraints.hpp"
 #include "tm/flex/expression.hpp"
 #include "tm/flex/step_tree.hpp"
@@ -74,5 +73,16 @@ struct Program {
   Nodes alternatives;
   Nodes prerequisites;
 };
+
+// Turns roles, orders and dependencies into constraints.
+// Two steps whose conditions might contradict each other.
+struct Relation {
+  Node step;
+  Node on;
+  Place place;
+};
+
+// Fills in the program's steps, constraints, demands, alternatives and prerequisites. Throws Fault.
+std::vector<Relation> lower(Program& program);
 
 }  // namespace flextx::tm::flex

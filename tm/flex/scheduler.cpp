@@ -1,9 +1,7 @@
 #include "tm/flex/scheduler.hpp"
-
 #include <algorithm>
 #include <cmath>
-
-#include "base/names.hpp"
+#include "base/text.hpp"
 
 namespace flextx::tm::flex {
 namespace {
@@ -22,6 +20,28 @@ base::Duration grown(base::Duration first, double factor, std::uint32_t times, b
 }
 
 }  // namespace
+
+std::optional<Node> UndoOrder::obstacle(const Program& program, Node step,
+                                        const std::function<bool(Node)>& needs_undo) {
+  struct Visit {
+    std::size_t vertex;
+    std::size_t followers_seen = 0;
+  };
+  is_clear_.resize(program.followers.size());
+  std::vector<Visit> path{{Program::end_vertex(step)}};
+  for (;;) {
+    Visit& visit = path.back();
+    const std::vector<std::size_t>& followers = program.followers[visit.vertex];
+    if (visit.followers_seen == followers.size()) {
+      if (path.size() == 1) return std::nullopt;
+      is_clear_[visit.vertex] = true;
+      path.pop_back();
+    } else if (const std::size_t next = followers[visit.followers_seen++]; !is_clear_[next]) {
+      if (next / 2 != program.root() && needs_undo(next / 2)) return next / 2;
+      path.push_back({next});
+    }
+  }
+}
 
 Scheduler::Scheduler(std::shared_ptr<const Program> program, PlanState state, Options options)
     : program_(std::move(program)), state_(std::move(state)), options_(options) {

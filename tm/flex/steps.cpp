@@ -2,7 +2,7 @@
 #include <algorithm>
 
 #include "tm/flex/scheduler.hpp"
-#include "tm/flex/scope.hpp"
+#include "tm/flex/uses.hpp"
 
 namespace flextx::tm::flex {
 namespace {

@@ -4,9 +4,9 @@
 #include <set>
 #include <string>
 #include <utility>
-
 #include "sql/placeholders.hpp"
 #include "tm/flex/program.hpp"
+#include "tm/flex/progress.hpp"
 
 namespace flextx::tm::flex {
 
@@ -23,5 +23,14 @@ void require_whole_sql(const Program& program, Node step, sql::Dialect::Family f
 std::vector<std::pair<std::string, Place>> parameters_used(const Program& program, Node step,
                                                            std::optional<sql::Dialect::Family> family,
                                                            bool is_strict = true);
+
+// The values that a step can see.
+// The plan's parameters, and as "step.column" the results that the step uses. Code gets all results so far.
+// A result of a step that has not succeeded is NULL.
+Parameters scope_of(const Program& program, const PlanState& state, Node step, const StepBody& work);
+
+// Whether the step's `when` holds. Throws BadExpression.
+bool predicate_holds(const Program& program, const PlanState& state, Node step, base::Moment now);
+bool depends_on_clock(const Expression& predicate);
 
 }  // namespace flextx::tm::flex

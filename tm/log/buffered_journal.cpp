@@ -1,7 +1,7 @@
 #include "tm/log/buffered_journal.hpp"
 
 #include "base/scope.hpp"
-#include "tm/log/journal_format.hpp"
+#include "tm/log/format.hpp"
 
 namespace flextx::tm {
 

@@ -1,8 +1,8 @@
 #include "tm/log/directory_plans.hpp"
 
 #include "tm/log/buffered_journal.hpp"
+#include "tm/log/format.hpp"
 #include "tm/log/frame_file.hpp"
-#include "tm/log/journal_format.hpp"
 
 namespace flextx::tm {
 namespace {

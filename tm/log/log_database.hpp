@@ -6,7 +6,7 @@
 
 #include "base/bytes.hpp"
 #include "tm/log/local_transaction.hpp"
-#include "tm/resources/resource.hpp"
+#include "tm/resources/resources.hpp"
 
 namespace flextx::tm {
 

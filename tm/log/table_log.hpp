@@ -1,7 +1,7 @@
 #pragma once
 
 #include "tm/log/decision_log.hpp"
-#include "tm/log/failure_detector.hpp"
+#include "tm/log/table_liveness.hpp"
 #include "tm/log/table_plans.hpp"
 #include "tm/log/table_writer.hpp"
 

@@ -2,7 +2,6 @@
 
 #include "tm/log/buffered_journal.hpp"
 #include "tm/log/format.hpp"
-#include "tm/log/journal_format.hpp"
 
 namespace flextx::tm {
 namespace {

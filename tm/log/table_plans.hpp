@@ -4,9 +4,8 @@
 #include <mutex>
 #include <set>
 
-#include "tm/log/failure_detector.hpp"
-#include "tm/log/liveness_lock.hpp"
 #include "tm/log/plan_store.hpp"
+#include "tm/log/table_liveness.hpp"
 
 namespace flextx::tm {
 

@@ -5,7 +5,7 @@
 #include <memory>
 #include <mutex>
 
-#include "tm/log/liveness_lock.hpp"
+#include "tm/log/table_liveness.hpp"
 
 namespace flextx::tm {
 

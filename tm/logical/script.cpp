@@ -4,7 +4,7 @@
 #include <boost/algorithm/string/predicate.hpp>
 #include <charconv>
 
-#include "base/names.hpp"
+#include "base/text.hpp"
 #include "tm/log/archive.hpp"
 #include "xa/code.hpp"
 

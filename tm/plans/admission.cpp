@@ -2,7 +2,7 @@
 
 #include <algorithm>
 
-#include "base/names.hpp"
+#include "base/text.hpp"
 #include "tm/flex/uses.hpp"
 
 namespace flextx::tm {

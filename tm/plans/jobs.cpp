@@ -1,9 +1,9 @@
 // The jobs of a running plan. Each is made under the plan's lock, and takes along what it will
 // need.
-#include "tm/flex/scope.hpp"
+#include "tm/flex/uses.hpp"
+#include "tm/plans/attempt.hpp"
 #include "tm/plans/codec.hpp"
 #include "tm/plans/execution.hpp"
-#include "tm/plans/holds.hpp"
 
 namespace flextx::tm {
 namespace {

@@ -8,7 +8,7 @@
 #include <charconv>
 
 #include "base/bytes.hpp"
-#include "base/names.hpp"
+#include "base/text.hpp"
 
 namespace flextx::tm {
 namespace {

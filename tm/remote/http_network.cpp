@@ -2,7 +2,7 @@
 
 #include <algorithm>
 
-#include "base/names.hpp"
+#include "base/text.hpp"
 
 namespace flextx::tm::remote {
 namespace {

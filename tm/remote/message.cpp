@@ -6,9 +6,8 @@
 #include <algorithm>
 #include <utility>
 
-#include "base/base64.hpp"
 #include "base/bytes.hpp"
-#include "base/names.hpp"
+#include "base/text.hpp"
 
 namespace flextx::tm::remote {
 namespace {

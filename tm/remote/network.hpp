@@ -2,10 +2,19 @@
 
 #include <functional>
 #include <string>
-
-#include "tm/remote/peer.hpp"
+#include "base/net/stream.hpp"
 
 namespace flextx::tm::remote {
+
+// Another manager, known by its own name.
+struct Peer {
+  std::string name;
+  std::string secret;  // which only the two share
+  net::Endpoint endpoint;
+  std::string target;  // the path of its URL
+  bool uses_tls = false;
+  base::Path authority;  // empty for the system's certificates
+};
 
 // What a request gets back.
 struct Response {

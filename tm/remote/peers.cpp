@@ -3,7 +3,7 @@
 #include <algorithm>
 
 #include "base/bytes.hpp"
-#include "base/names.hpp"
+#include "base/text.hpp"
 
 namespace flextx::tm::remote {
 namespace {

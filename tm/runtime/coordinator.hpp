@@ -7,8 +7,7 @@
 
 #include "base/clock.hpp"
 #include "base/diagnostic.hpp"
-#include "base/thread_pool.hpp"
-#include "base/timer_thread.hpp"
+#include "base/threads.hpp"
 #include "tm/deadlock/watch.hpp"
 #include "tm/log/decision_log.hpp"
 #include "tm/logical/replay.hpp"

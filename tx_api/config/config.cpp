@@ -3,10 +3,9 @@
 #include <cstdlib>
 #include <flextx/flextx.hpp>
 
-#include "base/names.hpp"
-#include "tx_api/config/peers.hpp"
-#include "tx_api/config/resources.hpp"
+#include "base/text.hpp"
 #include "tx_api/config/section.hpp"
+#include "tx_api/config/sections.hpp"
 #include "tx_api/ots/resources.hpp"
 
 namespace flextx::api {

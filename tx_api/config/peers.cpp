@@ -1,4 +1,4 @@
-#include "tx_api/config/peers.hpp"
+#include "tx_api/config/sections.hpp"
 
 #include <algorithm>
 

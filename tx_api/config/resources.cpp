@@ -1,4 +1,4 @@
-#include "tx_api/config/resources.hpp"
+#include "tx_api/config/sections.hpp"
 
 #include <dlfcn.h>
 #include <flextx/flextx.h>

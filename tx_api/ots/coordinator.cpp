@@ -1,7 +1,7 @@
 #include <algorithm>
 
-#include "base/background_thread.hpp"
 #include "base/scope.hpp"
+#include "base/threads.hpp"
 #include "tm/recovery/status_oracle.hpp"
 #include "tx_api/context.hpp"
 #include "tx_api/ots/access.hpp"

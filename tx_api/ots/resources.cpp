@@ -1,7 +1,7 @@
 #include "tx_api/ots/resources.hpp"
 
-#include "base/names.hpp"
 #include "base/process.hpp"
+#include "base/text.hpp"
 
 namespace flextx {
 namespace api {

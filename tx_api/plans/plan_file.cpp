@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <flextx/flextx.hpp>
 
-#include "base/names.hpp"
+#include "base/text.hpp"
 #include "tm/flex/drawing.hpp"
 #include "tx_api/config/section.hpp"
 

@@ -1,6 +1,6 @@
 #include <flextx/flextx.hpp>
 
-#include "base/names.hpp"
+#include "base/text.hpp"
 #include "tm/plans/changes.hpp"
 #include "tm/plans/execution.hpp"
 #include "tx_api/plans/states.hpp"

@@ -2,7 +2,7 @@
 #include <iostream>
 #include <random>
 
-#include "base/names.hpp"
+#include "base/text.hpp"
 #include "tests/faults/crash/probe.hpp"
 #include "tests/faults/crash/victim.hpp"
 #include "tests/support/catch.hpp"

@@ -7,7 +7,7 @@
 #include "tests/support/catch.hpp"
 #include "tests/support/port.hpp"
 #include "tests/support/site.hpp"
-#include "tx_api/config/peers.hpp"
+#include "tx_api/config/sections.hpp"
 
 namespace flextx::test {
 namespace {

@@ -3,7 +3,7 @@
 #include <flextx/flextx.h>
 
 #include "rm_adapters/adapters.hpp"
-#include "rm_adapters/sqlite/address.hpp"
+#include "rm_adapters/sqlite/database.hpp"
 #include "tests/support/process.hpp"
 #include "xa/switch.hpp"
 

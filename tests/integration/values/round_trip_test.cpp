@@ -1,5 +1,5 @@
 // A value that is read, logged and bound again is the same value.
-#include "base/names.hpp"
+#include "base/text.hpp"
 #include "sql/sql_type.hpp"
 #include "tests/integration/values/column_types.hpp"
 #include "tests/integration/values/store.hpp"

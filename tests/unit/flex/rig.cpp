@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <array>
 
-#include "base/names.hpp"
+#include "base/text.hpp"
 #include "tests/support/scratch.hpp"
 #include "tx_api/plans/plan_file.hpp"
 

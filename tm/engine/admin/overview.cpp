@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <set>
 
-#include "base/names.hpp"
+#include "base/text.hpp"
 #include "tm/log/heuristics.hpp"
 #include "tm/plans/admission.hpp"
 #include "tm/recovery/status_oracle.hpp"

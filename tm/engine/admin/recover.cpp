@@ -1,7 +1,7 @@
 // Recovery as an operator runs it, who vouches for copies of the log and waits for plans.
 #include <thread>
 
-#include "base/names.hpp"
+#include "base/text.hpp"
 #include "tm/engine/admin/actions.hpp"
 #include "tm/recovery/log_change.hpp"
 

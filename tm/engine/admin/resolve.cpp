@@ -1,7 +1,7 @@
 // An operator's actions on a transaction.
 #include <algorithm>
 
-#include "base/names.hpp"
+#include "base/text.hpp"
 #include "tm/engine/admin/actions.hpp"
 #include "tm/log/heuristics.hpp"
 #include "tm/runtime/branch_set.hpp"

@@ -1,9 +1,10 @@
 #pragma once
 
 #include <functional>
+#include <map>
 #include <mutex>
-
-#include "base/io_mutex.hpp"
+#include <set>
+#include "base/clock.hpp"
 #include "tm/log/log_database.hpp"
 
 namespace flextx::tm {
@@ -51,6 +52,34 @@ class LivenessLock {
   bool is_wanted_ = false;
   bool has_begun_ = false;
   std::string last_failure_;
+};
+
+// Which runs of a table log have ended. Thread-safe. Methods throw std::runtime_error.
+class FailureDetector {
+ public:
+  struct Count {
+    std::set<Uuid> alive;
+    std::vector<Uuid> dead;
+  };
+
+  // When the database restarts, every run loses its lock. They get `grace` to take it again, except from a
+  // process that has only just started, and may be there to replace one.
+  FailureDetector(LogDatabase& database, base::Clock& clock, base::Duration grace)
+      : database_(database), clock_(clock), grace_(grace) {}
+
+  Count take(const Uuid& own_run);
+  // Durable on return. False if the run has its lock after all.
+  bool fence(const Uuid& run);
+
+ private:
+  LogDatabase& database_;
+  base::Clock& clock_;
+  const base::Duration grace_;
+
+  std::mutex mutex_;
+  bool is_first_look_ = true;
+  std::map<Uuid, base::Instant> dead_from_;
+  std::set<Uuid> fenced_;
 };
 
 }  // namespace flextx::tm
