@@ -26,7 +26,7 @@ std::string command_refused(std::string_view line, const char* client) {
          ", and only SQL can run here; remove it";
 }
 
-// pg_dump puts its output between these two, to make psql refuse every other backslash command. So does this.
+// pg_dump puts its output between \restrict and \unrestrict, so that psql refuses other backslash commands.
 bool is_restriction(std::string_view line) {
   const std::string_view command = first_field(line);
   const std::string_view key = trimmed(line.substr(command.size()));

@@ -54,8 +54,8 @@ Context& Context::current() { return base::per_thread<Context>(); }
 
 Context::~Context() {
   characteristics = {};
-  if (work_) work_->abandon(work_->top());
-  for (const auto& work : suspended_) work->abandon(work->top());
+  if (current_) current_->abandon(current_->top());
+  for (const auto& shared : suspended_) shared->abandon(shared->top());
 }
 
 // ----- Opening and closing
@@ -75,7 +75,7 @@ ConnectionSets& Context::connect() {
 }
 
 void Context::disconnect() {
-  for (const auto& work : std::exchange(suspended_, {})) work->abandon(work->top());
+  for (const auto& shared : std::exchange(suspended_, {})) shared->abandon(shared->top());
   sets_.reset();
   tm::close_thread_connections();
 }
@@ -90,7 +90,7 @@ int Context::open() try {
 }
 
 int Context::close() try {
-  if (work())
+  if (transaction())
     return fail(TX_PROTOCOL_ERROR, "this thread has a transaction; commit it or roll it back first");
   characteristics = {};
   disconnect();
@@ -103,30 +103,30 @@ int Context::close() try {
 
 int Context::begin() {
   if (!characteristics.open) return not_open();
-  if (work()) return fail(TX_PROTOCOL_ERROR, "this thread has a transaction already");
+  if (transaction()) return fail(TX_PROTOCOL_ERROR, "this thread has a transaction already");
   base::last_error().clear();
   return start_transaction();
 }
 
 int Context::start_transaction() try {
-  std::erase_if(suspended_, [](const auto& work) { return work.use_count() == 1 || work->is_over(); });
+  std::erase_if(suspended_, [](const auto& shared) { return shared.use_count() == 1 || shared->is_over(); });
   const auto& set = connect().idle();
   constexpr TRANSACTION_TIMEOUT longest = std::chrono::seconds(tm::Transaction::longest_timeout).count();
   const auto& seconds = characteristics.timeout;
-  work_ = SharedTransaction::begin(set->engine, seconds ? std::chrono::seconds(std::min(*seconds, longest))
-                                                        : set->engine->default_timeout());
-  work_->keep(ConnectionSets::lend(set));
-  work_->attach();
-  work_->enlist(set->connections);
+  current_ = SharedTransaction::begin(set->engine, seconds ? std::chrono::seconds(std::min(*seconds, longest))
+                                                           : set->engine->default_timeout());
+  current_->keep(ConnectionSets::lend(set));
+  current_->attach();
+  current_->enlist(set->connections);
   guard_against_stray_writes();
   return TX_OK;
 } catch (const std::exception& error) {
-  work_.reset();
+  current_.reset();
   return xa::code_of(error) == xa::Code::outside ? fail(TX_OUTSIDE, error.what()) : fail_on(error);
 }
 
 int Context::commit() {
-  const std::shared_ptr<SharedTransaction> ending = require_work();
+  const std::shared_ptr<SharedTransaction> ending = require_transaction();
   check_handles();
   using Return = tm::Transaction::Return;
   const bool early = characteristics.when_return == TX_COMMIT_DECISION_LOGGED;
@@ -135,13 +135,13 @@ int Context::commit() {
 }
 
 int Context::rollback() {
-  const std::shared_ptr<SharedTransaction> ending = require_work();
+  const std::shared_ptr<SharedTransaction> ending = require_transaction();
   const auto result = ending->rollback(ending->top());
   return conclude(result, to_code(result.outcome, TX_COMMITTED, TX_OK));
 }
 
 int Context::conclude(const SharedTransaction::Result& result, int code) {
-  work();
+  transaction();
   const std::string reason = code == TX_OK ? "" : result.reason;
   if (characteristics.control == TX_UNCHAINED || start_transaction() == TX_OK) return fail(code, reason);
   return fail(code + TX_NO_BEGIN, reason + (reason.empty() ? "" : "; ") +
@@ -150,37 +150,37 @@ int Context::conclude(const SharedTransaction::Result& result, int code) {
 
 // ----- Transactions that come and go
 
-const std::shared_ptr<SharedTransaction>& Context::work() {
-  if (!work_ || !work_->is_over()) return work_;
+const std::shared_ptr<SharedTransaction>& Context::transaction() {
+  if (!current_ || !current_->is_over()) return current_;
   stray_write_guards_.clear();
   // A timeout or a deadlock cut the connections. A program that has kept its handles will expect them to
   // work.
-  if (work_->was_cancelled() && sets_) sets_->refresh();
-  work_.reset();
-  return work_;
+  if (current_->was_cancelled() && sets_) sets_->refresh();
+  current_.reset();
+  return current_;
 }
 
-std::shared_ptr<SharedTransaction> Context::require_work() {
-  if (work()) return work_;
+std::shared_ptr<SharedTransaction> Context::require_transaction() {
+  if (transaction()) return current_;
   throw OutOfTurn(characteristics.open ? "this thread has no transaction; call tx_begin"
                                        : "this thread has not called tx_open");
 }
 
 void Context::join(std::string_view token) {
   if (!characteristics.open) throw OutOfTurn("this thread has not called tx_open");
-  if (work()) throw OutOfTurn("this thread has a transaction already");
+  if (transaction()) throw OutOfTurn("this thread has a transaction already");
   const std::shared_ptr<SharedTransaction> joined = SharedTransaction::join(connect().engine(), token);
-  // These have no handle to ask for.
+  // Foreign switches have no handle to ask for.
   for (const tm::Resource& resource : sets_->engine()->coordinator().resources.all()) {
     if (!resource.family()) joined->enlist(joined->top(), resource.name());
   }
   adopt(joined);
 }
 
-void Context::adopt(std::shared_ptr<SharedTransaction> work) {
-  work->attach();
-  work_ = std::move(work);
-  std::erase(suspended_, work_);
+void Context::adopt(std::shared_ptr<SharedTransaction> shared) {
+  shared->attach();
+  current_ = std::move(shared);
+  std::erase(suspended_, current_);
   guard_against_stray_writes();
 }
 
@@ -201,11 +201,11 @@ void Context::guard_against_stray_writes() {
 }
 
 void Context::check_handles() {
-  if (!work()) return;
+  if (!transaction()) return;
   for (const StrayWriteGuard& guard : stray_write_guards_) {
     for (const auto& connection : guard.transaction.connections()) {
       if (connection->role() == xa::Role::reader) continue;
-      work_->lock_level(work_->top())
+      current_->lock_level(current_->top())
           ->nesting()
           .set_rollback_only(
               0, connection->name() +
@@ -216,12 +216,12 @@ void Context::check_handles() {
 }
 
 std::shared_ptr<SharedTransaction> Context::suspend() {
-  if (!work()) return nullptr;
+  if (!transaction()) return nullptr;
   check_handles();
-  work_->detach();
+  current_->detach();
   stray_write_guards_.clear();
-  if (work_->is_tied_to_thread()) suspended_.push_back(work_);
-  return std::exchange(work_, nullptr);
+  if (current_->is_tied_to_thread()) suspended_.push_back(current_);
+  return std::exchange(current_, nullptr);
 }
 
 void Context::without_handles(const std::function<void()>& callback) {
@@ -234,14 +234,14 @@ void Context::without_handles(const std::function<void()>& callback) {
 // ----- Characteristics
 
 int Context::info(TXINFO* out) {
-  if (!characteristics.open && !work()) return not_open();
-  if (out == nullptr) return work() ? 1 : 0;
+  if (!characteristics.open && !transaction()) return not_open();
+  if (out == nullptr) return transaction() ? 1 : 0;
   const auto configured =
       std::chrono::ceil<std::chrono::seconds>(sets_ ? sets_->engine()->default_timeout() : base::Duration());
   *out = {xa::Xid().raw(), characteristics.when_return, characteristics.control,
           characteristics.timeout.value_or(configured.count()), TX_ACTIVE};
-  if (!work()) return 0;
-  const SharedTransaction::Locked transaction = work_->lock_level(work_->top());
+  if (!transaction()) return 0;
+  const SharedTransaction::Locked transaction = current_->lock_level(current_->top());
   const tm::Coordinator& coordinator = transaction->coordinator();
   const auto& resources = coordinator.resources.all();
   out->xid =
@@ -287,12 +287,12 @@ void* Context::native(std::string_view resource, const xa_switch_t& kind) try {
     handles_ = Handles::missed;
     throw std::runtime_error(no_handles);
   }
-  tm::RmConnection& connection =
-      work() ? work_->built_in(*work_->innermost(), resource, &kind) : local_connection(resource, kind);
+  tm::RmConnection& connection = transaction() ? current_->built_in(*current_->innermost(), resource, &kind)
+                                               : local_connection(resource, kind);
   if (sets_) sets_->note_handed_out(connection);
   return connection.native();
 } catch (const Error& error) {
-  if (work_) work_->lock_level(*work_->innermost())->set_rollback_only(error.what());
+  if (current_) current_->lock_level(*current_->innermost())->set_rollback_only(error.what());
   throw;
 }
 

@@ -39,12 +39,12 @@ class Context {
   void* native(std::string_view resource, const xa_switch_t& kind);
 
   // Null if it has none. It may have been ended through one of OTS's handles.
-  const std::shared_ptr<SharedTransaction>& work();
+  const std::shared_ptr<SharedTransaction>& transaction();
   // The same, but that is thrown as OutOfTurn.
-  std::shared_ptr<SharedTransaction> require_work();
+  std::shared_ptr<SharedTransaction> require_transaction();
   void join(std::string_view token);
   // Makes current a transaction that this thread has not just begun.
-  void adopt(std::shared_ptr<SharedTransaction> work);
+  void adopt(std::shared_ptr<SharedTransaction> shared);
   // Before the transaction ends or leaves: makes it rollback-only if the program has written on others of the
   // thread's connections.
   void check_handles();
@@ -69,7 +69,7 @@ class Context {
   int conclude(const SharedTransaction::Result& result, int code);
 
   std::optional<ConnectionSets> sets_;
-  std::shared_ptr<SharedTransaction> work_;
+  std::shared_ptr<SharedTransaction> current_;
   std::list<StrayWriteGuard> stray_write_guards_;
   std::vector<std::shared_ptr<SharedTransaction>>
       suspended_;  // those with a foreign switch, which only this thread can roll back

@@ -62,7 +62,7 @@ class Gateway {
     }
   }
 
-  bool is_associated() const { return work_ != nullptr; }
+  bool is_associated() const { return current_ != nullptr; }
 
   Code start(const XID* xid, long flags);
   Code end(const XID* xid, long flags);
@@ -78,7 +78,7 @@ class Gateway {
   Answer conclude(const tm::Superior& superior, Decision decision) const;
 
   const std::shared_ptr<tm::Engine> engine_;
-  std::shared_ptr<SharedTransaction> work_;
+  std::shared_ptr<SharedTransaction> current_;
   tm::Superior superior_;                     // of that
   std::optional<std::vector<xa::Xid>> scan_;  // what the open scan has yet to return
 };
@@ -92,8 +92,8 @@ Subordinates::Lease Gateway::take(const tm::Superior& superior) const {
 Code Gateway::start(const XID* xid, long flags) {
   require_flags(flags, TMJOIN | TMRESUME | TMNOWAIT);
   const tm::Superior superior = superior_of(xid);
-  if (work_) throw Failure(Code::protocol, "another branch is active; call xa_end first");
-  if (Context::current().work())
+  if (current_) throw Failure(Code::protocol, "another branch is active; call xa_end first");
+  if (Context::current().transaction())
     throw Failure(Code::outside, "this thread has a transaction of flextx's already");
   const bool is_new = (flags & (TMJOIN | TMRESUME)) == 0;
   Subordinates::Lease lease =
@@ -102,21 +102,21 @@ Code Gateway::start(const XID* xid, long flags) {
   if (lease->stage() != Stage::working) throw Failure(Code::protocol, "the branch is prepared");
   if (const std::string rollback_reason = lease->rollback_reason(); !rollback_reason.empty())
     throw Failure(Code::rb_rollback, rollback_reason);
-  work_ = SharedTransaction::take_up(engine_, std::move(lease));
+  current_ = SharedTransaction::take_up(engine_, std::move(lease));
   superior_ = superior;
-  Context::current().adopt(work_);
+  Context::current().adopt(current_);
   return Code::ok;
 }
 
 Code Gateway::end(const XID* xid, long flags) {
   require_flags(flags, TMSUCCESS | TMFAIL | TMSUSPEND | TMMIGRATE);
   const tm::Superior superior = superior_of(xid);
-  if (work_ && superior == superior_) {
-    const std::shared_ptr<SharedTransaction> work = std::exchange(work_, nullptr);
-    if (work->is_over()) throw Failure(Code::rb_rollback, "the application has rolled the branch back");
+  if (current_ && superior == superior_) {
+    const std::shared_ptr<SharedTransaction> shared = std::exchange(current_, nullptr);
+    if (shared->is_over()) throw Failure(Code::rb_rollback, "the application has rolled the branch back");
     Context::current().check_handles();
-    work->release();
-    Context::current().work();
+    shared->release();
+    Context::current().transaction();
   }
   const Subordinates::Lease lease = take(superior);
   if (lease->stage() != Stage::working) throw Failure(Code::protocol, "the branch is prepared");
@@ -136,13 +136,14 @@ Code Gateway::prepare(const XID* xid, long flags) {
   throw Failure(vote.status == ReplyStatus::rolled_back ? Code::rb_rollback : Code::rm_error, vote.reason);
 }
 
-// The branch of a run that has died is recovery's, so this waits for that.
+// The branch of an incarnation that has died is recovery's, so this waits for that.
 Answer Gateway::conclude(const tm::Superior& superior, Decision decision) const {
   std::optional<tm::TransactionId> id = subordinates().find(superior);
   if (!id) {
-    const auto promises = subordinates().promises();
-    if (!promises.contains(superior)) throw Failure(Code::unknown_xid, "there is no such branch");
-    id = promises.at(superior);
+    const auto prepared_transactions = subordinates().prepared_transactions();
+    if (!prepared_transactions.contains(superior))
+      throw Failure(Code::unknown_xid, "there is no such branch");
+    id = prepared_transactions.at(superior);
   }
   for (const base::Instant deadline = base::deadline_in(engine_->coordinator().delivery_wait);;) {
     Answer answer = subordinates().conclude(superior, *id, decision);
@@ -159,7 +160,7 @@ Code Gateway::commit(const XID* xid, long flags) {
   const tm::Superior superior = superior_of(xid);
   const bool in_one_phase = (flags & TMONEPHASE) != 0;
   Subordinates::Lease lease = in_one_phase ? take(superior) : subordinates().take(superior);
-  if ((lease && (lease->stage() == Stage::promised) == in_one_phase) || (work_ && superior == superior_))
+  if ((lease && (lease->stage() == Stage::prepared) == in_one_phase) || (current_ && superior == superior_))
     throw Failure(Code::protocol, in_one_phase ? "the branch is prepared" : "the branch is not prepared");
   if (in_one_phase) {
     const tm::Transaction::Result result = lease->commit();
@@ -172,7 +173,7 @@ Code Gateway::commit(const XID* xid, long flags) {
 Code Gateway::rollback(const XID* xid, long flags) {
   require_flags(flags, TMNOFLAGS);
   const tm::Superior superior = superior_of(xid);
-  if (work_ && superior == superior_)
+  if (current_ && superior == superior_)
     throw Failure(Code::protocol, "the branch is active; call xa_end first");
   return to_code(conclude(superior, Decision::abort), Code::heuristic_commit, Code::ok);
 }
@@ -189,9 +190,9 @@ int Gateway::recover(XID* page, long count, long flags) {
   if (count < 0 || (page == nullptr && count > 0))
     throw Failure(Code::invalid, "there is no room for the XIDs");
   if ((flags & TMSTARTRSCAN) != 0) {
-    const auto promises = subordinates().promises();
+    const auto prepared_transactions = subordinates().prepared_transactions();
     scan_.emplace();
-    for (const auto& [superior, id] : promises) {
+    for (const auto& [superior, id] : prepared_transactions) {
       if (superior.peer.empty()) scan_->push_back(xid_of(superior));
     }
   }

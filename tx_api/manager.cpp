@@ -14,13 +14,13 @@ namespace flextx {
 
 class FLEXTX_LOCAL Manager::State {
  public:
-  explicit State(tm::Settings settings) : settings_(std::move(settings)), run_(start().release()) {}
+  explicit State(tm::Settings settings) : settings_(std::move(settings)), incarnation_(start().release()) {}
 
   ~State() {
-    if (run_.load()->birthplace.inherited()) return;
+    if (incarnation_.load()->birthplace.inherited()) return;
     // A Transaction may keep the engine, but a plan's code must not outlive its manager.
-    run_.load()->engine->plans().stop();
-    delete run_.load();
+    incarnation_.load()->engine->plans().stop();
+    delete incarnation_.load();
     try {
       tm::close_thread_connections();
     } catch (const xa::Failure& failure) {
@@ -29,30 +29,30 @@ class FLEXTX_LOCAL Manager::State {
   }
 
   const std::shared_ptr<tm::Engine>& engine() {
-    Run* run = run_.load();
-    if (!run->birthplace.inherited()) return run->engine;
-    std::unique_ptr<Run> own = start();
-    if (run_.compare_exchange_strong(run, own.get())) run = own.release();
-    return run->engine;
+    Incarnation* incarnation = incarnation_.load();
+    if (!incarnation->birthplace.inherited()) return incarnation->engine;
+    std::unique_ptr<Incarnation> own = start();
+    if (incarnation_.compare_exchange_strong(incarnation, own.get())) incarnation = own.release();
+    return incarnation->engine;
   }
 
  private:
-  struct Run {
+  struct Incarnation {
     std::shared_ptr<tm::Engine> engine;
     base::Birthplace birthplace;
   };
 
-  std::unique_ptr<Run> start() const try {
-    auto run = std::make_unique<Run>();
-    run->engine = std::make_shared<tm::Engine>(settings_, api::report);
-    run->engine->start();
-    return run;
+  std::unique_ptr<Incarnation> start() const try {
+    auto incarnation = std::make_unique<Incarnation>();
+    incarnation->engine = std::make_shared<tm::Engine>(settings_, api::report);
+    incarnation->engine->start();
+    return incarnation;
   } catch (const std::runtime_error& error) {
     throw Error(error.what());
   }
 
   const tm::Settings settings_;
-  std::atomic<Run*> run_;
+  std::atomic<Incarnation*> incarnation_;
 };
 
 Manager::Manager() : Manager(api::default_config_path()) {}
@@ -77,7 +77,7 @@ Transaction Manager::begin(std::chrono::milliseconds timeout) {
 void Manager::transact(const std::function<void(Transaction&)>& work, int most_attempts) {
   for (int attempt = 1;; ++attempt) {
     Transaction transaction = begin();
-    const std::shared_ptr<api::SharedTransaction> own = transaction.state().work;
+    const std::shared_ptr<api::SharedTransaction> own = transaction.state().shared;
     try {
       work(transaction);
       if (transaction.state_ && !own->is_over()) transaction.commit();

@@ -40,12 +40,12 @@ auto as_error(Step step) try {
 std::shared_ptr<SharedTransaction> SharedTransaction::take_up(std::shared_ptr<tm::Engine> engine,
                                                               std::shared_ptr<tm::Transaction> transaction) {
   // In the child of a fork, even to roll it back would harm the parent.
-  std::shared_ptr<SharedTransaction> work(new SharedTransaction(std::move(engine), std::move(transaction)),
-                                          [](SharedTransaction* own) {
-                                            if (!own->is_inherited()) delete own;
-                                          });
-  work->top_ = work->open_level(*work->transaction_).get();
-  return work;
+  std::shared_ptr<SharedTransaction> shared(new SharedTransaction(std::move(engine), std::move(transaction)),
+                                            [](SharedTransaction* own) {
+                                              if (!own->is_inherited()) delete own;
+                                            });
+  shared->top_ = shared->open_level(*shared->transaction_).get();
+  return shared;
 }
 
 std::shared_ptr<SharedTransaction> SharedTransaction::begin(std::shared_ptr<tm::Engine> engine,
@@ -59,9 +59,9 @@ std::shared_ptr<SharedTransaction> SharedTransaction::join(std::shared_ptr<tm::E
                                                            std::string_view token) {
   tm::remote::IncomingCall incoming =
       as_error([&] { return tm::remote::join(engine->subordinates(), token); });
-  std::shared_ptr<SharedTransaction> work = take_up(std::move(engine), std::move(incoming.transaction));
-  work->call_ = std::move(incoming.call);
-  return work;
+  std::shared_ptr<SharedTransaction> shared = take_up(std::move(engine), std::move(incoming.transaction));
+  shared->call_ = std::move(incoming.call);
+  return shared;
 }
 
 std::shared_ptr<Level> SharedTransaction::open_level(tm::Transaction& transaction) {

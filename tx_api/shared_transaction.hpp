@@ -20,7 +20,7 @@ class OutOfTurn : public Error {
 
 // A transaction's top level or one of its children. It outlives the transaction, to tell how that ended.
 struct Level {
-  const std::weak_ptr<SharedTransaction> work;
+  const std::weak_ptr<SharedTransaction> shared;
   const std::shared_ptr<Level> parent;
   const std::size_t depth;
   const tm::TransactionId id;
@@ -44,7 +44,8 @@ class SharedTransaction : public std::enable_shared_from_this<SharedTransaction>
 
    private:
     friend class SharedTransaction;
-    explicit Locked(SharedTransaction& work) : lock_(work.mutex_), transaction_(work.transaction_.get()) {}
+    explicit Locked(SharedTransaction& shared)
+        : lock_(shared.mutex_), transaction_(shared.transaction_.get()) {}
 
     std::unique_lock<std::recursive_mutex> lock_;
     tm::Transaction* transaction_;
@@ -60,7 +61,7 @@ class SharedTransaction : public std::enable_shared_from_this<SharedTransaction>
   bool is_inherited() const { return birthplace_.inherited(); }
   // It has ended, or has gone back to wait for its superior.
   bool is_over() const { return is_over_; }
-  // These two are for when it is over.
+  // How it went, once it is over.
   bool was_cancelled() const { return was_cancelled_; }
   bool had_conflict() const { return had_conflict_; }
   const Level& top() const { return *top_; }

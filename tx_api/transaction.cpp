@@ -13,7 +13,7 @@ Transaction& Transaction::operator=(Transaction&& other) noexcept {
 }
 
 Transaction::~Transaction() {
-  if (state_) state_->work->abandon(*state_->level);
+  if (state_) state_->shared->abandon(*state_->level);
 }
 
 Transaction::State& Transaction::state() const {
@@ -22,7 +22,7 @@ Transaction::State& Transaction::state() const {
 }
 
 Result Transaction::execute(std::string_view resource, std::string_view sql, const Parameters& parameters) {
-  return state().work->execute(*state().level, resource, sql, parameters);
+  return state().shared->execute(*state().level, resource, sql, parameters);
 }
 
 PGconn* Transaction::postgres(std::string_view resource) {
@@ -37,45 +37,45 @@ sqlite3* Transaction::sqlite(std::string_view resource) {
   return static_cast<sqlite3*>(state().native(resource, flextx_sqlite_switch));
 }
 
-void Transaction::enlist(std::string_view resource) { state().work->enlist(*state().level, resource); }
+void Transaction::enlist(std::string_view resource) { state().shared->enlist(*state().level, resource); }
 
 Transaction Transaction::child() {
-  state().work->begin_child(*state().level);
-  return Transaction(std::make_unique<State>(state().work));
+  state().shared->begin_child(*state().level);
+  return Transaction(std::make_unique<State>(state().shared));
 }
 
 ots::Coordinator Transaction::coordinator() const { return api::Access::coordinator(state().level); }
 
 std::string Transaction::call(std::string_view peer, Call kind) {
-  return state().work->call(*state().level, std::string(peer), kind == Call::last);
+  return state().shared->call(*state().level, std::string(peer), kind == Call::last);
 }
 
 void Transaction::end_call(std::string_view peer, std::string_view reply) {
-  const base::Refusal failure = state().work->end_call(*state().level, std::string(peer), reply);
+  const base::Refusal failure = state().shared->end_call(*state().level, std::string(peer), reply);
   if (!failure) return;
   tm::remote::Cause cause =
-      tm::remote::Dialogue::cause_of_failure(*state().work->lock_level(*state().level), std::string(peer));
+      tm::remote::Dialogue::cause_of_failure(*state().shared->lock_level(*state().level), std::string(peer));
   throw StatementError(*failure, cause.is_retryable, std::move(cause.sqlstate));
 }
 
-// These three work on a copy of the state, as a participant's callback may destroy this object.
+// Each way to end it works on a copy of the state, as a participant's callback may destroy this object.
 
 std::string Transaction::reply() {
   const State own = state();
-  return own.work->reply(*own.level).first;
+  return own.shared->reply(*own.level).first;
 }
 
 void Transaction::commit() {
   const State own = state();
-  api::throw_unless_committed(own.work->commit(*own.level, tm::Transaction::Return::when_completed));
+  api::throw_unless_committed(own.shared->commit(*own.level, tm::Transaction::Return::when_completed));
 }
 
 void Transaction::rollback() {
   if (!state_) return;
   const State own = *state_;
   const ots::Status status = own.level->status;
-  if (status == ots::Status::active || (status == ots::Status::in_doubt && !own.work->is_over()))
-    api::throw_unless_rolled_back(own.work->rollback(*own.level));
+  if (status == ots::Status::active || (status == ots::Status::in_doubt && !own.shared->is_over()))
+    api::throw_unless_rolled_back(own.shared->rollback(*own.level));
 }
 
 }  // namespace flextx

@@ -9,14 +9,14 @@ namespace flextx {
 class FLEXTX_LOCAL Transaction::State {
  public:
   // For its innermost level.
-  explicit State(std::shared_ptr<api::SharedTransaction> shared)
-      : work(std::move(shared)), level(work->innermost()) {}
+  explicit State(std::shared_ptr<api::SharedTransaction> whole)
+      : shared(std::move(whole)), level(shared->innermost()) {}
 
   void* native(std::string_view resource, const xa_switch_t& kind) const {
-    return work->built_in(*level, resource, &kind).native();
+    return shared->built_in(*level, resource, &kind).native();
   }
 
-  const std::shared_ptr<api::SharedTransaction> work;
+  const std::shared_ptr<api::SharedTransaction> shared;
   const std::shared_ptr<api::Level> level;
 };
 

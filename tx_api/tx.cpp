@@ -33,8 +33,8 @@ int call(Call what, Arguments... arguments) noexcept {
 template <class Call>
 int in_transaction(Call what) noexcept {
   return call([&](Context& context) {
-    const std::shared_ptr<SharedTransaction> work = context.require_work();
-    return what(*work, *work->innermost());
+    const std::shared_ptr<SharedTransaction> shared = context.require_transaction();
+    return what(*shared, *shared->innermost());
   });
 }
 
@@ -69,24 +69,24 @@ int tx_set_transaction_timeout(TRANSACTION_TIMEOUT timeout) {
 }
 
 int flextx_nested_begin() {
-  return in_transaction([](SharedTransaction& work, const Level& level) {
-    work.begin_child(level);
+  return in_transaction([](SharedTransaction& shared, const Level& level) {
+    shared.begin_child(level);
     return fail(TX_OK, "");
   });
 }
 
 int flextx_nested_commit() {
-  return in_transaction([](SharedTransaction& work, const Level& level) {
+  return in_transaction([](SharedTransaction& shared, const Level& level) {
     require_child(level);
-    const auto result = work.commit(level, flextx::tm::Transaction::Return::when_completed);
+    const auto result = shared.commit(level, flextx::tm::Transaction::Return::when_completed);
     return fail(to_code(result.outcome, TX_OK, TX_ROLLBACK), result.reason);
   });
 }
 
 int flextx_nested_rollback() {
-  return in_transaction([](SharedTransaction& work, const Level& level) {
+  return in_transaction([](SharedTransaction& shared, const Level& level) {
     require_child(level);
-    work.rollback(level);
+    shared.rollback(level);
     return fail(TX_OK, "");
   });
 }
@@ -95,16 +95,16 @@ int flextx_call(const char* peer, long flags, char* token) {
   if (peer == nullptr || token == nullptr || (flags & ~FLEXTX_LAST_CALL) != 0)
     return fail(TX_EINVAL, "pass a peer's name, 0 or FLEXTX_LAST_CALL, and room for the token");
   *token = '\0';
-  return in_transaction([&](SharedTransaction& work, const Level& level) {
-    copy_token(work.call(level, peer, flags == FLEXTX_LAST_CALL), token);
+  return in_transaction([&](SharedTransaction& shared, const Level& level) {
+    copy_token(shared.call(level, peer, flags == FLEXTX_LAST_CALL), token);
     return fail(TX_OK, "");
   });
 }
 
 int flextx_end_call(const char* peer, const char* reply) {
   if (peer == nullptr) return fail(TX_EINVAL, "pass the peer's name");
-  return in_transaction([&](SharedTransaction& work, const Level& level) {
-    const flextx::base::Refusal failure = work.end_call(level, peer, reply != nullptr ? reply : "");
+  return in_transaction([&](SharedTransaction& shared, const Level& level) {
+    const flextx::base::Refusal failure = shared.end_call(level, peer, reply != nullptr ? reply : "");
     return fail(failure ? TX_ROLLBACK : TX_OK, failure.value_or(""));
   });
 }
@@ -120,11 +120,11 @@ int flextx_join(const char* token) {
 int flextx_reply(char* token) {
   if (token == nullptr) return fail(TX_EINVAL, "pass room for the token");
   *token = '\0';
-  return in_transaction([&](SharedTransaction& work, const Level& level) {
+  return in_transaction([&](SharedTransaction& shared, const Level& level) {
     using flextx::tm::remote::ReplyStatus;
     Context::current().check_handles();
-    const auto [text, answer] = work.reply(level);
-    Context::current().work();
+    const auto [text, answer] = shared.reply(level);
+    Context::current().transaction();
     copy_token(text, token);
     if (answer.status == ReplyStatus::mixed || answer.status == ReplyStatus::hazard)
       return fail(answer.status == ReplyStatus::mixed ? TX_MIXED : TX_HAZARD, answer.reason);

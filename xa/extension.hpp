@@ -29,7 +29,7 @@ struct Limits {
   bool checks_at_once = false;                            // no constraint is deferred to the commit
   bool serves_log = false;  // and only that, so a transaction ends after silence()
 
-  // After this long without a word from a run, the server of a table log lets go of its lock.
+  // After this long without a word from an incarnation, the server of a table log lets go of its lock.
   std::chrono::seconds silence() const {
     return std::clamp(std::chrono::ceil<std::chrono::seconds>(server_wait), std::chrono::seconds(2),
                       std::chrono::seconds(3600));

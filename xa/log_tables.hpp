@@ -11,8 +11,8 @@ namespace flextx::xa {
 // The tables of a log that lives in a database: flextx_log, which maps keys to bytes, and flextx_runs.
 // Belongs to one connection. Keys are flextx's own, never a user's text. Methods throw Failure.
 //
-// A run shows that it lives by holding a lock on a connection. One that is found without it can be fenced,
-// and from then on nothing that is added in its name can commit.
+// An incarnation shows that it lives by holding a lock on a connection. One that is found without it can be
+// fenced, and from then on nothing that is added in its name can commit.
 class LogTables {
  public:
   struct Record {
@@ -20,10 +20,10 @@ class LogTables {
     std::string body;
   };
 
-  struct Run {
+  struct Incarnation {
     std::string key;
     bool is_fenced;
-    bool is_held;  // says nothing of the run that this connection holds
+    bool is_held;  // says nothing of the incarnation that this connection holds
   };
 
   static constexpr std::size_t no_limit = 0;
@@ -32,20 +32,20 @@ class LogTables {
 
   virtual std::vector<std::string> schema() const = 0;
   // Whether hold() still has effect, as far as can be told without a round trip.
-  virtual bool holds_run() = 0;
+  virtual bool holds_incarnation() = 0;
   // In the order of their keys.
   virtual std::vector<Record> list(const std::string& prefix, std::size_t limit) = 0;
 
   // ----- Outside a branch
 
   virtual bool exist() = 0;
-  // False if no process has had a run here, which a database may be able to tell without being read.
-  virtual bool may_have_had_runs() { return exist(); }
+  // False if no process has enrolled here, which a database may be able to tell without being read.
+  virtual bool may_have_had_incarnations() { return exist(); }
   // Creates what is missing.
   virtual void require() = 0;
-  virtual std::vector<Run> runs(const std::string& prefix) = 0;
+  virtual std::vector<Incarnation> incarnations(const std::string& prefix) = 0;
   // Whether or not it has a row.
-  virtual bool is_held(const std::string& run) = 0;
+  virtual bool is_held(const std::string& incarnation) = 0;
   // Throws if the server takes no writes. After a switchover, its rows may be out of date.
   virtual void require_primary() {}
 
@@ -56,23 +56,24 @@ class LogTables {
   virtual std::optional<std::string> lock(const std::string& key) = 0;
   // Each waits for a branch that has added the key, and fails if that has committed.
   virtual void add(const Record& record) = 0;
-  // Fails as well if the run has been fenced. Otherwise it cannot be until this branch has ended.
-  virtual void add_as(const std::string& run, std::span<const Record> records) = 0;
+  // Fails as well if the incarnation has been fenced. Otherwise it cannot be until this branch has ended.
+  virtual void add_as(const std::string& incarnation, std::span<const Record> records) = 0;
   // The same, but it may go with the one-phase commit that must come next, and fail there.
-  virtual void add_at_commit(const std::string& run, std::span<const Record> records) {
-    add_as(run, records);
+  virtual void add_at_commit(const std::string& incarnation, std::span<const Record> records) {
+    add_as(incarnation, records);
   }
   virtual void update(const Record& record) = 0;
   // False if none of them was there.
   virtual bool erase(std::span<const std::string> keys) = 0;
   virtual void erase_all(const std::string& prefix) = 0;
 
-  virtual void enrol(const std::string& run) = 0;
-  // Takes the run's lock, until the connection ends or falls silent. False if the run has been fenced.
-  virtual bool hold(const std::string& run) = 0;
-  // False, and to be rolled back, if another connection holds the run.
-  virtual bool fence(const std::string& run) = 0;
-  virtual void retire(const std::string& run) = 0;
+  virtual void enrol(const std::string& incarnation) = 0;
+  // Takes the incarnation's lock, until the connection ends or falls silent. False if the incarnation has
+  // been fenced.
+  virtual bool hold(const std::string& incarnation) = 0;
+  // False, and to be rolled back, if another connection holds the incarnation.
+  virtual bool fence(const std::string& incarnation) = 0;
+  virtual void retire(const std::string& incarnation) = 0;
 };
 
 }  // namespace flextx::xa

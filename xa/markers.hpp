@@ -14,7 +14,7 @@ class Markers {
  public:
   virtual ~Markers() = default;
 
-  // These three are for outside a branch. The first creates the table if it is missing.
+  // Outside a branch. require_table() creates the table if it is missing.
   virtual void require_table() = 0;
   virtual std::vector<std::string> list(const std::string& prefix) = 0;
   virtual void erase(std::span<const std::string> keys) = 0;

@@ -47,7 +47,7 @@ class Stream {
   // At least one byte, or none if the other side has closed.
   std::size_t read(std::span<char> room);
   void write(std::string_view bytes);
-  // These two are for any thread. After the first, reads see the end of the stream, and writes go on.
+  // Any thread may stop or sever it. After stop_reading(), reads see the end of the stream, and writes go on.
   void stop_reading() const;
   void sever() const;
 

@@ -15,17 +15,18 @@ LogTables::LogTables(SqlSession& database)
     : database_(database),
       body_(database.table_sql.body_column),
       log_(database, "flextx_log", body_ + " BYTES NOT NULL, looks BIGINT NOT NULL DEFAULT 0"),
-      runs_(database, "flextx_runs", "seized INTEGER NOT NULL DEFAULT 0, looks BIGINT NOT NULL DEFAULT 0") {}
+      incarnations_(database, "flextx_runs",
+                    "seized INTEGER NOT NULL DEFAULT 0, looks BIGINT NOT NULL DEFAULT 0") {}
 
-std::int64_t LogTables::lock_of(const std::string& run) {
+std::int64_t LogTables::lock_of(const std::string& incarnation) {
   boost::crc_optimal<64, 0x42F0'E1EB'A9EA'3693> crc64;
-  crc64.process_bytes(run.data(), run.size());
+  crc64.process_bytes(incarnation.data(), incarnation.size());
   return static_cast<std::int64_t>(crc64.checksum() >> 2U << 1U);
 }
 
 void LogTables::require() {
   log_.require();
-  runs_.require();
+  incarnations_.require();
 }
 
 std::vector<LogTables::Record> LogTables::list(const std::string& prefix, std::size_t limit) {
@@ -45,10 +46,10 @@ std::vector<bool> LogTables::look_at(std::span<const std::int64_t> locks) {
   return held;
 }
 
-std::vector<LogTables::Run> LogTables::runs(const std::string& prefix) {
-  const Reply found = database_.ask("SELECT id, seized FROM " + runs_.name() + " WHERE " +
+std::vector<LogTables::Incarnation> LogTables::incarnations(const std::string& prefix) {
+  const Reply found = database_.ask("SELECT id, seized FROM " + incarnations_.name() + " WHERE " +
                                     OwnTable::has_prefix(prefix) + OwnTable::all_rows);
-  std::vector<Run> all;
+  std::vector<Incarnation> all;
   if (found.rows.empty()) return all;
   std::vector<std::int64_t> locks;
   locks.reserve(found.rows.size());
@@ -79,14 +80,14 @@ void LogTables::insert(std::span<const Record> records) {
   }
 }
 
-// The shared lock on the run's row, or SQLite's one lock for writers, holds off fencing.
-void LogTables::add_as(const std::string& run, std::span<const Record> records) {
+// The shared lock on the incarnation's row, or SQLite's one lock for writers, holds off fencing.
+void LogTables::add_as(const std::string& incarnation, std::span<const Record> records) {
   const Record& first = records.front();
   const Reply added =
       database_.ask("INSERT INTO " + log_.name() + " (id, " + body_ + ") SELECT " + OwnTable::key(first.key) +
-                    ", " + log_.bytes(first.body) + " FROM " + runs_.name() + where_id_is(run) +
-                    " AND seized = 0" + database_.table_sql.share_lock);
-  if (added.count != 1) throw xa::Failure(xa::Code::rm_error, fenced_run);
+                    ", " + log_.bytes(first.body) + " FROM " + incarnations_.name() +
+                    where_id_is(incarnation) + " AND seized = 0" + database_.table_sql.share_lock);
+  if (added.count != 1) throw xa::Failure(xa::Code::rm_error, fenced_incarnation);
   insert(records.subspan(1));
 }
 
@@ -117,30 +118,34 @@ void LogTables::erase_all(const std::string& prefix) {
   erase(keys);
 }
 
-void LogTables::enrol(const std::string& run) {
-  database_.ask("INSERT INTO " + runs_.name() + " (id) VALUES (" + OwnTable::key(run) + ")");
+void LogTables::enrol(const std::string& incarnation) {
+  database_.ask("INSERT INTO " + incarnations_.name() + " (id) VALUES (" + OwnTable::key(incarnation) + ")");
 }
 
-bool LogTables::hold(const std::string& run) {
-  const std::string touch = "UPDATE " + runs_.name() + " SET looks = looks + 1" + where_id_is(run);
+bool LogTables::hold(const std::string& incarnation) {
+  const std::string touch =
+      "UPDATE " + incarnations_.name() + " SET looks = looks + 1" + where_id_is(incarnation);
   if (database_.ask(touch + " AND seized = 0").count == 0) return false;
-  take(lock_of(run));
-  held_ = run;
+  take(lock_of(incarnation));
+  held_ = incarnation;
   return true;
 }
 
-bool LogTables::fence(const std::string& run) {
-  const std::int64_t lock = lock_of(run);
-  database_.ask("UPDATE " + runs_.name() + " SET seized = 1, looks = looks + 1" + where_id_is(run));
-  if (held_ == run) {
+bool LogTables::fence(const std::string& incarnation) {
+  const std::int64_t lock = lock_of(incarnation);
+  database_.ask("UPDATE " + incarnations_.name() + " SET seized = 1, looks = looks + 1" +
+                where_id_is(incarnation));
+  if (held_ == incarnation) {
     release(lock);
     held_.clear();
   }
-  if (is_held(run)) return false;
+  if (is_held(incarnation)) return false;
   await_additions(lock);
   return true;
 }
 
-void LogTables::retire(const std::string& run) { database_.ask(runs_.deletion({&run, 1})); }
+void LogTables::retire(const std::string& incarnation) {
+  database_.ask(incarnations_.deletion({&incarnation, 1}));
+}
 
 }  // namespace flextx::rm

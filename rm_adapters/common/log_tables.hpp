@@ -8,11 +8,11 @@
 
 namespace flextx::rm {
 
-// The table log in SQL. Each engine adds its own kind of lock for a run.
+// The table log in SQL. Each engine adds its own kind of lock for an incarnation.
 //
-// A run's lock is only ever taken under the lock on its row, and only while the column `seized` says that
-// it has not been fenced. Whoever fences it writes the row and then finds the lock free. So a run that has
-// been fenced is never held again.
+// An incarnation's lock is only ever taken under the lock on its row, and only while the column `seized` says
+// that it has not been fenced. Whoever fences it writes the row and then finds the lock free. So an
+// incarnation that has been fenced is never held again.
 class LogTables : public xa::LogTables {
  public:
   explicit LogTables(SqlSession& database);
@@ -20,36 +20,38 @@ class LogTables : public xa::LogTables {
   // When the connection has ended.
   virtual void forget_connection() { held_.clear(); }
 
-  std::vector<std::string> schema() const override { return {log_.definition(), runs_.definition()}; }
-  bool holds_run() override { return !held_.empty() && is_connected(); }
+  std::vector<std::string> schema() const override { return {log_.definition(), incarnations_.definition()}; }
+  bool holds_incarnation() override { return !held_.empty() && is_connected(); }
   std::vector<Record> list(const std::string& prefix, std::size_t limit) override;
 
-  bool exist() override { return log_.exists() && runs_.exists(); }
+  bool exist() override { return log_.exists() && incarnations_.exists(); }
   void require() override;
-  std::vector<Run> runs(const std::string& prefix) override;
-  bool is_held(const std::string& run) override { return look_at(std::array{lock_of(run)}).front(); }
+  std::vector<Incarnation> incarnations(const std::string& prefix) override;
+  bool is_held(const std::string& incarnation) override {
+    return look_at(std::array{lock_of(incarnation)}).front();
+  }
 
   std::optional<std::string> lock(const std::string& key) override;
   void add(const Record& record) override { insert({&record, 1}); }
-  void add_as(const std::string& run, std::span<const Record> records) override;
+  void add_as(const std::string& incarnation, std::span<const Record> records) override;
   void update(const Record& record) override;
   bool erase(std::span<const std::string> keys) override;
   void erase_all(const std::string& prefix) override;
 
-  void enrol(const std::string& run) override;
-  bool hold(const std::string& run) override;
-  bool fence(const std::string& run) override;
-  void retire(const std::string& run) override;
+  void enrol(const std::string& incarnation) override;
+  bool hold(const std::string& incarnation) override;
+  bool fence(const std::string& incarnation) override;
+  void retire(const std::string& incarnation) override;
 
  protected:
-  // The number of a run's lock. It is even.
-  static std::int64_t lock_of(const std::string& run);
+  // The number of an incarnation's lock. It is even.
+  static std::int64_t lock_of(const std::string& incarnation);
 
   virtual bool is_connected() = 0;
   virtual void take(std::int64_t lock) = 0;
   virtual void release(std::int64_t lock) = 0;
   virtual std::vector<bool> are_held(std::span<const std::int64_t> locks) = 0;
-  // For an engine on which add_as() does not lock the run's row.
+  // For an engine on which add_as() does not lock the incarnation's row.
   virtual void await_additions(std::int64_t /*lock*/) {}
 
   SqlSession& database() const { return database_; }
@@ -62,12 +64,12 @@ class LogTables : public xa::LogTables {
   SqlSession& database_;
   const std::string body_;  // the name of that column
   OwnTable log_;
-  OwnTable runs_;
+  OwnTable incarnations_;
   std::string held_;
 };
 
-// Why an addition in the name of a run has failed.
-inline constexpr const char* fenced_run =
+// Why an addition in the name of an incarnation has failed.
+inline constexpr const char* fenced_incarnation =
     "this process lost its connection to the log, and others may have taken it for dead";
 
 }  // namespace flextx::rm

@@ -34,7 +34,7 @@ inline std::vector<xa::LockWait> to_lock_waits(const std::vector<std::vector<std
   return waits;
 }
 
-// All three engines take these.
+// In standard SQL, which every engine takes.
 inline std::vector<std::string> savepoint_statements(xa::Savepoint action, std::size_t depth) {
   const std::string savepoint = "SAVEPOINT flextx_" + std::to_string(depth);
   if (action == xa::Savepoint::set) return {savepoint};

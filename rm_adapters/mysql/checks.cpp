@@ -100,7 +100,7 @@ xa::Finding check_replicas(const Variables& variables) {
                "bring the replica back, and raise rpl_semi_sync_" + role + "_timeout");
 }
 
-// These have a line only if they are amiss.
+// A setting has a line only if it is amiss.
 Findings check_settings(const Variables& variables, const xa::Limits& limits) {
   Findings found;
   const auto note = [&](bool is_amiss, Level level, std::string detail, std::string cure) {

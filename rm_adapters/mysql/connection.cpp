@@ -57,7 +57,7 @@ bool may_be_unique_checks(std::string_view name) {
 
 std::string token_lock(std::uint64_t token) { return "'flextx connection " + std::to_string(token) + "'"; }
 
-// After these nothing is known of what the server did.
+// After such an error, nothing is known of what the server did.
 bool is_loss(unsigned error, bool mariadb) {
   const bool from_client =
       (error >= CR_MIN_ERROR && error <= CR_MAX_ERROR) || (error >= 5000 && error < 6000);

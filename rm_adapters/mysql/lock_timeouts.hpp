@@ -16,7 +16,7 @@ class LockTimeouts {
   explicit LockTimeouts(Connection& connection) : connection_(connection) {}
 
   void forget_connection() { is_exact_.reset(); }
-  // Only what happens between these two counts.
+  // Only what happens between start() and stop() counts.
   void start();
   void stop() { since_.reset(); }
   bool is_started() const { return since_.has_value(); }

@@ -7,7 +7,7 @@ namespace flextx::rm::mysql {
 
 const TableSql& engine_table_sql();
 
-// A run's lock is one of GET_LOCK's.
+// An incarnation's lock is one of GET_LOCK's.
 class LogTables final : public rm::LogTables {
  public:
   LogTables(SqlSession& database, Connection& connection)

@@ -9,7 +9,7 @@
 namespace flextx::rm::mysql {
 
 // A session's time zone. The server prints and reads a TIMESTAMP in that zone, and without naming it, so the
-// same text is another instant to a session in another. All here throw xa::Failure.
+// same text is another instant to a session in another. Methods throw xa::Failure.
 class TimeZone {
  public:
   // Runs a query for one value.

@@ -34,7 +34,7 @@ class Pipeline {
   // The insert's row count if it has run. If not, it no longer will.
   std::optional<std::int64_t> take_insert();
 
-  // Without `with_next`, these wait for the replies.
+  // Without `with_next`, a send waits for the replies.
   void send_deferred(bool with_next) { send(take_start(), std::exchange(insert_, {}), with_next); }
   void send(std::string_view command, std::string_view insert, bool with_next);
   bool awaits_command() const { return unread_ == Unread::command || unread_ == Unread::both; }

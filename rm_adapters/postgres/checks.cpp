@@ -81,7 +81,7 @@ xa::Finding check_step_table(Connection& connection) {
   return step_table_rights(tables.value(0), tables.value(3));
 }
 
-// These have a line only if they are amiss.
+// A setting has a line only if it is amiss.
 Findings check_settings(Connection& connection) {
   Findings found;
   const bool is_logical = connection.limits().checks_at_once;

@@ -50,7 +50,7 @@ void Monitor::on_result(PGresult* result) noexcept {
   if (!watching_ || seen_.reset) return;
   const ExecStatusType status = PQresultStatus(result);
   if (status == PGRES_FATAL_ERROR) return on_error(result);
-  // These two stand for no statement that ran.
+  // A pipeline's own results stand for no statement that ran.
   if (status != PGRES_PIPELINE_SYNC && status != PGRES_PIPELINE_ABORTED) on_tag(tag);
 }
 

@@ -140,7 +140,8 @@ void PostgresSession::connect() {
     connection_.open();
     is_private_ &= !connection_.is_pooled();
     require_fitness(inspect(connection_));
-    // A run's lock would stay with a session that others use, so a live run could be fenced and still decide.
+    // An incarnation's lock would stay with a session that others use, so a live incarnation could be fenced
+    // and still decide.
     if (connection_.limits().serves_log && is_pooled_by_transaction(connection_))
       throw Failure(
           Code::rm_error,
@@ -244,7 +245,7 @@ Result PostgresSession::execute(std::string_view sql, const Parameters& paramete
 Response PostgresSession::receive() {
   Response response = connection_.receive();
   routines_.note(response);
-  if (LogTables::is_refusal(response)) response.message = fenced_run;
+  if (LogTables::is_refusal(response)) response.message = fenced_incarnation;
   return response;
 }
 

@@ -62,9 +62,9 @@ bool LogTables::is_refusal(const Response& response) {
   return response.sqlstate == "23502" && table != nullptr && std::string_view(table) == "flextx_log";
 }
 
-void LogTables::add_at_commit(const std::string& run, std::span<const Record> records) {
+void LogTables::add_at_commit(const std::string& incarnation, std::span<const Record> records) {
   insertion();
-  const std::string lock = std::to_string(lock_of(run));
+  const std::string lock = std::to_string(lock_of(incarnation));
   for (const auto& [key, body] : records)
     additions_.push_back("(" + OwnTable::key(key) + ", " + log().bytes(body) + ", " + lock + ")");
 }
@@ -74,8 +74,8 @@ bool LogTables::append_additions(std::string& command) {
   return !std::exchange(additions_, {}).empty();
 }
 
-void LogTables::add_as(const std::string& run, std::span<const Record> records) {
-  add_at_commit(run, records);
+void LogTables::add_as(const std::string& incarnation, std::span<const Record> records) {
+  add_at_commit(incarnation, records);
   std::string command;
   append_additions(command);
   database().ask(command);

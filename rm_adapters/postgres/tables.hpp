@@ -5,27 +5,28 @@
 
 namespace flextx::rm::postgres {
 
-// The application may have switched to a role that has no rights on flextx's tables. This runs
+// The application may have switched to a role that has no rights on flextx's tables. This incarnations
 // the statements as the role with which the session began, and then switches back. The reply has their rows.
 std::string as_initial_role(const std::string& sql);
 
 const TableSql& engine_table_sql();
 
-// A run's lock is an advisory one. Additions do not lock the run's row, since each would use up a multixact.
-// They share a second advisory lock, for which fencing waits, and then check that the first is held.
+// An incarnation's lock is an advisory one. Additions do not lock the incarnation's row, since each would use
+// up a multixact. They share a second advisory lock, for which fencing waits, and then check that the first
+// is held.
 class LogTables final : public rm::LogTables {
  public:
   LogTables(SqlSession& database, Connection& connection, Routines& routines)
       : rm::LogTables(database), connection_(connection), routines_(routines) {}
 
-  void add_as(const std::string& run, std::span<const Record> records) override;
-  void add_at_commit(const std::string& run, std::span<const Record> records) override;
+  void add_as(const std::string& incarnation, std::span<const Record> records) override;
+  void add_at_commit(const std::string& incarnation, std::span<const Record> records) override;
 
   // Appends what add_at_commit() has left, which also makes the commit synchronous. False if there is
   // nothing.
   bool append_additions(std::string& command);
   void discard_additions() { additions_.clear(); }
-  // Whether that is how the server refuses an addition in the name of a run that nobody holds.
+  // Whether that is how the server refuses an addition in the name of an incarnation that nobody holds.
   static bool is_refusal(const Response& response);
 
  private:

@@ -66,7 +66,7 @@ void replay(const Database& database, const Redo& redo) {
   Marker::read(database).after(redo.serial, redo.xid).write(database);
 }
 
-// Those who wait at the gate take it for an instant each, to see whether the record is still there.
+// Those who wait for the lock take it for an instant each, to see whether the record is still there.
 constexpr base::Duration time_to_take_over = std::chrono::milliseconds(200);
 
 }  // namespace
@@ -84,7 +84,7 @@ Redo DetachedBranch::record_of(const xa::Xid& xid) {
 }
 
 template <class Work>
-void DetachedBranch::behind_gate(const xa::Xid& xid, Work work) {
+void DetachedBranch::under_lock(const xa::Xid& xid, Work work) {
   record_of(xid);
   const bool is_taken_over = redo_.take_over(base::deadline_in(time_to_take_over));
   const RedoFile::Passage passage(redo_);
@@ -95,7 +95,7 @@ void DetachedBranch::behind_gate(const xa::Xid& xid, Work work) {
 
 void DetachedBranch::finish(const xa::Xid& xid, Ending ending) {
   try {
-    behind_gate(xid, [&](const Redo& record) { resolve(record, ending); });
+    under_lock(xid, [&](const Redo& record) { resolve(record, ending); });
   } catch (const SqlError& error) {
     throw Failure(Code::rm_failed, error.what());  // the record stays, so the branch is still prepared
   }
@@ -117,7 +117,7 @@ void DetachedBranch::resolve(const Redo& record, Ending ending) {
 }
 
 void DetachedBranch::forget(const xa::Xid& xid) {
-  if (scan() == std::vector{xid}) behind_gate(xid, [&](const Redo& record) { redo_.set_aside(record); });
+  if (scan() == std::vector{xid}) under_lock(xid, [&](const Redo& record) { redo_.set_aside(record); });
 }
 
 xa::Fate DetachedBranch::fate(const xa::Xid& xid, const Marker& written) {

@@ -25,7 +25,7 @@ class DetachedBranch {
  private:
   Redo record_of(const xa::Xid& xid);
   template <class Work>
-  void behind_gate(const xa::Xid& xid, Work work);
+  void under_lock(const xa::Xid& xid, Work work);
   void resolve(const Redo& record, Ending ending);
 
   RedoFile& redo_;

@@ -9,9 +9,9 @@
 
 namespace flextx::rm::sqlite {
 
-// Owns the hooks of the connection that the application uses. In a branch they take the gate at the first
-// statement, feed the recorder, and keep the application from committing. Outside one they keep it from
-// writing past a branch in doubt.
+// Owns the hooks of the connection that the application uses. In a branch they take the redo file's lock at
+// the first statement, feed the recorder, and keep the application from committing. Outside one they keep it
+// from writing past a branch in doubt.
 class Guard {
  public:
   // While one exists, statements are the adapter's own and the hooks let them through.
@@ -38,7 +38,7 @@ class Guard {
   // to be replayed.
   void seal() { sealed_ = true; }
 
-  // Takes the gate, or makes the branch rollback-only.
+  // Takes the redo file's lock, or makes the branch rollback-only.
   void enter();
   // Why the open transaction must not commit.
   const std::optional<xa::Failure>& rollback_reason() const { return rollback_reason_; }

@@ -35,7 +35,7 @@ void RedoFile::open() {
   file_ = std::move(file);
 }
 
-// A file that has been removed would be a gate that nobody else sees, and would keep no record.
+// A file that has been removed would have a lock that nobody else sees, and would keep no record.
 void RedoFile::follow_name() {
   if (!held_ && !file_->has_name()) open();
 }

@@ -12,13 +12,13 @@ namespace flextx::rm::sqlite {
 
 // The file <database>-flextx. It holds the record of the one branch that can be prepared at a time.
 //
-// Its lock is the gate to the database: a branch holds it from its first statement to its end. So a record
-// behind a gate that is free belongs to a branch in doubt, and nobody may pass until that one is resolved.
+// Its lock guards the database: a branch holds it from its first statement to its end. So a record
+// whose lock is free belongs to a branch in doubt, and no other may begin until that one is resolved.
 class RedoFile {
  public:
   enum class Entry { entered, busy, in_doubt };
 
-  // Leaves the gate at the end of a scope.
+  // Unlocks at the end of a scope.
   class Passage {
    public:
     explicit Passage(RedoFile& file) : file_(file) {}
@@ -32,14 +32,14 @@ class RedoFile {
 
   RedoFile(base::FileSystem& files, const base::Path& database);
 
-  // Takes the gate once there is no record. Gives up at the deadline, or when `cancelled` is set.
+  // Takes the lock once there is no record. Gives up at the deadline, or when `cancelled` is set.
   Entry enter(base::Instant deadline, const std::atomic<bool>& cancelled);
-  // Takes the gate whatever the file holds, in order to resolve it.
+  // Takes the lock whatever the file holds, in order to resolve it.
   bool take_over(base::Instant deadline);
   void leave();
   bool is_held() const { return held_; }
 
-  // Needs no gate.
+  // Needs no lock.
   std::optional<Redo> read();
   // Waits only while the record has an owner, who may be about to clear it.
   bool wait_until_empty(base::Instant deadline);

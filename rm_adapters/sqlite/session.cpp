@@ -230,7 +230,7 @@ void SqliteSession::end() {
   finish_writes();
   if (!database().in_transaction())
     guard().set_rollback_only(Code::rb_protocol, "the transaction was ended on the SQLite connection");
-  // Incremental blob I/O runs no statement, so the gate may not have been taken yet.
+  // Incremental blob I/O runs no statement, so the redo file's lock may not have been taken yet.
   if (has_written()) guard().enter();
   int violations = 0;
   int ignored = 0;
@@ -240,7 +240,7 @@ void SqliteSession::end() {
   if (guard().rollback_reason()) throw Failure(*guard().rollback_reason());
 }
 
-// Ends the open transaction and frees the gate. A record that was written stays.
+// Ends the open transaction and frees the redo file's lock. A record that was written stays.
 void SqliteSession::let_go() noexcept {
   severer_ = {};
   const Guard::Own own(guard());

@@ -38,7 +38,7 @@ void LogTables::forget_connection() {
 }
 
 // A database that has never held a log is not read, and so not waited for.
-bool LogTables::may_have_had_runs() {
+bool LogTables::may_have_had_incarnations() {
   return with_files([&](base::FileSystem&) { return std::filesystem::exists(directory()); }) && exist();
 }
 
@@ -68,9 +68,10 @@ std::vector<bool> LogTables::are_held(std::span<const std::int64_t> locks) {
   });
 }
 
-void LogTables::retire(const std::string& run) {
-  rm::LogTables::retire(run);
-  with_files([&](base::FileSystem& files) { files.remove(directory() / std::to_string(lock_of(run))); });
+void LogTables::retire(const std::string& incarnation) {
+  rm::LogTables::retire(incarnation);
+  with_files(
+      [&](base::FileSystem& files) { files.remove(directory() / std::to_string(lock_of(incarnation))); });
 }
 
 }  // namespace flextx::rm::sqlite

@@ -7,14 +7,14 @@ namespace flextx::rm::sqlite {
 
 const TableSql& engine_table_sql();
 
-// A run's lock is on a file of its own, in a directory beside the database.
+// An incarnation's lock is on a file of its own, in a directory beside the database.
 class LogTables final : public rm::LogTables {
  public:
   LogTables(SqlSession& database, base::Path file) : rm::LogTables(database), file_(std::move(file)) {}
 
   void forget_connection() override;
-  bool may_have_had_runs() override;
-  void retire(const std::string& run) override;
+  bool may_have_had_incarnations() override;
+  void retire(const std::string& incarnation) override;
 
  private:
   bool is_connected() override { return true; }

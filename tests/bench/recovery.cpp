@@ -49,7 +49,7 @@ void leave_unfinished(Bank& bank, const tm::Settings& settings, Engine behind, s
   server.open();
   tm::Engine engine(settings, base::no_diagnostics);
   tm::Coordinator& run = engine.coordinator();
-  run.log.begin_run();
+  run.log.begin_incarnation();
   const auto postgres = run.find("postgres")->new_connection();
   const auto ahead = behind == Engine::mysql ? postgres : run.find("mysql")->new_connection();
   for (std::uint64_t id = 1; id <= count; ++id) {

@@ -260,7 +260,7 @@ std::size_t count_decisions(const std::filesystem::path& configuration) {
   const tm::Settings settings = api::load_config(configuration);
   tm::DirectoryLog log(base::system_files(), base::system_clock(), {settings.log_directory, settings.name});
   std::size_t count = 0;
-  for (const tm::Uuid& run : log.dead_runs()) count += log.read(run).size();
+  for (const tm::Uuid& run : log.dead_incarnations()) count += log.read(run).size();
   return count;
 }
 

@@ -12,8 +12,8 @@ const tm::Uuid log_id = tm::uuid_from_bytes("0123456789abcdef");
 const tm::Uuid run_id = tm::uuid_from_bytes("fedcba9876543210");
 const tm::Heuristic sample{{run_id, 7}, "orders", tm::Outcome::mixed, "by hand"};
 
-std::optional<format::CommitRecords> read_run(std::string_view file) {
-  return unless_malformed([&] { return format::read_run_file(file, log_id, run_id); });
+std::optional<format::CommitRecords> read_incarnation(std::string_view file) {
+  return unless_malformed([&] { return format::read_incarnation_file(file, log_id, run_id); });
 }
 
 std::string records_of(const format::CommitRecords& decisions) {
@@ -22,14 +22,17 @@ std::string records_of(const format::CommitRecords& decisions) {
   return records.take();
 }
 
-std::string run_file(std::string_view records) { return format::run_file(log_id, run_id, records); }
+std::string incarnation_file(std::string_view records) {
+  return format::incarnation_file(log_id, run_id, records);
+}
 
-std::size_t header_size() { return run_file("").size() - format::frame(0, "").size(); }
+std::size_t header_size() { return incarnation_file("").size() - format::frame(0, "").size(); }
 
 void check_run_file(std::string_view file) {
-  const auto decisions = read_run(file);
+  const auto decisions = read_incarnation(file);
   if (decisions)
-    require(read_run(run_file(records_of(*decisions))) == decisions, "decisions survive a rewrite");
+    require(read_incarnation(incarnation_file(records_of(*decisions))) == decisions,
+            "decisions survive a rewrite");
 }
 
 void check_heuristic_file(std::string_view file) {
@@ -62,14 +65,15 @@ void check_script(std::string_view bytes) {
 void check_second_frame(std::string_view input) {
   const format::CommitRecords first{{1, {1, {{"orders", "receipt"}}}}};
   const format::CommitRecords second{{2, {2, {{"stock", std::string(input)}}}}};
-  const std::string start = run_file(records_of(first));
+  const std::string start = incarnation_file(records_of(first));
   std::string frame = format::frame(start.size(), records_of(second));
   const std::size_t at = base::crc32c(input) % frame.size();
-  require(read_run(start + frame) == format::CommitRecords{*first.begin(), *second.begin()}, "frames add up");
-  require(read_run(start + frame.substr(0, at)) == first, "a torn last frame is ignored");
+  require(read_incarnation(start + frame) == format::CommitRecords{*first.begin(), *second.begin()},
+          "frames add up");
+  require(read_incarnation(start + frame.substr(0, at)) == first, "a torn last frame is ignored");
 
   frame[at] ^= 1;
-  require(!read_run(start + frame + format::frame(start.size() + frame.size(), records_of(first))),
+  require(!read_incarnation(start + frame + format::frame(start.size() + frame.size(), records_of(first))),
           "damage before a sound frame is refused");
 }
 
@@ -80,12 +84,12 @@ std::vector<std::string> seeds() {
   format::add_decision(records, {1, {{"orders", "receipt"}, {"stock", ""}}});
   format::add_decision(records, {2, {{"cache", "x", "script"}}});
   format::add_drop(records, 1);
-  const std::string run = run_file(records.bytes());
+  const std::string run = incarnation_file(records.bytes());
   const std::string heuristic = format::heuristic_file(log_id, sample);
   return {records.bytes(),
           run + format::frame(run.size(), records.bytes()) + std::string(16, '\0'),
           heuristic,
-          heuristic.substr(run_file("").size()),
+          heuristic.substr(incarnation_file("").size()),
           format::identity_file(log_id),
           format::decision_row({3, {{"orders", "1", "script"}}}),
           std::string("\1\2\1\3sql\1\1n\1\7\1\1")};
@@ -94,8 +98,8 @@ std::vector<std::string> seeds() {
 void check(std::string_view input) {
   check_identity_file(input);
   check_run_file(input);
-  check_run_file(run_file(input));
-  check_run_file(run_file("") += input);
+  check_run_file(incarnation_file(input));
+  check_run_file(incarnation_file("") += input);
   check_heuristic_file(input);
   check_heuristic_file(format::heuristic_file(log_id, sample).substr(0, header_size()) +
                        format::frame(header_size(), input));

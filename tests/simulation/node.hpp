@@ -33,8 +33,8 @@ class Node final : private tm::Background {
     coordinator_.replayer.erase_spent();
   }
 
-  void begin_run() {
-    if (!has_begun_) log_->begin_run();
+  void begin_incarnation() {
+    if (!has_begun_) log_->begin_incarnation();
     has_begun_ = true;
   }
 
@@ -106,7 +106,7 @@ class Node final : private tm::Background {
     // A run that has lost its lock is given time, counted from when that is first seen.
     if (!log_->host().empty()) {
       tick();
-      log_->dead_runs();
+      log_->dead_incarnations();
       env_.sleep(longest_fault);
       tick();
     }

@@ -115,7 +115,7 @@ void Tree::run(Service& service, Process& process) {
     }
     node.emplace(world_, invariants_, settings, std::move(log), static_cast<Network*>(this),
                  [this, &process](auto body) { spawn(process, std::move(body)); });
-    node->begin_run();
+    node->begin_incarnation();
   } catch (const std::runtime_error& error) {
     return env_.trace("cannot start:", error.what());
   }

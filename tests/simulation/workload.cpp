@@ -200,7 +200,7 @@ void Workload::run(Process& process, Program program) {
   try {
     node.emplace(world_, invariants_, settings_, open_log(), nullptr,
                  [this, &process](auto body) { spawn(process, std::move(body)); });
-    if (program == &Workload::application) node->begin_run();
+    if (program == &Workload::application) node->begin_incarnation();
   } catch (const std::runtime_error& error) {
     process.saw_log_trouble = settings_.log_host() != nullptr && phase_ == Phase::faults;
     if (!process.saw_disk_fault && !process.saw_log_trouble) throw;
@@ -255,7 +255,7 @@ void Workload::recovery_tool(Node& node) { node.recover(tm::recover); }
 void Workload::operator_tool(Node& node) {
   node.recover_fully();
   if (has_plans_) {
-    node.begin_run();
+    node.begin_incarnation();
     node.finish_plans();
     node.recover_fully();
   }

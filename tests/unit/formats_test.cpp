@@ -36,7 +36,7 @@ TEST_CASE("version 1 of the XID opens") {
 
 TEST_CASE("version 1 of the directory log opens") {
   CHECK(tm::format::read_identity_file(sample("identity")) == log_id);
-  CHECK(tm::format::read_run_file(sample("run"), log_id, run_id) ==
+  CHECK(tm::format::read_incarnation_file(sample("run"), log_id, run_id) ==
         tm::format::CommitRecords{{258, {258, {{"orders", "receipt"}, {"stock", ""}}}}});
   CHECK(tm::format::read_heuristic_file(sample("heuristic")) ==
         tm::Heuristic{{run_id, 258}, "orders", tm::Outcome::rolled_back, "why"});
@@ -44,7 +44,7 @@ TEST_CASE("version 1 of the directory log opens") {
 
 TEST_CASE("a decision and a heuristic outcome that tell the fates of other branches open") {
   const std::vector<tm::CommitRecord::Finished> fates{{"stock", tm::Outcome::committed}, {"fees.2", {}}};
-  CHECK(tm::format::read_run_file(sample("run.fates"), log_id, run_id) ==
+  CHECK(tm::format::read_incarnation_file(sample("run.fates"), log_id, run_id) ==
         tm::format::CommitRecords{{258, {258, {{"orders", "receipt"}}, {}, fates}}});
   CHECK(tm::format::read_heuristic_file(sample("heuristic.fates")) ==
         tm::Heuristic{{run_id, 258}, "orders", tm::Outcome::rolled_back, "why", true, fates});
@@ -99,7 +99,7 @@ TEST_CASE("version 1 of the table log and of a logical branch's statements opens
   const auto log = tm::open_log(api::load_config(scratch.write(
       "flextx.toml", "name = 'shop'\nlog.resource = 'db'\nresources.db.url = 'sqlite:log.db'\n")));
   CHECK(log->id() == log_id);
-  CHECK(log->dead_runs() == std::vector{run_id});
+  CHECK(log->dead_incarnations() == std::vector{run_id});
   const std::vector<tm::CommitRecord> decisions = log->read(run_id);
   REQUIRE(decisions.size() == 1);
   CHECK(decisions[0].sequence == 258);
@@ -112,7 +112,8 @@ TEST_CASE("version 1 of the table log and of a logical branch's statements opens
 
 TEST_CASE("version 1 of a promise and of an operator's act and of a token opens") {
   const tm::remote::Place place{log_id, {run_id, 258}};
-  const tm::CommitRecord promise = tm::format::read_run_file(sample("promise"), log_id, run_id).at(259);
+  const tm::CommitRecord promise =
+      tm::format::read_incarnation_file(sample("promise"), log_id, run_id).at(259);
   CHECK(promise.superior.value().peer == "shop");
   CHECK((tm::remote::read_superior(*promise.superior) == std::pair(place, std::uint64_t{1})));
   CHECK(promise.participants.at(1).resource == "fees.2");
@@ -160,8 +161,9 @@ TEST_CASE("a superior without its decision is damage") {
       base::Encoder().u8(superior_record).u64(7).counted("shop").counted("part").take();
   const tm::Uuid log = tm::random_uuid();
   const tm::Uuid run = tm::random_uuid();
-  CHECK_THROWS_AS(tm::format::read_run_file(tm::format::run_file(log, run, records), log, run),
-                  base::Malformed);
+  CHECK_THROWS_AS(
+      tm::format::read_incarnation_file(tm::format::incarnation_file(log, run, records), log, run),
+      base::Malformed);
   CHECK_THROWS_AS(tm::format::read_decision_row(tm::format::row(records)), base::Malformed);
 }
 

@@ -19,7 +19,7 @@ struct LogFixture {
     DirectoryLog::Options options{scratch / "log", manager};
     options.file_capacity = 4096;
     auto log = std::make_unique<DirectoryLog>(base::system_files(), base::system_clock(), options);
-    log->begin_run();
+    log->begin_incarnation();
     return log;
   }
 
@@ -44,11 +44,11 @@ TEST_CASE_METHOD(LogFixture, "a run is dead only when it has ended and retired o
   REQUIRE(log->force(log->run(), commit_record(1)).durability == Durability::durable);
   log->force(log->run(), commit_record(2));
   log->drop({log->run(), 1});
-  CHECK(observer->dead_runs().empty());
+  CHECK(observer->dead_incarnations().empty());
 
   log.reset();
-  CHECK(observer->dead_runs() == std::vector{run});
-  CHECK(open("another")->dead_runs().empty());
+  CHECK(observer->dead_incarnations() == std::vector{run});
+  CHECK(open("another")->dead_incarnations().empty());
   CHECK(observer->read(run) == CommitRecords{commit_record(2)});
   CHECK_FALSE(observer->is_retired(run));
   observer->retain(run, {});
@@ -73,7 +73,7 @@ TEST_CASE_METHOD(LogFixture, "the log keeps its size and its unfinished decision
   }
   for (auto& thread : threads) {
     while (thread.wait_for(std::chrono::milliseconds(1)) != std::future_status::ready)
-      REQUIRE(observer->dead_runs().empty());
+      REQUIRE(observer->dead_incarnations().empty());
   }
   log.reset();
   CHECK(std::filesystem::file_size(scratch / file_of(run)) == 4096);
@@ -114,7 +114,7 @@ TEST_CASE_METHOD(LogFixture, "a run whose file is deleted writes its decisions a
   std::filesystem::remove(scratch / file_of(run));
   log->flush();
   CHECK(observer->read(run) == CommitRecords{commit_record(1)});
-  CHECK(observer->dead_runs().empty());
+  CHECK(observer->dead_incarnations().empty());
   const Forced refused = log->force(log->run(), commit_record(2));
   CHECK(refused.durability == Durability::not_written);
   CHECK_THAT(refused.error, has("removed or replaced"));

@@ -18,7 +18,7 @@ using Owners = decltype(WaitsSnapshot::owners);
 std::string encode(std::uint64_t serial, const Owners& owners) {
   codec::Writer out;
   out(serial, owners.size());
-  for (const auto& [session, id] : owners) out(session.resource, session.number, id.run, id.sequence);
+  for (const auto& [session, id] : owners) out(session.resource, session.number, id.incarnation, id.sequence);
   return out.take();
 }
 
@@ -29,7 +29,7 @@ void decode(std::string_view bytes, Owners& owners) {
   for (in(serial, count); count > 0; --count) {
     Session session;
     TransactionId id;
-    in(session.resource, session.number, id.run, id.sequence);
+    in(session.resource, session.number, id.incarnation, id.sequence);
     owners.emplace(std::move(session), id);
   }
 }
@@ -138,8 +138,8 @@ void Watch::exchange(WaitsSnapshot& snapshot) try {
   DecisionLog& log = with_.log;
   // A transaction that waits may well hold the only write lock of the log's database.
   const Resource* const host = with_.resources.find(log.host());
-  if ((host != nullptr && host->traits().single_writer) || log.other_runs().empty()) return;
-  if (posted_as_.empty()) posted_as_ = to_text(log.run());
+  if ((host != nullptr && host->traits().single_writer) || log.other_incarnations().empty()) return;
+  if (posted_as_.empty()) posted_as_ = to_text(log.incarnation());
   log.put_note(note_kind, posted_as_, encode(++postings_, snapshot.owners));
 
   auto earlier = std::exchange(others_, {});
@@ -159,8 +159,9 @@ void Watch::withdraw() try {
 } catch (const std::runtime_error&) {  // Ignored: the next look tries again.
 }
 
-void Watch::withdraw(const Uuid& run) {
-  if (!with_.log.notes(note_kind, to_text(run)).empty()) with_.log.erase_note(note_kind, to_text(run));
+void Watch::withdraw(const Uuid& incarnation) {
+  if (!with_.log.notes(note_kind, to_text(incarnation)).empty())
+    with_.log.erase_note(note_kind, to_text(incarnation));
 }
 
 }  // namespace flextx::tm::deadlock

@@ -43,8 +43,8 @@ class Watch {
   bool look();
   // Takes this process's connections out of the log. Not during a look.
   void withdraw();
-  // The same for a run that has died. Throws std::runtime_error.
-  void withdraw(const Uuid& run);
+  // The same for an incarnation that has died. Throws std::runtime_error.
+  void withdraw(const Uuid& incarnation);
 
  private:
   struct Entry {

@@ -50,13 +50,13 @@ Engine::~Engine() {
   phase_two_.stop();
   recovery_.stop();
   features_.subordinates.stop();
-  coordinator_.replayer.release_run_markers();
+  coordinator_.replayer.release_incarnation_markers();
   coordinator_.replayer.erase_spent();
   heartbeat_.stop();
 }
 
-void Engine::begin_run() {
-  log_->begin_run();
+void Engine::begin_incarnation() {
+  log_->begin_incarnation();
   if (log_->can_be_cut_off()) keep_alive();
 }
 
@@ -71,7 +71,7 @@ void Engine::keep_alive() {
 }
 
 void Engine::start(Listening listening) {
-  begin_run();
+  begin_incarnation();
   // First, as two services that restart together may each wait for the other.
   const auto respond = [this](const net::HttpRequest& request) {
     return remote::to_http(remote::respond(features_.subordinates, request.body));

@@ -13,18 +13,18 @@ namespace flextx::tm {
 std::unique_ptr<DecisionLog> open_log(const Settings& settings,
                                       base::FileSystem& files = base::system_files());
 
-// A run of a manager in a real process: the coordinator with its log and its threads. Thread-safe.
+// An incarnation of a manager in a real process: the coordinator with its log and its threads. Thread-safe.
 // Transactions and connections must not outlive it.
 class Engine final : private Background {
  public:
   // Opens the log, which is enough for recovery.
   Engine(const Settings& settings, const base::Diagnostics& report,
          base::FileSystem& files = base::system_files());
-  // Finishes the deliveries under way. What remains is for the next run's recovery.
+  // Finishes the deliveries under way. What remains is for the next incarnation's recovery.
   ~Engine() override;
 
   // For a process that takes over plans, and has no transactions of its own.
-  void begin_run();
+  void begin_incarnation();
   enum class Listening { required, optional };
   // Makes the engine ready for transactions: listens, recovers, and goes on doing so in the background.
   void start(Listening listening = Listening::required);

@@ -35,7 +35,7 @@ void RecoveryThread::wake() {
 void RecoveryThread::tick() {
   // First, so that no failure below ends the ticks.
   schedule_tick(base::deadline_in(time_between_looks_));
-  // That flushes the log too, which is how other processes see that a promise has been kept.
+  // That flushes the log too, which is how other processes see that a subordinate has finished.
   coordinator_.replayer.erase_spent();
   features_.subordinates.tend();
   const bool woken = woken_.exchange(false);
@@ -71,7 +71,7 @@ bool RecoveryThread::has_new_work() {
   std::set<std::string> orphans;
   const bool saw_log = sees_log_;
   try {
-    for (const Uuid& run : coordinator_.log.dead_runs()) work.insert({run});
+    for (const Uuid& incarnation : coordinator_.log.dead_incarnations()) work.insert({incarnation});
     for (std::string& journal : coordinator_.log.plans().orphans()) orphans.insert(std::move(journal));
     sees_log_ = true;
   } catch (const std::runtime_error&) {

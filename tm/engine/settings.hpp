@@ -21,7 +21,7 @@ struct Settings {
   xa::Limits limits;
   base::Duration transaction_timeout{};                    // zero for none
   base::Duration delivery_wait = std::chrono::seconds(5);  // before the background takes over phase two
-  base::Duration time_between_looks{500};                  // at the log, for runs that have died
+  base::Duration time_between_looks{500};                  // at the log, for incarnations that have died
   std::size_t plan_workers = 32;
   base::Duration key_retention = std::chrono::hours(24);
   CodeBook code;

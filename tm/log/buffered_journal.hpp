@@ -14,7 +14,7 @@ class JournalMedium {
  public:
   virtual ~JournalMedium() = default;
 
-  // These three never throw.
+  // Only remove() may throw.
   virtual bool can_append(std::string_view records) = 0;
   virtual Forced append(std::string_view records) = 0;
   virtual Forced replace(std::string_view records) = 0;

@@ -33,37 +33,37 @@ struct Forced {
 // the sync, and sends them on to the servers together, where they share syncs too.
 inline constexpr base::Duration time_to_gather(3);
 
-// Which of a manager's runs are alive. Thread-safe. Methods throw std::runtime_error unless they say
+// Which of a manager's incarnations are alive. Thread-safe. Methods throw std::runtime_error unless they say
 // otherwise.
 class Liveness {
  public:
   virtual ~Liveness() = default;
 
-  // In a table log, a process that has been cut off and taken for dead goes on as a new run.
-  virtual Uuid run() const = 0;
-  // Shows this run to be alive. It must come before the run's first prepare, or others would abort its
-  // branches.
-  virtual void begin_run() = 0;
+  // In a table log, a process that has been cut off and taken for dead goes on as a new incarnation.
+  virtual Uuid incarnation() const = 0;
+  // Shows this incarnation to be alive. It must come before the incarnation's first prepare, or others would
+  // abort its branches.
+  virtual void begin_incarnation() = 0;
   // A log that can be cut off needs this a few times a second. Never throws.
   virtual void keep_alive() {}
-  // Before each transaction's first prepare. Throws if that run can decide nothing.
-  virtual void require_run(const Uuid& /*run*/) {}
-  // After the prepare of a plan's step. Throws if others may have taken this run for dead, and rolled it
-  // back.
+  // Before each transaction's first prepare. Throws if that incarnation can decide nothing.
+  virtual void require_incarnation(const Uuid& /*incarnation*/) {}
+  // After the prepare of a plan's step. Throws if others may have taken this incarnation for dead, and rolled
+  // it back.
   virtual void require_sign_of_life() = 0;
-  // Whether others may be finishing the branches of one of this process's runs. Never throws.
-  virtual bool may_be_fenced(const Uuid& /*run*/) { return false; }
+  // Whether others may be finishing the branches of one of this process's incarnations. Never throws.
+  virtual bool may_be_fenced(const Uuid& /*incarnation*/) { return false; }
 
-  // For each live run that can log no more until its process restarts, a message that says so.
-  virtual std::vector<std::string> stopped_runs() { return {}; }
+  // For each live incarnation that can log no more until its process restarts, a message that says so.
+  virtual std::vector<std::string> stopped_incarnations() { return {}; }
   // Dead or alive. What read() gives for a live one may be neither durable nor up to date.
-  virtual std::vector<Uuid> other_runs() = 0;
-  // The other runs that seem to have ended and left something behind. Any number of recoverers may work on
-  // them at once.
-  virtual std::vector<Uuid> dead_runs() = 0;
-  // Makes sure that the run can decide no more, and that what it has decided is durable. Recovery must call
-  // this before it reads. False if the run is alive after all.
-  virtual bool fence(const Uuid& run) = 0;
+  virtual std::vector<Uuid> other_incarnations() = 0;
+  // The other incarnations that seem to have ended and left something behind. Any number of recoverers may
+  // work on them at once.
+  virtual std::vector<Uuid> dead_incarnations() = 0;
+  // Makes sure that the incarnation can decide no more, and that what it has decided is durable. Recovery
+  // must call this before it reads. False if the incarnation is alive after all.
+  virtual bool fence(const Uuid& incarnation) = 0;
 };
 
 // Small records that any process may write, each under a kind and a name of flextx's own choosing. They are
@@ -79,8 +79,8 @@ class NoteStore {
   virtual void erase_note(std::string_view kind, const std::string& name) = 0;
 };
 
-// Where a manager's runs keep their commit decisions. Thread-safe. Methods throw std::runtime_error unless
-// they say otherwise.
+// Where a manager's incarnations keep their commit decisions. Thread-safe. Methods throw std::runtime_error
+// unless they say otherwise.
 class DecisionLog : public Liveness, public NoteStore {
  public:
   // Random, and made with the log, so that a replaced log is not mistaken for one without decisions.
@@ -94,27 +94,29 @@ class DecisionLog : public Liveness, public NoteStore {
 
   // Makes a commit record durable. Never throws. Concurrent calls share a sync. A directory takes no more
   // once a sync has failed.
-  virtual Forced force(const Uuid& run, const CommitRecord& commit_record) = 0;
+  virtual Forced force(const Uuid& incarnation, const CommitRecord& commit_record) = 0;
   // Instead of force(): adds the decision to a branch on the host, whose one-phase commit must come next.
-  virtual void attach(const Uuid& run, const CommitRecord& commit_record, xa::SqlDatabase& branch) = 0;
+  virtual void attach(const Uuid& incarnation, const CommitRecord& commit_record,
+                      xa::SqlDatabase& branch) = 0;
   // After force() or attach() has gone unanswered: makes the outcome final, and tells it. Unknown if only the
-  // recovery of a dead run can.
+  // recovery of a dead incarnation can.
   virtual Durability settle(const TransactionId& transaction) = 0;
   // Every branch of the decision is known to be finished. Does no I/O; losing this in a crash is harmless.
   virtual void drop(const TransactionId& transaction) = 0;
   // Whether it has made all drops durable. Never throws.
   virtual bool flush() = 0;
 
-  // What a dead run left undelivered. Throws if its records are damaged.
-  virtual std::vector<CommitRecord> read(const Uuid& run) = 0;
+  // What a dead incarnation left undelivered. Throws if its records are damaged.
+  virtual std::vector<CommitRecord> read(const Uuid& incarnation) = 0;
   // For a decision that was there: false if it has been dropped since.
   virtual bool has(const TransactionId& transaction) = 0;
-  // Reduces a dead run to these decisions. With none, the run is retired.
-  virtual void retain(const Uuid& run, const std::vector<CommitRecord>& decisions) = 0;
-  // Whether the run used this very log. If it used a copy, or the original, its decisions may be only there.
-  virtual bool is_native(const Uuid& run) const = 0;
-  // Whether the run has ended and all its decisions have been delivered.
-  virtual bool is_retired(const Uuid& run) = 0;
+  // Reduces a dead incarnation to these decisions. With none, the incarnation is retired.
+  virtual void retain(const Uuid& incarnation, const std::vector<CommitRecord>& decisions) = 0;
+  // Whether the incarnation used this very log. If it used a copy, or the original, its decisions may be only
+  // there.
+  virtual bool is_native(const Uuid& incarnation) const = 0;
+  // Whether the incarnation has ended and all its decisions have been delivered.
+  virtual bool is_retired(const Uuid& incarnation) = 0;
   // Makes durable the retirements that have been seen.
   virtual void sync() = 0;
 

@@ -14,8 +14,9 @@ constexpr int draft_attempts = 8;
 
 }  // namespace
 
-Directory::Directory(base::FileSystem& files, base::Path path, const std::string& manager, const Uuid& run)
-    : files_(files), path_(std::move(path)), prefix_(manager + "."), run_(to_text(run)) {
+Directory::Directory(base::FileSystem& files, base::Path path, const std::string& manager,
+                     const Uuid& incarnation)
+    : files_(files), path_(std::move(path)), prefix_(manager + "."), incarnation_(to_text(incarnation)) {
   create();
 }
 
@@ -24,7 +25,7 @@ Directory::Directory(const Directory& parent, const std::string& name)
       path_(parent.path_ / (parent.prefix_ + name)),
       model_(parent.path_),
       prefix_(parent.prefix_),
-      run_(parent.run_ + "." + name) {}
+      incarnation_(parent.incarnation_ + "." + name) {}
 
 void Directory::create() { files_.create_directory(path_, model_); }
 
@@ -45,7 +46,7 @@ std::vector<std::string> Directory::stems(std::string_view kind) const {
 
 Directory::Draft Directory::draft(std::string_view bytes) {
   for (int attempt = 0; attempt < draft_attempts; ++attempt) {
-    const base::Path path = path_of(run_ + "." + std::to_string(++drafts_), draft_kind);
+    const base::Path path = path_of(incarnation_ + "." + std::to_string(++drafts_), draft_kind);
     auto file = files_.open_or_create(path, path_);
     // Until it is locked, another process's sweep may take it.
     if (!file->try_lock(base::Lock::exclusive) || !file->has_name()) continue;
@@ -83,7 +84,7 @@ void Directory::sweep() {
 }
 
 Directory::Draft Directory::post_notice(std::string_view text) {
-  const base::Path path = path_of(run_, notice_kind);
+  const base::Path path = path_of(incarnation_, notice_kind);
   auto file = files_.open_or_create(path, path_);
   if (!file->try_lock(base::Lock::exclusive) || !file->has_name())
     throw std::runtime_error("cannot lock " + path.string());
@@ -103,7 +104,7 @@ std::vector<std::string> Directory::notices() const {
   return texts;
 }
 
-// The lock is on the identity, because one on a run's file would make the run look alive.
+// The lock is on the identity, because one on an incarnation's file would make the incarnation look alive.
 std::unique_ptr<base::File> Directory::take_turn(base::Clock& clock) {
   auto file = files_.open(identity_path());
   if (!file) throw removed();

@@ -23,7 +23,7 @@ class Directory {
     base::Path path;
   };
 
-  Directory(base::FileSystem& files, base::Path path, const std::string& manager, const Uuid& run);
+  Directory(base::FileSystem& files, base::Path path, const std::string& manager, const Uuid& incarnation);
   // One inside it, for files that would make it slow to list. It does not exist until create().
   Directory(const Directory& parent, const std::string& name);
 
@@ -57,7 +57,7 @@ class Directory {
   base::Path path_;
   base::Path model_;
   std::string prefix_;
-  std::string run_;
+  std::string incarnation_;
   std::atomic<unsigned> drafts_ = 0;
 };
 

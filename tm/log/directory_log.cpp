@@ -8,10 +8,11 @@ namespace flextx::tm {
 namespace {
 
 constexpr std::size_t place_size = sizeof(std::uint32_t);
-constexpr std::string_view run_kind = "log";
+constexpr std::string_view incarnation_kind = "log";
 constexpr std::string_view heuristic_kind = "heuristic";
 
-// A run fills its own file with zeros ahead of time. What recovery leaves of it ends with its one frame.
+// An incarnation fills its own file with zeros ahead of time. What recovery leaves of it ends with its one
+// frame.
 bool is_compacted(base::File& file) {
   return format::size_with_first_frame(file.read(0, format::header_size + format::frame_overhead)) ==
          file.size();
@@ -28,10 +29,10 @@ std::size_t count_participants(const std::vector<CommitRecord>& decisions) {
 DirectoryLog::DirectoryLog(base::FileSystem& files, base::Clock& clock, const Options& options)
     : clock_(clock),
       options_(options),
-      directory_(files, options.directory, options.manager, options.run),
+      directory_(files, options.directory, options.manager, options.incarnation),
       id_(establish_identity()),
-      run_(mark_with_place(options.run)),
-      plans_(directory_, clock, {id_, run_}, 4 * options.file_capacity) {}
+      incarnation_(mark_with_place(options.incarnation)),
+      plans_(directory_, clock, {id_, incarnation_}, 4 * options.file_capacity) {}
 
 DirectoryLog::~DirectoryLog() {
   try {
@@ -40,8 +41,8 @@ DirectoryLog::~DirectoryLog() {
   }
 }
 
-base::Path DirectoryLog::run_path(const Uuid& run) const {
-  return directory_.path_of(to_text(run), run_kind);
+base::Path DirectoryLog::incarnation_path(const Uuid& incarnation) const {
+  return directory_.path_of(to_text(incarnation), incarnation_kind);
 }
 
 std::optional<Uuid> DirectoryLog::read_identity() const {
@@ -59,26 +60,26 @@ Uuid DirectoryLog::establish_identity() {
 }
 
 // A copy of the directory, in an image or on another host, has the same identity and none of this one's
-// files. It must not take their absence for proof, so each run says in which directory it lives.
-Uuid DirectoryLog::mark_with_place(Uuid run) const {
+// files. It must not take their absence for proof, so each incarnation says in which directory it lives.
+Uuid DirectoryLog::mark_with_place(Uuid incarnation) const {
   const auto identity = directory_.files().open(directory_.identity_path());
   if (!identity) throw directory_.removed();
-  std::ranges::copy(base::Encoder().u32(identity->fingerprint()).bytes(), run.begin());
-  return run;
+  std::ranges::copy(base::Encoder().u32(identity->fingerprint()).bytes(), incarnation.begin());
+  return incarnation;
 }
 
-bool DirectoryLog::is_native(const Uuid& run) const {
-  return to_bytes(run).starts_with(to_bytes(run_).substr(0, place_size));
+bool DirectoryLog::is_native(const Uuid& incarnation) const {
+  return to_bytes(incarnation).starts_with(to_bytes(incarnation_).substr(0, place_size));
 }
 
-void DirectoryLog::begin_run() {
-  // A power loss could otherwise keep the run's file and lose the identity that it names.
+void DirectoryLog::begin_incarnation() {
+  // A power loss could otherwise keep the incarnation's file and lose the identity that it names.
   directory_.sync();
-  writer_ =
-      std::make_unique<RunWriter>(directory_, clock_, run_path(run()), id_, run(), options_.file_capacity);
+  writer_ = std::make_unique<DecisionWriter>(directory_, clock_, incarnation_path(incarnation()), id_,
+                                             incarnation(), options_.file_capacity);
 }
 
-Forced DirectoryLog::force(const Uuid& /*run*/, const CommitRecord& commit_record) {
+Forced DirectoryLog::force(const Uuid& /*incarnation*/, const CommitRecord& commit_record) {
   Forced forced = writer_->force(commit_record);
   if (forced.durability != Durability::durable) give_notice_if_stopped();
   return forced;
@@ -98,7 +99,7 @@ std::optional<std::string> DirectoryLog::own_stoppage() {
          *failure;
 }
 
-// To others the run looks alive and well.
+// To others the incarnation looks alive and well.
 void DirectoryLog::give_notice_if_stopped() {
   const std::optional<std::string> stoppage = own_stoppage();
   if (!stoppage || is_giving_notice_.test_and_set()) return;
@@ -109,7 +110,7 @@ void DirectoryLog::give_notice_if_stopped() {
   }
 }
 
-std::vector<std::string> DirectoryLog::stopped_runs() {
+std::vector<std::string> DirectoryLog::stopped_incarnations() {
   std::vector<std::string> messages = directory_.notices();
   std::ranges::replace(messages, std::string(), "a process can log no more commits until it is restarted");
   if (auto own = own_stoppage(); own && std::ranges::count(messages, *own) == 0)
@@ -117,53 +118,57 @@ std::vector<std::string> DirectoryLog::stopped_runs() {
   return messages;
 }
 
-std::vector<Uuid> DirectoryLog::other_runs() {
+std::vector<Uuid> DirectoryLog::other_incarnations() {
   std::vector<Uuid> others;
-  for (const std::string& stem : directory_.stems(run_kind)) {
-    if (const auto other = parse_uuid(stem); other && *other != run()) others.push_back(*other);
+  for (const std::string& stem : directory_.stems(incarnation_kind)) {
+    if (const auto other = parse_uuid(stem); other && *other != incarnation()) others.push_back(*other);
   }
   return others;
 }
 
-std::vector<Uuid> DirectoryLog::dead_runs() {
+std::vector<Uuid> DirectoryLog::dead_incarnations() {
   directory_.sweep();
   std::vector<Uuid> dead;
-  for (const Uuid& other : other_runs()) {
-    const auto file = directory_.files().open(run_path(other));
-    // A live run unlocks the file that it has just replaced, so the lock counts only on the named one.
+  for (const Uuid& other : other_incarnations()) {
+    const auto file = directory_.files().open(incarnation_path(other));
+    // A live incarnation unlocks the file that it has just replaced, so the lock counts only on the named
+    // one.
     if (file && file->try_lock(base::Lock::shared) && file->has_name()) dead.push_back(other);
   }
   return dead;
 }
 
-std::unique_ptr<base::File> DirectoryLog::open_run(const Uuid& run) {
-  auto file = directory_.files().open(run_path(run));
-  // A missing file means "all delivered" only in the log that this run opened.
+std::unique_ptr<base::File> DirectoryLog::open_incarnation(const Uuid& incarnation) {
+  auto file = directory_.files().open(incarnation_path(incarnation));
+  // A missing file means "all delivered" only in the log that this incarnation opened.
   if (!file && read_identity() != id_) throw directory_.removed();
   return file;
 }
 
-std::vector<CommitRecord> DirectoryLog::read(const Uuid& run) {
+std::vector<CommitRecord> DirectoryLog::read(const Uuid& incarnation) {
   std::vector<CommitRecord> decisions;
-  if (const auto file = open_run(run)) {
-    const auto read_run = [&](std::string_view bytes) { return format::read_run_file(bytes, id_, run); };
-    for (auto& [sequence, commit_record] : decode_file(*file, run_path(run), read_run))
+  if (const auto file = open_incarnation(incarnation)) {
+    const auto read_incarnation = [&](std::string_view bytes) {
+      return format::read_incarnation_file(bytes, id_, incarnation);
+    };
+    for (auto& [sequence, commit_record] :
+         decode_file(*file, incarnation_path(incarnation), read_incarnation))
       decisions.push_back(std::move(commit_record));
   }
   return decisions;
 }
 
 bool DirectoryLog::has(const TransactionId& transaction) {
-  return transaction.run == run_ ||
-         std::ranges::count(read(transaction.run), transaction.sequence, &CommitRecord::sequence) > 0;
+  return transaction.incarnation == incarnation_ ||
+         std::ranges::count(read(transaction.incarnation), transaction.sequence, &CommitRecord::sequence) > 0;
 }
 
-// A run can die between writing a decision and syncing it.
-bool DirectoryLog::fence(const Uuid& run) {
-  if (const auto file = open_run(run)) {
-    // Only a recoverer that had fenced the run makes such a file. A crash can at worst bring back the one
-    // before it, which was durable too. So runs that stay for long cost a start no sync.
-    if (is_native(run) && is_compacted(*file)) return true;
+// An incarnation can die between writing a decision and syncing it.
+bool DirectoryLog::fence(const Uuid& incarnation) {
+  if (const auto file = open_incarnation(incarnation)) {
+    // Only a recoverer that had fenced the incarnation makes such a file. A crash can at worst bring back the
+    // one before it, which was durable too. So incarnations that stay for long cost a start no sync.
+    if (is_native(incarnation) && is_compacted(*file)) return true;
     // After a failed sync the kernel calls unwritten pages clean, and may evict them at any time. So what is
     // there now is written again, which needs no space. Recoverers take turns, or one could put back a
     // decision that another has found absent.
@@ -175,23 +180,26 @@ bool DirectoryLog::fence(const Uuid& run) {
   return true;
 }
 
-void DirectoryLog::retain(const Uuid& run, const std::vector<CommitRecord>& decisions) {
+void DirectoryLog::retain(const Uuid& incarnation, const std::vector<CommitRecord>& decisions) {
   // A crash may bring back what is dropped here. Recovery then finds it finished, and drops it again.
-  // Recoverers take turns, or one could put back the file of a run that another has retired.
+  // Recoverers take turns, or one could put back the file of an incarnation that another has retired.
   const auto turn = directory_.take_turn(clock_);
-  if (decisions.empty()) return directory_.files().remove(run_path(run));
-  const auto file = open_run(run);
+  if (decisions.empty()) return directory_.files().remove(incarnation_path(incarnation));
+  const auto file = open_incarnation(incarnation);
   if (!file) return;
   // One with fewer is that of a recoverer that has got further.
-  const std::size_t held = count_participants(read(run));
+  const std::size_t held = count_participants(read(incarnation));
   const std::size_t wanted = count_participants(decisions);
   if (held < wanted || (held == wanted && is_compacted(*file))) return;
   base::Encoder records;
   for (const CommitRecord& commit_record : decisions) format::add_decision(records, commit_record);
-  directory_.publish(run_path(run), format::run_file(id_, run, records.bytes()));
+  directory_.publish(incarnation_path(incarnation),
+                     format::incarnation_file(id_, incarnation, records.bytes()));
 }
 
-bool DirectoryLog::is_retired(const Uuid& run) { return open_run(run) == nullptr && is_native(run); }
+bool DirectoryLog::is_retired(const Uuid& incarnation) {
+  return open_incarnation(incarnation) == nullptr && is_native(incarnation);
+}
 
 // In the order of their stems.
 template <class Take>

@@ -6,20 +6,21 @@
 
 #include "base/clock.hpp"
 #include "tm/log/decision_log.hpp"
+#include "tm/log/decision_writer.hpp"
 #include "tm/log/directory.hpp"
 #include "tm/log/directory_plans.hpp"
-#include "tm/log/run_writer.hpp"
 
 namespace flextx::tm {
 
-// The decision log of the processes on one host: a file for each run, locked for as long as the run lives.
-// A decision never moves to another run's file, so a run without a file has no decision left.
+// The decision log of the processes on one host: a file for each incarnation, locked for as long as the
+// incarnation lives. A decision never moves to another incarnation's file, so an incarnation without a file
+// has no decision left.
 class DirectoryLog : public DecisionLog {
  public:
   struct Options {
     base::Path directory;
     std::string manager;
-    Uuid run = random_uuid();  // except for its first bytes, which name the place
+    Uuid incarnation = random_uuid();  // except for its first bytes, which name the place
     Uuid id_if_new = random_uuid();
     std::size_t file_capacity = std::size_t{256} * 1024;
     std::string process = "a process";  // as an operator is to find it
@@ -30,12 +31,12 @@ class DirectoryLog : public DecisionLog {
   ~DirectoryLog() override;
 
   Uuid id() const override { return id_; }
-  Uuid run() const override { return run_; }
+  Uuid incarnation() const override { return incarnation_; }
   const std::string& host() const override { return no_host_; }
 
-  void begin_run() override;
-  Forced force(const Uuid& run, const CommitRecord& commit_record) override;
-  void attach(const Uuid& /*run*/, const CommitRecord& /*commit_record*/,
+  void begin_incarnation() override;
+  Forced force(const Uuid& incarnation, const CommitRecord& commit_record) override;
+  void attach(const Uuid& /*incarnation*/, const CommitRecord& /*commit_record*/,
               xa::SqlDatabase& /*branch*/) override {
     throw std::logic_error("a log directory has no last participant");
   }
@@ -46,15 +47,15 @@ class DirectoryLog : public DecisionLog {
   void drop(const TransactionId& transaction) override { writer_->drop(transaction.sequence); }
   bool flush() override;
 
-  std::vector<std::string> stopped_runs() override;
-  std::vector<Uuid> other_runs() override;
-  std::vector<Uuid> dead_runs() override;
-  bool fence(const Uuid& run) override;
-  std::vector<CommitRecord> read(const Uuid& run) override;
+  std::vector<std::string> stopped_incarnations() override;
+  std::vector<Uuid> other_incarnations() override;
+  std::vector<Uuid> dead_incarnations() override;
+  bool fence(const Uuid& incarnation) override;
+  std::vector<CommitRecord> read(const Uuid& incarnation) override;
   bool has(const TransactionId& transaction) override;
-  void retain(const Uuid& run, const std::vector<CommitRecord>& decisions) override;
-  bool is_native(const Uuid& run) const override;
-  bool is_retired(const Uuid& run) override;
+  void retain(const Uuid& incarnation, const std::vector<CommitRecord>& decisions) override;
+  bool is_native(const Uuid& incarnation) const override;
+  bool is_retired(const Uuid& incarnation) override;
   void sync() override { directory_.sync(); }
 
   void record(const Heuristic& heuristic) override;
@@ -69,14 +70,14 @@ class DirectoryLog : public DecisionLog {
   PlanStore& plans() override { return plans_; }
 
  private:
-  base::Path run_path(const Uuid& run) const;
+  base::Path incarnation_path(const Uuid& incarnation) const;
   template <class Take>
   void read_files(std::string_view kind, std::string_view stem_prefix, Take take);
 
   std::optional<Uuid> read_identity() const;
   Uuid establish_identity();
-  Uuid mark_with_place(Uuid run) const;
-  std::unique_ptr<base::File> open_run(const Uuid& run);
+  Uuid mark_with_place(Uuid incarnation) const;
+  std::unique_ptr<base::File> open_incarnation(const Uuid& incarnation);
   std::optional<std::string> own_stoppage();
   void give_notice_if_stopped();
 
@@ -85,8 +86,8 @@ class DirectoryLog : public DecisionLog {
   const std::string no_host_;
   Directory directory_;
   const Uuid id_;
-  const Uuid run_;
-  std::unique_ptr<RunWriter> writer_;
+  const Uuid incarnation_;
+  std::unique_ptr<DecisionWriter> writer_;
   DirectoryPlans plans_;
   std::atomic_flag is_giving_notice_;  // or has given it
   Directory::Draft notice_;

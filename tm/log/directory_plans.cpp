@@ -59,7 +59,7 @@ DirectoryPlans::DirectoryPlans(Directory& directory, base::Clock& clock, const f
                                std::size_t capacity)
     : directory_(directory), keys_(directory, "keys"), clock_(clock), ids_(ids), capacity_(capacity) {
   const auto make = [&](const char* kind) {
-    const base::Path path = directory_.path_of(to_text(ids_.run) + kind, journal_kind);
+    const base::Path path = directory_.path_of(to_text(ids_.incarnation) + kind, journal_kind);
     return std::make_shared<BufferedJournal>(std::make_unique<JournalFile>(directory_, path, ids_, capacity_),
                                              clock_);
   };
@@ -85,11 +85,11 @@ std::optional<PlanStore::Adoption> DirectoryPlans::adopt(
   const auto file = open_if_orphaned(orphan);
   if (!file) return std::nullopt;
   const base::Path path = directory_.path_of(orphan, journal_kind);
-  auto [run, plans] = read_journal(*file, path, ids_.log);
-  if (!wanted(run, plans)) return std::nullopt;
+  auto [incarnation, plans] = read_journal(*file, path, ids_.log);
+  if (!wanted(incarnation, plans)) return std::nullopt;
 
   auto medium =
-      std::make_unique<JournalFile>(directory_, path, format::Header{ids_.log, run}, capacity_ / 16);
+      std::make_unique<JournalFile>(directory_, path, format::Header{ids_.log, incarnation}, capacity_ / 16);
   JournalFile& replacement = *medium;
   const auto journal = std::make_shared<BufferedJournal>(std::move(medium), clock_, plans);
   try {
@@ -98,7 +98,8 @@ std::optional<PlanStore::Adoption> DirectoryPlans::adopt(
     journal->abandon();
     throw;
   }
-  // A listing can miss a name while a file is renamed over it, and this one may hold a dead run's branches.
+  // A listing can miss a name while a file is renamed over it, and this one may hold a dead incarnation's
+  // branches.
   replacement.replace_in_turn(clock_);
   return Adoption{journal, std::move(plans)};
 }

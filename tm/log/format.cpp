@@ -10,7 +10,7 @@ using base::Encoder;
 using base::Malformed;
 
 constexpr std::string_view identity_magic = "flextxID";
-constexpr std::string_view run_magic = "flextxRN";
+constexpr std::string_view incarnation_magic = "flextxRN";
 constexpr std::string_view heuristic_magic = "flextxHR";
 constexpr std::string_view note_magic = "flextxNT";
 constexpr std::uint8_t row_version = 1;
@@ -79,7 +79,7 @@ constexpr std::string_view claim_magic = "flextxKY";
 enum class JournalRecord : std::uint8_t { slots = 1, erasure = 2 };
 
 void start_record(base::Encoder& records, JournalRecord type, const TransactionId& plan) {
-  records.u8(static_cast<std::uint8_t>(type)).raw(to_bytes(plan.run)).u64(plan.sequence);
+  records.u8(static_cast<std::uint8_t>(type)).raw(to_bytes(plan.incarnation)).u64(plan.sequence);
 }
 
 void apply(std::string_view records, StoredPlans& plans) {
@@ -130,16 +130,19 @@ void add_drop(Encoder& records, std::uint64_t sequence) {
   records.u8(static_cast<std::uint8_t>(Record::drop)).u64(sequence);
 }
 
-std::string run_header(const Uuid& log, const Uuid& run) { return header(run_magic, {log, run}); }
-
-std::string run_file(const Uuid& log, const Uuid& run, std::string_view records) {
-  return whole_file(run_header(log, run), records);
+std::string incarnation_header(const Uuid& log, const Uuid& incarnation) {
+  return header(incarnation_magic, {log, incarnation});
 }
 
-CommitRecords read_run_file(std::string_view bytes, const Uuid& log, const Uuid& run) {
-  const Header ids = read_header(bytes, run_magic);
+std::string incarnation_file(const Uuid& log, const Uuid& incarnation, std::string_view records) {
+  return whole_file(incarnation_header(log, incarnation), records);
+}
+
+CommitRecords read_incarnation_file(std::string_view bytes, const Uuid& log, const Uuid& incarnation) {
+  const Header ids = read_header(bytes, incarnation_magic);
   if (ids.log != log) throw Malformed("it belongs to another log, " + to_text(ids.log));
-  if (ids.run != run) throw Malformed("it belongs to another run, " + to_text(ids.run));
+  if (ids.incarnation != incarnation)
+    throw Malformed("it belongs to another run, " + to_text(ids.incarnation));
   CommitRecords decisions;
   for_each_frame(bytes, [&](std::string_view records) { apply(records, decisions); });
   return decisions;
@@ -182,14 +185,14 @@ std::string heuristic_file(const Uuid& log, const Heuristic& heuristic) {
   record.u8(static_cast<std::uint8_t>(heuristic.outcome)).counted(heuristic.detail);
   if (heuristic.is_forced || !heuristic.others.empty())
     add_branches(record.u8(heuristic.is_forced ? 1 : 0), heuristic.others);
-  return whole_file(header(heuristic_magic, {log, heuristic.transaction.run}), record.bytes());
+  return whole_file(header(heuristic_magic, {log, heuristic.transaction.incarnation}), record.bytes());
 }
 
 Heuristic read_heuristic_file(std::string_view bytes) {
-  const Uuid run = read_header(bytes, heuristic_magic).run;
+  const Uuid incarnation = read_header(bytes, heuristic_magic).incarnation;
   Decoder in(first_frame(bytes));
   Heuristic heuristic{
-      {run, in.u64()}, std::string(in.counted()), Outcome{in.u8()}, std::string(in.counted())};
+      {incarnation, in.u64()}, std::string(in.counted()), Outcome{in.u8()}, std::string(in.counted())};
   if (!is_outcome(heuristic.outcome)) throw Malformed("it holds an unknown outcome");
   if (in.done()) return heuristic;
   heuristic.is_forced = in.u8() != 0;
@@ -234,7 +237,7 @@ StoredPlans read_journal_records(std::string_view records) {
 JournalContent read_journal_file(std::string_view bytes, const Uuid& log) {
   const Header ids = read_header(bytes, journal_magic);
   if (ids.log != log) throw base::Malformed("it belongs to another log, " + to_text(ids.log));
-  JournalContent content{ids.run};
+  JournalContent content{ids.incarnation};
   for_each_frame(bytes, [&](std::string_view records) { apply(records, content.plans); });
   return content;
 }
@@ -243,11 +246,11 @@ std::string claim_file(const Uuid& log, std::string_view key, const IdempotencyR
   base::Encoder record;
   record.u64(claim.plan.sequence).counted(key).counted(claim.digest).counted(claim.report);
   record.u64(claim.expires ? static_cast<std::uint64_t>(claim.expires->time_since_epoch().count()) : 0);
-  return whole_file(header(claim_magic, {log, claim.plan.run}), record.bytes());
+  return whole_file(header(claim_magic, {log, claim.plan.incarnation}), record.bytes());
 }
 
 std::pair<std::string, IdempotencyRecord> read_claim_file(std::string_view bytes) {
-  IdempotencyRecord claim{{read_header(bytes, claim_magic).run}};
+  IdempotencyRecord claim{{read_header(bytes, claim_magic).incarnation}};
   base::Decoder in(first_frame(bytes));
   claim.plan.sequence = in.u64();
   std::string key(in.counted());

@@ -15,14 +15,14 @@ using CommitRecords = std::map<std::uint64_t, CommitRecord>;
 std::string identity_file(const Uuid& log);
 Uuid read_identity_file(std::string_view bytes);
 
-// A run's file is a header, then frames of records, then zeros.
+// An incarnation's file is a header, then frames of records, then zeros.
 void add_decision(base::Encoder& records, const CommitRecord& commit_record);
 void add_drop(base::Encoder& records, std::uint64_t sequence);
-std::string run_header(const Uuid& log, const Uuid& run);
+std::string incarnation_header(const Uuid& log, const Uuid& incarnation);
 // The header and a first frame.
-std::string run_file(const Uuid& log, const Uuid& run, std::string_view records);
+std::string incarnation_file(const Uuid& log, const Uuid& incarnation, std::string_view records);
 // The decisions that have not been dropped. Only the last frame may be torn.
-CommitRecords read_run_file(std::string_view bytes, const Uuid& log, const Uuid& run);
+CommitRecords read_incarnation_file(std::string_view bytes, const Uuid& log, const Uuid& incarnation);
 
 // A row of a table log that is not the image of a file starts with its version.
 std::string row(std::string_view content);
@@ -52,7 +52,7 @@ void add_erasure(base::Encoder& records, const TransactionId& plan);
 StoredPlans read_journal_records(std::string_view records);
 
 struct JournalContent {
-  Uuid run;  // that made it
+  Uuid incarnation;  // that made it
   StoredPlans plans;
 };
 

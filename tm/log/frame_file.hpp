@@ -26,7 +26,7 @@ class FrameFile {
   // The kernel may then call unwritten pages clean, so a later sync of them would prove nothing.
   bool has_failed_to_sync() const { return has_failed_to_sync_; }
 
-  // These never throw.
+  // append() and replace() never throw.
   Forced append(std::string_view records);
   // Leaves room for a further frame with at least that many bytes of records.
   Forced replace(std::string_view records, std::size_t room = 0);

@@ -40,7 +40,7 @@ void require_torn_tail(std::string_view bytes, std::size_t end) {
 
 std::string header(std::string_view magic, const Header& ids) {
   Encoder out;
-  out.raw(magic).u32(version).raw(to_bytes(ids.log)).raw(to_bytes(ids.run));
+  out.raw(magic).u32(version).raw(to_bytes(ids.log)).raw(to_bytes(ids.incarnation));
   return out.u32(base::crc32c(out.bytes())).take();
 }
 

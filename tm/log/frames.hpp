@@ -14,7 +14,7 @@ namespace flextx::tm::format {
 
 struct Header {
   Uuid log;
-  Uuid run;
+  Uuid incarnation;
 };
 
 inline constexpr std::size_t header_size = 48;

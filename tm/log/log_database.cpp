@@ -45,12 +45,12 @@ std::optional<std::string> LogDatabase::find(const std::string& key) {
   return std::move(found.front().body);
 }
 
-std::vector<LogDatabase::Tables::Run> LogDatabase::runs(const std::string& prefix) {
-  return ask([&](Tables& tables) { return tables.runs(prefix); });
+std::vector<LogDatabase::Tables::Incarnation> LogDatabase::incarnations(const std::string& prefix) {
+  return ask([&](Tables& tables) { return tables.incarnations(prefix); });
 }
 
-bool LogDatabase::is_held(const Uuid& run) {
-  return ask([&](Tables& tables) { return tables.is_held(run_key(run)); });
+bool LogDatabase::is_held(const Uuid& incarnation) {
+  return ask([&](Tables& tables) { return tables.is_held(incarnation_key(incarnation)); });
 }
 
 std::string LogDatabase::explain(const std::exception& error) const {

@@ -41,7 +41,7 @@ class LogDatabase {
   std::string key(std::string_view kind, std::string_view rest = {}) const {
     return std::string(prefix_).append(kind).append("/").append(rest);
   }
-  std::string run_key(const Uuid& run) const { return key("run", to_text(run)); }
+  std::string incarnation_key(const Uuid& incarnation) const { return key("run", to_text(incarnation)); }
   // What follows the last slash.
   static std::string_view leaf(std::string_view key) { return key.substr(key.rfind('/') + 1); }
 
@@ -50,8 +50,8 @@ class LogDatabase {
   void require_tables();
   std::vector<Tables::Record> list(const std::string& prefix);
   std::optional<std::string> find(const std::string& key);
-  std::vector<Tables::Run> runs(const std::string& prefix);
-  bool is_held(const Uuid& run);
+  std::vector<Tables::Incarnation> incarnations(const std::string& prefix);
+  bool is_held(const Uuid& incarnation);
 
   // Puts the resource's name before an error of its adapter.
   std::string explain(const std::exception& error) const;

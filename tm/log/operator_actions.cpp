@@ -10,7 +10,7 @@ namespace flextx::tm {
 namespace codec {
 
 void fields(auto& io, Is<OperatorAction> auto& x) {
-  io(x.subject.run, x.subject.sequence, x.kind, x.when, x.who, x.is_forced, x.step, x.compensation,
+  io(x.subject.incarnation, x.subject.sequence, x.kind, x.when, x.who, x.is_forced, x.step, x.compensation,
      x.refusal);
 }
 
@@ -99,17 +99,17 @@ void prune_history(NoteStore& log, base::Moment now) {
   }
 }
 
-const std::optional<std::vector<OperatorAction>>& History::of_run(const Uuid& run) {
-  const auto [actions, is_new] = by_run_.try_emplace(run);
+const std::optional<std::vector<OperatorAction>>& History::of_incarnation(const Uuid& incarnation) {
+  const auto [actions, is_new] = by_incarnation_.try_emplace(incarnation);
   try {
-    if (is_new) actions->second = read_actions(log_, Register::history, to_text(run));
+    if (is_new) actions->second = read_actions(log_, Register::history, to_text(incarnation));
   } catch (const std::runtime_error&) {  // Ignored: the callers then ask for no more than they need.
   }
   return actions->second;
 }
 
 std::optional<OperatorAction> History::forced_on(const TransactionId& id) {
-  const std::optional<std::vector<OperatorAction>>& actions = of_run(id.run);
+  const std::optional<std::vector<OperatorAction>>& actions = of_incarnation(id.incarnation);
   if (!actions) return read_first(log_, id);
   const auto found = std::ranges::find_if(*actions, [&](const OperatorAction& action) {
     return action.subject == id && is_forced_decision(action);
@@ -120,7 +120,7 @@ std::optional<OperatorAction> History::forced_on(const TransactionId& id) {
 // An action of release 1.0 names no branch. One that cannot be read lets the outcome come back, which is the
 // safe side.
 bool History::has_forgotten(const TransactionId& id, const std::string& branch, base::Moment since) {
-  const std::optional<std::vector<OperatorAction>>& actions = of_run(id.run);
+  const std::optional<std::vector<OperatorAction>>& actions = of_incarnation(id.incarnation);
   return actions && std::ranges::any_of(*actions, [&](const OperatorAction& action) {
            return action.subject == id && action.kind == OperatorAction::Kind::forget &&
                   action.when >= since &&

@@ -58,7 +58,7 @@ OperatorAction decode_action(std::string_view bytes);
 // come back with a server or a standby at any time.
 void prune_history(NoteStore& log, base::Moment now);
 
-// What operators have done to transactions. It reads each run's actions once, and no others.
+// What operators have done to transactions. It reads each incarnation's actions once, and no others.
 class History {
  public:
   explicit History(NoteStore& log) : log_(log) {}
@@ -70,10 +70,10 @@ class History {
 
  private:
   // Empty if one of them cannot be read.
-  const std::optional<std::vector<OperatorAction>>& of_run(const Uuid& run);
+  const std::optional<std::vector<OperatorAction>>& of_incarnation(const Uuid& incarnation);
 
   NoteStore& log_;
-  std::map<Uuid, std::optional<std::vector<OperatorAction>>> by_run_;
+  std::map<Uuid, std::optional<std::vector<OperatorAction>>> by_incarnation_;
 };
 
 }  // namespace flextx::tm

@@ -27,7 +27,7 @@ class Journal {
 
   virtual ~Journal() = default;
 
-  // These two do no I/O. A crash keeps all of a call or none, and none without the calls before it.
+  // put() and erase() do no I/O. A crash keeps all of a call or none, and none without the calls before it.
   virtual Position put(const TransactionId& plan, Slots slots) = 0;
   virtual Position erase(const TransactionId& plan) = 0;
   // Makes the calls up to that one durable. Concurrent calls share a sync. It throws std::runtime_error if
@@ -62,18 +62,19 @@ class PlanStore {
 
   virtual ~PlanStore() = default;
 
-  // This run's own. Does no I/O.
+  // This incarnation's own. Does no I/O.
   virtual std::shared_ptr<Journal> journal(JournalKind kind) = 0;
 
   // Names the journals that nobody owns, quickly.
   virtual std::vector<std::string> orphans() = 0;
   // Takes one over, unless another process has, or `wanted` says no. Its plans are durable on return.
   virtual std::optional<Adoption> adopt(
-      const std::string& orphan, const std::function<bool(const Uuid& run, const StoredPlans&)>& wanted) = 0;
+      const std::string& orphan,
+      const std::function<bool(const Uuid& incarnation, const StoredPlans&)>& wanted) = 0;
   // The plans in every journal. What a process that has ended did not leave here can never turn up.
   virtual StoredPlans read_all() = 0;
 
-  // A claim that these two return is durable.
+  // A claim that find_claim() or claim() returns is durable.
   virtual std::optional<IdempotencyRecord> find_claim(const std::string& key) = 0;
   // Stores the claim unless the key has one. Returns the one that it has then.
   virtual IdempotencyRecord claim(const std::string& key, const IdempotencyRecord& claim) = 0;

@@ -9,34 +9,34 @@ LivenessLock::LivenessLock(LogDatabase& database, base::Clock& clock, std::funct
     : database_(database),
       new_uuid_(std::move(new_uuid)),
       check_log_(std::move(check_log)),
-      run_(new_uuid_()),
+      incarnation_(new_uuid_()),
       io_mutex_(clock),
       connection_(database.new_connection()) {}
 
-Uuid LivenessLock::run() const {
-  const std::lock_guard lock(run_mutex_);
-  return run_;
+Uuid LivenessLock::incarnation() const {
+  const std::lock_guard lock(incarnation_mutex_);
+  return incarnation_;
 }
 
 void LivenessLock::take_new_id() {
   has_begun_ = false;
-  const std::lock_guard lock(run_mutex_);
-  run_ = new_uuid_();
+  const std::lock_guard lock(incarnation_mutex_);
+  incarnation_ = new_uuid_();
 }
 
-bool LivenessLock::assure(const Uuid& run) {
+bool LivenessLock::assure(const Uuid& incarnation) {
   const std::uint64_t failures_before = failures_;
   const std::lock_guard turn(io_mutex_);
-  if (run != run_) return false;
-  if (tables().holds_run()) return true;
+  if (incarnation != incarnation_) return false;
+  if (tables().holds_incarnation()) return true;
   // Threads that have waited for one attempt do not each make another.
   if (failures_ != failures_before) throw std::runtime_error(last_failure_);
   renew();
-  return run == run_;
+  return incarnation == incarnation_;
 }
 
-void LivenessLock::require(const Uuid& run) {
-  if (!assure(run)) {
+void LivenessLock::require(const Uuid& incarnation) {
+  if (!assure(incarnation)) {
     throw std::runtime_error(
         database_.name() +
         ": this process was cut off from the log, and another has taken over what it had "
@@ -44,8 +44,8 @@ void LivenessLock::require(const Uuid& run) {
   }
 }
 
-bool LivenessLock::is_fenced(const Uuid& run) {
-  const auto rows = database_.runs(database_.run_key(run));
+bool LivenessLock::is_fenced(const Uuid& incarnation) {
+  const auto rows = database_.incarnations(database_.incarnation_key(incarnation));
   return rows.empty() || rows.front().is_fenced;
 }
 
@@ -64,7 +64,7 @@ void LivenessLock::renew() try {
 
 bool LivenessLock::resume() {
   Change change(database_, connection_);
-  const bool is_held = change->hold(database_.run_key(run_));
+  const bool is_held = change->hold(database_.incarnation_key(incarnation_));
   // A refusal is committed too, which makes sure that the fencing behind it lasts.
   if (!is_held) change->lock(database_.key("identity"));
   change.commit();
@@ -72,12 +72,12 @@ bool LivenessLock::resume() {
 }
 
 // The row and the lock appear together. A row that may have been made is not made again: it may have been
-// fenced and removed since, and a run never comes back.
+// fenced and removed since, and an incarnation never comes back.
 void LivenessLock::begin() {
   check_log_();
   Change change(database_, connection_);
-  change->enrol(database_.run_key(run_));
-  change->hold(database_.run_key(run_));
+  change->enrol(database_.incarnation_key(incarnation_));
+  change->hold(database_.incarnation_key(incarnation_));
   const Forced made = change.try_commit();
   if (made.durability == Durability::not_written) throw std::runtime_error(made.error);
   try {
@@ -94,7 +94,7 @@ void LivenessLock::begin() {
 
 bool LivenessLock::is_enrolled() {
   tables().require_primary();
-  const auto rows = tables().runs(database_.run_key(run_));
+  const auto rows = tables().incarnations(database_.incarnation_key(incarnation_));
   return !rows.empty() && !rows.front().is_fenced;
 }
 
@@ -102,10 +102,10 @@ void LivenessLock::keep_alive() try {
   const std::lock_guard turn(io_mutex_);
   if (!is_wanted_) return;
   try {
-    if (tables().holds_run() && !is_enrolled()) connection_->hang_up();
+    if (tables().holds_incarnation() && !is_enrolled()) connection_->hang_up();
   } catch (const xa::Failure&) {  // Ignored: if it has cost the connection, the next line tells.
   }
-  if (!tables().holds_run()) renew();
+  if (!tables().holds_incarnation()) renew();
 } catch (const std::runtime_error&) {  // Ignored: whoever needs the log reports it.
 }
 
@@ -114,15 +114,15 @@ bool LivenessLock::resign() {
   is_wanted_ = false;
   if (!has_begun_) return false;
   Change change(database_, connection_);
-  if (!change->fence(database_.run_key(run_))) return false;
+  if (!change->fence(database_.incarnation_key(incarnation_))) return false;
   change.commit();
   return true;
 }
 
-FailureDetector::Count FailureDetector::take(const Uuid& own_run) {
-  std::vector<xa::LogTables::Run> rows;
+FailureDetector::Count FailureDetector::take(const Uuid& own_incarnation) {
+  std::vector<xa::LogTables::Incarnation> rows;
   try {
-    rows = database_.runs(database_.key("run"));
+    rows = database_.incarnations(database_.key("run"));
   } catch (const std::runtime_error&) {
     const std::lock_guard lock(mutex_);
     dead_from_.clear();
@@ -132,30 +132,31 @@ FailureDetector::Count FailureDetector::take(const Uuid& own_run) {
   const std::lock_guard lock(mutex_);
   const base::Instant after_grace = std::exchange(is_first_look_, false) ? now : now + grace_;
   const auto earlier = std::exchange(dead_from_, {});
-  Count count{{own_run}};
+  Count count{{own_incarnation}};
   for (const auto& [key, is_fenced, is_held] : rows) {
-    const std::optional<Uuid> run = parse_uuid(LogDatabase::leaf(key));
-    if (!run || *run == own_run) continue;
-    if (!is_held) dead_from_[*run] = earlier.contains(*run) ? earlier.at(*run) : after_grace;
-    if (is_fenced || (!is_held && dead_from_[*run] <= now)) {
-      count.dead.push_back(*run);
+    const std::optional<Uuid> incarnation = parse_uuid(LogDatabase::leaf(key));
+    if (!incarnation || *incarnation == own_incarnation) continue;
+    if (!is_held)
+      dead_from_[*incarnation] = earlier.contains(*incarnation) ? earlier.at(*incarnation) : after_grace;
+    if (is_fenced || (!is_held && dead_from_[*incarnation] <= now)) {
+      count.dead.push_back(*incarnation);
     } else {
-      count.alive.insert(*run);
+      count.alive.insert(*incarnation);
     }
   }
-  std::erase_if(fenced_, [&](const Uuid& run) { return !dead_from_.contains(run); });
+  std::erase_if(fenced_, [&](const Uuid& incarnation) { return !dead_from_.contains(incarnation); });
   return count;
 }
 
-bool FailureDetector::fence(const Uuid& run) {
-  if (const std::lock_guard lock(mutex_); fenced_.contains(run)) return true;
+bool FailureDetector::fence(const Uuid& incarnation) {
+  if (const std::lock_guard lock(mutex_); fenced_.contains(incarnation)) return true;
   LogDatabase::Change change(database_);
-  if (!change->fence(database_.run_key(run))) return false;
+  if (!change->fence(database_.incarnation_key(incarnation))) return false;
   // If another has removed the row, this is the write that makes the commit wait for the disk.
   change->lock(database_.key("identity"));
   change.commit();
   const std::lock_guard lock(mutex_);
-  fenced_.insert(run);
+  fenced_.insert(incarnation);
   return true;
 }
 

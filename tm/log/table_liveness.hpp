@@ -9,26 +9,27 @@
 
 namespace flextx::tm {
 
-// This process's sign of life in a table log: a connection that holds its run's lock. If the connection is
-// lost, the run goes on with another, unless it has been fenced meanwhile. Then a new run begins.
-// Thread-safe.
+// This process's sign of life in a table log: a connection that holds its incarnation's lock. If the
+// connection is lost, the incarnation goes on with another, unless it has been fenced meanwhile. Then a new
+// incarnation begins. Thread-safe.
 class LivenessLock {
  public:
-  // `check_log` is called before and after a new run enrols, and throws if the run must not begin.
+  // `check_log` is called before and after a new incarnation enrols, and throws if the incarnation must not
+  // begin.
   LivenessLock(LogDatabase& database, base::Clock& clock, std::function<Uuid()> new_uuid,
                std::function<void()> check_log);
 
-  Uuid run() const;
-  // Whether that is the present run. It begins, or takes its lock again, if it has to; so usually there is no
-  // I/O. Throws std::runtime_error if the database does not say.
-  bool assure(const Uuid& run);
+  Uuid incarnation() const;
+  // Whether that is the present incarnation. It begins, or takes its lock again, if it has to; so usually
+  // there is no I/O. Throws std::runtime_error if the database does not say.
+  bool assure(const Uuid& incarnation);
   // The same, but false is thrown as well.
-  void require(const Uuid& run);
+  void require(const Uuid& incarnation);
   // Asks the database. Throws std::runtime_error.
-  bool is_fenced(const Uuid& run);
+  bool is_fenced(const Uuid& incarnation);
   // Keeps the connection from falling silent. Never throws.
   void keep_alive();
-  // Fences the run. False if it has never begun. Throws std::runtime_error.
+  // Fences the incarnation. False if it has never begun. Throws std::runtime_error.
   bool resign();
 
  private:
@@ -43,8 +44,8 @@ class LivenessLock {
   const std::function<Uuid()> new_uuid_;
   const std::function<void()> check_log_;
 
-  mutable std::mutex run_mutex_;
-  Uuid run_;
+  mutable std::mutex incarnation_mutex_;
+  Uuid incarnation_;
 
   std::atomic<std::uint64_t> failures_ = 0;
   base::IoMutex io_mutex_;  // for the rest
@@ -54,7 +55,7 @@ class LivenessLock {
   std::string last_failure_;
 };
 
-// Which runs of a table log have ended. Thread-safe. Methods throw std::runtime_error.
+// Which incarnations of a table log have ended. Thread-safe. Methods throw std::runtime_error.
 class FailureDetector {
  public:
   struct Count {
@@ -62,14 +63,14 @@ class FailureDetector {
     std::vector<Uuid> dead;
   };
 
-  // When the database restarts, every run loses its lock. They get `grace` to take it again, except from a
-  // process that has only just started, and may be there to replace one.
+  // When the database restarts, every incarnation loses its lock. They get `grace` to take it again, except
+  // from a process that has only just started, and may be there to replace one.
   FailureDetector(LogDatabase& database, base::Clock& clock, base::Duration grace)
       : database_(database), clock_(clock), grace_(grace) {}
 
-  Count take(const Uuid& own_run);
-  // Durable on return. False if the run has its lock after all.
-  bool fence(const Uuid& run);
+  Count take(const Uuid& own_incarnation);
+  // Durable on return. False if the incarnation has its lock after all.
+  bool fence(const Uuid& incarnation);
 
  private:
   LogDatabase& database_;

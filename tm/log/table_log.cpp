@@ -29,9 +29,9 @@ TableLog::TableLog(base::Clock& clock, const Options& options)
 TableLog::~TableLog() {
   plans_.reset();
   try {
-    if (writer_.flush() && liveness_lock_.resign() && TableLog::read(liveness_lock_.run()).empty())
-      TableLog::retain(liveness_lock_.run(), {});
-  } catch (const std::exception&) {  // Ignored: recovery retires a run that was left behind.
+    if (writer_.flush() && liveness_lock_.resign() && TableLog::read(liveness_lock_.incarnation()).empty())
+      TableLog::retain(liveness_lock_.incarnation(), {});
+  } catch (const std::exception&) {  // Ignored: recovery retires an incarnation that was left behind.
   }
 }
 
@@ -41,11 +41,11 @@ bool TableLog::exists(const Options& options) {
 }
 
 std::optional<Uuid> TableLog::find_abandoned(xa::LogTables& tables, const std::string& manager) {
-  if (!tables.may_have_had_runs()) return std::nullopt;
-  const auto runs = tables.runs(manager + "/");
-  const bool has_dead_run = !std::ranges::all_of(runs, &xa::LogTables::Run::is_held);
+  if (!tables.may_have_had_incarnations()) return std::nullopt;
+  const auto incarnations = tables.incarnations(manager + "/");
+  const bool has_dead_incarnation = !std::ranges::all_of(incarnations, &xa::LogTables::Incarnation::is_held);
   const auto has_any = [&](const char* kind) { return !tables.list(manager + kind, 1).empty(); };
-  if (!has_dead_run && (!runs.empty() || (!has_any("/journal/") && !has_any("/heuristic/"))))
+  if (!has_dead_incarnation && (!incarnations.empty() || (!has_any("/journal/") && !has_any("/heuristic/"))))
     return std::nullopt;
   const auto identity = tables.list(manager + "/identity/", 1);
   if (identity.empty()) return std::nullopt;
@@ -56,8 +56,8 @@ std::string TableLog::decision_key(const TransactionId& transaction) const {
   return database_.key("decision", to_text(transaction));
 }
 
-TableLog::Record TableLog::to_record(const Uuid& run, const CommitRecord& commit_record) const {
-  return {decision_key({run, commit_record.sequence}), format::decision_row(commit_record)};
+TableLog::Record TableLog::to_record(const Uuid& incarnation, const CommitRecord& commit_record) const {
+  return {decision_key({incarnation, commit_record.sequence}), format::decision_row(commit_record)};
 }
 
 // ----- Identity
@@ -68,8 +68,8 @@ std::optional<Uuid> TableLog::read_identity() {
   return body ? std::optional(decode_row(key, *body, format::read_identity_file)) : std::nullopt;
 }
 
-// Of processes that start together one wins, and all read what it wrote. The commit that begins a run makes
-// it durable.
+// Of processes that start together one wins, and all read what it wrote. The commit that begins an
+// incarnation makes it durable.
 Uuid TableLog::establish_identity(const Uuid& id_if_new) {
   database_.require_tables();
   if (const auto id = read_identity()) return *id;
@@ -84,7 +84,7 @@ Uuid TableLog::establish_identity(const Uuid& id_if_new) {
   }
 }
 
-// A missing run means "all delivered" only in the log that this process opened.
+// A missing incarnation means "all delivered" only in the log that this process opened.
 void TableLog::require_identity() {
   if (read_identity() != id_) {
     throw std::runtime_error(database_.name() +
@@ -93,66 +93,66 @@ void TableLog::require_identity() {
   }
 }
 
-// ----- This run
+// ----- This incarnation
 
-void TableLog::begin_run() { liveness_lock_.require(liveness_lock_.run()); }
+void TableLog::begin_incarnation() { liveness_lock_.require(liveness_lock_.incarnation()); }
 
 void TableLog::keep_alive() {
   liveness_lock_.keep_alive();
   writer_.flush();
 }
 
-Forced TableLog::force(const Uuid& run, const CommitRecord& commit_record) {
-  return writer_.force(run, to_record(run, commit_record));
+Forced TableLog::force(const Uuid& incarnation, const CommitRecord& commit_record) {
+  return writer_.force(incarnation, to_record(incarnation, commit_record));
 }
 
-void TableLog::attach(const Uuid& run, const CommitRecord& commit_record, xa::SqlDatabase& branch) {
-  const Record record = to_record(run, commit_record);
-  branch.log_tables().add_at_commit(database_.run_key(run), {&record, 1});
+void TableLog::attach(const Uuid& incarnation, const CommitRecord& commit_record, xa::SqlDatabase& branch) {
+  const Record record = to_record(incarnation, commit_record);
+  branch.log_tables().add_at_commit(database_.incarnation_key(incarnation), {&record, 1});
 }
 
 // The decision may still be on its way, so an abort row is added under its key, and the database lets one of
-// the two win. That row stays until the run is over.
+// the two win. That row stays until the incarnation is over.
 Durability TableLog::settle(const TransactionId& transaction) {
-  const bool is_alive = liveness_lock_.assure(transaction.run);
+  const bool is_alive = liveness_lock_.assure(transaction.incarnation);
   const Record abort{decision_key(transaction), format::abort_row()};
   Change change(database_);
   const std::optional<std::string> found = change->lock(abort.key);
-  // Whoever fenced the run may have delivered the decision, and deleted it.
+  // Whoever fenced the incarnation may have delivered the decision, and deleted it.
   if (!found && !is_alive) return Durability::unknown;
-  if (!found) change->add_as(database_.run_key(transaction.run), {&abort, 1});
+  if (!found) change->add_as(database_.incarnation_key(transaction.incarnation), {&abort, 1});
   change.commit();
   return found && read_decision(abort.key, *found) ? Durability::durable : Durability::not_written;
 }
 
-bool TableLog::may_be_fenced(const Uuid& run) try {
-  return liveness_lock_.is_fenced(run);
+bool TableLog::may_be_fenced(const Uuid& incarnation) try {
+  return liveness_lock_.is_fenced(incarnation);
 } catch (const std::runtime_error&) {
   return true;
 }
 
-// ----- Other runs
+// ----- Other incarnations
 
-std::vector<Uuid> TableLog::other_runs() {
+std::vector<Uuid> TableLog::other_incarnations() {
   std::vector<Uuid> others;
-  for (const xa::LogTables::Run& row : database_.runs(database_.key("run"))) {
-    if (const auto other = parse_uuid(LogDatabase::leaf(row.key)); other && *other != run())
+  for (const xa::LogTables::Incarnation& row : database_.incarnations(database_.key("run"))) {
+    if (const auto other = parse_uuid(LogDatabase::leaf(row.key)); other && *other != incarnation())
       others.push_back(*other);
   }
   return others;
 }
 
-bool TableLog::fence(const Uuid& run) try {
-  if (!failure_detector_.fence(run)) return false;
+bool TableLog::fence(const Uuid& incarnation) try {
+  if (!failure_detector_.fence(incarnation)) return false;
   require_identity();
   return true;
 } catch (const xa::Failure& failure) {
   throw std::runtime_error(database_.explain(failure));
 }
 
-std::vector<CommitRecord> TableLog::read(const Uuid& run) {
+std::vector<CommitRecord> TableLog::read(const Uuid& incarnation) {
   std::vector<CommitRecord> decisions;
-  for (const auto& [key, body] : database_.list(database_.key("decision", to_text(run)))) {
+  for (const auto& [key, body] : database_.list(database_.key("decision", to_text(incarnation)))) {
     if (auto commit_record = read_decision(key, body)) decisions.push_back(std::move(*commit_record));
   }
   return decisions;
@@ -162,39 +162,41 @@ bool TableLog::has(const TransactionId& transaction) {
   return database_.find(decision_key(transaction)).has_value();
 }
 
-void TableLog::retain(const Uuid& run, const std::vector<CommitRecord>& decisions) {
+void TableLog::retain(const Uuid& incarnation, const std::vector<CommitRecord>& decisions) {
   std::map<std::string, const CommitRecord*> wanted;
   for (const CommitRecord& commit_record : decisions)
-    wanted[decision_key({run, commit_record.sequence})] = &commit_record;
+    wanted[decision_key({incarnation, commit_record.sequence})] = &commit_record;
   std::vector<std::string> spent;
   std::vector<Record> shrunk;
-  for (const auto& [key, body] : database_.list(database_.key("decision", to_text(run)))) {
+  for (const auto& [key, body] : database_.list(database_.key("decision", to_text(incarnation)))) {
     const auto kept = wanted.find(key);
     if (kept == wanted.end()) {
       spent.push_back(key);
     } else if (const auto held = read_decision(key, body);
                held && kept->second->participants.size() < held->participants.size()) {
-      shrunk.push_back(to_record(run, *kept->second));
+      shrunk.push_back(to_record(incarnation, *kept->second));
     }
   }
   if (!decisions.empty() && spent.empty() && shrunk.empty()) return;
   Change change(database_);
-  // The run's row comes first, as in fencing. Then recoverers take turns, or they would lock each other's
-  // rows.
-  if (decisions.empty()) change->retire(database_.run_key(run));
+  // The incarnation's row comes first, as in fencing. Then recoverers take turns, or they would lock each
+  // other's rows.
+  if (decisions.empty()) change->retire(database_.incarnation_key(incarnation));
   change->lock(database_.key("identity"));
   change->erase(spent);
   for (const Record& record : shrunk) change->update(record);
   change.commit();
 }
 
-bool TableLog::is_retired(const Uuid& run) {
-  if (!database_.runs(database_.run_key(run)).empty() || database_.is_held(run)) return false;
+bool TableLog::is_retired(const Uuid& incarnation) {
+  if (!database_.incarnations(database_.incarnation_key(incarnation)).empty() ||
+      database_.is_held(incarnation))
+    return false;
   require_identity();
-  if (!read(run).empty()) {
+  if (!read(incarnation).empty()) {
     throw std::runtime_error(
         database_.name() + ": the log has decisions of a run whose row was removed; put it back: " +
-        "INSERT INTO flextx_runs (id, seized) VALUES ('" + database_.run_key(run) + "', 1)");
+        "INSERT INTO flextx_runs (id, seized) VALUES ('" + database_.incarnation_key(incarnation) + "', 1)");
   }
   return true;
 }

@@ -8,8 +8,8 @@
 namespace flextx::tm {
 
 // The decision log as rows in one of the resources, for any number of hosts. A decision is a row that is
-// added in the name of its run, so once a run has been fenced its rows are all the decisions that it will
-// ever have.
+// added in the name of its incarnation, so once an incarnation has been fenced its rows are all the decisions
+// that it will ever have.
 class TableLog : public DecisionLog {
  public:
   struct Options {
@@ -23,7 +23,7 @@ class TableLog : public DecisionLog {
 
   // Creates the tables and the log's identity if they are missing.
   TableLog(base::Clock& clock, const Options& options);
-  // Retires the run if it leaves no decision behind.
+  // Retires the incarnation if it leaves no decision behind.
   ~TableLog() override;
 
   // Creates nothing. Throws std::runtime_error.
@@ -32,29 +32,29 @@ class TableLog : public DecisionLog {
   static std::optional<Uuid> find_abandoned(xa::LogTables& tables, const std::string& manager);
 
   Uuid id() const override { return id_; }
-  Uuid run() const override { return liveness_lock_.run(); }
+  Uuid incarnation() const override { return liveness_lock_.incarnation(); }
   const std::string& host() const override { return database_.name(); }
 
-  void begin_run() override;
+  void begin_incarnation() override;
   void keep_alive() override;
-  void require_run(const Uuid& run) override { liveness_lock_.require(run); }
-  Forced force(const Uuid& run, const CommitRecord& commit_record) override;
-  void attach(const Uuid& run, const CommitRecord& commit_record, xa::SqlDatabase& branch) override;
+  void require_incarnation(const Uuid& incarnation) override { liveness_lock_.require(incarnation); }
+  Forced force(const Uuid& incarnation, const CommitRecord& commit_record) override;
+  void attach(const Uuid& incarnation, const CommitRecord& commit_record, xa::SqlDatabase& branch) override;
   Durability settle(const TransactionId& transaction) override;
-  // The plan's journal is written in the run's name.
+  // The plan's journal is written in the incarnation's name.
   void require_sign_of_life() override {}
-  bool may_be_fenced(const Uuid& run) override;
+  bool may_be_fenced(const Uuid& incarnation) override;
   void drop(const TransactionId& transaction) override { writer_.drop(decision_key(transaction)); }
   bool flush() override { return writer_.flush(); }
 
-  std::vector<Uuid> other_runs() override;
-  std::vector<Uuid> dead_runs() override { return failure_detector_.take(run()).dead; }
-  bool fence(const Uuid& run) override;
-  std::vector<CommitRecord> read(const Uuid& run) override;
+  std::vector<Uuid> other_incarnations() override;
+  std::vector<Uuid> dead_incarnations() override { return failure_detector_.take(incarnation()).dead; }
+  bool fence(const Uuid& incarnation) override;
+  std::vector<CommitRecord> read(const Uuid& incarnation) override;
   bool has(const TransactionId& transaction) override;
-  void retain(const Uuid& run, const std::vector<CommitRecord>& decisions) override;
-  bool is_native(const Uuid& /*run*/) const override { return true; }
-  bool is_retired(const Uuid& run) override;
+  void retain(const Uuid& incarnation, const std::vector<CommitRecord>& decisions) override;
+  bool is_native(const Uuid& /*incarnation*/) const override { return true; }
+  bool is_retired(const Uuid& incarnation) override;
   void sync() override;
 
   void record(const Heuristic& heuristic) override;
@@ -75,7 +75,7 @@ class TableLog : public DecisionLog {
   std::string decision_key(const TransactionId& transaction) const;
   // False if the row was kept.
   bool write(const Record& record, IfPresent if_present);
-  Record to_record(const Uuid& run, const CommitRecord& commit_record) const;
+  Record to_record(const Uuid& incarnation, const CommitRecord& commit_record) const;
   std::optional<Uuid> read_identity();
   Uuid establish_identity(const Uuid& id_if_new);
   void require_identity();

@@ -45,18 +45,18 @@ IdempotencyRecord read_claim(const std::string& row, std::string_view body, cons
 }  // namespace
 
 // Each write but the first locks the owner's row, and so waits for an earlier one whose reply was lost. It is
-// made in the name of the run, and a journal changes hands only when that has been fenced.
+// made in the name of the incarnation, and a journal changes hands only when that has been fenced.
 class TablePlans::Rows final : public JournalMedium {
  public:
-  Rows(TablePlans& store, const std::string& name, const Uuid& run)
+  Rows(TablePlans& store, const std::string& name, const Uuid& incarnation)
       : store_(store),
         database_(store.with_.database),
-        run_(run),
-        owner_{database_.key("journal", name), format::row(to_text(run))},
+        incarnation_(incarnation),
+        owner_{database_.key("journal", name), format::row(to_text(incarnation))},
         frames_(database_.key("frame", name + "/")),
         entry_(register_as(name)) {}
 
-  // If this fails, others get the journal when the run ends.
+  // If this fails, others get the journal when the incarnation ends.
   ~Rows() override {
     try {
       if (may_exist_ && !is_lost())
@@ -82,10 +82,10 @@ class TablePlans::Rows final : public JournalMedium {
     may_exist_ = false;
   }
 
-  bool is_lost() const override { return store_.with_.liveness_lock.run() != run_; }
+  bool is_lost() const override { return store_.with_.liveness_lock.incarnation() != incarnation_; }
 
   void require_ownership() override {
-    if (store_.with_.liveness_lock.is_fenced(run_))
+    if (store_.with_.liveness_lock.is_fenced(incarnation_))
       throw std::runtime_error("another process is taking the plan over");
   }
 
@@ -104,7 +104,7 @@ class TablePlans::Rows final : public JournalMedium {
   }
 
   Forced write(std::string_view records, bool replaces) try {
-    store_.with_.liveness_lock.require(run_);
+    store_.with_.liveness_lock.require(incarnation_);
     Change change(database_);
     std::vector<Record> rows;
     // In search of a row that is not there, a server may lock the gap in which others are adding theirs.
@@ -120,7 +120,7 @@ class TablePlans::Rows final : public JournalMedium {
       records.remove_prefix(std::min(records.size(), longest_frame));
     } while (!records.empty());
     may_exist_ = true;
-    change->add_at_commit(database_.run_key(run_), rows);
+    change->add_at_commit(database_.incarnation_key(incarnation_), rows);
     return change.try_commit();
   } catch (const std::exception& error) {
     return {Durability::not_written, database_.explain(error)};
@@ -128,7 +128,7 @@ class TablePlans::Rows final : public JournalMedium {
 
   TablePlans& store_;
   LogDatabase& database_;
-  const Uuid run_;
+  const Uuid incarnation_;
   const Record owner_;
   const std::string frames_;  // the prefix of their keys
   const std::multiset<std::string>::iterator entry_;
@@ -143,11 +143,12 @@ class TablePlans::Rows final : public JournalMedium {
 std::shared_ptr<Journal> TablePlans::journal(JournalKind kind) {
   std::array<std::shared_ptr<Journal>, 2> lost;  // outlive the lock
   const std::lock_guard lock(mutex_);
-  const Uuid run = with_.liveness_lock.run();
-  if (std::exchange(own_run_, run) != run) lost.swap(own_);
+  const Uuid incarnation = with_.liveness_lock.incarnation();
+  if (std::exchange(own_incarnation_, incarnation) != incarnation) lost.swap(own_);
   std::shared_ptr<Journal>& own = own_.at(static_cast<std::size_t>(kind));
-  const std::string name = to_text(run) + (kind == JournalKind::sql ? ".sql" : ".code");
-  if (!own) own = std::make_shared<BufferedJournal>(std::make_unique<Rows>(*this, name, run), with_.clock);
+  const std::string name = to_text(incarnation) + (kind == JournalKind::sql ? ".sql" : ".code");
+  if (!own)
+    own = std::make_shared<BufferedJournal>(std::make_unique<Rows>(*this, name, incarnation), with_.clock);
   return own;
 }
 
@@ -161,34 +162,36 @@ std::vector<std::string> TablePlans::orphans() {
   std::vector<std::string> names;
   const std::vector<Record> journals = with_.database.list(with_.database.key("journal"));
   if (journals.empty()) return names;
-  const Uuid own_run = with_.liveness_lock.run();
-  const std::set<Uuid> alive = with_.failure_detector.take(own_run).alive;
+  const Uuid own_incarnation = with_.liveness_lock.incarnation();
+  const std::set<Uuid> alive = with_.failure_detector.take(own_incarnation).alive;
   for (const auto& [key, body] : journals) {
     const std::string name(LogDatabase::leaf(key));
     const std::optional<Uuid> owner = owner_in(key, body);
-    if (!owner || !alive.contains(*owner) || (*owner == own_run && !is_open(name))) names.push_back(name);
+    if (!owner || !alive.contains(*owner) || (*owner == own_incarnation && !is_open(name)))
+      names.push_back(name);
   }
   return names;
 }
 
 std::optional<PlanStore::Adoption> TablePlans::adopt(
     const std::string& orphan, const std::function<bool(const Uuid&, const StoredPlans&)>& wanted) {
-  const Uuid run = with_.liveness_lock.run();
-  with_.liveness_lock.require(run);
+  const Uuid incarnation = with_.liveness_lock.incarnation();
+  with_.liveness_lock.require(incarnation);
   const std::string key = with_.database.key("journal", orphan);
   const std::optional<std::string> seen = with_.database.find(key);
   if (!seen) return std::nullopt;
   const std::optional<Uuid> owner = owner_in(key, *seen);
-  if (owner && (*owner == run ? is_open(orphan) : !with_.failure_detector.fence(*owner))) return std::nullopt;
+  if (owner && (*owner == incarnation ? is_open(orphan) : !with_.failure_detector.fence(*owner)))
+    return std::nullopt;
 
   Change change(with_.database);
   if (change->lock(key) != seen) return std::nullopt;
   StoredPlans plans =
       read_frames(change->list(with_.database.key("frame", orphan + "/"), xa::LogTables::no_limit));
-  if (!wanted(run, plans)) return std::nullopt;
-  change->update({key, format::row(to_text(run))});
+  if (!wanted(incarnation, plans)) return std::nullopt;
+  change->update({key, format::row(to_text(incarnation))});
   change.commit();
-  auto rows = std::make_unique<Rows>(*this, orphan, run);
+  auto rows = std::make_unique<Rows>(*this, orphan, incarnation);
   rows->note_existence();
   return Adoption{std::make_shared<BufferedJournal>(std::move(rows), with_.clock, plans), std::move(plans)};
 }
@@ -215,12 +218,12 @@ std::optional<IdempotencyRecord> TablePlans::find_claim(const std::string& key) 
   return body ? std::optional(read_claim(row, *body, key)) : std::nullopt;
 }
 
-// In the name of the plan's run, for whoever takes the plan over drops it if it has no key.
+// In the name of the plan's incarnation, for whoever takes the plan over drops it if it has no key.
 IdempotencyRecord TablePlans::claim(const std::string& key, const IdempotencyRecord& claim) try {
-  with_.liveness_lock.require(claim.plan.run);
+  with_.liveness_lock.require(claim.plan.incarnation);
   const Record row{claim_key(key), format::claim_file(with_.log, key, claim)};
   Change change(with_.database);
-  change->add_as(with_.database.run_key(claim.plan.run), {&row, 1});
+  change->add_as(with_.database.incarnation_key(claim.plan.incarnation), {&row, 1});
   change.commit();
   return claim;
 } catch (const std::runtime_error&) {

@@ -50,7 +50,7 @@ class TablePlans final : public PlanStore {
 
   std::mutex mutex_;
   base::Moment next_expiry_{};
-  Uuid own_run_{};
+  Uuid own_incarnation_{};
   std::array<std::shared_ptr<Journal>, 2> own_;
 };
 

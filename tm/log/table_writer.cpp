@@ -4,9 +4,10 @@
 
 namespace flextx::tm {
 
-Forced TableWriter::force(const Uuid& run, xa::LogTables::Record record) {
+Forced TableWriter::force(const Uuid& incarnation, xa::LogTables::Record record) {
   std::unique_lock lock(mutex_);
-  if (waiting_.empty() || waiting_.back()->run != run) waiting_.push_back(std::make_shared<Batch>(run));
+  if (waiting_.empty() || waiting_.back()->incarnation != incarnation)
+    waiting_.push_back(std::make_shared<Batch>(incarnation));
   const std::shared_ptr<Batch> batch = waiting_.back();
   batch->decisions.push_back(std::move(record));
   while (!batch->result) {
@@ -25,9 +26,9 @@ Forced TableWriter::force(const Uuid& run, xa::LogTables::Record record) {
 }
 
 Forced TableWriter::write(const Batch& batch) try {
-  liveness_lock_.require(batch.run);
+  liveness_lock_.require(batch.incarnation);
   LogDatabase::Change change(database_);
-  change->add_at_commit(database_.run_key(batch.run), batch.decisions);
+  change->add_at_commit(database_.incarnation_key(batch.incarnation), batch.decisions);
   return change.try_commit();
 } catch (const std::exception& error) {
   return {Durability::not_written, database_.explain(error)};

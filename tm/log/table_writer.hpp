@@ -16,13 +16,13 @@ class TableWriter {
   TableWriter(LogDatabase& database, LivenessLock& liveness_lock, base::Clock& clock)
       : database_(database), liveness_lock_(liveness_lock), clock_(clock), flushing_(clock) {}
 
-  Forced force(const Uuid& run, xa::LogTables::Record record);
+  Forced force(const Uuid& incarnation, xa::LogTables::Record record);
   void drop(std::string key);
   bool flush();
 
  private:
   struct Batch {
-    Uuid run;
+    Uuid incarnation;
     std::vector<xa::LogTables::Record> decisions;
     std::optional<Forced> result;
     std::condition_variable changed;  // it has a result, or its turn has come

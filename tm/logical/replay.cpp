@@ -86,18 +86,18 @@ std::string Replayer::replay(RmConnection& connection, const TransactionId& id, 
   return "it was lost, and at its replay " + divergence + "; its statements were: " + statements.describe();
 }
 
-void Replayer::add_run_marker(RmConnection& connection) {
+void Replayer::add_incarnation_marker(RmConnection& connection) {
   Resource& resource = *with_.resources.find(connection.name());
-  if (resource.has_run_marker || with_.log.spans_hosts()) return;
+  if (resource.has_incarnation_marker || with_.log.spans_hosts()) return;
   const std::shared_ptr<void> turn = turn_to_add(connection.name());
-  if (resource.has_run_marker) return;
+  if (resource.has_incarnation_marker) return;
   with_.resources.within_server_wait(connection, [&] {
-    const std::string key = marker({with_.log.run()}, connection.name());
+    const std::string key = marker({with_.log.incarnation()}, connection.name());
     LocalTransaction branch(connection, with_.new_id());
     if (!connection.database().markers().add(key, "")) connection.database().markers().confirm(key);
     branch.commit();
   });
-  resource.has_run_marker = true;
+  resource.has_incarnation_marker = true;
 }
 
 // Threads that added the same row at once would deadlock in the database.
@@ -116,9 +116,10 @@ std::shared_ptr<void> Replayer::turn_to_add(const std::string& resource) {
           }};
 }
 
-void Replayer::release_run_markers() {
+void Replayer::release_incarnation_markers() {
   for (const Resource& resource : with_.resources.all()) {
-    if (resource.has_run_marker && resource.gate.is_empty()) note_spent({with_.log.run()}, resource.name());
+    if (resource.has_incarnation_marker && resource.gate.is_empty())
+      note_spent({with_.log.incarnation()}, resource.name());
   }
 }
 
@@ -148,15 +149,16 @@ void Replayer::erase_spent() {
 
 void Replayer::erase_retired(RmConnection& connection) {
   const std::string prefix = with_.marker_prefix + "replay/" + connection.name() + "/";
-  std::map<Uuid, std::vector<std::string>> by_run;
+  std::map<Uuid, std::vector<std::string>> by_incarnation;
   for (std::string& key : connection.database().markers().list(prefix)) {
     const auto id = parse_transaction_id(std::string_view(key).substr(prefix.size()));
-    if (id && id->run != with_.log.run()) by_run[id->run].push_back(std::move(key));
+    if (id && id->incarnation != with_.log.incarnation())
+      by_incarnation[id->incarnation].push_back(std::move(key));
   }
-  for (const auto& [run, keys] : by_run) {
-    if (!with_.log.is_retired(run)) continue;
+  for (const auto& [incarnation, keys] : by_incarnation) {
+    if (!with_.log.is_retired(incarnation)) continue;
     with_.log.sync();
-    if (!with_.log.is_retired(run)) continue;  // a failover before the sync has brought it back
+    if (!with_.log.is_retired(incarnation)) continue;  // a failover before the sync has brought it back
     with_.resources.erase_markers(connection.name(), keys);
   }
 }

@@ -37,17 +37,18 @@ class Replayer {
   std::string replay(RmConnection& connection, const TransactionId& id, std::string_view script);
 
   // A lost branch leaves no trace in its database, and a directory is seen only by those who are given it. So
-  // such a run has a marker of its own there, from before its first branch, by which a manager with another
-  // log knows to wait. For a connection that is not in a branch. Throws xa::Failure.
-  void add_run_marker(RmConnection& connection);
-  // When this run's last transaction has ended. Those over an unfinished branch stay until it is retired.
-  void release_run_markers();
+  // such an incarnation has a marker of its own there, from before its first branch, by which a manager with
+  // another log knows to wait. For a connection that is not in a branch. Throws xa::Failure.
+  void add_incarnation_marker(RmConnection& connection);
+  // When this incarnation's last transaction has ended. Those over an unfinished branch stay until it is
+  // retired.
+  void release_incarnation_markers();
 
-  // This run's decision has been dropped.
+  // This incarnation's decision has been dropped.
   void note_spent(const TransactionId& id, const std::string& resource);
   // Flushes the log, and erases the markers of those. Never throws.
   void erase_spent();
-  // Erases the markers of the runs that are retired. Throws std::runtime_error.
+  // Erases the markers of the incarnations that are retired. Throws std::runtime_error.
   void erase_retired(RmConnection& connection);
 
  private:

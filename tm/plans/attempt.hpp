@@ -52,7 +52,7 @@ class Attempt {
   // After mark() has said no: the results of the attempt that committed. commit() makes sure that they last.
   Parameters confirm();
 
-  // These never throw.
+  // The three ways to end it never throw.
   Ending commit();
   Ending prepare();
   Ending roll_back();

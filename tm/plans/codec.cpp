@@ -7,7 +7,7 @@
 namespace flextx::tm::codec {
 
 // These lists are the stored format.
-void fields(auto& io, Is<TransactionId> auto& x) { io(x.run, x.sequence); }
+void fields(auto& io, Is<TransactionId> auto& x) { io(x.incarnation, x.sequence); }
 void fields(auto& io, Is<Retry> auto& x) { io(x.times, x.every, x.backoff); }
 void fields(auto& io, Is<flex::Statement> auto& x) { io(x.sql, x.expected_rows); }
 void fields(auto& io, Is<flex::CodeName> auto& x) { io(x.name, x.version); }

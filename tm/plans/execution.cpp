@@ -299,7 +299,7 @@ std::shared_ptr<Journal> Execution::abandon() {
   Lock lock(mutex_);
   while (running_ > 0) coordinator_.clock.wait(changed_, lock);
   ended_ = true;
-  // With a journal that is lost, these branches are those of a dead run, or of no plan at all.
+  // With a journal that is lost, these branches are those of a dead incarnation, or of no plan at all.
   if (journal_ && journal_->is_lost()) {
     for (const flex::Progress& step : scheduler_.state().steps) {
       if (step.branch) coordinator_.let_go(step.branch->transaction);

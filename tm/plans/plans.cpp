@@ -30,7 +30,7 @@ std::shared_ptr<Execution> Plans::submit(Submission submission) {
   submission.parameters.insert(program.definition.defaults.begin(), program.definition.defaults.end());
   admit_new(coordinator_, settings_.code, program, submission.parameters);
   const auto kind = has_code(program.definition) ? PlanStore::JournalKind::code : PlanStore::JournalKind::sql;
-  // Should the run be replaced between these two, the journal is lost, and the plan ends.
+  // Should the incarnation be replaced before the id is made, the journal is lost, and the plan ends.
   std::shared_ptr<Journal> journal = coordinator_.log.plans().journal(kind);
   auto execution = enrol({coordinator_.new_id(),
                           std::move(submission.program),
@@ -84,9 +84,9 @@ std::vector<std::shared_ptr<Execution>> Plans::adopt(RecoveryReport& report, Cop
   PlanStore& store = coordinator_.log.plans();
   const auto take_over = [&](const std::string& orphan) {
     std::vector<Execution::Setup> setups;
-    const auto adoption = store.adopt(orphan, [&](const Uuid& run, const StoredPlans& plans) {
+    const auto adoption = store.adopt(orphan, [&](const Uuid& incarnation, const StoredPlans& plans) {
       // The original of a copied log may be running them, or have finished them and erased their markers.
-      const bool is_own = coordinator_.log.is_native(run) || copies == Copies::trust;
+      const bool is_own = coordinator_.log.is_native(incarnation) || copies == Copies::trust;
       for (const auto& [id, slots] : plans) {
         if (!is_own) {
           report.left.push_back(

@@ -11,8 +11,8 @@
 
 namespace flextx::tm {
 
-// The plans of one run: those that it is given, and those that it takes over from runs that have ended.
-// Thread-safe. The run must have begun, since steps may prepare.
+// The plans of one incarnation: those that it is given, and those that it takes over from incarnations that
+// have ended. Thread-safe. The incarnation must have begun, since steps may prepare.
 class Plans {
  public:
   static constexpr std::size_t longest_key = 1024;

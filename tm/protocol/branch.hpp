@@ -109,7 +109,7 @@ struct Superior {
 };
 
 // A commit decision, as logged. Under presumed abort there is no other kind. With a superior it is only a
-// promise, which counts as a decision if and when the superior says so.
+// prepare record, which counts as a decision if and when the superior says so.
 struct CommitRecord {
   struct Participant {
     std::string resource;  // the name of the branch

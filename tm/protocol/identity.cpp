@@ -46,14 +46,14 @@ Uuid uuid_from_bytes(std::string_view bytes) {
 }
 
 std::string to_text(const TransactionId& id) {
-  return to_text(id.run).append(1, '.').append(std::to_string(id.sequence));
+  return to_text(id.incarnation).append(1, '.').append(std::to_string(id.sequence));
 }
 
 std::optional<TransactionId> parse_transaction_id(std::string_view text) {
   const std::size_t dot = text.find('.');
-  const auto run = parse_uuid(text.substr(0, dot));
-  if (!run || dot == std::string_view::npos) return std::nullopt;
-  TransactionId id{*run};
+  const auto incarnation = parse_uuid(text.substr(0, dot));
+  if (!incarnation || dot == std::string_view::npos) return std::nullopt;
+  TransactionId id{*incarnation};
   const auto [end, error] = std::from_chars(text.begin() + dot + 1, text.end(), id.sequence);
   return error == std::errc{} && end == text.end() ? std::optional(id) : std::nullopt;
 }
@@ -79,19 +79,20 @@ std::optional<BranchId> parse_key(std::string_view key) {
 xa::Xid to_xid(const BranchId& id) {
   base::Encoder gtrid;
   gtrid.raw(xid_magic).raw(to_bytes(id.manager)).raw(to_bytes(id.log));
-  gtrid.raw(to_bytes(id.transaction.run)).u64(id.transaction.sequence);
+  gtrid.raw(to_bytes(id.transaction.incarnation)).u64(id.transaction.sequence);
   return {xid_format, gtrid.bytes(), id.resource};
 }
 
 xa::Xid own_xid(const TransactionId& id) {
-  return {xid_format, base::Encoder().raw("FTXO").raw(to_bytes(id.run)).u64(id.sequence).bytes(), "flextx"};
+  return {xid_format, base::Encoder().raw("FTXO").raw(to_bytes(id.incarnation)).u64(id.sequence).bytes(),
+          "flextx"};
 }
 
 std::optional<BranchId> parse_xid(const xa::Xid& xid) {
   base::Decoder data(xid.data());
   if (data.raw(xid_magic.size()) != xid_magic) return std::nullopt;
   BranchId id;
-  for (Uuid* uuid : {&id.manager, &id.log, &id.transaction.run})
+  for (Uuid* uuid : {&id.manager, &id.log, &id.transaction.incarnation})
     *uuid = uuid_from_bytes(data.raw(uuid->size()));
   id.transaction.sequence = data.u64();
   const std::string_view padded = data.raw(MAXBQUALSIZE);

@@ -24,15 +24,16 @@ std::string_view to_bytes(const Uuid& uuid);
 // Takes exactly 16 bytes.
 Uuid uuid_from_bytes(std::string_view bytes);
 
-// A run is one lifetime of a manager in one process. Its id is random, so no transaction's is ever reused.
+// An incarnation is one lifetime of a manager in one process. Its id is random, so no transaction's is ever
+// reused.
 struct TransactionId {
-  Uuid run{};
+  Uuid incarnation{};
   std::uint64_t sequence = 0;
 
   bool operator==(const TransactionId&) const = default;
   std::strong_ordering operator<=>(const TransactionId& other) const {
-    if (run == other.run) return sequence <=> other.sequence;
-    return run < other.run ? std::strong_ordering::less : std::strong_ordering::greater;
+    if (incarnation == other.incarnation) return sequence <=> other.sequence;
+    return incarnation < other.incarnation ? std::strong_ordering::less : std::strong_ordering::greater;
   }
 };
 

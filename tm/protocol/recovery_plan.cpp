@@ -37,7 +37,7 @@ class Planner {
     if (!listed_.emplace(id->transaction, id->resource).second) return;
 
     if (id->log == input_.log && input_.decisions.contains(id->transaction)) return;
-    if (id->log != input_.log || !input_.answers_for(id->transaction.run))
+    if (id->log != input_.log || !input_.answers_for(id->transaction.incarnation))
       return plan_.unresolvable.push_back({id->transaction, id->resource, Obstacle::unknown_log});
     const TransactionStatus status = input_.status(id->transaction);
     const bool commits = status == TransactionStatus::committed;

@@ -36,8 +36,9 @@ struct RecoveryInput {
   // Third, for a listed branch that has none of those decisions. It is committed if an operator has forced
   // that.
   std::function<TransactionStatus(const TransactionId&)> status;
-  // False for a run that may have logged decisions elsewhere, in a copy of this log or in its original.
-  std::function<bool(const Uuid& run)> answers_for;
+  // False for an incarnation that may have logged decisions elsewhere, in a copy of this log or in its
+  // original.
+  std::function<bool(const Uuid& incarnation)> answers_for;
 
   // Other services list nothing. They are told a commit until they acknowledge it, and ask about the rest.
   std::set<std::string> peers;
@@ -64,7 +65,7 @@ struct RecoveryPlan {
     bool operator==(const Unresolvable&) const = default;
   };
 
-  std::vector<Task> tasks;  // replays come last, each run's in the order of its commits
+  std::vector<Task> tasks;  // replays come last, each incarnation's in the order of its commits
   std::vector<Unresolvable> unresolvable;
 };
 

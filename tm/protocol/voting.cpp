@@ -55,7 +55,7 @@ void Voting::on_vote(Branch& branch, const Reply& reply) {
   } else if (reply.code == Code::read_only) {
     branch = {State::finished, xa::Role::reader};
   } else {
-    // Only these say that the branch is over. After any other failure it may be prepared.
+    // Only XA_RB* and XAER_NOTA say that the branch is over. After any other failure it may be prepared.
     const bool undone = xa::is_rollback(reply.code) || reply.code == Code::unknown_xid;
     branch.state = undone ? State::finished : State::in_doubt;
     object(reply);

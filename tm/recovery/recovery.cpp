@@ -31,7 +31,7 @@ class Pass {
         input_{coordinator.manager, log_.id()} {
     input_.peers = coordinator.peers;
     input_.status = [this](const TransactionId& id) { return status_after_scans(id); };
-    input_.answers_for = [this](const Uuid& run) { return oracle_.answers_for(run); };
+    input_.answers_for = [this](const Uuid& incarnation) { return oracle_.answers_for(incarnation); };
   }
 
   RecoveryReport run() && {
@@ -48,12 +48,14 @@ class Pass {
         tell_progress(++done, plan.tasks.size());
       }
       set_backlogs();
-      for (const Uuid& run : dead_) {
-        if (log_.is_native(run) || is_clear_of(run, plan)) using_log([&] { reduce(run); });
+      for (const Uuid& incarnation : dead_) {
+        if (log_.is_native(incarnation) || is_clear_of(incarnation, plan))
+          using_log([&] { reduce(incarnation); });
       }
       erase_markers();
       using_log([&] { erase_past_refusals(log_, refusals_, input_); });
-      for (std::string& stoppage : log_.stopped_runs()) note(Kind::log_failure, "", "", std::move(stoppage));
+      for (std::string& stoppage : log_.stopped_incarnations())
+        note(Kind::log_failure, "", "", std::move(stoppage));
       for (const Heuristic& found : log_.heuristics()) {
         note(Kind::heuristic, to_text(found.transaction), found.resource, describe(found));
       }
@@ -71,15 +73,15 @@ class Pass {
     }
   }
 
-  // Asks again for this process's decisions that went unanswered. One whose run has been fenced, and that has
-  // no row, is owed nothing, whichever way it ended.
+  // Asks again for this process's decisions that went unanswered. One whose incarnation has been fenced, and
+  // that has no row, is owed nothing, whichever way it ended.
   void settle_own() {
     TransactionTable& transactions = coordinator_.transactions;
     for (auto& entry : transactions.take_suspended()) {
       const TransactionId& id = entry.first;
       std::optional<Durability> durability;
       using_log([&] { durability = log_.settle(id); });
-      if (!durability || (durability == Durability::unknown && id.run == log_.run())) {
+      if (!durability || (durability == Durability::unknown && id.incarnation == log_.incarnation())) {
         transactions.suspend(id, std::move(entry.second));
         continue;
       }
@@ -94,22 +96,24 @@ class Pass {
 
   void read_decisions() {
     input_.decisions = coordinator_.transactions.unpinned(coordinator_.clock.now());
-    for (const Uuid& run : log_.dead_runs()) {
+    for (const Uuid& incarnation : log_.dead_incarnations()) {
       try {
-        if (!oracle_.fence_and_read(run)) continue;
+        if (!oracle_.fence_and_read(incarnation)) continue;
         const TransactionTable::CommitRecords& records = oracle_.records();
-        for (auto at = records.lower_bound({run, 0}); at != records.end() && at->first.run == run; ++at)
+        for (auto at = records.lower_bound({incarnation, 0});
+             at != records.end() && at->first.incarnation == incarnation; ++at)
           take_in(at->first, at->second);
-        dead_.insert(run);
+        dead_.insert(incarnation);
       } catch (const std::runtime_error& error) {
         note(Kind::log_failure, "", "", error.what());
-        unread_.insert(run);
+        unread_.insert(incarnation);
       }
     }
     set_backlogs();
   }
 
-  // A record that its superior or an operator has aborted is left out, and so goes when its run is reduced.
+  // A record that its superior or an operator has aborted is left out, and so goes when its incarnation is
+  // reduced.
   void take_in(const TransactionId& id, const CommitRecord& record) {
     if (const auto forced = oracle_.forced_on(id)) record_overruling(*forced, record);
     if (oracle_.status(id) == TransactionStatus::prepared) {
@@ -117,7 +121,7 @@ class Pass {
       if (decision == Decision::unknown) {
         note(Kind::promised, to_text(id), record.superior->peer,
              "transaction " + to_text(id) + " is prepared, and waits for its superior: " + why_unknown);
-        promised_.emplace(id, record);
+        prepare_records_.emplace(id, record);
         return;
       }
       oracle_.hear_superior(id, decision);
@@ -140,7 +144,7 @@ class Pass {
     std::set<std::string_view> owed;
     for (const auto& [id, record] : input_.decisions) {
       for (const CommitRecord::Participant& one : record.participants) {
-        if (!one.script.empty() && dead_.contains(id.run)) owed.insert(one.resource);
+        if (!one.script.empty() && dead_.contains(id.incarnation)) owed.insert(one.resource);
       }
     }
     for (Resource& resource : coordinator_.resources.all())
@@ -192,7 +196,7 @@ class Pass {
   // The branches that a thread of this process is working on are left to that thread.
   TransactionStatus status_after_scans(const TransactionId& id) {
     TransactionStatus status = TransactionStatus::unknown;
-    if (coordinator_.transactions.is_over(id) && !unread_.contains(id.run))
+    if (coordinator_.transactions.is_over(id) && !unread_.contains(id.incarnation))
       using_log([&] { status = oracle_.status(id); });
     return status;
   }
@@ -315,23 +319,29 @@ class Pass {
     decided->second.finished.push_back({resource, outcome});
   }
 
-  // The file of a run from another place is all that ties it to this log, so it stays while a branch may.
-  bool is_clear_of(const Uuid& run, const RecoveryPlan& plan) const {
-    const auto listed = [&](const auto& task) { return task.transaction.run == run && task.is_listed(); };
-    const auto is_unresolvable = [&](const auto& branch) { return branch.transaction.run == run; };
+  // The file of an incarnation from another place is all that ties it to this log, so it stays while a branch
+  // may.
+  bool is_clear_of(const Uuid& incarnation, const RecoveryPlan& plan) const {
+    const auto listed = [&](const auto& task) {
+      return task.transaction.incarnation == incarnation && task.is_listed();
+    };
+    const auto is_unresolvable = [&](const auto& branch) {
+      return branch.transaction.incarnation == incarnation;
+    };
     return !report_.has(Kind::unreachable) && std::ranges::none_of(plan.tasks, listed) &&
            std::ranges::none_of(plan.unresolvable, is_unresolvable);
   }
 
-  void reduce(const Uuid& run) {
+  void reduce(const Uuid& incarnation) {
     std::vector<CommitRecord> unfinished;
-    for (const TransactionTable::CommitRecords* all : {&input_.decisions, &promised_}) {
-      for (auto at = all->lower_bound({run, 0}); at != all->end() && at->first.run == run; ++at) {
+    for (const TransactionTable::CommitRecords* all : {&input_.decisions, &prepare_records_}) {
+      for (auto at = all->lower_bound({incarnation, 0});
+           at != all->end() && at->first.incarnation == incarnation; ++at) {
         if (!at->second.participants.empty()) unfinished.push_back(at->second);
       }
     }
-    if (unfinished.empty()) coordinator_.deadlocks.withdraw(run);
-    log_.retain(run, unfinished);
+    if (unfinished.empty()) coordinator_.deadlocks.withdraw(incarnation);
+    log_.retain(incarnation, unfinished);
     if (unfinished.empty()) report_.made_progress = true;
   }
 
@@ -361,11 +371,12 @@ class Pass {
   StatusOracle oracle_;
   RecoveryInput input_;
   std::set<Uuid> dead_;
-  std::set<Uuid> unread_;          // dead runs whose decisions could not all be taken in
+  std::set<Uuid> unread_;          // dead incarnations whose decisions could not all be taken in
   std::set<std::string> stalled_;  // the resources on which a replay has failed, so that later ones must wait
   std::map<std::string, std::shared_ptr<RmConnection>> connections_;
   std::map<xa::Xid, std::shared_ptr<CustomParticipant>> custom_participants_;
-  TransactionTable::CommitRecords promised_;  // by dead runs, and still without their superior's decision
+  TransactionTable::CommitRecords
+      prepare_records_;  // by dead incarnations, and still without their superior's decision
   UnreachablePeers unreachable_peers_;
   Refusals refusals_;  // as they were before the scans
   RecoveryReport report_;

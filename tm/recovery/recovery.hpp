@@ -1,4 +1,4 @@
-// Finishes what dead runs, and this run's own failures, have left in doubt.
+// Finishes what dead incarnations, and this incarnation's own failures, have left in doubt.
 #pragma once
 
 #include <string>
@@ -59,7 +59,8 @@ class RecoverySource {
                                                            const CommitRecord::Participant& logged) = 0;
 };
 
-// Looks at the log and at every resource, and tries each unfinished branch once. One at a time for a run.
+// Looks at the log and at every resource, and tries each unfinished branch once. One at a time for an
+// incarnation.
 RecoveryReport recovery_pass(Coordinator& coordinator, RecoverySource& source,
                              Copies copies = Copies::distrust);
 

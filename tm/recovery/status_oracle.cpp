@@ -21,7 +21,7 @@ Status StatusOracle::status(const TransactionId& id, const BranchFilter& is_the_
   const auto found = records_.find(id);
   if (found == records_.end() || !names_branch(found->second, is_the_branch))
     return status_without_record(id, is_the_branch);
-  if (is(id.run, RunState::alive)) return Status::live;
+  if (is(id.incarnation, Life::alive)) return Status::live;
   if (const auto forced = forced_on(id)) return to_status(forced->decision());
   if (!found->second.superior) return Status::committed;
   return heard_.contains(id) ? to_status(heard_.at(id)) : Status::prepared;
@@ -35,17 +35,18 @@ Status StatusOracle::status_without_record(const TransactionId& id, const Branch
       return Status::committed;
     return own->may_commit ? Status::live : Status::aborted;
   }
-  if (id.run == log.run()) return Status::aborted;
-  if (is(id.run, RunState::alive)) return Status::live;
+  if (id.incarnation == log.incarnation()) return Status::aborted;
+  if (is(id.incarnation, Life::alive)) return Status::live;
 
-  const bool has_ended = runs_.contains(id.run) ? is(id.run, RunState::dead)
-                                                : (only_looks_ ? knows_every_run_ : log.is_retired(id.run));
-  if (!has_ended || !answers_for(id.run)) return Status::unknown;
-  // The prepared step of a plan outlives its run. The plans are read only now, for until the run had ended it
-  // could add to them.
+  const bool has_ended = incarnations_.contains(id.incarnation)
+                             ? is(id.incarnation, Life::dead)
+                             : (only_looks_ ? knows_every_incarnation_ : log.is_retired(id.incarnation));
+  if (!has_ended || !answers_for(id.incarnation)) return Status::unknown;
+  // The prepared step of a plan outlives its incarnation. The plans are read only now, for until the
+  // incarnation had ended it could add to them.
   if (prepared_steps_) {
-    if (!steps_.contains(id.run)) steps_[id.run] = prepared_steps_();
-    const auto& steps = steps_.at(id.run);
+    if (!steps_.contains(id.incarnation)) steps_[id.incarnation] = prepared_steps_();
+    const auto& steps = steps_.at(id.incarnation);
     if (!steps || steps->contains(id)) return steps ? Status::live : Status::unknown;
   }
   const auto forced = is_the_branch ? std::nullopt : forced_on(id);
@@ -55,7 +56,7 @@ Status StatusOracle::status_without_record(const TransactionId& id, const Branch
 // The action can be read before it is on the disk or a standby, so it is made durable before anyone acts on
 // it.
 std::optional<OperatorAction> StatusOracle::forced_on(const TransactionId& id) {
-  if (id.run == coordinator_.log.run()) return std::nullopt;
+  if (id.incarnation == coordinator_.log.incarnation()) return std::nullopt;
   std::optional<OperatorAction> action = history_.forced_on(id);
   if (action && !only_looks_ && !durably_forced_.contains(id)) {
     coordinator_.log.sync();
@@ -66,35 +67,36 @@ std::optional<OperatorAction> StatusOracle::forced_on(const TransactionId& id) {
   return action;
 }
 
-bool StatusOracle::answers_for(const Uuid& run) const {
-  return coordinator_.log.is_native(run) || (copies_ == Copies::trust && is(run, RunState::dead));
+bool StatusOracle::answers_for(const Uuid& incarnation) const {
+  return coordinator_.log.is_native(incarnation) || (copies_ == Copies::trust && is(incarnation, Life::dead));
 }
 
-void StatusOracle::read(const Uuid& run) {
-  for (CommitRecord& record : coordinator_.log.read(run))
-    records_.emplace(TransactionId{run, record.sequence}, std::move(record));
+void StatusOracle::read(const Uuid& incarnation) {
+  for (CommitRecord& record : coordinator_.log.read(incarnation))
+    records_.emplace(TransactionId{incarnation, record.sequence}, std::move(record));
 }
 
-bool StatusOracle::fence_and_read(const Uuid& run) {
-  if (!coordinator_.log.fence(run)) return false;
-  read(run);
-  runs_[run] = RunState::dead;
+bool StatusOracle::fence_and_read(const Uuid& incarnation) {
+  if (!coordinator_.log.fence(incarnation)) return false;
+  read(incarnation);
+  incarnations_[incarnation] = Life::dead;
   return true;
 }
 
 void StatusOracle::read_unfenced(const std::function<void(const std::runtime_error&)>& on_error) {
   only_looks_ = true;
-  const std::vector<Uuid> dead = coordinator_.log.dead_runs();
-  for (const Uuid& run : coordinator_.log.other_runs()) {
-    RunState& state = runs_[run] = std::ranges::count(dead, run) > 0 ? RunState::dead : RunState::alive;
+  const std::vector<Uuid> dead = coordinator_.log.dead_incarnations();
+  for (const Uuid& incarnation : coordinator_.log.other_incarnations()) {
+    Life& state = incarnations_[incarnation] =
+        std::ranges::count(dead, incarnation) > 0 ? Life::dead : Life::alive;
     try {
-      read(run);
+      read(incarnation);
     } catch (const std::runtime_error& error) {
-      if (state == RunState::dead) state = RunState::unreadable;
+      if (state == Life::dead) state = Life::unreadable;
       on_error(error);
     }
   }
-  knows_every_run_ = true;
+  knows_every_incarnation_ = true;
 }
 
 Status status_of_branch(Coordinator& coordinator, const Uuid& log, const TransactionId& id,
@@ -102,9 +104,10 @@ Status status_of_branch(Coordinator& coordinator, const Uuid& log, const Transac
   if (log != coordinator.log.id()) return Status::unknown;
   StatusOracle oracle(coordinator);
   const Status status = oracle.status(id, is_the_branch);
-  if (status != Status::unknown || std::ranges::count(coordinator.log.dead_runs(), id.run) == 0)
+  if (status != Status::unknown ||
+      std::ranges::count(coordinator.log.dead_incarnations(), id.incarnation) == 0)
     return status;
-  return oracle.fence_and_read(id.run) ? oracle.status(id, is_the_branch) : status;
+  return oracle.fence_and_read(id.incarnation) ? oracle.status(id, is_the_branch) : status;
 }
 
 }  // namespace flextx::tm

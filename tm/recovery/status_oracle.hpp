@@ -6,8 +6,8 @@
 
 namespace flextx::tm {
 
-// A run's file in a copy of the log may be stale, and its run alive elsewhere. Its commits can always be
-// delivered, but only an operator can say that it has no others.
+// An incarnation's file in a copy of the log may be stale, and its incarnation alive elsewhere. Its commits
+// can always be delivered, but only an operator can say that it has no others.
 enum class Copies { distrust, trust };
 
 // The one judge of a transaction's status, for recovery, for peers and for the operator. It judges by what it
@@ -24,11 +24,11 @@ class StatusOracle {
                         Copies copies = Copies::distrust)
       : coordinator_(coordinator), prepared_steps_(std::move(prepared_steps)), copies_(copies) {}
 
-  // For whoever will act on a status: makes a dead run's decisions final, and reads them. False if the run is
-  // alive after all.
-  bool fence_and_read(const Uuid& run);
-  // For a listing, instead: reads every run, and from then on writes nothing. A decision may still land
-  // afterwards. `on_error` hears of each run that cannot be read.
+  // For whoever will act on a status: makes a dead incarnation's decisions final, and reads them. False if
+  // the incarnation is alive after all.
+  bool fence_and_read(const Uuid& incarnation);
+  // For a listing, instead: reads every incarnation, and from then on writes nothing. A decision may still
+  // land afterwards. `on_error` hears of each incarnation that cannot be read.
   void read_unfenced(const std::function<void(const std::runtime_error&)>& on_error);
   const TransactionTable::CommitRecords& records() const { return records_; }
   // What the superior has said of a prepared transaction.
@@ -40,28 +40,34 @@ class StatusOracle {
   TransactionStatus status(const TransactionId& id, const BranchFilter& is_the_branch = {});
   // The decision that an operator has forced, which overrides the log.
   std::optional<OperatorAction> forced_on(const TransactionId& id);
-  // Whether this log has all that the run has decided.
-  bool answers_for(const Uuid& run) const;
-  // By what has been read, so a run may be neither.
-  bool is_alive(const Uuid& run) const { return run == coordinator_.log.run() || is(run, RunState::alive); }
-  bool is_dead(const Uuid& run) const { return is(run, RunState::dead) || is(run, RunState::unreadable); }
+  // Whether this log has all that the incarnation has decided.
+  bool answers_for(const Uuid& incarnation) const;
+  // By what has been read, so an incarnation may be neither.
+  bool is_alive(const Uuid& incarnation) const {
+    return incarnation == coordinator_.log.incarnation() || is(incarnation, Life::alive);
+  }
+  bool is_dead(const Uuid& incarnation) const {
+    return is(incarnation, Life::dead) || is(incarnation, Life::unreadable);
+  }
 
  private:
-  enum class RunState { alive, dead, unreadable };
+  enum class Life { alive, dead, unreadable };
 
-  bool is(const Uuid& run, RunState state) const { return runs_.contains(run) && runs_.at(run) == state; }
-  void read(const Uuid& run);
+  bool is(const Uuid& incarnation, Life state) const {
+    return incarnations_.contains(incarnation) && incarnations_.at(incarnation) == state;
+  }
+  void read(const Uuid& incarnation);
   TransactionStatus status_without_record(const TransactionId& id, const BranchFilter& is_the_branch);
 
   Coordinator& coordinator_;
   const PreparedSteps prepared_steps_;
   const Copies copies_;
   bool only_looks_ = false;
-  bool knows_every_run_ = false;
-  std::map<Uuid, RunState> runs_;
+  bool knows_every_incarnation_ = false;
+  std::map<Uuid, Life> incarnations_;
   TransactionTable::CommitRecords records_;
   std::map<TransactionId, Decision> heard_;
-  std::map<Uuid, std::optional<std::set<TransactionId>>> steps_;  // as read once each run had ended
+  std::map<Uuid, std::optional<std::set<TransactionId>>> steps_;  // as read once each incarnation had ended
   History history_{coordinator_.log};
   std::set<TransactionId> durably_forced_;
 };

@@ -12,7 +12,7 @@ namespace flextx::tm::remote {
 // a call is unanswered there is no other call, and no commit.
 class Dialogue final : public CustomParticipant {
  public:
-  // These two throw std::runtime_error. The first returns the token, and after a failure nothing has changed.
+  // Returns the token. It and end_call() throw std::runtime_error, and after that nothing has changed.
   static std::string begin_call(Transaction& transaction, const Peers& peers, const std::string& peer,
                                 Kind kind);
   // Unless the reply is the callee's own, and good, the transaction can only roll back. Returns why, or

@@ -54,7 +54,9 @@ std::string from_url_safe(std::string_view text) {
 void write(Encoder& out, std::string_view text) { out.varint(text.size()).raw(text); }
 
 void write(Encoder& out, const Place& place) {
-  out.raw(to_bytes(place.log)).raw(to_bytes(place.transaction.run)).varint(place.transaction.sequence);
+  out.raw(to_bytes(place.log))
+      .raw(to_bytes(place.transaction.incarnation))
+      .varint(place.transaction.sequence);
 }
 
 std::string read_text(Decoder& in) { return std::string(in.raw(in.varint())); }

@@ -30,7 +30,7 @@ struct Place {
 
 // The values are sent.
 enum class Kind : std::uint8_t {
-  call = 1,   // these two go in tokens, and so do their answers
+  call = 1,   // a call goes in a token, and so does its answer
   last_call,  // the answer is a vote
   prepare,
   commit,

@@ -14,7 +14,7 @@ constexpr base::Duration time_for_a_decision = 100ms;
 constexpr base::Duration time_for_recovery = 1min;
 
 Transaction::Result end(Transaction& transaction, Decision decision) {
-  return transaction.stage() == Stage::promised ? transaction.conclude(decision) : transaction.rollback();
+  return transaction.stage() == Stage::prepared ? transaction.conclude(decision) : transaction.rollback();
 }
 
 }  // namespace
@@ -38,7 +38,7 @@ Subordinates::Lease Subordinates::take(const Superior& superior, std::optional<s
   if (found == entries_.end()) return nullptr;
   Entry& entry = found->second;
   if (entry.is_taken || !entry.transaction || entry.is_unwanted) return nullptr;
-  if (call && (entry.has_promised || *call != entry.calls + 1)) return nullptr;
+  if (call && (entry.has_prepared || *call != entry.calls + 1)) return nullptr;
   entry.calls = call.value_or(entry.calls);
   return lend(found);
 }
@@ -58,7 +58,7 @@ void Subordinates::give_back(Entries::iterator entry) {
   Entry& own = entry->second;
   std::unique_ptr<Transaction> ended;  // outlives the lock
   std::unique_lock lock(mutex_);
-  own.has_promised |= own.transaction->stage() == Stage::promised;
+  own.has_prepared |= own.transaction->stage() == Stage::prepared;
   if (own.is_unwanted && own.transaction->stage() != Stage::ended) {
     lock.unlock();
     end(*own.transaction, Decision::abort);
@@ -68,27 +68,27 @@ void Subordinates::give_back(Entries::iterator entry) {
   own.waits_since = coordinator_.clock.now();
   if (own.transaction->stage() != Stage::ended) return;
   ended = std::move(own.transaction);
-  if (own.has_promised && !coordinator_.transactions.is_over(own.id)) return;
+  if (own.has_prepared && !coordinator_.transactions.is_over(own.id)) return;
   entries_.erase(entry);
 }
 
 // ----- The two phases
 
 Answer Subordinates::vote(Transaction& transaction) {
-  if (transaction.stage() == Stage::promised) return {ReplyStatus::prepared};
-  Transaction::Result result = transaction.promise();
+  if (transaction.stage() == Stage::prepared) return {ReplyStatus::prepared};
+  Transaction::Result result = transaction.prepare_as_subordinate();
   if (result.decision == Decision::abort)
     return {result.outcome == Outcome::committed ? ReplyStatus::mixed : to_reply_status(result.outcome),
             std::move(result.reason),
             {transaction.nesting().sqlstate(0),
              result.outcome == Outcome::rolled_back && transaction.has_met_conflict()}};
-  return {transaction.stage() == Stage::promised ? ReplyStatus::prepared : ReplyStatus::read_only};
+  return {transaction.stage() == Stage::prepared ? ReplyStatus::prepared : ReplyStatus::read_only};
 }
 
 Answer Subordinates::conclude(const Superior& superior, const TransactionId& id, Decision decision) {
   if (auto answer = conclude_own(superior, id, decision)) return std::move(*answer);
-  if (id.run == coordinator_.log.run()) return {to_reply_status(intended_outcome(decision))};
-  return conclude_for_other_run(superior, id, decision);
+  if (id.incarnation == coordinator_.log.incarnation()) return {to_reply_status(intended_outcome(decision))};
+  return conclude_for_other_incarnation(superior, id, decision);
 }
 
 std::optional<Answer> Subordinates::conclude_own(const Superior& superior, const TransactionId& id,
@@ -101,7 +101,7 @@ std::optional<Answer> Subordinates::conclude_own(const Superior& superior, const
   if (!entry.transaction)
     return coordinator_.transactions.is_over(id) ? Answer{to_reply_status(intended_outcome(decision))}
                                                  : underway;
-  if (decision == Decision::commit && (entry.is_taken || !entry.has_promised)) return underway;
+  if (decision == Decision::commit && (entry.is_taken || !entry.has_prepared)) return underway;
   if (entry.is_taken) {
     entry.is_unwanted = true;
     return Answer{ReplyStatus::rolled_back};
@@ -115,16 +115,16 @@ std::optional<Answer> Subordinates::conclude_own(const Superior& superior, const
              : underway;
 }
 
-Answer Subordinates::conclude_for_other_run(const Superior& superior, const TransactionId& id,
-                                            Decision decision) {
+Answer Subordinates::conclude_for_other_incarnation(const Superior& superior, const TransactionId& id,
+                                                    Decision decision) {
   DecisionLog& log = coordinator_.log;
   if (!log.has(id)) {
     if (const auto manual = StatusOracle(coordinator_).forced_on(id))
       return {to_reply_status(intended_outcome(manual->decision())), "an operator has resolved its part"};
-    if (log.is_native(id.run)) return {to_reply_status(intended_outcome(decision))};
+    if (log.is_native(id.incarnation)) return {to_reply_status(intended_outcome(decision))};
     return {ReplyStatus::elsewhere, "its part was prepared with another copy of its log"};
   }
-  if (std::ranges::count(log.dead_runs(), id.run) == 0)
+  if (std::ranges::count(log.dead_incarnations(), id.incarnation) == 0)
     return {ReplyStatus::elsewhere, "another of its processes has the transaction"};
   std::unique_lock lock(mutex_);
   const bool is_news = told_.try_emplace({superior, id}, decision, coordinator_.clock.now()).second;
@@ -133,16 +133,16 @@ Answer Subordinates::conclude_for_other_run(const Superior& superior, const Tran
   return {ReplyStatus::pending, "it has restarted, and has yet to finish its own branches"};
 }
 
-std::map<Superior, TransactionId> Subordinates::promises() {
+std::map<Superior, TransactionId> Subordinates::prepared_transactions() {
   std::map<Superior, TransactionId> found;
-  for (const Uuid& run : coordinator_.log.other_runs()) {
-    for (const CommitRecord& record : coordinator_.log.read(run)) {
-      if (record.superior) found[*record.superior] = {run, record.sequence};
+  for (const Uuid& incarnation : coordinator_.log.other_incarnations()) {
+    for (const CommitRecord& record : coordinator_.log.read(incarnation)) {
+      if (record.superior) found[*record.superior] = {incarnation, record.sequence};
     }
   }
   const std::lock_guard lock(mutex_);
   for (const auto& [superior, entry] : entries_) {
-    if (entry.has_promised) found[superior] = entry.id;
+    if (entry.has_prepared) found[superior] = entry.id;
   }
   return found;
 }
@@ -183,7 +183,7 @@ std::vector<std::pair<Superior, TransactionId>> Subordinates::sweep() {
   for (auto& [superior, entry] : entries_) {
     // The gateway's superior cannot be asked, and does not forget a branch.
     if (entry.is_taken || !entry.transaction || superior.peer.empty()) continue;
-    entry.is_unwanted |= !entry.has_promised && entry.transaction->is_cancelled();
+    entry.is_unwanted |= !entry.has_prepared && entry.transaction->is_cancelled();
     if (entry.is_unwanted || entry.waits_since + time_for_a_decision <= now)
       overdue.emplace_back(superior, entry.id);
   }
@@ -207,7 +207,7 @@ void Subordinates::linger() {
   const auto any_waits = [this] {
     const std::lock_guard lock(mutex_);
     return std::ranges::any_of(entries_, [](const auto& entry) {
-      return !entry.first.peer.empty() && entry.second.has_promised && entry.second.transaction;
+      return !entry.first.peer.empty() && entry.second.has_prepared && entry.second.transaction;
     });
   };
   const base::Instant deadline = coordinator_.clock.now() + coordinator_.delivery_wait;

@@ -35,18 +35,18 @@ class Subordinates {
 
   // Phase one, unless that is over.
   static Answer vote(Transaction& transaction);
-  // Carries out a decision, in this run or for one that has died. An outcome is answered only when the
-  // superior is free to forget the transaction.
+  // Carries out a decision, in this incarnation or for one that has died. An outcome is answered only when
+  // the superior is free to forget the transaction.
   Answer conclude(const Superior& superior, const TransactionId& id, Decision decision);
-  // Those that may be prepared, in any run of this log.
-  std::map<Superior, TransactionId> promises();
+  // Those that may be prepared, in any incarnation of this log.
+  std::map<Superior, TransactionId> prepared_transactions();
 
   // What the superior has said, or says now. If that is unknown, also why.
   std::pair<Decision, std::string> decision_on(const Superior& superior, const TransactionId& id,
                                                UnreachablePeers& unreachable);
   // A few times a second. Asks for the decisions that are overdue, and ends what has timed out. Never throws.
   void tend();
-  // Before the run ends: gives the decisions that are on their way a bounded time to arrive.
+  // Before the incarnation ends: gives the decisions that are on their way a bounded time to arrive.
   void linger();
   // Rolls back the unprepared ones, and leaves the others to recovery.
   void stop();
@@ -57,7 +57,7 @@ class Subordinates {
     std::unique_ptr<Transaction> transaction;  // null once it has ended, and only its delivery goes on
     std::uint64_t calls = 1;
     bool is_taken = true;
-    bool has_promised = false;
+    bool has_prepared = false;
     bool is_unwanted = false;  // a rollback came while it was taken
     base::Instant waits_since{};
   };
@@ -66,7 +66,7 @@ class Subordinates {
   Lease lend(Entries::iterator entry);
   void give_back(Entries::iterator entry);
   std::optional<Answer> conclude_own(const Superior& superior, const TransactionId& id, Decision decision);
-  Answer conclude_for_other_run(const Superior& superior, const TransactionId& id, Decision decision);
+  Answer conclude_for_other_incarnation(const Superior& superior, const TransactionId& id, Decision decision);
   std::vector<std::pair<Superior, TransactionId>> sweep();
 
   Coordinator& coordinator_;

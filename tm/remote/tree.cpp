@@ -35,7 +35,7 @@ Answer on_prepare(Subordinates& subordinates, const Message& request) {
   if (const Subordinates::Lease lease = take(subordinates, request)) return Subordinates::vote(*lease);
   if (subordinates.find(superior_in(request)) == request.subordinate.transaction)
     return {ReplyStatus::pending, "it is busy with its part"};
-  if (request.subordinate.transaction.run == subordinates.coordinator().log.run())
+  if (request.subordinate.transaction.incarnation == subordinates.coordinator().log.incarnation())
     return {ReplyStatus::rolled_back, "its part has been rolled back, perhaps by its timeout"};
   return {ReplyStatus::elsewhere, "the process that had its part has ended, or cannot be reached"};
 }

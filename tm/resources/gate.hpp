@@ -27,14 +27,14 @@ class Gate {
   bool await_turn(Epoch admitted, base::Clock& clock, base::Instant deadline);
   // Right after that, for a branch that will prepare logically.
   Place enter(const TransactionId& id);
-  // These two do nothing to a transaction that is not inside.
+  // lose() and leave() do nothing to a transaction that is not inside.
   void lose(const TransactionId& id);
   void leave(const TransactionId& id);
 
   bool is_empty() const;
   // Whether no earlier one is inside.
   bool is_next(const TransactionId& id) const;
-  // Whether runs that have ended may have branches to replay. So it is until recovery has looked.
+  // Whether incarnations that have ended may have branches to replay. So it is until recovery has looked.
   void set_backlog(bool has_backlog);
   void note_replay();
 

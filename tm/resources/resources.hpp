@@ -38,7 +38,7 @@ class Resource {
 
   // Whether flextx_steps was there when it was last used.
   std::atomic<bool> has_markers = false;
-  std::atomic<bool> has_run_marker = false;
+  std::atomic<bool> has_incarnation_marker = false;
   Gate gate;
 
  private:

@@ -27,7 +27,7 @@ TransactionId Coordinator::new_id() {
   const std::uint64_t now = first_sequence_at(clock.moment());
   std::uint64_t last = last_sequence_;
   while (!last_sequence_.compare_exchange_weak(last, std::max(last + 1, now))) continue;
-  return {log.run(), std::max(last + 1, now)};
+  return {log.incarnation(), std::max(last + 1, now)};
 }
 
 std::string Coordinator::exposition() const {

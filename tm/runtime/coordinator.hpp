@@ -36,8 +36,8 @@ class Background : public base::Timers {
   virtual void finish_steps() = 0;
 };
 
-// What the transactions, the plans and the recovery of one run share. It has no thread and does no I/O of its
-// own, so the same code runs over real and simulated surroundings.
+// What the transactions, the plans and the recovery of one incarnation share. It has no thread and does no
+// I/O of its own, so the same code runs over real and simulated surroundings.
 struct Coordinator {
   struct Options {
     std::string name;
@@ -63,7 +63,7 @@ struct Coordinator {
   xa::Xid xid(const TransactionId& transaction, const std::string& resource) const;
   // A branch of a commit decision is known to be finished. Does nothing unless this process made that.
   void finish(const TransactionId& transaction, const std::string& resource);
-  // A branch that Transaction::prepare() left, in this run or another, is finished.
+  // A branch that Transaction::prepare() left, in this incarnation or another, is finished.
   void let_go(const TransactionId& transaction);
 
   // A key in flextx_steps starts with the manager and the log that answer for it.

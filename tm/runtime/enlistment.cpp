@@ -66,7 +66,7 @@ Reply Enlistment::receive(const Call& call, const Branch& branch) {
     code == Code::ok || xa::is_heuristic(code) ? gate.leave(transaction) : gate.lose(transaction);
   }
   const bool may_be_delivered = call.operation == Operation::commit && code == Code::unknown_xid &&
-                                coordinator_.log.may_be_fenced(transaction.run);
+                                coordinator_.log.may_be_fenced(transaction.incarnation);
   return {.call = call, .code = code, .may_be_delivered = may_be_delivered};
 }
 
@@ -125,7 +125,7 @@ Code Enlistment::decide(CommitRecord record) {
   // The record exists only if this branch has committed, and nothing else would tell an operator of it.
   record.finished.push_back({name, Outcome::committed});
   try {
-    coordinator_.log.attach(transaction.run, record, connection->database());
+    coordinator_.log.attach(transaction.incarnation, record, connection->database());
   } catch (const std::exception& failure) {
     error = connection->name() + ": " + failure.what();
     return Code::retry;  // the commit has not been tried

@@ -24,7 +24,7 @@ void LogicalBranches::admit(RmConnection& connection) {
   }
   try {
     coordinator_.resources.require_markers(connection);
-    coordinator_.replayer.add_run_marker(connection);
+    coordinator_.replayer.add_incarnation_marker(connection);
   } catch (const xa::Failure& failure) {
     const bool is_named = std::string_view(failure.what()).starts_with(connection.name() + ": ");
     throw xa::Failure(failure.code(), (is_named ? "" : connection.name() + ": ") + failure.what());

@@ -27,7 +27,7 @@ class Exposition {
   std::string text_;
 };
 
-// What a run has done so far. Thread-safe.
+// What an incarnation has done so far. Thread-safe.
 struct Metrics {
   using Counter = std::atomic<std::uint64_t>;
 

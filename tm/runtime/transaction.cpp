@@ -187,7 +187,7 @@ void Transaction::interrupt(RmConnection& connection) {
   }
 }
 
-// Before a commit or a promise.
+// Before a commit, or a subordinate's prepare.
 void Transaction::close() {
   nesting_.resume(connections_);
   stage_ = Stage::closing;
@@ -197,7 +197,7 @@ void Transaction::close() {
 }
 
 void Transaction::pin() {
-  coordinator_.log.require_run(id_.run);
+  coordinator_.log.require_incarnation(id_.incarnation);
   if (!std::exchange(is_pinned_, true)) coordinator_.transactions.pin(id_);
 }
 
@@ -287,7 +287,7 @@ Decision Transaction::decide(std::string& reason) {
 
 Forced Transaction::force(const CommitRecord& record) {
   const base::Instant start = coordinator_.clock.now();
-  Forced forced = coordinator_.log.force(id_.run, record);
+  Forced forced = coordinator_.log.force(id_.incarnation, record);
   coordinator_.metrics.log_time.add(coordinator_.clock.now() - start);
   return forced;
 }
@@ -319,7 +319,8 @@ Durability Transaction::settle(std::string& reason) {
 Transaction::Result Transaction::finish(Decision decision, std::string reason) {
   if (decision != Decision::commit) logical_.withdraw(decision);
   const bool left_work = branch_set_.complete(decision);
-  // With the decision unknown the transaction stays pinned, so that this run never presumes it aborted.
+  // With the decision unknown the transaction stays pinned, so that this incarnation never presumes it
+  // aborted.
   if (unsettled_) coordinator_.transactions.suspend(id_, std::move(*unsettled_));
   if (is_pinned_ && !unsettled_) coordinator_.transactions.unpin(id_);
   if (left_work || unsettled_) coordinator_.background.wake_recovery();
@@ -349,7 +350,7 @@ void Transaction::subordinate(Superior superior, std::vector<std::uint64_t> line
   lineage_ = std::move(lineage);
 }
 
-Transaction::Result Transaction::promise() {
+Transaction::Result Transaction::prepare_as_subordinate() {
   close();
   std::string reason = rollback_reason();
   if (reason.empty()) reason = branch_set_.choose_protocol_as_part().value_or("");
@@ -365,15 +366,15 @@ Transaction::Result Transaction::promise() {
   }
 
   // A crash before this is durable aborts the part, which has not voted. After it, recovery asks the
-  // superior. If the write goes unanswered the vote is no, so the promise is harmless should it turn up.
-  CommitRecord promised = branch_set_.commit_record();
-  promised.superior = superior_;
-  if (Forced forced = force(promised); forced.durability != Durability::durable) {
+  // superior. If the write goes unanswered the vote is no, so the record is harmless should it turn up.
+  CommitRecord prepare_record = branch_set_.commit_record();
+  prepare_record.superior = superior_;
+  if (Forced forced = force(prepare_record); forced.durability != Durability::durable) {
     coordinator_.log.drop(id_);
     return finish(Decision::abort, std::move(forced.error));
   }
   branch_set_.leave_thread();
-  stage_ = Stage::promised;
+  stage_ = Stage::prepared;
   return {Outcome::committed};
 }
 
@@ -386,7 +387,7 @@ Transaction::Result Transaction::conclude(Decision decision) {
     coordinator_.log.drop(id_);
     // Another process may have committed for this one, after which the superior has forgotten the
     // transaction.
-    if (coordinator_.log.may_be_fenced(id_.run)) branch_set_.doubt_prepared();
+    if (coordinator_.log.may_be_fenced(id_.incarnation)) branch_set_.doubt_prepared();
   }
   return finish(decision, "");
 }

@@ -28,7 +28,7 @@ class Transaction {
     working,
     closing,  // the observers are being told that it is about to commit
     ending,
-    promised,
+    prepared,  // as a subordinate
     ended,
   };
 
@@ -86,17 +86,17 @@ class Transaction {
   Result commit(Return when = Return::when_completed);
   Result rollback();
   // For a step of a plan: phase one alone. If that leaves a prepare token, the branch is prepared and is the
-  // caller's to finish, and this run's recovery keeps away until Coordinator::let_go().
+  // caller's to finish, and this incarnation's recovery keeps away until Coordinator::let_go().
   Result prepare(std::optional<std::string>& prepare_token);
 
   // Makes it a part of another's transaction. `lineage` stands for the services that lead here.
   void subordinate(Superior superior, std::vector<std::uint64_t> lineage);
   const std::optional<Superior>& superior() const { return superior_; }
   const std::vector<std::uint64_t>& lineage() const { return lineage_; }
-  // A subordinate's phase one. Either it has ended, with a commit if it had only read, or it is promised:
+  // A subordinate's phase one. Either it has ended, with a commit if it had only read, or it is prepared:
   // then nothing but conclude() ends it, and that on any thread. If it is destroyed first, it is left to
   // recovery.
-  Result promise();
+  Result prepare_as_subordinate();
   Result conclude(Decision decision);
 
   // Times out now. Any thread may call it, but not while another ends the transaction.

@@ -21,11 +21,11 @@ struct api::Access {
   }
 
   // For its innermost level.
-  static std::optional<ots::Control> control(const std::shared_ptr<SharedTransaction>& work) {
-    if (!work) return std::nullopt;
+  static std::optional<ots::Control> control(const std::shared_ptr<SharedTransaction>& shared) {
+    if (!shared) return std::nullopt;
     ots::Control made;
-    made.terminator_.work_ = work;
-    made.terminator_.level_ = made.coordinator_.level_ = work->innermost();
+    made.terminator_.shared_ = shared;
+    made.terminator_.level_ = made.coordinator_.level_ = shared->innermost();
     return made;
   }
 
@@ -36,8 +36,8 @@ struct api::Access {
     return made;
   }
 
-  static const std::shared_ptr<SharedTransaction>& work(const ots::Control& control) {
-    return control.terminator_.work_;
+  static const std::shared_ptr<SharedTransaction>& shared(const ots::Control& control) {
+    return control.terminator_.shared_;
   }
 };
 

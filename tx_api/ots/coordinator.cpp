@@ -19,8 +19,8 @@ const Level& top_of(const Level& level) { return level.parent ? top_of(*level.pa
 Status status_of(const Level& level) {
   const Status own = level.status;
   if (own == Status::active) {
-    const std::shared_ptr<SharedTransaction> work = level.work.lock();
-    return work && work->is_rollback_only(level) ? Status::marked_rollback : own;
+    const std::shared_ptr<SharedTransaction> shared = level.shared.lock();
+    return shared && shared->is_rollback_only(level) ? Status::marked_rollback : own;
   }
   if (own != Status::provisional) return own;
   const Status parents = status_of(*level.parent);
@@ -32,10 +32,10 @@ bool was_undone(const Level& level) {
   return level.parent && (level.status == Status::rolled_back || was_undone(*level.parent));
 }
 
-std::shared_ptr<SharedTransaction> work_of(const Level& level) {
-  std::shared_ptr<SharedTransaction> work = level.work.lock();
-  if (!work) throw Inactive("the transaction has ended; begin another");
-  return work;
+std::shared_ptr<SharedTransaction> shared_of(const Level& level) {
+  std::shared_ptr<SharedTransaction> shared = level.shared.lock();
+  if (!shared) throw Inactive("the transaction has ended; begin another");
+  return shared;
 }
 
 void require_recoverable(tm::Coordinator& coordinator, const std::string& kind) {
@@ -85,8 +85,8 @@ bool Coordinator::is_related_transaction(const Coordinator& other) const {
 
 RecoveryCoordinator Coordinator::register_resource(const std::string& kind,
                                                    std::shared_ptr<Resource> resource) const {
-  const std::shared_ptr<SharedTransaction> work = work_of(*level_);
-  const SharedTransaction::Locked transaction = work->lock_level(*level_);
+  const std::shared_ptr<SharedTransaction> shared = shared_of(*level_);
+  const SharedTransaction::Locked transaction = shared->lock_level(*level_);
   tm::Coordinator& coordinator = transaction->coordinator();
   require_recoverable(coordinator, kind);
   const auto aware = std::dynamic_pointer_cast<SubtransactionAwareResource>(resource);
@@ -99,33 +99,33 @@ RecoveryCoordinator Coordinator::register_resource(const std::string& kind,
     throw StatementError(error.what());
   }
   if (aware && level_->parent) watch_child(*transaction, level_, aware, true);
-  return Access::recovery_coordinator(work->engine(),
+  return Access::recovery_coordinator(shared->engine(),
                                       {coordinator.manager, coordinator.log.id(), level_->id, name});
 }
 
 void Coordinator::register_subtran_aware(const std::shared_ptr<SubtransactionAwareResource>& resource) const {
   if (!resource) throw Error("the resource is null");
   if (!level_->parent) throw NotSubtransaction("the transaction is not nested; use register_resource");
-  watch_child(*work_of(*level_)->lock_level(*level_), level_, resource, false);
+  watch_child(*shared_of(*level_)->lock_level(*level_), level_, resource, false);
 }
 
 void Coordinator::register_synchronization(std::shared_ptr<Synchronization> synchronization) const {
   if (!synchronization) throw Error("the synchronization is null");
-  const auto before = [synchronization, level = level_, uses_handles = work_of(*level_)->serves_threads()] {
+  const auto before = [synchronization, level = level_, uses_handles = shared_of(*level_)->serves_threads()] {
     if (was_undone(*level)) return;
     api::Context& context = api::Context::current();
-    const bool is_current = context.work() && context.work() == level->work.lock();
+    const bool is_current = context.transaction() && context.transaction() == level->shared.lock();
     uses_handles && !is_current ? context.without_handles([&] { synchronization->before_completion(); })
                                 : synchronization->before_completion();
   };
   const auto after = [synchronization, level = level_](tm::Outcome outcome) {
     synchronization->after_completion(was_undone(*level) ? Status::rolled_back : api::to_status(outcome));
   };
-  work_of(*level_)->lock_level(*level_)->nesting().observe(0, {before, after});
+  shared_of(*level_)->lock_level(*level_)->nesting().observe(0, {before, after});
 }
 
 void Coordinator::rollback_only(const std::string& reason) const {
-  work_of(*level_)->lock_level(*level_)->nesting().set_rollback_only(
+  shared_of(*level_)->lock_level(*level_)->nesting().set_rollback_only(
       level_->depth, reason.empty() ? "it was marked rollback-only" : reason);
 }
 

@@ -23,13 +23,13 @@ Control require_control() {
 // callback may destroy the terminator.
 // NOLINTBEGIN(performance-unnecessary-value-param)
 template <class End>
-api::SharedTransaction::Result end_on_this_thread(std::shared_ptr<api::SharedTransaction> work,
+api::SharedTransaction::Result end_on_this_thread(std::shared_ptr<api::SharedTransaction> shared,
                                                   std::shared_ptr<api::Level> level, End end) {
-  work->require_not_elsewhere();
+  shared->require_not_elsewhere();
   Context& context = Context::current();
-  if (context.work() == work) context.check_handles();
-  api::SharedTransaction::Result result = std::invoke(end, *work, *level);
-  context.work();
+  if (context.transaction() == shared) context.check_handles();
+  api::SharedTransaction::Result result = std::invoke(end, *shared, *level);
+  context.transaction();
   return result;
 }
 // NOLINTEND(performance-unnecessary-value-param)
@@ -40,19 +40,19 @@ void Terminator::commit(bool report_heuristics) const {
   using Return = tm::Transaction::Return;
   const Return when = report_heuristics ? Return::when_completed : Return::when_logged;
   const auto result = end_on_this_thread(
-      work_, level_,
-      [when](api::SharedTransaction& work, const api::Level& level) { return work.commit(level, when); });
+      shared_, level_,
+      [when](api::SharedTransaction& shared, const api::Level& level) { return shared.commit(level, when); });
   if (report_heuristics || result.decision != tm::Decision::commit) api::throw_unless_committed(result);
 }
 
 void Terminator::rollback() const {
-  api::throw_unless_rolled_back(end_on_this_thread(work_, level_, &api::SharedTransaction::rollback));
+  api::throw_unless_rolled_back(end_on_this_thread(shared_, level_, &api::SharedTransaction::rollback));
 }
 
 void Current::begin() {
   Context& context = Context::current();
-  if (const auto work = context.work()) {
-    work->begin_child(*work->innermost());
+  if (const auto shared = context.transaction()) {
+    shared->begin_child(*shared->innermost());
     return;
   }
   require_ok(context.open());
@@ -75,7 +75,7 @@ std::string Current::get_transaction_name() {
   return control ? control->get_coordinator().get_transaction_name() : "";
 }
 
-std::optional<Control> Current::get_control() { return Access::control(Context::current().work()); }
+std::optional<Control> Current::get_control() { return Access::control(Context::current().transaction()); }
 
 void Current::set_timeout(std::chrono::seconds timeout) {
   require_ok(Context::current().open());
@@ -86,8 +86,9 @@ std::optional<Control> Current::suspend() { return Access::control(Context::curr
 
 void Current::resume(const std::optional<Control>& control) {
   Context& context = Context::current();
-  if (context.work()) throw InvalidControl("this thread has a transaction; end it or suspend it first");
-  if (control) context.adopt(Access::work(*control));
+  if (context.transaction())
+    throw InvalidControl("this thread has a transaction; end it or suspend it first");
+  if (control) context.adopt(Access::shared(*control));
 }
 
 }  // namespace flextx::ots

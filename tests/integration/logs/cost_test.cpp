@@ -61,7 +61,7 @@ Cost least_cost(Way way, int participants, const Cost& due) {
   const Scratch scratch;
   tm::Engine engine(api::load_config(scratch.write("flextx.toml", config)), base::no_diagnostics);
   tm::Coordinator& coordinator = engine.coordinator();
-  coordinator.log.begin_run();
+  coordinator.log.begin_incarnation();
   engine.recovery_pass();
 
   // The first commit also looks for flextx's tables, and a connection that has been idle is tested before

@@ -12,7 +12,7 @@ std::map<std::string, std::string> logged_prepare_tokens(Shop& shop) {
   shop.crash_at("commit");
   const auto log = tm::open_log(api::load_config(shop.bank.config()));
   std::map<std::string, std::string> prepare_tokens;
-  const std::vector<tm::CommitRecord> decisions = log->read(log->other_runs().at(0));
+  const std::vector<tm::CommitRecord> decisions = log->read(log->other_incarnations().at(0));
   for (const auto& one : decisions.at(0).participants) prepare_tokens[one.resource] = one.prepare_token;
   return prepare_tokens;
 }

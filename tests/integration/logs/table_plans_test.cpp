@@ -110,7 +110,7 @@ TEST_CASE("a large journal survives its rewrites and keys expire") {
   const Bank bank({host}, "", {host});
   const tm::Settings settings = api::load_config(bank.config());
   tm::TableLog log(base::system_clock(), {*settings.log_host(), settings.limits, settings.name});
-  log.begin_run();
+  log.begin_incarnation();
   tm::PlanStore& store = log.plans();
   const tm::TransactionId plan{log.run(), 1};
   const auto journal = store.journal(tm::PlanStore::JournalKind::sql);

@@ -206,7 +206,7 @@ TEST_CASE("fencing waits for a row that is on its way and no row can follow it")
   const tm::Settings settings = api::load_config(bank.config());
   tm::LogDatabase database(*settings.log_host(), settings.limits, settings.name, tm::random_uuid());
   database.require_tables();
-  const std::string run = database.run_key(tm::random_uuid());
+  const std::string run = database.incarnation_key(tm::random_uuid());
   const auto fence = [&] {
     tm::LogDatabase::Change change(database);
     return change->fence(run) && change.try_commit().durability == tm::Durability::durable;

@@ -99,7 +99,7 @@ TEST_CASE_METHOD(Deployment,
                  "a manager that begins to close while it takes a plan over leaves that without complaint") {
   {
     tm::Engine engine(api::load_config(bank.config()), base::no_diagnostics);
-    engine.begin_run();
+    engine.begin_incarnation();
     tm::Plans& plans = engine.plans();
     tm::RecoveryReport report;
     CHECK(plans.adopt(report, tm::Copies::distrust, [&](tm::Execution::Setup&) { plans.stop(); }).empty());
@@ -116,7 +116,7 @@ TEST_CASE("a plan that is over is listed as unproven only if one of its commits 
   const Bank bank({Engine::sqlite});
   {
     const auto log = tm::open_log(api::load_config(bank.config()));
-    log->begin_run();
+    log->begin_incarnation();
     tm::Slots slots;
     tm::codec::put_definition(slots, {.name = "left", .steps = {{.name = "pay", .resource = "sqlite"}}});
     tm::codec::put_submission(slots, {}, "");

@@ -25,7 +25,7 @@ struct SmallLog {
     return small;
   }
 
-  SmallLog() { log.begin_run(); }
+  SmallLog() { log.begin_incarnation(); }
 
   Durability force(std::uint64_t sequence) {
     const Durability durability = log.force(log.run(), decision_number(sequence)).durability;
@@ -55,14 +55,14 @@ TEST_CASE("a log goes on after any failure but that of a sync and holds just wha
   std::uint64_t sequence = 0;
   while (operations < first + count) {
     if (small.force(++sequence) == Durability::unknown) unknown.push_back(sequence);
-    CHECK(small.observer.dead_runs().empty());
+    CHECK(small.observer.dead_incarnations().empty());
   }
   for (const std::uint64_t one : unknown)
     CHECK(small.log.settle({small.log.run(), one}) == Durability::not_written);
   CHECK(small.observer.read(small.log.run()) == small.acknowledged);
   CHECK(small.force(++sequence) == Durability::durable);
   CHECK(small.observer.read(small.log.run()) == small.acknowledged);
-  CHECK(small.observer.stopped_runs().empty());
+  CHECK(small.observer.stopped_incarnations().empty());
 }
 
 TEST_CASE("a log goes on after the descriptors have run out at any point of a rollover") {
@@ -87,7 +87,7 @@ TEST_CASE("a log goes on after the descriptors have run out at any point of a ro
 
 // A program whose log can be made to fail.
 struct FallibleProgram {
-  FallibleProgram() { engine.begin_run(); }
+  FallibleProgram() { engine.begin_incarnation(); }
 
   tm::Outcome deposit() {
     tm::Transaction transaction(engine.coordinator(), {});
@@ -145,7 +145,7 @@ TEST_CASE("a dead run that recovery has reduced costs later recoveries no sync")
   std::optional<tm::DirectoryLog> dying(std::in_place, small.files, base::system_clock(),
                                         SmallLog::options(small.scratch.path()));
   const tm::Uuid run = dying->run();
-  dying->begin_run();
+  dying->begin_incarnation();
   dying->force(run, decision_number(1));
   dying.reset();
   const auto syncs_to_recover = [&](const tm::CommitRecord& left) {

@@ -61,7 +61,7 @@ const std::vector<std::string> session_settings{"synchronous_commit = on", "sync
 TEST_CASE("a table log does not take a decision for deleted while the standby lacks the deletion") {
   Bank bank({Engine::postgres}, "", {Engine::postgres});
   const std::unique_ptr<tm::DecisionLog> log = tm::open_log(api::load_config(bank.config()));
-  log->begin_run();
+  log->begin_incarnation();
   REQUIRE(log->force(log->run(), {7, {{"postgres"}}}).durability == tm::Durability::durable);
   log->drop({log->run(), 7});
   {

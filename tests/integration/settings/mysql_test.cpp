@@ -141,7 +141,7 @@ TEST_CASE("processes that add their first rows to a table log at one moment do n
     const auto log = [&] {
       const std::shared_ptr<void> arrival(nullptr, [&](void*) { ready.count_down(); });
       auto opened = tm::open_log(settings);
-      opened->begin_run();
+      opened->begin_incarnation();
       return opened;
     }();
     ready.wait();

@@ -12,7 +12,7 @@ void require_that(bool condition, const char* failure) {
 }  // namespace
 
 // The end of a connection may not have reached the client yet.
-bool TableClient::holds_run() {
+bool TableClient::holds_incarnation() {
   return held_on_ != nullptr && held_on_->client_open &&
          (held_on_->server_open || env_.strikes(Event::unnoticed_loss));
 }

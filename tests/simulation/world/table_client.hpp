@@ -26,7 +26,7 @@ class TableClient final : public xa::LogTables {
       : env_(env), server_(server), tables_(server.tables()), line_(line) {}
 
   std::vector<std::string> schema() const override { return {}; }
-  bool holds_run() override;
+  bool holds_incarnation() override;
   std::vector<Record> list(const std::string& prefix, std::size_t limit) override;
   bool exist() override { return true; }
   void require() override {}

@@ -32,7 +32,7 @@ xa::Finding check_storage(const base::Path& directory) {
 
 void check_contents(DecisionLog& log, Findings& findings) {
   std::size_t decisions = 0;
-  for (const Uuid& run : log.dead_runs()) decisions += log.read(run).size();
+  for (const Uuid& incarnation : log.dead_incarnations()) decisions += log.read(incarnation).size();
   const std::size_t journals = log.plans().orphans().size();
   if (journals > 0)
     findings.push_back(
@@ -63,8 +63,8 @@ Findings inspect_tables(const Settings& settings) {
   Findings findings{{Level::ok, "resource", settings.log_host()->name}};
   try {
     const auto log = open_log(settings);
-    log->begin_run();
-    // No run has this id, so these only try the rights to delete.
+    log->begin_incarnation();
+    // No incarnation has this id, so these only try the rights to delete.
     const Uuid nobody = random_uuid();
     log->erase_note("waits", to_text(nobody));
     log->retain(nobody, {});
@@ -188,7 +188,7 @@ Findings inspect_log(const Settings& settings) {
   Findings findings{{Level::ok, "directory", directory}, check_storage(existing)};
   try {
     const auto log = open_log(settings);
-    log->begin_run();
+    log->begin_incarnation();
     findings.push_back({Level::ok, "writing", "a file can be written, synced and locked"});
     check_contents(*log, findings);
   } catch (const std::runtime_error& error) {

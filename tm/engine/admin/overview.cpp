@@ -54,12 +54,12 @@ class Look {
 
   Overview run() && {
     for (Resource& resource : coordinator_.resources.all()) scan(resource);
-    using_log([this] { read_runs(); });
+    using_log([this] { read_incarnations(); });
     using_log([this] { read_plans(); });
     using_log([this] { read_heuristics(); });
     using_log([this] { refusals_ = read_refusals(log_); });
     using_log([this] {
-      for (std::string& stoppage : log_.stopped_runs())
+      for (std::string& stoppage : log_.stopped_incarnations())
         all_.items.push_back({Kind::log_failure, {}, std::move(stoppage)});
     });
     drop_finished();
@@ -101,10 +101,10 @@ class Look {
       all_.items.push_back({Kind::log_failure, {}, error.what()});
   }
 
-  void read_runs() {
+  void read_incarnations() {
     oracle_.read_unfenced([this](const std::runtime_error& error) { note_log_failure(error); });
     for (const auto& [id, record] : oracle_.records()) transactions_[id].record = record;
-    all_.knows_runs = true;
+    all_.knows_incarnations = true;
   }
 
   void read_plans() {
@@ -117,7 +117,7 @@ class Look {
       if (plan.state.decision.outcome != PlanOutcome::undecided &&
           std::ranges::none_of(plan.state.steps, is_unfinished))
         continue;
-      const std::string journal = to_text(id.run) + (has_code(plan.definition) ? ".code" : ".sql");
+      const std::string journal = to_text(id.incarnation) + (has_code(plan.definition) ? ".code" : ".sql");
       add_plan(id, std::move(plan), std::ranges::count(orphans, journal) == 0);
     }
     for (const auto& [step, plan] : all_.prepared_steps) transactions_.erase(step);
@@ -161,7 +161,7 @@ class Look {
   // One that has committed and left the log since the scan would look aborted.
   void drop_finished() {
     const auto looks_aborted = [this](const auto& entry) {
-      return !entry.second.record && !oracle_.is_alive(entry.first.run);
+      return !entry.second.record && !oracle_.is_alive(entry.first.incarnation);
     };
     if (std::ranges::none_of(transactions_, looks_aborted)) return;
     Look again(coordinator_, least_age_);
@@ -248,7 +248,7 @@ class Look {
 
   void describe_transaction(const TransactionId& id, Item& item) {
     item.id = id;
-    item.has_owner = oracle_.is_alive(id.run) && !of_other_logs_.contains(id);
+    item.has_owner = oracle_.is_alive(id.incarnation) && !of_other_logs_.contains(id);
     const bool is_open = !item.record || add_unlisted_branches(item);
     std::string obstacles = refusals_of(item);
     if (item.has_owner && obstacles.empty() && (!is_open || item.age(all_.now) < least_age_)) return;
@@ -282,8 +282,8 @@ class Look {
     if (!status) return {Kind::unknown_log, "what operators have done to it cannot be read"};
     if (item.record) obstacles += ask_for_fates(item);
     if (status == TransactionStatus::prepared) return describe_subordinate(item);
-    if (!item.record && (of_other_logs_.contains(id) || !oracle_.answers_for(id.run))) {
-      item.is_from_copy = !of_other_logs_.contains(id) && oracle_.is_dead(id.run);
+    if (!item.record && (of_other_logs_.contains(id) || !oracle_.answers_for(id.incarnation))) {
+      item.is_from_copy = !of_other_logs_.contains(id) && oracle_.is_dead(id.incarnation);
       return {Kind::unknown_log, "it is prepared, and any decision is in another log"};
     }
     const bool commits = status == TransactionStatus::committed;

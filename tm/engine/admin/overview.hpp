@@ -52,7 +52,7 @@ struct Item {
   std::optional<codec::StoredPlan> plan;
   std::vector<Branch> others;  // of a heuristic one's transaction
   bool has_owner = false;      // a live process has it
-  bool is_from_copy = false;   // its run's file was copied or moved to this log
+  bool is_from_copy = false;   // its incarnation's file was copied or moved to this log
 
   std::string id_text() const { return id ? to_text(*id) : ""; }
   // Since it began.
@@ -70,7 +70,7 @@ struct Overview {
   base::Moment now;
   std::vector<Item> items;                                              // the oldest first
   std::vector<std::pair<TransactionId, TransactionId>> prepared_steps;  // a step's transaction, and its plan
-  bool knows_runs = false;                                              // else no item has an owner
+  bool knows_incarnations = false;                                      // else no item has an owner
 
   bool has(Kind kind) const;
   std::vector<const Item*> about(const TransactionId& id) const;

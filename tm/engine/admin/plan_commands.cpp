@@ -26,7 +26,7 @@ std::string await_answer(Engine& engine, const OperatorAction& command, const It
   Coordinator& coordinator = engine.coordinator();
   std::vector<std::shared_ptr<Execution>> adopted;
   if (!item.has_owner) {
-    engine.begin_run();
+    engine.begin_incarnation();
     RecoveryReport report = engine.recovery_pass();
     // Once it has started, it could commit before it heard the command.
     const bool aborts = command.kind == OperatorAction::Kind::abort &&

@@ -55,7 +55,7 @@ void await_plans(Plans& owner, const std::vector<std::shared_ptr<Execution>>& pl
 void finish_plans(Engine& engine, base::Instant deadline, const OnWait& on_wait, Recovered& done) {
   RecoveryReport& report = done.report;
   // Not before there is need, since other recovery must work on a full disk.
-  engine.begin_run();
+  engine.begin_incarnation();
   RecoveryReport left;
   const auto plans = engine.plans().adopt(left, Copies::trust);
   await_plans(engine.plans(), plans, deadline, on_wait);
@@ -78,7 +78,7 @@ void finish_plans(Engine& engine, base::Instant deadline, const OnWait& on_wait,
 
 // Recovery leaves a live process's work alone, yet must agree with `flextx list` that it needs attention.
 void report_live_processes(Coordinator& coordinator, RecoveryReport& report) try {
-  if (coordinator.log.other_runs().size() == coordinator.log.dead_runs().size()) return;
+  if (coordinator.log.other_incarnations().size() == coordinator.log.dead_incarnations().size()) return;
   const auto is_held_up = [](const Item* item) {
     return item->has_owner && item->is_in_doubt() && item->needs_attention();
   };

@@ -59,7 +59,7 @@ Item examine(Coordinator& coordinator, const TransactionId& id, Decision decisio
     throw BadInput(is_plan ? "that is a plan; use flextx retry, role or abort"
                            : "it is not in doubt; once its data is repaired, use flextx forget");
   if (item->has_owner) throw Refused(is_alive);
-  if (!overview.knows_runs)
+  if (!overview.knows_incarnations)
     throw Refused("the log cannot be read, so its process may be alive; see flextx list");
   if (item->forced && item->forced != decision) throw Refused(is_overruled);
   if (contradicts_the_log(*item, decision) && std::ranges::none_of(item->branches, may_be_prepared))
@@ -103,15 +103,15 @@ bool needs_its_decision(Coordinator& coordinator, const Item& item) {
 }
 
 void drop_decision(DecisionLog& log, const TransactionId& id) {
-  std::vector<CommitRecord> rest = log.read(id.run);
+  std::vector<CommitRecord> rest = log.read(id.incarnation);
   std::erase_if(rest, [&](const CommitRecord& record) { return record.sequence == id.sequence; });
-  log.retain(id.run, rest);
+  log.retain(id.incarnation, rest);
   log.sync();
 }
 
 // Force drops a commit that is kept only for resources that are gone, or that cannot vouch for it.
 bool wind_up(Coordinator& coordinator, const Overview& overview, const TransactionId& id, bool is_forced) {
-  if (overview.has(Kind::unreachable) || !overview.knows_runs) return false;
+  if (overview.has(Kind::unreachable) || !overview.knows_incarnations) return false;
   const Item* const left = find_transaction(overview, id);
   if (left == nullptr) return true;
   if (!is_forced && left->kind == Kind::unconfirmed) return true;
@@ -160,7 +160,7 @@ Resolution resolve(Coordinator& coordinator, RecoverySource& source, OperatorAct
   const Decision decision = action.decision();
   Item item = examine(coordinator, id, decision, action.is_forced);
   if (item.kind != Kind::unknown_log) {
-    if (!coordinator.log.fence(id.run)) throw Refused(is_alive);
+    if (!coordinator.log.fence(id.incarnation)) throw Refused(is_alive);
     // Until the fence, a decision could still land.
     item = examine(coordinator, id, decision, action.is_forced);
   }

@@ -86,8 +86,8 @@ class FLEXTX_API Resource {
 
   // Before it votes to commit, it stores its work durably under the key that it got when it was registered.
   virtual Vote prepare() = 0;
-  // Once it has prepared, these two are tried again until they return. They must be harmless if the work is
-  // gone.
+  // Once it has prepared, commit() and rollback() are tried again until they return. They must be harmless if
+  // the work is gone.
   virtual void commit() = 0;
   virtual void rollback() = 0;
   // If it says so, the only writer gets commit_one_phase() instead of a vote and a log write. That must be
@@ -178,11 +178,11 @@ class FLEXTX_API Terminator {
  private:
   friend struct api::Access;
 
-  std::shared_ptr<api::SharedTransaction> work_;
+  std::shared_ptr<api::SharedTransaction> shared_;
   std::shared_ptr<api::Level> level_;
 };
 
-// A suspended transaction rolls back with the last of these.
+// A suspended transaction rolls back when its last Control is destroyed.
 class FLEXTX_API Control {
  public:
   Terminator get_terminator() const { return terminator_; }
@@ -200,7 +200,7 @@ class FLEXTX_API Current {
  public:
   // Calls tx_open if it has to. Inside a transaction, it begins a child.
   static void begin();
-  // These three throw NoTransaction.
+  // commit(), rollback() and rollback_only() throw NoTransaction.
   static void commit(bool report_heuristics = true);
   static void rollback();
   static void rollback_only(const std::string& reason = "");
@@ -212,7 +212,7 @@ class FLEXTX_API Current {
   // For the transactions that this thread begins from now on. Zero is none.
   static void set_timeout(std::chrono::seconds timeout);
 
-  // The transaction takes its connections with it, so ask for handles anew after either of these.
+  // The transaction takes its connections with it, so ask for handles anew after suspend() or resume().
   static std::optional<Control> suspend();
   // On any thread that has no transaction. Throws InvalidControl.
   static void resume(const std::optional<Control>& control);

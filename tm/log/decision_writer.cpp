@@ -1,4 +1,4 @@
-#include "tm/log/run_writer.hpp"
+#include "tm/log/decision_writer.hpp"
 
 #include "base/scope.hpp"
 
@@ -11,16 +11,16 @@ using base::unlocked;
 
 }  // namespace
 
-RunWriter::RunWriter(Directory& directory, base::Clock& clock, base::Path path, const Uuid& log,
-                     const Uuid& run, std::size_t capacity)
+DecisionWriter::DecisionWriter(Directory& directory, base::Clock& clock, base::Path path, const Uuid& log,
+                               const Uuid& incarnation, std::size_t capacity)
     : files_(directory.files()),
       clock_(clock),
-      file_(directory, std::move(path), format::run_header(log, run), capacity) {
+      file_(directory, std::move(path), format::incarnation_header(log, incarnation), capacity) {
   const Forced created = file_.replace({});
   if (created.durability != Durability::durable) throw std::runtime_error(created.error);
 }
 
-RunWriter::~RunWriter() {
+DecisionWriter::~DecisionWriter() {
   try {
     if (live_.empty() && unsettled_.empty()) {
       file_.remove();
@@ -31,7 +31,7 @@ RunWriter::~RunWriter() {
   }
 }
 
-Forced RunWriter::force(const CommitRecord& commit_record) {
+Forced DecisionWriter::force(const CommitRecord& commit_record) {
   base::Encoder record;
   format::add_decision(record, commit_record);
   std::unique_lock lock(mutex_);
@@ -41,7 +41,7 @@ Forced RunWriter::force(const CommitRecord& commit_record) {
   return await(batch, lock);
 }
 
-Forced RunWriter::await(const std::shared_ptr<Batch>& batch, std::unique_lock<std::mutex>& lock) {
+Forced DecisionWriter::await(const std::shared_ptr<Batch>& batch, std::unique_lock<std::mutex>& lock) {
   while (!batch->result) {
     if (writing_) {
       clock_.wait(batch->changed, lock);
@@ -53,15 +53,16 @@ Forced RunWriter::await(const std::shared_ptr<Batch>& batch, std::unique_lock<st
   return *batch->result;
 }
 
-void RunWriter::wait_for_company(std::unique_lock<std::mutex>& lock) {
+void DecisionWriter::wait_for_company(std::unique_lock<std::mutex>& lock) {
   if (next_->decisions.empty() || (live_.size() < least_company && next_->decisions.size() == 1)) return;
   writing_ = true;
   unlocked(lock, [&] { clock_.give_way(time_to_gather); });
   writing_ = false;
 }
 
-// A new file without the decision makes it an abort. Nobody acts on a live run's file, so none has seen it.
-Durability RunWriter::settle(std::uint64_t sequence) {
+// A new file without the decision makes it an abort. Nobody acts on a live incarnation's file, so none has
+// seen it.
+Durability DecisionWriter::settle(std::uint64_t sequence) {
   std::unique_lock lock(mutex_);
   if (!unsettled_.contains(sequence)) return Durability::not_written;
   const std::shared_ptr<Batch> batch = next_;
@@ -71,35 +72,35 @@ Durability RunWriter::settle(std::uint64_t sequence) {
   throw std::runtime_error(flushed.error);
 }
 
-std::optional<std::string> RunWriter::failure() {
+std::optional<std::string> DecisionWriter::failure() {
   const std::lock_guard lock(mutex_);
   return failure_;
 }
 
 // The file may be back by now, but only after failure_ has been set.
-void RunWriter::require_sign_of_life() {
+void DecisionWriter::require_sign_of_life() {
   const bool exists = files_.open(file_.path()) != nullptr;
   const std::lock_guard lock(mutex_);
   if (!exists || failure_) throw std::runtime_error(failure_ ? refusal().error : removal());
 }
 
-std::string RunWriter::removal() const {
+std::string DecisionWriter::removal() const {
   return file_.path().string() +
          " was removed or replaced while in use; keep clean-up jobs out of its directory";
 }
 
-void RunWriter::drop(std::uint64_t sequence) {
+void DecisionWriter::drop(std::uint64_t sequence) {
   const std::lock_guard lock(mutex_);
   if (live_.erase(sequence) > 0) format::add_drop(next_->records, sequence);
 }
 
-bool RunWriter::flush() {
+bool DecisionWriter::flush() {
   std::unique_lock lock(mutex_);
   const std::shared_ptr<Batch> batch = next_;
   return await(batch, lock).durability == Durability::durable;
 }
 
-void RunWriter::write_next_batch(std::unique_lock<std::mutex>& lock) {
+void DecisionWriter::write_next_batch(std::unique_lock<std::mutex>& lock) {
   const std::shared_ptr<Batch> batch = std::exchange(next_, std::make_shared<Batch>());
   if (failure_) {
     batch->result = refusal();
@@ -121,7 +122,7 @@ void RunWriter::write_next_batch(std::unique_lock<std::mutex>& lock) {
 }
 
 // Wakes a thread to write the next batch, and those of this one. Under the lock they would all queue for it.
-void RunWriter::announce(Batch& written, std::unique_lock<std::mutex>& lock) {
+void DecisionWriter::announce(Batch& written, std::unique_lock<std::mutex>& lock) {
   unlocked(lock, [&written, next = next_] {
     next->changed.notify_one();
     written.changed.notify_all();
@@ -129,7 +130,7 @@ void RunWriter::announce(Batch& written, std::unique_lock<std::mutex>& lock) {
 }
 
 // Lets go of the lock for as long as it uses the disk.
-Forced RunWriter::write(const Batch& batch, std::unique_lock<std::mutex>& lock) try {
+Forced DecisionWriter::write(const Batch& batch, std::unique_lock<std::mutex>& lock) try {
   if (!unlocked(lock, [&] { return file_.has_name(); })) return abandon(lock);
   const std::string& records = batch.records.bytes();
   if (records.empty() && !is_stale_) return {Durability::durable};
@@ -144,7 +145,7 @@ Forced RunWriter::write(const Batch& batch, std::unique_lock<std::mutex>& lock) 
 
 // The new file gets no new decision until it has its name for good. That costs a sync, but whichever of the
 // many steps fails, no outcome is left unknown.
-Forced RunWriter::start_anew(std::size_t room, std::unique_lock<std::mutex>& lock) {
+Forced DecisionWriter::start_anew(std::size_t room, std::unique_lock<std::mutex>& lock) {
   const std::string records = live_records();
   Forced replaced = unlocked(lock, [&] { return file_.replace(records, room); });
   if (replaced.durability != Durability::durable) return {Durability::not_written, std::move(replaced.error)};
@@ -152,21 +153,21 @@ Forced RunWriter::start_anew(std::size_t room, std::unique_lock<std::mutex>& loc
   return replaced;
 }
 
-// A run without a file looks retired, so others may have rolled back any branch that it has prepared. It must
-// decide no more commits, but those that it has yet to deliver are worth writing again.
-Forced RunWriter::abandon(std::unique_lock<std::mutex>& lock) {
+// An incarnation without a file looks retired, so others may have rolled back any branch that it has
+// prepared. It must decide no more commits, but those that it has yet to deliver are worth writing again.
+Forced DecisionWriter::abandon(std::unique_lock<std::mutex>& lock) {
   failure_ = removal();
   const std::string records = live_records();
   if (!records.empty()) unlocked(lock, [&] { return file_.replace(records); });
   return refusal();
 }
 
-Forced RunWriter::refusal() const {
+Forced DecisionWriter::refusal() const {
   return {Durability::not_written,
           "the log takes no more writes until the program restarts: " + failure_.value()};
 }
 
-std::string RunWriter::live_records() const {
+std::string DecisionWriter::live_records() const {
   std::string records;
   for (const auto& [sequence, record] : live_) records += record;
   return records;

@@ -13,16 +13,17 @@
 
 namespace flextx::tm {
 
-// A live run's file in the directory log. Its lock on the file is the run's sign of life. Thread-safe.
+// A live incarnation's file in the directory log. Its lock on the file is the incarnation's sign of life.
+// Thread-safe.
 //
 // Threads add to a batch, and whichever finds the disk idle writes that batch as one frame. Only a failed
 // sync, or the loss of the file, stops it for good. After any other failure it starts a new file.
-class RunWriter {
+class DecisionWriter {
  public:
-  RunWriter(Directory& directory, base::Clock& clock, base::Path path, const Uuid& log, const Uuid& run,
-            std::size_t capacity);
-  // Retires the run if it leaves no decision behind.
-  ~RunWriter();
+  DecisionWriter(Directory& directory, base::Clock& clock, base::Path path, const Uuid& log,
+                 const Uuid& incarnation, std::size_t capacity);
+  // Retires the incarnation if it leaves no decision behind.
+  ~DecisionWriter();
 
   Forced force(const CommitRecord& commit_record);
   // For a decision whose write was left unknown. Throws std::runtime_error if it is worth asking again.
