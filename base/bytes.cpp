@@ -1,5 +1,7 @@
 #include "base/bytes.hpp"
+
 #include <openssl/evp.h>
+
 #include <algorithm>
 #include <boost/crc.hpp>
 #include <limits>

@@ -7,10 +7,9 @@
 #include <unistd.h>
 
 #include <optional>
-#include <system_error>
 
 #include "base/bytes.hpp"
-#include "base/descriptor.hpp"
+#include "base/process.hpp"
 
 namespace flextx::base {
 namespace {

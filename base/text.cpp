@@ -1,4 +1,5 @@
 #include "base/text.hpp"
+
 #include <algorithm>
 #include <boost/algorithm/hex.hpp>
 #include <boost/nowide/utf/utf.hpp>

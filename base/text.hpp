@@ -1,4 +1,4 @@
-// The names that users give to things, and messages about them.
+// Users' text: the names that they give to things, and what is safe to print.
 #pragma once
 
 #include <span>
@@ -30,8 +30,7 @@ std::string join(const Texts& texts, std::string_view separator = ", ") {
 // Users' data gets into rows and messages, and must not drive the terminal that shows them.
 // Valid UTF-8, with a space for each control character that is not in `kept`, and U+FFFD for each stray byte.
 std::string printable(std::string_view text, std::string_view kept = "");
-// For serialized JSON, whose grammar lets DEL and the C1 controls pass: it escapes them, and replaces stray
-// bytes.
+// For serialized JSON: escapes DEL and the C1 controls, which JSON lets pass, and replaces stray bytes.
 std::string printable_json(std::string_view json);
 
 }  // namespace flextx::base

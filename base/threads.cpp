@@ -1,4 +1,5 @@
 #include "base/threads.hpp"
+
 #include "base/process.hpp"
 #include "base/scope.hpp"
 

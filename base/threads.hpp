@@ -9,6 +9,7 @@
 #include <mutex>
 #include <optional>
 #include <thread>
+
 #include "base/clock.hpp"
 #include "base/diagnostic.hpp"
 
@@ -35,8 +36,7 @@ class Timers {
   virtual void cancel_timer(const Timer& timer) = 0;
 };
 
-// A thread that runs tasks when they are due. It starts with its first task and takes no signals.
-// Thread-safe.
+// A thread that runs tasks when they are due. It starts with its first task. Thread-safe.
 class TimerThread {
  public:
   using Task = Timers::Task;

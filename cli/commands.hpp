@@ -5,7 +5,8 @@
 #include <vector>
 
 #include "cli/output.hpp"
-#include "tm/engine/admin/actions.hpp"
+#include "tm/engine/admin/admin.hpp"
+#include "tm/flex/progress.hpp"
 
 namespace flextx::cli {
 
@@ -59,5 +60,13 @@ Exit abort(const Invocation& invocation);
 Exit exec(const Invocation& invocation);
 Exit run(const Invocation& invocation);
 Exit analyze(const Invocation& invocation);
+
+void print_progress(Output& output, const tm::flex::Program& program, const StepReport& step);
+Exit print_outcome(Output& output, const PlanReport& report);
+
+// "prepared", "attempt 2 failed: ..." and so on.
+std::string describe_step(const tm::flex::StepDefinition& written, const tm::flex::Progress& progress);
+// "committed", "rolled_back" or "undecided".
+const char* to_word(PlanOutcome outcome);
 
 }  // namespace flextx::cli

@@ -1,6 +1,6 @@
 // The commands that check and set up a configuration.
 #include "cli/commands.hpp"
-#include "tm/engine/admin/checks.hpp"
+#include "tm/engine/admin/admin.hpp"
 
 namespace flextx::cli {
 namespace {

@@ -4,7 +4,6 @@
 #include <iostream>
 
 #include "cli/commands.hpp"
-#include "cli/plan_output.hpp"
 #include "cli/script.hpp"
 #include "tx_api/diagnostics.hpp"
 #include "tx_api/shared_transaction.hpp"

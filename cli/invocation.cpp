@@ -1,7 +1,7 @@
 #include <charconv>
 
 #include "cli/commands.hpp"
-#include "tm/engine/admin/checks.hpp"
+#include "tm/engine/admin/admin.hpp"
 #include "tx_api/config/config.hpp"
 
 namespace flextx::cli {

@@ -1,7 +1,7 @@
 // The commands that only look.
 #include <algorithm>
 
-#include "cli/plan_output.hpp"
+#include "cli/commands.hpp"
 
 namespace flextx::cli {
 namespace {

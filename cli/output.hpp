@@ -1,6 +1,5 @@
 #pragma once
 
-#include <cstdint>
 #include <flextx/value.hpp>
 #include <initializer_list>
 #include <memory>

@@ -1,9 +1,8 @@
-#include "cli/plan_output.hpp"
-
 #include <algorithm>
 #include <array>
 
 #include "base/text.hpp"
+#include "cli/commands.hpp"
 
 namespace flextx::cli {
 namespace {

@@ -1,6 +1,6 @@
 #include <poll.h>
 #include <unistd.h>
-#include <algorithm>
+
 #include <array>
 #include <atomic>
 #include <cctype>
@@ -10,9 +10,9 @@
 #include <iostream>
 #include <mutex>
 #include <string>
+
 #include "base/text.hpp"
 #include "cli/commands.hpp"
-#include "cli/plan_output.hpp"
 #include "tm/engine/engine.hpp"
 #include "tm/flex/uses.hpp"
 #include "tx_api/diagnostics.hpp"

@@ -5,7 +5,6 @@
 #include "base/process.hpp"
 #include "base/scope.hpp"
 #include "tx_api/config/config.hpp"
-#include "tx_api/handles.hpp"
 
 namespace flextx::api {
 namespace {

@@ -1,7 +1,5 @@
 #pragma once
 
-#include <string>
-
 #include "tm/engine/settings.hpp"
 
 namespace flextx::api {

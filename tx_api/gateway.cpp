@@ -2,7 +2,6 @@
 #include <flextx/flextx.h>
 #include <xa.h>
 
-#include <algorithm>
 #include <map>
 
 #include "base/bytes.hpp"

@@ -1,10 +1,10 @@
 #include "tx_api/shared_transaction.hpp"
 
 #include <algorithm>
+#include <cstring>
 
 #include "sql/scanner.hpp"
 #include "tm/remote/dialogue.hpp"
-#include "tx_api/handles.hpp"
 
 namespace flextx::api {
 namespace {
@@ -13,6 +13,10 @@ using ots::Status;
 using tm::Decision;
 using tm::Outcome;
 using Stage = tm::Transaction::Stage;
+
+std::string_view name_of(const xa_switch_t& entries) {
+  return {entries.name, strnlen(entries.name, RMNAMESZ)};
+}
 
 // tm reports operating errors in its own types.
 template <class Step>
@@ -186,6 +190,26 @@ void SharedTransaction::detach() {
 }
 
 // ----- Resources
+
+tm::Resource& find_resource(tm::Coordinator& coordinator, std::string_view name, const xa_switch_t* kind) {
+  tm::Resource* const resource = coordinator.find(name);
+  if (resource == nullptr) {
+    std::string known;
+    for (const tm::Resource& other : coordinator.resources.all())
+      known += (known.empty() ? "" : ", ") + other.name();
+    throw Error("no resource is named '" + std::string(name) + "'; the configuration has " + known);
+  }
+  if (kind != nullptr && name_of(resource->entries()) != name_of(*kind)) {
+    throw Error(resource->name() + ": its switch is '" + std::string(name_of(resource->entries())) +
+                "', not '" + std::string(name_of(*kind)) + "'; use the function for its own kind");
+  }
+  if (kind != nullptr && resource->is_logical()) {
+    throw Error(resource->name() +
+                ": it uses the logical log, which could not replay work on its handle; use " +
+                "Transaction::execute, or remove its 'protocol'");
+  }
+  return *resource;
+}
 
 void SharedTransaction::enlist(std::span<const std::shared_ptr<tm::RmConnection>> connections) {
   const Locked held(*this);

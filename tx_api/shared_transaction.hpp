@@ -7,7 +7,7 @@
 
 #include "base/process.hpp"
 #include "tm/engine/engine.hpp"
-#include "tm/remote/tree.hpp"
+#include "tm/remote/subordinates.hpp"
 #include "tm/runtime/transaction.hpp"
 
 namespace flextx::api {
@@ -133,6 +133,10 @@ class SharedTransaction : public std::enable_shared_from_this<SharedTransaction>
   std::optional<std::thread::id> attached_to_;
 };
 
+// Throws Error, naming the resources that there are, if none has that name. Likewise if `kind` is given and
+// the resource has another switch.
+tm::Resource& find_resource(tm::Coordinator& coordinator, std::string_view name,
+                            const xa_switch_t* kind = nullptr);
 // Throws what a commit that ended so has to throw.
 void throw_unless_committed(const SharedTransaction::Result& result);
 void throw_unless_rolled_back(const SharedTransaction::Result& result);

@@ -52,6 +52,16 @@ int answer_without_connection(int rmid) {
   return flextx::tm::has_closed_thread_connection(rmid) ? TMER_PROTO : TMER_INVAL;
 }
 
+template <class Handle>
+Handle* handle(const char* resource, const xa_switch_t& kind) noexcept {
+  try {
+    return static_cast<Handle*>(Context::current().native(resource != nullptr ? resource : "", kind));
+  } catch (const std::exception& error) {
+    flextx::base::last_error() = error.what();
+    return nullptr;
+  }
+}
+
 }  // namespace
 
 int tx_open() { return call(&Context::open); }
@@ -149,3 +159,7 @@ int ax_unreg(int rmid, long flags) {
   flextx::tm::RmConnection* const connection = flextx::tm::thread_connection(rmid);
   return connection != nullptr ? connection->on_ax_unreg() : answer_without_connection(rmid);
 }
+
+PGconn* flextx_postgres(const char* resource) { return handle<PGconn>(resource, flextx_postgres_switch); }
+MYSQL* flextx_mysql(const char* resource) { return handle<MYSQL>(resource, flextx_mysql_switch); }
+sqlite3* flextx_sqlite(const char* resource) { return handle<sqlite3>(resource, flextx_sqlite_switch); }

@@ -16,8 +16,7 @@
 #include "base/check.hpp"
 #include "base/clock.hpp"
 #include "sql/placeholders.hpp"
-#include "xa/log_tables.hpp"
-#include "xa/markers.hpp"
+#include "xa/tables.hpp"
 #include "xa/xid.hpp"
 
 namespace flextx::xa {

@@ -48,8 +48,7 @@ class Switch {
   void submit(Call call, const Xid& xid);
   Code complete();
 
-  // Every prepared or heuristically completed branch. Throws Failure, since a failed scan is not an empty
-  // one.
+  // Every prepared or heuristically completed branch. Throws Failure if the scan fails.
   std::vector<Xid> recover();
 
   // Tells that the resource manager has joined a branch by ax_reg.

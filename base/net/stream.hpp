@@ -5,9 +5,10 @@
 #include <memory>
 #include <span>
 #include <string>
+
 #include "base/clock.hpp"
-#include "base/descriptor.hpp"
 #include "base/file_system.hpp"
+#include "base/process.hpp"
 
 struct ssl_ctx_st;
 struct ssl_st;
@@ -34,8 +35,7 @@ Tls tls_for_client(const base::Path& authority);
 Tls tls_for(const ListenerSettings& listener);
 
 std::string to_text(const Endpoint& endpoint);
-// If it is shared, other processes of the same user may listen there too, and each connection reaches one of
-// them.
+// If it is shared, the same user's other processes may listen too, and each connection reaches only one.
 base::Descriptor listen_on(const Endpoint& endpoint, bool is_shared);
 
 class Stream {

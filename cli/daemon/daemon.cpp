@@ -1,14 +1,15 @@
 // The recovery daemon: a manager that has no transactions of its own, and looks for others' more often.
 #include <flextx/flextx.h>
+
 #include <algorithm>
 #include <csignal>
 #include <iostream>
 #include <mutex>
+
 #include "base/net/http.hpp"
 #include "base/net/listener.hpp"
 #include "cli/commands.hpp"
 #include "cli/daemon/page.hpp"
-#include "cli/plan_output.hpp"
 #include "tm/engine/engine.hpp"
 #include "tx_api/config/sections.hpp"
 

@@ -4,7 +4,7 @@
 #include <cstdint>
 
 #include "rm_adapters/common/own_table.hpp"
-#include "xa/log_tables.hpp"
+#include "xa/tables.hpp"
 
 namespace flextx::rm {
 

@@ -4,6 +4,7 @@
 #include <functional>
 #include <string>
 #include <vector>
+
 #include "xa/code.hpp"
 #include "xa/extension.hpp"
 

@@ -7,8 +7,6 @@
 #include <future>
 #include <system_error>
 
-#include "base/process.hpp"
-
 namespace flextx::rm {
 namespace {
 

@@ -9,7 +9,7 @@
 #include <string_view>
 
 #include "base/clock.hpp"
-#include "base/descriptor.hpp"
+#include "base/process.hpp"
 
 namespace flextx::rm {
 
@@ -37,14 +37,12 @@ class Socket {
   void detach();
 
   bool wait(short events, base::Instant deadline) const;
-  // Until there are that many to read, which spares a wake-up for the first of two replies. It may return
-  // sooner.
+  // Waits for that many bytes, to spare a wake-up for the first of two replies. It may return sooner.
   void wait_for_bytes(int count, base::Instant deadline) const;
   // True as well if nothing is attached.
   bool is_closed() const { return !descriptor_ || wait(POLLRDHUP, {}); }
 
-  // One that has been silent for longer than a moment may have died unnoticed, which only a round trip
-  // reveals.
+  // A connection that has been silent for a while may have died, which only a round trip reveals.
   void note_reply() { trusted_until_ = base::deadline_in(base::Duration(10)); }
   bool is_surely_alive() const { return !base::has_passed(trusted_until_) && !is_closed(); }
 

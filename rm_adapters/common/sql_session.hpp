@@ -1,8 +1,8 @@
 #pragma once
 
 #include "rm_adapters/common/number.hpp"
+#include "rm_adapters/common/own_table.hpp"
 #include "rm_adapters/common/session.hpp"
-#include "rm_adapters/common/step_table.hpp"
 
 namespace flextx::rm {
 

@@ -1,7 +1,6 @@
 #include "rm_adapters/mysql/client_hook.hpp"
 
 #include <mutex>
-#include <string_view>
 #include <type_traits>
 #include <utility>
 

@@ -8,7 +8,6 @@
 #include <cstdio>
 #include <mutex>
 #include <random>
-#include <utility>
 
 #include "rm_adapters/common/number.hpp"
 #include "rm_adapters/mysql/sql_text.hpp"

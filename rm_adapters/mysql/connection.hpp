@@ -137,8 +137,7 @@ class Connection final : private ClientHook {
   Response query(const std::string& sql);
   // The value of an expression. Closes the connection if the reply is one to an earlier command.
   std::string ask_in_step(const std::string& expression);
-  // The same as query() for a statement that belongs to the branch if there is one, and else commits by
-  // itself.
+  // Like query(), but the statement belongs to the branch if there is one, and else commits by itself.
   Response work(const std::string& sql);
 
  private:

@@ -8,11 +8,10 @@
 
 #include "base/bytes.hpp"
 #include "rm_adapters/adapters.hpp"
-#include "rm_adapters/mysql/bulk_insert.hpp"
 #include "rm_adapters/mysql/checks.hpp"
 #include "rm_adapters/mysql/connection.hpp"
 #include "rm_adapters/mysql/detached.hpp"
-#include "rm_adapters/mysql/lock_timeouts.hpp"
+#include "rm_adapters/mysql/guards.hpp"
 #include "rm_adapters/mysql/replica.hpp"
 #include "rm_adapters/mysql/sql_text.hpp"
 #include "rm_adapters/mysql/statement.hpp"

@@ -1,14 +1,14 @@
 #include "rm_adapters/mysql/statement.hpp"
+
 #include <mysql.h>
 #include <mysqld_error.h>
+
 #include <algorithm>
 #include <array>
-#include <flextx/value.hpp>
-#include <memory>
+
 #include "rm_adapters/common/number.hpp"
 #include "rm_adapters/common/sql_session.hpp"
 #include "rm_adapters/common/statement_checks.hpp"
-#include "rm_adapters/mysql/bindings.hpp"
 #include "sql/sql_type.hpp"
 #include "sql/uses.hpp"
 

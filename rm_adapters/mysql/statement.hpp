@@ -5,8 +5,8 @@
 #include <memory>
 #include <string>
 
+#include "rm_adapters/mysql/bindings.hpp"
 #include "rm_adapters/mysql/connection.hpp"
-#include "rm_adapters/mysql/time_zone.hpp"
 
 namespace flextx::rm::mysql {
 

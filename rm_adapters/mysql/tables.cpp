@@ -21,8 +21,7 @@ struct MysqlTableSql final : TableSql {
     binds_ahead = false;
   }
 
-  // Without NO_ENGINE_SUBSTITUTION in sql_mode, a server may put another engine in the place of the one
-  // named.
+  // Without NO_ENGINE_SUBSTITUTION in sql_mode, a server may use another engine than the one named.
   void require_transactional(OwnTable& table) const override {
     const std::string& name = table.bare_name();
     const Reply other = table.ask(

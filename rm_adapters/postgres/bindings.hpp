@@ -7,6 +7,7 @@
 #include <flextx/value.hpp>
 #include <forward_list>
 #include <functional>
+#include <span>
 #include <vector>
 
 #include "sql/placeholders.hpp"
@@ -49,5 +50,19 @@ sql::Annex declaration_of(Oid type, std::string_view portable = {});
 // These take a result in text format. The declaration is kept there for the column's further rows.
 Value read_value(const PGresult* result, int row, int column, sql::Annex& declaration);
 Result read_result(PGresult* result);
+
+// Reads dates and intervals in a session whose style of printing them is not safe to read back. 01/03/2024 is
+// another day to another session, and even the session that has printed IST for India reads it as Israel.
+//
+// To change the style would change what the statement does, as in `day::text`. So its result is fetched in
+// binary, and sent back to be printed twice: in the session's style to be shown, and in ISO's to be bound.
+bool has_unsafe_style(PGconn* connection);
+// Whether a result with these columns may be affected, and can be read in this way as far as built-in types
+// go.
+bool calls_for_binary(std::span<const Oid> columns);
+// SELECT $1, $2 and so on.
+std::string echo_query(std::size_t count);
+// In a transaction. Throws xa::Failure.
+Result read_binary_result(PGconn* connection, const PGresult* result);
 
 }  // namespace flextx::rm::postgres

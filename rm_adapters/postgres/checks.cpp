@@ -1,5 +1,7 @@
 #include "rm_adapters/postgres/checks.hpp"
+
 #include <algorithm>
+
 #include "rm_adapters/common/number.hpp"
 #include "rm_adapters/common/sql_session.hpp"
 

@@ -1,9 +1,13 @@
 #pragma once
 
 #include <libpq-fe.h>
+
+#include <map>
 #include <memory>
 #include <string>
+#include <string_view>
 #include <vector>
+
 #include "rm_adapters/common/socket.hpp"
 #include "rm_adapters/postgres/handle.hpp"
 #include "xa/extension.hpp"
@@ -25,7 +29,7 @@ struct Response {
   bool is_unreplicated = false;  // the server warned that it had stopped waiting for its standby
 
   bool failed() const { return !sqlstate.empty(); }
-  std::string_view last_tag() const { return results.empty() ? "" : PQcmdStatus(results.back().get()); }
+
   bool has_tag(std::string_view tag) const;
   // The first result that has columns, or null.
   PGresult* table() const;
@@ -64,8 +68,7 @@ class Connection {
   // Sets anew what open() set, if the application has reset it.
   void restore_settings();
   void close() noexcept;
-  // Severs the connection. What is returned, if anything, ends its server process, which may be too busy
-  // to notice.
+  // Severs the connection. A function that is returned ends its backend, which may be too busy to notice.
   std::function<void()> interrupt();
 
   void send(const std::string& sql);
@@ -125,5 +128,29 @@ class Pipeline {
 inline bool has_failed(const ResultPtr& result) { return PQresultStatus(result.get()) == PGRES_FATAL_ERROR; }
 // Throws xa::Failure unless the command has run to its end.
 void require_success(PGconn* connection, const ResultPtr& result);
+
+// The statements that flextx adds to the end of a branch. The server keeps them prepared, as parsing and
+// planning are most of what they cost. Behind a pooler it keeps none.
+class Routines {
+ public:
+  explicit Routines(Connection& connection) : connection_(connection) {}
+
+  // Appends an EXECUTE and a semicolon, after a PREPARE if it takes one. `definition` is what follows the
+  // name in that.
+  void call(std::string& command, std::string_view definition, std::string_view arguments = {});
+  // With the response to each command that has a call.
+  void note(const Response& response);
+  // When the server has dropped them.
+  void forget() {
+    names_.clear();
+    unconfirmed_.clear();
+  }
+
+ private:
+  Connection& connection_;
+  std::map<std::string, std::string, std::less<>> names_;  // by definition
+  std::vector<std::string> unconfirmed_;                   // definitions
+  unsigned serial_ = 0;
+};
 
 }  // namespace flextx::rm::postgres

@@ -7,7 +7,6 @@
 
 #include "base/clock.hpp"
 #include "rm_adapters/postgres/monitor.hpp"
-#include "rm_adapters/postgres/notices.hpp"
 
 namespace flextx::rm::postgres {
 

@@ -1,4 +1,5 @@
 #include "rm_adapters/postgres/prepared.hpp"
+
 #include "base/bytes.hpp"
 #include "rm_adapters/common/number.hpp"
 #include "xa/code.hpp"

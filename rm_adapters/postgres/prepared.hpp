@@ -4,6 +4,7 @@
 #include <optional>
 #include <string>
 #include <string_view>
+
 #include "rm_adapters/postgres/connection.hpp"
 #include "xa/xid.hpp"
 

@@ -2,7 +2,7 @@
 
 #include <string>
 
-#include "rm_adapters/postgres/routines.hpp"
+#include "rm_adapters/postgres/connection.hpp"
 
 namespace flextx::rm::postgres {
 

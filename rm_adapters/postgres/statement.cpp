@@ -7,8 +7,7 @@
 #include "base/text.hpp"
 #include "rm_adapters/common/number.hpp"
 #include "rm_adapters/common/statement_checks.hpp"
-#include "rm_adapters/postgres/connection.hpp"
-#include "rm_adapters/postgres/styles.hpp"
+#include "rm_adapters/postgres/bindings.hpp"
 #include "rm_adapters/postgres/types.hpp"
 #include "xa/code.hpp"
 

@@ -1,7 +1,7 @@
 #pragma once
 
 #include "rm_adapters/common/log_tables.hpp"
-#include "rm_adapters/postgres/routines.hpp"
+#include "rm_adapters/postgres/connection.hpp"
 
 namespace flextx::rm::postgres {
 
@@ -22,8 +22,7 @@ class LogTables final : public rm::LogTables {
   void add_as(const std::string& incarnation, std::span<const Record> records) override;
   void add_at_commit(const std::string& incarnation, std::span<const Record> records) override;
 
-  // Appends what add_at_commit() has left, which also makes the commit synchronous. False if there is
-  // nothing.
+  // Appends what add_at_commit() has left, which also makes the commit synchronous. False if there is none.
   bool append_additions(std::string& command);
   void discard_additions() { additions_.clear(); }
   // Whether that is how the server refuses an addition in the name of an incarnation that nobody holds.

@@ -1,4 +1,5 @@
 #include "rm_adapters/sqlite/database.hpp"
+
 #include <boost/algorithm/string/replace.hpp>
 #include <charconv>
 #include <climits>
@@ -7,6 +8,7 @@
 #include <functional>
 #include <limits>
 #include <map>
+
 #include "base/process.hpp"
 #include "rm_adapters/common/statement_checks.hpp"
 #include "rm_adapters/common/url.hpp"

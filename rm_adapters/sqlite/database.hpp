@@ -1,11 +1,13 @@
 #pragma once
 
 #include <sqlite3.h>
+
 #include <flextx/value.hpp>
 #include <memory>
 #include <optional>
 #include <string>
 #include <string_view>
+
 #include "base/clock.hpp"
 #include "xa/code.hpp"
 

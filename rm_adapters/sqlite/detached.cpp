@@ -1,6 +1,6 @@
 #include "rm_adapters/sqlite/detached.hpp"
+
 #include "rm_adapters/sqlite/database.hpp"
-#include "rm_adapters/sqlite/redo.hpp"
 #include "rm_adapters/sqlite/table.hpp"
 
 namespace flextx::rm::sqlite {

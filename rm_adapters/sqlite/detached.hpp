@@ -5,7 +5,6 @@
 
 #include "rm_adapters/common/sql_session.hpp"
 #include "rm_adapters/sqlite/redo.hpp"
-#include "rm_adapters/sqlite/redo_file.hpp"
 
 namespace flextx::rm::sqlite {
 

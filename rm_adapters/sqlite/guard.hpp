@@ -5,7 +5,7 @@
 
 #include "rm_adapters/sqlite/database.hpp"
 #include "rm_adapters/sqlite/recorder.hpp"
-#include "rm_adapters/sqlite/redo_file.hpp"
+#include "rm_adapters/sqlite/redo.hpp"
 
 namespace flextx::rm::sqlite {
 

@@ -2,8 +2,6 @@
 
 #include <cmath>
 
-#include "rm_adapters/sqlite/redo.hpp"
-
 namespace flextx::rm::sqlite {
 namespace {
 

@@ -1,11 +1,16 @@
 // XA over SQLite, which cannot prepare. It has one writer at a time, so once a transaction holds the lock and
 // has flushed its pages it has no reason left to refuse a commit. Prepare keeps that transaction open, and
 // syncs a redo record in case the process dies.
+#include <unistd.h>
+
+#include <cerrno>
+#include <cstring>
+#include <filesystem>
 #include <thread>
 
 #include "base/bytes.hpp"
 #include "rm_adapters/adapters.hpp"
-#include "rm_adapters/sqlite/checks.hpp"
+#include "rm_adapters/common/findings.hpp"
 #include "rm_adapters/sqlite/database.hpp"
 #include "rm_adapters/sqlite/detached.hpp"
 #include "rm_adapters/sqlite/guard.hpp"
@@ -18,6 +23,35 @@ namespace {
 
 using xa::Code;
 using xa::Failure;
+
+// Whether the library and the file can keep flextx's promises.
+Findings inspect(const Database& database) {
+  const std::string version = std::string("SQLite ") + sqlite3_libversion();
+  const std::string journal = database.first_row("PRAGMA main.journal_mode").value().front().text();
+  return {
+      check("version", sqlite3_db_mutex(database.handle()) != nullptr, version, Level::fatal,
+            version + " is not thread-safe", "use a library that is built and configured for threads"),
+      check("writable", sqlite3_db_readonly(database.handle(), "main") == 0, "takes writes", Level::fatal,
+            "the database file is read-only", "let this user write to it and to its directory"),
+      check("durability", journal != "off" && journal != "memory",
+            "journal_mode = " + journal + ", synchronous = extra", Level::fatal,
+            "journal_mode is " + journal + ", so a crash can tear a commit", "use WAL or DELETE"),
+      check("readers", journal == "wal", "they do not block a commit", Level::advice,
+            "without WAL, readers and a committing branch wait for each other",
+            "add ?journal_mode=wal to the URL"),
+  };
+}
+
+// For a file that does not exist. It is not created.
+Findings inspect_missing(const std::string& path) {
+  const std::string directory = std::filesystem::path(path).parent_path();
+  if (access(directory.c_str(), W_OK | X_OK) != 0) {
+    throw xa::Failure(xa::Code::rm_error, "cannot create " + path + ": " + std::strerror(errno));
+  }
+  return {{Level::advice, "file", path + " does not exist",
+           "check the path; flextx creates an empty database there on first use"}};
+}
+
 using HeldMutex = std::unique_ptr<sqlite3_mutex, decltype(&sqlite3_mutex_leave)>;
 
 // The application's connection, with all that hangs on it.
@@ -298,8 +332,7 @@ void SqliteSession::write_record() {
   if (const int status = sqlite3_db_cacheflush(database().handle()); status != SQLITE_OK) {
     throw Failure(status == SQLITE_BUSY ? Code::rb_timeout : Code::rb_other, sqlite3_errstr(status));
   }
-  // A crash before this is synced loses the branch, which has not voted. After it, the branch can be
-  // replayed.
+  // A crash before this sync loses the branch, which has not voted. After it, the branch can be replayed.
   try {
     redo().write(record);
   } catch (const std::system_error&) {

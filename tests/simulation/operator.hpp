@@ -1,7 +1,7 @@
 #pragma once
 
 #include "tests/simulation/node.hpp"
-#include "tm/engine/admin/actions.hpp"
+#include "tm/engine/admin/admin.hpp"
 
 namespace flextx::test {
 

@@ -3,7 +3,7 @@
 #include "tm/log/directory_log.hpp"
 #include "tm/log/table_log.hpp"
 #include "tm/remote/dialogue.hpp"
-#include "tm/remote/tree.hpp"
+#include "tm/remote/subordinates.hpp"
 
 namespace flextx::test {
 namespace {

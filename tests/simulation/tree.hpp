@@ -4,7 +4,7 @@
 #include <set>
 
 #include "tests/simulation/node.hpp"
-#include "tm/remote/network.hpp"
+#include "tm/remote/peers.hpp"
 #include "tm/runtime/transaction.hpp"
 
 namespace flextx::test {

@@ -6,7 +6,7 @@
 #include <string>
 #include <system_error>
 
-#include "base/descriptor.hpp"
+#include "base/process.hpp"
 
 namespace flextx::test {
 

@@ -4,7 +4,7 @@
 
 #include "tm/log/directory_log.hpp"
 #include "tm/log/table_log.hpp"
-#include "tm/remote/tree.hpp"
+#include "tm/remote/subordinates.hpp"
 
 namespace flextx::tm {
 namespace {

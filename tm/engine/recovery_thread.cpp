@@ -2,7 +2,7 @@
 
 #include <algorithm>
 
-#include "tm/recovery/log_change.hpp"
+#include "tm/recovery/recovery.hpp"
 
 namespace flextx::tm {
 namespace {

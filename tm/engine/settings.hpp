@@ -9,7 +9,7 @@
 #include "base/diagnostic.hpp"
 #include "base/file_system.hpp"
 #include "tm/plans/code.hpp"
-#include "tm/remote/network.hpp"
+#include "tm/remote/peers.hpp"
 #include "tm/runtime/coordinator.hpp"
 
 namespace flextx::tm {

@@ -1,11 +1,12 @@
 #include "tm/flex/analysis.hpp"
+
 #include <algorithm>
 #include <boost/algorithm/string/case_conv.hpp>
 #include <map>
 #include <sstream>
-#include <string>
 #include <unordered_set>
 #include <vector>
+
 #include "tm/flex/marking.hpp"
 
 namespace flextx::tm::flex {

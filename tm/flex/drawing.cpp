@@ -1,9 +1,9 @@
 #include "tm/flex/drawing.hpp"
+
 #include <algorithm>
 #include <array>
-#include <map>
-#include <string>
 #include <vector>
+
 #include "base/text.hpp"
 
 namespace flextx::tm::flex {

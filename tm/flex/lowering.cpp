@@ -1,5 +1,6 @@
 #include <algorithm>
 #include <span>
+
 #include "tm/flex/program.hpp"
 #include "tm/flex/uses.hpp"
 

@@ -1,7 +1,5 @@
 #include "tm/flex/marking.hpp"
 
-#include <algorithm>
-
 namespace flextx::tm::flex {
 
 Marking::Marking(const Program& program, std::span<const Standing> standings)

@@ -1,7 +1,5 @@
 #include "tm/flex/program.hpp"
 
-#include <algorithm>
-
 #include "base/text.hpp"
 #include "tm/flex/marking.hpp"
 

@@ -3,11 +3,11 @@
 
 #include <algorithm>
 #include <array>
-#include <functional>
 #include <optional>
 #include <set>
 #include <string>
 #include <vector>
+
 #include "tm/flex/constraints.hpp"
 #include "tm/flex/expression.hpp"
 #include "tm/flex/step_tree.hpp"

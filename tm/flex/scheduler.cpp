@@ -1,6 +1,8 @@
 #include "tm/flex/scheduler.hpp"
+
 #include <algorithm>
 #include <cmath>
+
 #include "base/text.hpp"
 
 namespace flextx::tm::flex {

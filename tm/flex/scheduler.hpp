@@ -8,6 +8,7 @@
 #include <set>
 #include <string>
 #include <vector>
+
 #include "tm/flex/program.hpp"
 #include "tm/flex/progress.hpp"
 

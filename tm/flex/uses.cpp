@@ -1,6 +1,8 @@
 #include "tm/flex/uses.hpp"
+
 #include <algorithm>
 #include <ctime>
+
 #include "sql/splitter.hpp"
 
 namespace flextx::tm::flex {

@@ -4,6 +4,7 @@
 #include <set>
 #include <string>
 #include <utility>
+
 #include "sql/placeholders.hpp"
 #include "tm/flex/program.hpp"
 #include "tm/flex/progress.hpp"

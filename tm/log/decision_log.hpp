@@ -1,6 +1,5 @@
 #pragma once
 
-#include <optional>
 #include <string>
 #include <vector>
 
@@ -48,8 +47,7 @@ class Liveness {
   virtual void keep_alive() {}
   // Before each transaction's first prepare. Throws if that incarnation can decide nothing.
   virtual void require_incarnation(const Uuid& /*incarnation*/) {}
-  // After the prepare of a plan's step. Throws if others may have taken this incarnation for dead, and rolled
-  // it back.
+  // After a plan's step has prepared. Throws if others may have taken this incarnation for dead meanwhile.
   virtual void require_sign_of_life() = 0;
   // Whether others may be finishing the branches of one of this process's incarnations. Never throws.
   virtual bool may_be_fenced(const Uuid& /*incarnation*/) { return false; }
@@ -112,8 +110,7 @@ class DecisionLog : public Liveness, public NoteStore {
   virtual bool has(const TransactionId& transaction) = 0;
   // Reduces a dead incarnation to these decisions. With none, the incarnation is retired.
   virtual void retain(const Uuid& incarnation, const std::vector<CommitRecord>& decisions) = 0;
-  // Whether the incarnation used this very log. If it used a copy, or the original, its decisions may be only
-  // there.
+  // False if the incarnation used another copy of this log, which alone may have its decisions.
   virtual bool is_native(const Uuid& incarnation) const = 0;
   // Whether the incarnation has ended and all its decisions have been delivered.
   virtual bool is_retired(const Uuid& incarnation) = 0;

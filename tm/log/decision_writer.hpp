@@ -8,8 +8,8 @@
 #include <set>
 
 #include "base/clock.hpp"
+#include "tm/log/directory.hpp"
 #include "tm/log/format.hpp"
-#include "tm/log/frame_file.hpp"
 
 namespace flextx::tm {
 

@@ -53,8 +53,8 @@ std::optional<Uuid> DirectoryLog::read_identity() const {
 
 Uuid DirectoryLog::establish_identity() {
   if (const auto id = read_identity()) return *id;
-  // Of processes that start together one wins, and all read what it wrote. begin_run() makes the name
-  // durable.
+  // Of processes that start together one wins, and all read what it wrote. begin_incarnation() syncs the
+  // directory, which makes the name durable.
   directory_.publish_first(directory_.identity_path(), format::identity_file(options_.id_if_new));
   return read_identity().value_or(options_.id_if_new);
 }
@@ -131,8 +131,7 @@ std::vector<Uuid> DirectoryLog::dead_incarnations() {
   std::vector<Uuid> dead;
   for (const Uuid& other : other_incarnations()) {
     const auto file = directory_.files().open(incarnation_path(other));
-    // A live incarnation unlocks the file that it has just replaced, so the lock counts only on the named
-    // one.
+    // A live incarnation unlocks a file that it has replaced, so only the file that has the name counts.
     if (file && file->try_lock(base::Lock::shared) && file->has_name()) dead.push_back(other);
   }
   return dead;

@@ -1,8 +1,6 @@
 #include "tm/log/directory_plans.hpp"
 
 #include "tm/log/buffered_journal.hpp"
-#include "tm/log/format.hpp"
-#include "tm/log/frame_file.hpp"
 
 namespace flextx::tm {
 namespace {

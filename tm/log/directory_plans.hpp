@@ -1,10 +1,9 @@
 #pragma once
 
 #include <array>
-#include <mutex>
 
 #include "tm/log/directory.hpp"
-#include "tm/log/frames.hpp"
+#include "tm/log/format.hpp"
 #include "tm/log/plan_store.hpp"
 
 namespace flextx::tm {

@@ -5,10 +5,33 @@
 #include <string>
 
 #include "base/bytes.hpp"
-#include "tm/log/local_transaction.hpp"
+#include "tm/log/decision_log.hpp"
 #include "tm/resources/resources.hpp"
+#include "tm/resources/rm_connection.hpp"
 
 namespace flextx::tm {
+
+// A transaction of flextx's own on one built-in resource. It never prepares, and rolls back by default.
+class LocalTransaction {
+ public:
+  // The id must not be in use. Throws xa::Failure.
+  LocalTransaction(RmConnection& connection, const TransactionId& id);
+  ~LocalTransaction();
+  LocalTransaction(const LocalTransaction&) = delete;
+  LocalTransaction& operator=(const LocalTransaction&) = delete;
+
+  Forced try_commit();
+  // Throws xa::Failure unless the commit is durable.
+  void commit();
+
+ private:
+  xa::Code call(xa::Call call);
+
+  RmConnection& connection_;
+  const xa::Xid xid_;
+  Branch branch_;
+  xa::Code refusal_ = xa::Code::ok;
+};
 
 // The resource that holds a table log, with connections that serve nothing else. Thread-safe.
 class LogDatabase {

@@ -1,7 +1,6 @@
 // The part of the log that keeps plans.
 #pragma once
 
-#include <chrono>
 #include <cstdint>
 #include <functional>
 #include <map>

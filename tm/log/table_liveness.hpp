@@ -4,6 +4,7 @@
 #include <map>
 #include <mutex>
 #include <set>
+
 #include "base/clock.hpp"
 #include "tm/log/log_database.hpp"
 
@@ -14,8 +15,7 @@ namespace flextx::tm {
 // incarnation begins. Thread-safe.
 class LivenessLock {
  public:
-  // `check_log` is called before and after a new incarnation enrols, and throws if the incarnation must not
-  // begin.
+  // `check_log` is called before and after a new incarnation enrols, and throws to keep it from beginning.
   LivenessLock(LogDatabase& database, base::Clock& clock, std::function<Uuid()> new_uuid,
                std::function<void()> check_log);
 

@@ -1,11 +1,47 @@
 #pragma once
 
+#include <condition_variable>
+#include <deque>
+#include <memory>
+#include <mutex>
+
 #include "tm/log/decision_log.hpp"
 #include "tm/log/table_liveness.hpp"
 #include "tm/log/table_plans.hpp"
-#include "tm/log/table_writer.hpp"
 
 namespace flextx::tm {
+
+// Writes the decisions of a table log that have no commit to ride on, and deletes those that are delivered,
+// both in batches. Thread-safe.
+class TableWriter {
+ public:
+  TableWriter(LogDatabase& database, LivenessLock& liveness_lock, base::Clock& clock)
+      : database_(database), liveness_lock_(liveness_lock), clock_(clock), flushing_(clock) {}
+
+  Forced force(const Uuid& incarnation, xa::LogTables::Record record);
+  void drop(std::string key);
+  bool flush();
+
+ private:
+  struct Batch {
+    Uuid incarnation;
+    std::vector<xa::LogTables::Record> decisions;
+    std::optional<Forced> result;
+    std::condition_variable changed;  // it has a result, or its turn has come
+  };
+
+  Forced write(const Batch& batch);
+
+  LogDatabase& database_;
+  LivenessLock& liveness_lock_;
+  base::Clock& clock_;
+  base::IoMutex flushing_;
+
+  std::mutex mutex_;
+  std::deque<std::shared_ptr<Batch>> waiting_;
+  bool writing_ = false;
+  std::vector<std::string> dropped_;
+};
 
 // The decision log as rows in one of the resources, for any number of hosts. A decision is a row that is
 // added in the name of its incarnation, so once an incarnation has been fenced its rows are all the decisions

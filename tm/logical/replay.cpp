@@ -1,6 +1,6 @@
 #include "tm/logical/replay.hpp"
 
-#include "tm/log/local_transaction.hpp"
+#include "tm/log/log_database.hpp"
 #include "tm/logical/script.hpp"
 
 namespace flextx::tm {

@@ -31,8 +31,7 @@ class Script {
 
   // Before anything else in a replay.
   void set_isolation(xa::SqlDatabase& database) const;
-  // Says how the statements have gone differently this time, or nothing. Throws xa::Failure if another try
-  // may help.
+  // Returns how the results differ from those logged, if they do. Throws xa::Failure if a retry may help.
   std::string run_again(xa::SqlDatabase& database) const;
   // For whoever has to repair the data.
   std::string describe() const;

@@ -1,5 +1,7 @@
 #include "tm/plans/attempt.hpp"
+
 #include <algorithm>
+
 #include "tm/plans/codec.hpp"
 #include "tm/runtime/branch_set.hpp"
 

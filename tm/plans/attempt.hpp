@@ -8,6 +8,7 @@
 #include <span>
 #include <string>
 #include <vector>
+
 #include "tm/flex/progress.hpp"
 #include "tm/plans/code.hpp"
 #include "tm/runtime/transaction.hpp"

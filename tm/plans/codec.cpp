@@ -1,7 +1,5 @@
 #include "tm/plans/codec.hpp"
 
-#include <algorithm>
-
 #include "tm/log/archive.hpp"
 
 namespace flextx::tm::codec {

@@ -54,8 +54,7 @@ class Execution : public std::enable_shared_from_this<Execution> {
   bool has_ended() const;
   // Until its submission is durable. False if it comes to rest first.
   bool wait_until_logged() const;
-  // Until it is at rest: it is over, or needs attention, or has been halted. False if the deadline comes
-  // first.
+  // Until the plan is at rest: over, halted or in need of attention. False if the deadline comes first.
   bool wait(std::optional<base::Instant> deadline = {}) const;
   // The same, but it returns as well if the plan has nothing to do for longer than that pause.
   bool wait_while_busy(base::Instant deadline, base::Duration longest_pause) const;
@@ -68,8 +67,7 @@ class Execution : public std::enable_shared_from_this<Execution> {
   void abort(const std::string& reason);
   void hurry();
 
-  // Cancels its attempts and starts nothing more. When its jobs have ended, abandon() leaves it to
-  // recovery.
+  // Cancels the attempts and starts no more. Once the jobs have ended, abandon() leaves it to recovery.
   void halt();
   // It returns the journal, to be let go once the connections are closed.
   std::shared_ptr<Journal> abandon();

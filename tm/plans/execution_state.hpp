@@ -1,5 +1,4 @@
-// The parts of a running plan's state besides its scheduler. Each is for use under the plan's lock, and does
-// no I/O.
+// A running plan's state besides its scheduler. Each part is used under the plan's lock, and does no I/O.
 #pragma once
 
 #include <deque>

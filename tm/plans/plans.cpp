@@ -1,4 +1,5 @@
 #include "tm/plans/plans.hpp"
+
 #include "tm/log/operator_actions.hpp"
 #include "tm/plans/admission.hpp"
 #include "tm/plans/codec.hpp"

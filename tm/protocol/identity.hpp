@@ -24,8 +24,7 @@ std::string_view to_bytes(const Uuid& uuid);
 // Takes exactly 16 bytes.
 Uuid uuid_from_bytes(std::string_view bytes);
 
-// An incarnation is one lifetime of a manager in one process. Its id is random, so no transaction's is ever
-// reused.
+// An incarnation is one lifetime of a manager in one process. Its id is random, so ids are never reused.
 struct TransactionId {
   Uuid incarnation{};
   std::uint64_t sequence = 0;

@@ -1,7 +1,6 @@
 #include "tm/protocol/recovery_plan.hpp"
 
 #include <algorithm>
-#include <set>
 
 namespace flextx::tm {
 namespace {

@@ -30,8 +30,7 @@ class Voting {
   Calls start();
   Calls on(const Reply& reply);
 
-  // Every vote was yes. A crash before the decision is durable aborts the transaction; a crash after commits
-  // it.
+  // Every vote was yes. A crash before the commit record is durable aborts, and a crash after it commits.
   bool awaits_log() const { return stage_ == Stage::logging; }
   void on(Durability durability);
   // Whether the decision is that of a write to the log, which has the last word if it is unknown.

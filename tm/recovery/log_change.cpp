@@ -1,9 +1,8 @@
-#include "tm/recovery/log_change.hpp"
-
 #include <algorithm>
 #include <set>
 
 #include "tm/log/table_log.hpp"
+#include "tm/recovery/recovery.hpp"
 
 namespace flextx::tm {
 namespace {

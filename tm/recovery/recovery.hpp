@@ -59,12 +59,21 @@ class RecoverySource {
                                                            const CommitRecord::Participant& logged) = 0;
 };
 
-// Looks at the log and at every resource, and tries each unfinished branch once. One at a time for an
-// incarnation.
+// Reads the log, scans every resource, and tries each unfinished branch once. Calls must not overlap.
 RecoveryReport recovery_pass(Coordinator& coordinator, RecoverySource& source,
                              Copies copies = Copies::distrust);
 
 // Repeats passes while that helps, for up to the coordinator's delivery wait.
 RecoveryReport recover(Coordinator& coordinator, RecoverySource& source, Copies copies = Copies::distrust);
+
+// Adds to the report the unfinished work of the same manager that is in another log than the configured one,
+// as after a change of [log]. It finds any that is in a table log among the resources. With a table log, it
+// also finds that of a log directory, by its prepared branches and markers.
+//
+// It follows a recovery pass.
+void report_other_logs(Coordinator& coordinator, RecoveryReport& report);
+
+// Throws std::runtime_error if there is such work, and it does not go away by itself.
+void refuse_other_logs(Coordinator& coordinator, RecoverySource& source, RecoveryReport report);
 
 }  // namespace flextx::tm

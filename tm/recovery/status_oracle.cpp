@@ -53,8 +53,7 @@ Status StatusOracle::status_without_record(const TransactionId& id, const Branch
   return forced ? to_status(forced->decision()) : Status::aborted;
 }
 
-// The action can be read before it is on the disk or a standby, so it is made durable before anyone acts on
-// it.
+// The action is visible before it is on the disk or a standby, so make it durable before acting on it.
 std::optional<OperatorAction> StatusOracle::forced_on(const TransactionId& id) {
   if (id.incarnation == coordinator_.log.incarnation()) return std::nullopt;
   std::optional<OperatorAction> action = history_.forced_on(id);

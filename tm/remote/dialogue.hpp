@@ -15,8 +15,7 @@ class Dialogue final : public CustomParticipant {
   // Returns the token. It and end_call() throw std::runtime_error, and after that nothing has changed.
   static std::string begin_call(Transaction& transaction, const Peers& peers, const std::string& peer,
                                 Kind kind);
-  // Unless the reply is the callee's own, and good, the transaction can only roll back. Returns why, or
-  // nothing.
+  // Refuses a reply that is not the callee's, or that reports a failure. Then only a rollback is left.
   static base::Refusal end_call(Transaction& transaction, const std::string& peer, std::string_view reply);
   // Of the failure of the call to that peer that ended last.
   static Cause cause_of_failure(Transaction& transaction, const std::string& peer);

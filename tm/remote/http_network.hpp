@@ -5,7 +5,7 @@
 #include <vector>
 
 #include "base/net/http.hpp"
-#include "tm/remote/network.hpp"
+#include "tm/remote/peers.hpp"
 
 namespace flextx::tm::remote {
 

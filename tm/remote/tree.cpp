@@ -1,8 +1,7 @@
-#include "tm/remote/tree.hpp"
-
 #include <algorithm>
 
 #include "tm/recovery/status_oracle.hpp"
+#include "tm/remote/subordinates.hpp"
 
 namespace flextx::tm::remote {
 namespace {

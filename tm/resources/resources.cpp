@@ -1,10 +1,11 @@
 #include "tm/resources/resources.hpp"
+
 #include <algorithm>
-#include <atomic>
 #include <exception>
 #include <map>
 #include <set>
 #include <tuple>
+
 #include "base/process.hpp"
 #include "base/scope.hpp"
 
@@ -66,8 +67,7 @@ std::shared_ptr<RmConnection> Resource::borrow(Pool pool) {
 }
 
 void Resource::give_back(Pool pool, std::shared_ptr<RmConnection> connection) {
-  // After a failed call the connection may be in any state. With local work open it would fail every
-  // borrower.
+  // After a failed call the connection may be in any state, and could fail every later borrower.
   if (!connection->is_open() || !connection->error().empty() || connection->holds_prepared_branch()) return;
   const std::lock_guard lock(mutex_);
   if (idle(pool).size() < most_idle_connections) idle(pool).push_back(std::move(connection));

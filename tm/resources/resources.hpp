@@ -5,6 +5,7 @@
 #include <memory>
 #include <mutex>
 #include <vector>
+
 #include "base/threads.hpp"
 #include "tm/resources/gate.hpp"
 #include "tm/resources/rm_connection.hpp"
@@ -62,8 +63,7 @@ class Resource {
 RmConnection* thread_connection(int rmid);
 // Whether the calling thread has had one, and closed it.
 bool has_closed_thread_connection(int rmid);
-// Closes the calling thread's connections to foreign switches, except those in use. Throws the first
-// xa::Failure.
+// Closes the calling thread's idle connections to foreign switches. Throws the first xa::Failure.
 void close_thread_connections();
 
 // A manager's resources, in the order of its configuration. Thread-safe.

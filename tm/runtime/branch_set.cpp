@@ -60,8 +60,7 @@ void BranchSet::add(const TransactionId& id, Participant participant, Branch bra
   branches_.push_back(branch);
 }
 
-// Each round first sends the calls that need not be waited for, so that the servers work while the rest are
-// made.
+// Each round sends the asynchronous calls first, so that the servers work while the other calls are made.
 template <class Machine>
 void BranchSet::drive(Machine& machine, Calls calls) {
   Calls sent;

@@ -319,8 +319,7 @@ Durability Transaction::settle(std::string& reason) {
 Transaction::Result Transaction::finish(Decision decision, std::string reason) {
   if (decision != Decision::commit) logical_.withdraw(decision);
   const bool left_work = branch_set_.complete(decision);
-  // With the decision unknown the transaction stays pinned, so that this incarnation never presumes it
-  // aborted.
+  // With the decision unknown the transaction stays pinned, so that recovery here never presumes an abort.
   if (unsettled_) coordinator_.transactions.suspend(id_, std::move(*unsettled_));
   if (is_pinned_ && !unsettled_) coordinator_.transactions.unpin(id_);
   if (left_work || unsettled_) coordinator_.background.wake_recovery();

@@ -64,8 +64,7 @@ class Transaction {
 
   // Opens the connections where the timeout cannot sever them; enlist() does it too. Throws xa::Failure.
   void connect(std::span<const std::shared_ptr<RmConnection>> connections) const;
-  // Starts a branch on each connection, all at once. Throws xa::Failure if some fail; the others stay
-  // enlisted.
+  // Starts a branch on each connection at once. Throws xa::Failure if one fails; the others stay enlisted.
   void enlist(std::span<const std::shared_ptr<RmConnection>> connections);
 
   std::span<const std::shared_ptr<RmConnection>> connections() const { return connections_; }

@@ -23,8 +23,7 @@ class TransactionTable {
     CommitRecord record;  // without participants until there is one
   };
 
-  // A transaction is pinned from before its first prepare until each thread that worked on it has unpinned
-  // it.
+  // A transaction is pinned from before its first prepare until no thread is working on it.
   void pin(const TransactionId& id);
   void unpin(const TransactionId& id);
 

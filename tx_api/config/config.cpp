@@ -6,7 +6,7 @@
 #include "base/text.hpp"
 #include "tx_api/config/section.hpp"
 #include "tx_api/config/sections.hpp"
-#include "tx_api/ots/resources.hpp"
+#include "tx_api/ots/access.hpp"
 
 namespace flextx::api {
 namespace {

@@ -1,8 +1,7 @@
-#include "tx_api/config/sections.hpp"
-
 #include <algorithm>
 
 #include "rm_adapters/common/url.hpp"
+#include "tx_api/config/sections.hpp"
 #include "xa/code.hpp"
 
 namespace flextx::api {

@@ -1,5 +1,3 @@
-#include "tx_api/config/sections.hpp"
-
 #include <dlfcn.h>
 #include <flextx/flextx.h>
 
@@ -7,6 +5,7 @@
 #include <map>
 
 #include "rm_adapters/common/url.hpp"
+#include "tx_api/config/sections.hpp"
 #include "tx_api/drivers.hpp"
 
 namespace flextx::api {
@@ -14,8 +13,7 @@ namespace {
 
 constexpr std::string_view url_example = "url = \"postgresql://app@127.0.0.1/orders\"";
 
-// Makes the relative paths in a URL relative to the configuration, whatever the working directory is or
-// becomes.
+// Resolves the relative paths in a URL against the configuration's directory, not the working directory.
 std::string anchor_paths(std::string url, const base::Path& directory) {
   const std::string prefix = rm::percent_encode((directory / "").string());
   const auto anchor = [&](std::size_t at) {

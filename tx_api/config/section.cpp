@@ -1,4 +1,5 @@
 #include "tx_api/config/section.hpp"
+
 #include <algorithm>
 #include <cctype>
 #include <charconv>
@@ -6,9 +7,8 @@
 #include <flextx/flextx.hpp>
 #include <sstream>
 #include <stdexcept>
-#include <string>
-#include <string_view>
 #include <utility>
+
 #include "base/text.hpp"
 #include "rm_adapters/common/url.hpp"
 

@@ -1,6 +1,7 @@
 #pragma once
 
 #include <vector>
+
 #include "tm/engine/settings.hpp"
 #include "tx_api/config/section.hpp"
 

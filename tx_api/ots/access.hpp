@@ -41,4 +41,11 @@ struct api::Access {
   }
 };
 
+namespace api {
+
+// Makes a participant of an application's own resource.
+std::shared_ptr<tm::CustomParticipant> to_participant(std::shared_ptr<ots::Resource> resource);
+tm::ParticipantFactories registered_factories();
+
+}  // namespace api
 }  // namespace flextx

@@ -1,11 +1,8 @@
-#include <algorithm>
-
 #include "base/scope.hpp"
 #include "base/threads.hpp"
 #include "tm/recovery/status_oracle.hpp"
 #include "tx_api/context.hpp"
 #include "tx_api/ots/access.hpp"
-#include "tx_api/ots/resources.hpp"
 
 namespace flextx::ots {
 namespace {

@@ -1,7 +1,7 @@
-#include "tx_api/ots/resources.hpp"
-
+// An application's own resources, as participants in the protocol.
 #include "base/process.hpp"
 #include "base/text.hpp"
+#include "tx_api/ots/access.hpp"
 
 namespace flextx {
 namespace api {

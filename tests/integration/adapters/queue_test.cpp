@@ -8,7 +8,7 @@
 #include "tests/support/catch.hpp"
 #include "tests/support/fork.hpp"
 #include "tests/support/scratch.hpp"
-#include "tm/engine/admin/checks.hpp"
+#include "tm/engine/admin/admin.hpp"
 #include "tm/runtime/transaction.hpp"
 
 namespace flextx::test {

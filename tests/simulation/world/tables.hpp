@@ -5,7 +5,7 @@
 #include <string>
 #include <vector>
 
-#include "xa/log_tables.hpp"
+#include "xa/tables.hpp"
 
 namespace flextx::test {
 

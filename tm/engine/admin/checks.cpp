@@ -1,9 +1,8 @@
-#include "tm/engine/admin/checks.hpp"
-
 #include <linux/magic.h>
 #include <sys/vfs.h>
 #include <unistd.h>
 
+#include "tm/engine/admin/admin.hpp"
 #include "tm/log/heuristics.hpp"
 #include "tm/log/table_log.hpp"
 #include "tm/plans/codec.hpp"

@@ -1,7 +1,7 @@
 #include <algorithm>
 #include <thread>
 
-#include "tm/engine/admin/actions.hpp"
+#include "tm/engine/admin/admin.hpp"
 
 namespace flextx::tm::admin {
 namespace {

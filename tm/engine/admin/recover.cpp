@@ -2,8 +2,8 @@
 #include <thread>
 
 #include "base/text.hpp"
-#include "tm/engine/admin/actions.hpp"
-#include "tm/recovery/log_change.hpp"
+#include "tm/engine/admin/admin.hpp"
+#include "tm/recovery/recovery.hpp"
 
 namespace flextx::tm::admin {
 namespace {

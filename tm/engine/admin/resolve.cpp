@@ -2,7 +2,7 @@
 #include <algorithm>
 
 #include "base/text.hpp"
-#include "tm/engine/admin/actions.hpp"
+#include "tm/engine/admin/admin.hpp"
 #include "tm/log/heuristics.hpp"
 #include "tm/runtime/branch_set.hpp"
 

@@ -1,12 +1,39 @@
 #pragma once
 
 #include <cstddef>
+#include <functional>
 #include <optional>
 #include <span>
 #include <string>
+#include <string_view>
 #include <vector>
 
 namespace flextx::xa {
+
+// The rows of flextx_steps. A plan's step, or a branch that the log can replay, commits one together with its
+// work, so the row tells whether it has. Belongs to one connection. Methods throw Failure.
+class Markers {
+ public:
+  virtual ~Markers() = default;
+
+  // Outside a branch. require_table() creates the table if it is missing.
+  virtual void require_table() = 0;
+  virtual std::vector<std::string> list(const std::string& prefix) = 0;
+  virtual void erase(std::span<const std::string> keys) = 0;
+
+  // In a branch, before its work: add() will be called for this key, probably with these results. The row may
+  // then go with the first statement.
+  virtual void expect(const std::string& /*key*/, std::string_view /*results*/) {}
+  // In a branch. False if the key has been committed. Waits for another branch that has added it.
+  virtual bool add(const std::string& key, std::string_view results) = 0;
+  // In a branch, for a key that has been committed. A database may show a commit before it is on disk, so
+  // this writes to the row: once its own branch has committed, the earlier one has too.
+  virtual std::string confirm(const std::string& key) = 0;
+
+  // After xa_end. Sends a new key, and the checks that a commit would make. What is returned waits for the
+  // answer, and throws if the database might yet refuse to commit.
+  virtual std::function<void()> logical_prepare(const std::string& key) = 0;
+};
 
 // The tables of a log that lives in a database: flextx_log, which maps keys to bytes, and flextx_runs.
 // Belongs to one connection. Keys are flextx's own, never a user's text. Methods throw Failure.
@@ -68,8 +95,7 @@ class LogTables {
   virtual void erase_all(const std::string& prefix) = 0;
 
   virtual void enrol(const std::string& incarnation) = 0;
-  // Takes the incarnation's lock, until the connection ends or falls silent. False if the incarnation has
-  // been fenced.
+  // Takes the incarnation's lock, until the connection ends or falls silent. False if it has been fenced.
   virtual bool hold(const std::string& incarnation) = 0;
   // False, and to be rolled back, if another connection holds the incarnation.
   virtual bool fence(const std::string& incarnation) = 0;
