@@ -53,14 +53,17 @@ void leave_unfinished(Bank& bank, const tm::Settings& settings, Engine behind, s
   const auto postgres = run.find("postgres")->new_connection();
   const auto ahead = behind == Engine::mysql ? postgres : run.find("mysql")->new_connection();
   for (std::uint64_t id = 1; id <= count; ++id) {
-    const auto xid = [&](const std::string& resource) { return run.xid({run.log.run(), id}, resource); };
+    const auto xid = [&](const std::string& resource) {
+      return run.xid({run.log.incarnation(), id}, resource);
+    };
     const std::string prepare_token = behind == Engine::mysql
                                           ? abandon_on_mysql(bank[behind], server.id(), xid("mysql"), id)
                                           : prepare_through(*postgres, xid("postgres"), id, false);
     if (id % 2 == 1) continue;
-    run.log.force(run.log.run(), {id,
-                                  {{ahead->name(), prepare_through(*ahead, xid(ahead->name()), id, true)},
-                                   {to_string(behind), prepare_token}}});
+    run.log.force(run.log.incarnation(),
+                  {id,
+                   {{ahead->name(), prepare_through(*ahead, xid(ahead->name()), id, true)},
+                    {to_string(behind), prepare_token}}});
   }
 }
 

@@ -23,7 +23,7 @@ tm::Slots sample() {
   codec::StoredPlan plan{{"p", "a"}, {{}, {{"n", 1}, {"t", "x"}}}, "key"};
   plan.definition.steps.push_back({.name = "a", .resource = "db", .run = {{{"do", 1}}}});
   plan.state.steps.push_back({{StepState::succeeded}, tm::flex::Effect::held});
-  plan.state.steps.back().hold = {{{}, 7}, "receipt"};
+  plan.state.steps.back().branch = {{{}, 7}, "receipt"};
   return slots_of(plan);
 }
 

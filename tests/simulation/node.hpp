@@ -134,9 +134,9 @@ class Node final : private tm::Background {
  private:
   // What the engine's threads do twice a second.
   void tick() {
-    const tm::Uuid run = log_->run();
+    const tm::Uuid run = log_->incarnation();
     log_->keep_alive();
-    if (log_->run() != run) env_.count(Event::run_replaced);
+    if (log_->incarnation() != run) env_.count(Event::run_replaced);
     coordinator_.replayer.erase_spent();
     features_.subordinates.tend();
     if (features_.plans.give_up_lost()) env_.count(Event::plan_lost);

@@ -207,7 +207,7 @@ void Workload::run(Process& process, Program program) {
     env_.trace("cannot start:", error.what());
     node.reset();
   }
-  const tm::Uuid run = node ? node->coordinator().log.run() : tm::Uuid{};
+  const tm::Uuid run = node ? node->coordinator().log.incarnation() : tm::Uuid{};
   if (node) (this->*program)(*node);
   node.reset();
   if (phase_ == Phase::exit && !process.dead) invariants_.check_no_file_has(file_of(run));
@@ -232,7 +232,7 @@ void Workload::application(Node& node) {
   node.recover(env_.one_in(4) ? tm::recover : tm::recovery_pass);
   // As a job that clears away old files might. Only an idle run's: no log survives the loss of a decision.
   if (settings_.log_host() == nullptr && env_.strikes(Event::deleted_file))
-    world_.disk.delete_unasked(file_of(node.coordinator().log.run()));
+    world_.disk.delete_unasked(file_of(node.coordinator().log.incarnation()));
   for (std::uint64_t count = 1 + env_.below(3); count > 0; --count)
     node.start_thread([this, &node] { application_thread(node); });
   node.recover_in_background();

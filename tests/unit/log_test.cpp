@@ -27,8 +27,8 @@ struct LogFixture {
   Uuid leave_decisions(std::uint64_t count) const {
     const auto log = open();
     for (std::uint64_t sequence = 1; sequence <= count; ++sequence)
-      log->force(log->run(), commit_record(sequence));
-    return log->run();
+      log->force(log->incarnation(), commit_record(sequence));
+    return log->incarnation();
   }
 
   static std::string file_of(const Uuid& run) { return "log/shop." + to_text(run) + ".log"; }
@@ -39,11 +39,11 @@ struct LogFixture {
 TEST_CASE_METHOD(LogFixture, "a run is dead only when it has ended and retired only when it leaves nothing") {
   const auto observer = open();
   auto log = open();
-  const Uuid run = log->run();
+  const Uuid run = log->incarnation();
   CHECK(log->id() == observer->id());
-  REQUIRE(log->force(log->run(), commit_record(1)).durability == Durability::durable);
-  log->force(log->run(), commit_record(2));
-  log->drop({log->run(), 1});
+  REQUIRE(log->force(log->incarnation(), commit_record(1)).durability == Durability::durable);
+  log->force(log->incarnation(), commit_record(2));
+  log->drop({log->incarnation(), 1});
   CHECK(observer->dead_incarnations().empty());
 
   log.reset();
@@ -58,16 +58,16 @@ TEST_CASE_METHOD(LogFixture, "a run is dead only when it has ended and retired o
 TEST_CASE_METHOD(LogFixture, "the log keeps its size and its unfinished decisions through compactions") {
   const auto observer = open();
   auto log = open();
-  const Uuid run = log->run();
+  const Uuid run = log->incarnation();
   CommitRecords unfinished;
   std::vector<std::future<void>> threads;
   for (std::uint64_t first = 1000; first <= 4000; first += 1000) {
     unfinished.push_back(commit_record(first));
     threads.push_back(std::async(std::launch::async, [&log, first] {
       for (std::uint64_t sequence = first; sequence < first + 300; ++sequence) {
-        if (log->force(log->run(), commit_record(sequence)).durability == Durability::durable &&
+        if (log->force(log->incarnation(), commit_record(sequence)).durability == Durability::durable &&
             sequence != first)
-          log->drop({log->run(), sequence});
+          log->drop({log->incarnation(), sequence});
       }
     }));
   }
@@ -109,16 +109,16 @@ TEST_CASE_METHOD(LogFixture, "a log that is replaced under a running program is 
 TEST_CASE_METHOD(LogFixture, "a run whose file is deleted writes its decisions again and takes no new one") {
   const auto observer = open();
   auto log = open();
-  const Uuid run = log->run();
-  log->force(log->run(), commit_record(1));
+  const Uuid run = log->incarnation();
+  log->force(log->incarnation(), commit_record(1));
   std::filesystem::remove(scratch / file_of(run));
   log->flush();
   CHECK(observer->read(run) == CommitRecords{commit_record(1)});
   CHECK(observer->dead_incarnations().empty());
-  const Forced refused = log->force(log->run(), commit_record(2));
+  const Forced refused = log->force(log->incarnation(), commit_record(2));
   CHECK(refused.durability == Durability::not_written);
   CHECK_THAT(refused.error, has("removed or replaced"));
-  log->drop({log->run(), 1});
+  log->drop({log->incarnation(), 1});
   log.reset();
   CHECK(observer->is_retired(run));
 }
@@ -141,8 +141,8 @@ TEST_CASE_METHOD(LogFixture, "a copy of the log knows that the original's runs a
   CHECK(copy.id() == later->id());
   CHECK(later->is_native(earlier));
   CHECK(copy.read(earlier) == CommitRecords{commit_record(1)});
-  CHECK_FALSE(copy.is_native(later->run()));
-  CHECK_FALSE(copy.is_retired(later->run()));
+  CHECK_FALSE(copy.is_native(later->incarnation()));
+  CHECK_FALSE(copy.is_retired(later->incarnation()));
 }
 
 TEST_CASE_METHOD(LogFixture, "programs that start together agree on the log's identity") {

@@ -112,7 +112,7 @@ TEST_CASE("a large journal survives its rewrites and keys expire") {
   tm::TableLog log(base::system_clock(), {*settings.log_host(), settings.limits, settings.name});
   log.begin_incarnation();
   tm::PlanStore& store = log.plans();
-  const tm::TransactionId plan{log.run(), 1};
+  const tm::TransactionId plan{log.incarnation(), 1};
   const auto journal = store.journal(tm::PlanStore::JournalKind::sql);
   for (const char filler : {'\0', '\'', '\\', '\xFF'}) {
     const tm::Slots slots{{0, std::string(700'000, filler)}};
@@ -123,7 +123,7 @@ TEST_CASE("a large journal survives its rewrites and keys expire") {
   const base::Moment now = base::system_clock().moment();
   for (const auto& [key, expires] : {std::pair("old", now - 1s), {"new", now + 1h}}) {
     CHECK(store.claim(key, {plan}).plan == plan);
-    CHECK(store.claim(key, {{log.run(), 2}}).plan == plan);
+    CHECK(store.claim(key, {{log.incarnation(), 2}}).plan == plan);
     store.update_claim(key, {plan, "", "report", expires});
   }
   store.expire_claims(now);

@@ -223,7 +223,7 @@ TEST_CASE("fencing waits for a row that is on its way and no row can follow it")
   tm::LogDatabase::Change early(database);
   early->add_as(run, std::vector<xa::LogTables::Record>{{"early", "x"}});
   holder->close();
-  REQUIRE(eventually([&] { return !database.runs(run).at(0).is_held; }));
+  REQUIRE(eventually([&] { return !database.incarnations(run).at(0).is_held; }));
   auto seizure = std::async(std::launch::async, fence);
   CHECK(await_lock_waits(bank[host]));
   early.commit();
@@ -264,11 +264,11 @@ TEST_CASE("a process does not begin in a log that was replaced while it enrolled
   tm::LogDatabase database(*settings.log_host(), settings.limits, settings.name, tm::random_uuid());
   database.require_tables();
   tm::LivenessLock lock(database, base::system_clock(), tm::random_uuid, [&] {
-    if (!database.runs(settings.name + "/").empty()) throw std::runtime_error("the log was replaced");
+    if (!database.incarnations(settings.name + "/").empty()) throw std::runtime_error("the log was replaced");
   });
-  const tm::Uuid first = lock.run();
+  const tm::Uuid first = lock.incarnation();
   CHECK_THROWS_WITH(lock.require(first), has("the log was replaced"));
-  CHECK(lock.run() != first);
+  CHECK(lock.incarnation() != first);
 }
 
 TEST_CASE("a process that stops in a change of the log does not keep its rows locked") {

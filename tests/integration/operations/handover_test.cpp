@@ -125,9 +125,9 @@ TEST_CASE("a plan that is over is listed as unproven only if one of its commits 
                             {.standing = {StepState::succeeded},
                              .effect = lacks_proof ? tm::flex::Effect::held : tm::flex::Effect::committed,
                              .retry_failures = lacks_proof ? 1U : 0U,
-                             .hold = tm::flex::PreparedBranch{{log->run(), 2}}});
+                             .branch = tm::flex::PreparedBranch{{log->incarnation(), 2}}});
     const auto journal = log->plans().journal(tm::PlanStore::JournalKind::sql);
-    journal->sync(journal->put({log->run(), 1}, slots));
+    journal->sync(journal->put({log->incarnation(), 1}, slots));
   }
   const Ran list = run_cli({"list"});
   CHECK(list.status == 0);

@@ -28,7 +28,7 @@ struct SmallLog {
   SmallLog() { log.begin_incarnation(); }
 
   Durability force(std::uint64_t sequence) {
-    const Durability durability = log.force(log.run(), decision_number(sequence)).durability;
+    const Durability durability = log.force(log.incarnation(), decision_number(sequence)).durability;
     if (durability == Durability::durable) acknowledged.push_back(decision_number(sequence));
     return durability;
   }
@@ -58,10 +58,10 @@ TEST_CASE("a log goes on after any failure but that of a sync and holds just wha
     CHECK(small.observer.dead_incarnations().empty());
   }
   for (const std::uint64_t one : unknown)
-    CHECK(small.log.settle({small.log.run(), one}) == Durability::not_written);
-  CHECK(small.observer.read(small.log.run()) == small.acknowledged);
+    CHECK(small.log.settle({small.log.incarnation(), one}) == Durability::not_written);
+  CHECK(small.observer.read(small.log.incarnation()) == small.acknowledged);
   CHECK(small.force(++sequence) == Durability::durable);
-  CHECK(small.observer.read(small.log.run()) == small.acknowledged);
+  CHECK(small.observer.read(small.log.incarnation()) == small.acknowledged);
   CHECK(small.observer.stopped_incarnations().empty());
 }
 
@@ -82,7 +82,7 @@ TEST_CASE("a log goes on after the descriptors have run out at any point of a ro
   small.files.hook = [](std::string_view) { return 0; };
   CHECK(durability == Durability::not_written);
   CHECK(small.force(++sequence) == Durability::durable);
-  CHECK(small.observer.read(small.log.run()) == small.acknowledged);
+  CHECK(small.observer.read(small.log.incarnation()) == small.acknowledged);
 }
 
 // A program whose log can be made to fail.
@@ -144,7 +144,7 @@ TEST_CASE("a dead run that recovery has reduced costs later recoveries no sync")
   SmallLog small;
   std::optional<tm::DirectoryLog> dying(std::in_place, small.files, base::system_clock(),
                                         SmallLog::options(small.scratch.path()));
-  const tm::Uuid run = dying->run();
+  const tm::Uuid run = dying->incarnation();
   dying->begin_incarnation();
   dying->force(run, decision_number(1));
   dying.reset();

@@ -384,7 +384,8 @@ TEST_CASE("a session is ended only while it can be proved to be flextx's own") {
   // The prepare tokens of release 1.0 have nothing but the number.
   const auto session = rm::mysql::make_session(server_url(mysql), {});
   session->connect();
-  CHECK(session->evict_owner(base::Encoder().u64(id.server_start).u64(reused.number).u64(id.server).take()));
+  CHECK(session->capabilities().fencing->evict_owner(
+      base::Encoder().u64(id.server_start).u64(reused.number).u64(id.server).take()));
   CHECK(stranger.succeeds("DO 1"));
 
   // As a pool does before it lends a session to its next client.
@@ -409,7 +410,7 @@ TEST_CASE("behind a proxy that lends out the server's sessions a timeout ends no
   });
   const auto session = rm::mysql::make_session(bank[mysql].url_at(pool.port()), {});
   session->connect();
-  session->interrupt()();
+  session->capabilities().cancel->interrupt()();
   session->connect();
   CHECK_FALSE(has_killed);
   CHECK(stranger.succeeds("DO 1"));

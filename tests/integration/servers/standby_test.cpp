@@ -62,12 +62,12 @@ TEST_CASE("a table log does not take a decision for deleted while the standby la
   Bank bank({Engine::postgres}, "", {Engine::postgres});
   const std::unique_ptr<tm::DecisionLog> log = tm::open_log(api::load_config(bank.config()));
   log->begin_incarnation();
-  REQUIRE(log->force(log->run(), {7, {{"postgres"}}}).durability == tm::Durability::durable);
-  log->drop({log->run(), 7});
+  REQUIRE(log->force(log->incarnation(), {7, {{"postgres"}}}).durability == tm::Durability::durable);
+  log->drop({log->incarnation(), 7});
   {
     const AbsentStandby standby(bank[Engine::postgres]);
     CHECK_FALSE(log->flush());
-    CHECK_FALSE(log->has({log->run(), 7}));
+    CHECK_FALSE(log->has({log->incarnation(), 7}));
     CHECK_FALSE(log->flush());
   }
   CHECK(eventually([&] { return log->flush(); }));

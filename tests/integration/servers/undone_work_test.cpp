@@ -226,7 +226,7 @@ TEST_CASE("doctor says what flextx cannot see with an unknown client library") {
   const auto library = either_library();
   const Bank bank({Engine::mysql});
   const auto session = rm::mysql::make_session(bank.databases().front().url(), {});
-  const auto findings = session->diagnose();
+  const auto findings = session->capabilities().checks->diagnose();
   const auto finding = std::ranges::find(findings, "client library", &xa::Finding::check);
   REQUIRE(finding != findings.end());
   using enum xa::Finding::Level;

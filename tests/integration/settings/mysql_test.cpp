@@ -146,8 +146,8 @@ TEST_CASE("processes that add their first rows to a table log at one moment do n
     }();
     ready.wait();
     const auto journal = log->plans().journal(tm::PlanStore::JournalKind::sql);
-    journal->sync(journal->put({log->run(), 1}, {{0, "plan"}}));
-    log->put_note("waits", tm::to_text(log->run()), "note");
+    journal->sync(journal->put({log->incarnation(), 1}, {{0, "plan"}}));
+    log->put_note("waits", tm::to_text(log->incarnation()), "note");
   };
   std::vector<std::future<void>> writers(processes);
   for (auto& writer : writers) writer = std::async(std::launch::async, write);

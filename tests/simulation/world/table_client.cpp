@@ -29,21 +29,21 @@ std::vector<TableClient::Record> TableClient::list(const std::string& prefix, st
   return found;
 }
 
-std::vector<TableClient::Run> TableClient::runs(const std::string& prefix) {
-  std::vector<Run> found;
+std::vector<TableClient::Incarnation> TableClient::incarnations(const std::string& prefix) {
+  std::vector<Incarnation> found;
   for (const auto& [key, body] : list(prefix, no_limit))
     found.push_back({key, body == Tables::fenced, false});
   line_.insist([&] {
-    for (Run& run : found) run.is_held = tables_.holder(run.key) != nullptr;
+    for (Incarnation& incarnation : found) incarnation.is_held = tables_.holder(incarnation.key) != nullptr;
     return true;
   });
   return found;
 }
 
-bool TableClient::is_held(const std::string& run) {
+bool TableClient::is_held(const std::string& incarnation) {
   bool held = false;
   line_.insist([&] {
-    held = tables_.holder(run) != nullptr;
+    held = tables_.holder(incarnation) != nullptr;
     return true;
   });
   return held;
@@ -71,21 +71,21 @@ void TableClient::add(const Record& record) {
   require_that(!is_taken, "the key is taken");
 }
 
-void TableClient::add_as(const std::string& run, std::span<const Record> records) {
+void TableClient::add_as(const std::string& incarnation, std::span<const Record> records) {
   bool is_alive = false;
   line_.insist([&] {
-    is_alive = server_.dialect() == Dialect::postgres ? tables_.holder(run) != nullptr
-                                                      : tables_.read(nullptr, run) == Tables::alive;
-    return tables_.share(line_.branch(), run);
+    is_alive = server_.dialect() == Dialect::postgres ? tables_.holder(incarnation) != nullptr
+                                                      : tables_.read(nullptr, incarnation) == Tables::alive;
+    return tables_.share(line_.branch(), incarnation);
   });
   if (!is_alive) env_.count(Event::refused_addition);
   require_that(is_alive, "the run has been seized");
   for (const Record& record : records) add(record);
 }
 
-void TableClient::add_at_commit(const std::string& run, std::span<const Record> records) {
-  if (server_.dialect() != Dialect::postgres) return add_as(run, records);
-  tables_.defer(line_.branch(), run, records);
+void TableClient::add_at_commit(const std::string& incarnation, std::span<const Record> records) {
+  if (server_.dialect() != Dialect::postgres) return add_as(incarnation, records);
+  tables_.defer(line_.branch(), incarnation, records);
 }
 
 void TableClient::update(const Record& record) {
@@ -111,24 +111,24 @@ void TableClient::erase_all(const std::string& prefix) {
   erase(keys);
 }
 
-bool TableClient::hold(const std::string& run) {
-  if (lock(run) != Tables::alive) return false;
-  if (held_on_ != nullptr && tables_.rows().contains(run)) env_.count(Event::run_resumed);
+bool TableClient::hold(const std::string& incarnation) {
+  if (lock(incarnation) != Tables::alive) return false;
+  if (held_on_ != nullptr && tables_.rows().contains(incarnation)) env_.count(Event::run_resumed);
   line_.insist([&] {
-    if (tables_.holder(run) != nullptr) return false;
-    tables_.hold(run, line_.connection());
+    if (tables_.holder(incarnation) != nullptr) return false;
+    tables_.hold(incarnation, line_.connection());
     return true;
   });
   held_on_ = line_.connection();
   return true;
 }
 
-bool TableClient::fence(const std::string& run) {
-  update({run, Tables::fenced});
+bool TableClient::fence(const std::string& incarnation) {
+  update({incarnation, Tables::fenced});
   bool is_free = false;
   line_.insist([&] {
-    if (tables_.holder(run) == line_.connection()) tables_.hold(run, nullptr);
-    is_free = tables_.holder(run) == nullptr;
+    if (tables_.holder(incarnation) == line_.connection()) tables_.hold(incarnation, nullptr);
+    is_free = tables_.holder(incarnation) == nullptr;
     return true;
   });
   return is_free;

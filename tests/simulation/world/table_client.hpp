@@ -30,21 +30,21 @@ class TableClient final : public xa::LogTables {
   std::vector<Record> list(const std::string& prefix, std::size_t limit) override;
   bool exist() override { return true; }
   void require() override {}
-  std::vector<Run> runs(const std::string& prefix) override;
-  bool is_held(const std::string& run) override;
+  std::vector<Incarnation> incarnations(const std::string& prefix) override;
+  bool is_held(const std::string& incarnation) override;
 
   std::optional<std::string> lock(const std::string& key) override;
   void add(const Record& record) override;
-  void add_as(const std::string& run, std::span<const Record> records) override;
-  void add_at_commit(const std::string& run, std::span<const Record> records) override;
+  void add_as(const std::string& incarnation, std::span<const Record> records) override;
+  void add_at_commit(const std::string& incarnation, std::span<const Record> records) override;
   void update(const Record& record) override;
   bool erase(std::span<const std::string> keys) override;
   void erase_all(const std::string& prefix) override;
 
-  void enrol(const std::string& run) override { add({run, Tables::alive}); }
-  bool hold(const std::string& run) override;
-  bool fence(const std::string& run) override;
-  void retire(const std::string& run) override { erase({&run, 1}); }
+  void enrol(const std::string& incarnation) override { add({incarnation, Tables::alive}); }
+  bool hold(const std::string& incarnation) override;
+  bool fence(const std::string& incarnation) override;
+  void retire(const std::string& incarnation) override { erase({&incarnation, 1}); }
 
  private:
   Environment& env_;

@@ -40,35 +40,36 @@ void Tables::write(const ServerBranch& branch, const std::string& key, Body body
 
 bool Tables::has_writes(const ServerBranch& branch) const { return pending_.contains(branch.number); }
 
-void Tables::defer(const ServerBranch& branch, const std::string& run, std::span<const Record> records) {
+void Tables::defer(const ServerBranch& branch, const std::string& incarnation,
+                   std::span<const Record> records) {
   Pending& pending = pending_[branch.number];
-  pending.run = run;
+  pending.incarnation = incarnation;
   pending.deferred.assign(records.begin(), records.end());
 }
 
 bool Tables::commit(const ServerBranch& branch) {
   auto entry = pending_.extract(branch.number);
   if (!entry) return true;
-  auto& [writes, run, deferred] = entry.mapped();
+  auto& [writes, incarnation, deferred] = entry.mapped();
   for (const auto& [key, body] : deferred) {
     const bool is_taken = writes.contains(key) ? writes.at(key).has_value() : rows_.contains(key);
-    if (holder(run) == nullptr || !lock(branch, key) || is_taken) return false;
+    if (holder(incarnation) == nullptr || !lock(branch, key) || is_taken) return false;
     writes[key] = body;
   }
   for (auto& [key, body] : writes) body ? void(rows_[key] = std::move(*body)) : void(rows_.erase(key));
   return true;
 }
 
-const Session* Tables::holder(const std::string& run) const {
-  const auto found = holders_.find(run);
+const Session* Tables::holder(const std::string& incarnation) const {
+  const auto found = holders_.find(incarnation);
   return found != holders_.end() && found->second != nullptr && found->second->server_open ? found->second
                                                                                            : nullptr;
 }
 
 std::vector<const Session*> Tables::holders() const {
   std::vector<const Session*> all;
-  for (const auto& [run, session] : holders_) {
-    if (holder(run) != nullptr) all.push_back(session);
+  for (const auto& [incarnation, session] : holders_) {
+    if (holder(incarnation) != nullptr) all.push_back(session);
   }
   return all;
 }

@@ -36,19 +36,19 @@ class Tables {
   bool has_writes(const ServerBranch& branch) const;
 
   // For PostgreSQL's additions, which go with the commit.
-  void defer(const ServerBranch& branch, const std::string& run, std::span<const Record> records);
+  void defer(const ServerBranch& branch, const std::string& incarnation, std::span<const Record> records);
   // False if those fail.
   bool commit(const ServerBranch& branch);
 
-  void hold(const std::string& run, const Session* session) { holders_[run] = session; }
+  void hold(const std::string& incarnation, const Session* session) { holders_[incarnation] = session; }
   // Null if nobody holds it.
-  const Session* holder(const std::string& run) const;
+  const Session* holder(const std::string& incarnation) const;
   std::vector<const Session*> holders() const;
 
  private:
   struct Pending {
     std::map<std::string, Body> writes;
-    std::string run;
+    std::string incarnation;
     std::vector<Record> deferred;
   };
 
