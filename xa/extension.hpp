@@ -104,9 +104,9 @@ class Savepoints {
 };
 
 // Without this, a branch that xa_recover no longer lists is taken to have followed the decision.
-class Fencing {
+class Takeover {
  public:
-  virtual ~Fencing() = default;
+  virtual ~Takeover() = default;
   // Identifies the branch that was prepared last. It is logged with the decision, for the methods below.
   virtual std::string prepare_token() const = 0;
   // Makes the connection that prepared a branch let go of it. False if that takes longer.
@@ -157,7 +157,7 @@ class SqlDatabase {
 struct Capabilities {
   Cancel* cancel = nullptr;
   Savepoints* savepoints = nullptr;
-  Fencing* fencing = nullptr;
+  Takeover* takeover = nullptr;
   LockWaits* lock_waits = nullptr;
   Checks* checks = nullptr;
   SqlDatabase* database = nullptr;

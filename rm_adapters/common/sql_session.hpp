@@ -46,7 +46,7 @@ inline std::vector<std::string> savepoint_statements(xa::Savepoint action, std::
 class SqlSession : public Session,
                    public xa::Cancel,
                    public xa::Savepoints,
-                   public xa::Fencing,
+                   public xa::Takeover,
                    public xa::Checks,
                    public xa::SqlDatabase {
  public:

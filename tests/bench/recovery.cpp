@@ -26,7 +26,7 @@ std::string prepare_through(tm::RmConnection& connection, const xa::Xid& xid, st
     if (connection.complete() != xa::Code::ok) throw std::runtime_error(connection.error());
     if (call == xa::Call::start) connection.database().execute(note_sql(id), {});
   }
-  return connection.capabilities().fencing->prepare_token();
+  return connection.capabilities().takeover->prepare_token();
 }
 
 // Each needs a connection of its own. The adapter's would scan the growing backlog every time it connected.

@@ -117,7 +117,8 @@ class Node final : private tm::Background {
     }
   }
 
-  tm::RecoveryReport recover(tm::RecoveryReport (*how)(tm::Coordinator&, tm::RecoverySource&, tm::Copies)) {
+  tm::RecoveryReport recover(tm::RecoveryReport (*how)(tm::Coordinator&, tm::RecoverySource&,
+                                                       tm::CopiedLog)) {
     for (const Process& other : world_.processes) {
       if (other.dead || process_.dead) continue;
       if (other.recovering) env_.count(Event::two_recoverers, "with", other.name);
@@ -125,7 +126,7 @@ class Node final : private tm::Background {
     }
     env_.trace("recovers");
     process_.recovering = true;
-    tm::RecoveryReport report = how(coordinator_, features_, tm::Copies::distrust);
+    tm::RecoveryReport report = how(coordinator_, features_, tm::CopiedLog::distrust);
     process_.recovering = false;
     if (!process_.dead) count(report);
     return report;

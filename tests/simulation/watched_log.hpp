@@ -12,7 +12,7 @@ class WatchedLog final : public Log {
   WatchedLog(Environment& env, Invariants& invariants, Arguments&... arguments)
       : Log(arguments...), env_(env), invariants_(invariants) {}
 
-  tm::Forced force(const tm::Uuid& run, const tm::CommitRecord& commit_record) override {
+  tm::WriteResult force(const tm::Uuid& run, const tm::CommitRecord& commit_record) override {
     invariants_.decided({run, commit_record.sequence});
     return Log::force(run, commit_record);
   }

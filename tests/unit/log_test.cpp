@@ -115,7 +115,7 @@ TEST_CASE_METHOD(LogFixture, "a run whose file is deleted writes its decisions a
   log->flush();
   CHECK(observer->read(run) == CommitRecords{commit_record(1)});
   CHECK(observer->dead_incarnations().empty());
-  const Forced refused = log->force(log->incarnation(), commit_record(2));
+  const WriteResult refused = log->force(log->incarnation(), commit_record(2));
   CHECK(refused.durability == Durability::not_written);
   CHECK_THAT(refused.error, has("removed or replaced"));
   log->drop({log->incarnation(), 1});
@@ -139,9 +139,9 @@ TEST_CASE_METHOD(LogFixture, "a copy of the log knows that the original's runs a
   DirectoryLog copy(base::system_files(), base::system_clock(), {scratch / "copy", "shop"});
   const auto later = open();
   CHECK(copy.id() == later->id());
-  CHECK(later->is_native(earlier));
+  CHECK(later->used_this_copy(earlier));
   CHECK(copy.read(earlier) == CommitRecords{commit_record(1)});
-  CHECK_FALSE(copy.is_native(later->incarnation()));
+  CHECK_FALSE(copy.used_this_copy(later->incarnation()));
   CHECK_FALSE(copy.is_retired(later->incarnation()));
 }
 

@@ -151,7 +151,7 @@ TEST_CASE_METHOD(Scanned, "recovery does not take a failed scan for an empty one
   const RecoveryPlan plan = plan_recovery(input);
   REQUIRE(plan.tasks.size() == 1);
   CHECK(plan.tasks[0].participant.resource == "a");
-  CHECK(plan.tasks[0].state == State::told);
+  CHECK(plan.tasks[0].state == State::needs_fate);
 }
 
 TEST_CASE_METHOD(Scanned, "recovery reports a branch of another log and leaves other managers' alone") {

@@ -34,10 +34,10 @@ class Engine final : private Background {
   Plans& plans() { return features_.plans; }
   const remote::Peers& peers() const { return features_.peers; }
   remote::Subordinates& subordinates() { return features_.subordinates; }
-  RecoveryReport recovery_pass(Copies copies = Copies::distrust) {
+  RecoveryReport recovery_pass(CopiedLog copies = CopiedLog::distrust) {
     return tm::recovery_pass(coordinator_, features_, copies);
   }
-  RecoveryReport recover(Copies copies = Copies::distrust) {
+  RecoveryReport recover(CopiedLog copies = CopiedLog::distrust) {
     return tm::recover(coordinator_, features_, copies);
   }
   base::Duration default_timeout() const { return coordinator_.default_timeout; }

@@ -60,7 +60,7 @@ void BufferedJournal::sync(Position position) {
 void BufferedJournal::write(std::unique_lock<std::mutex>& lock) {
   writing_ = last_;
   const std::string records = std::exchange(unwritten_, {}).take();
-  Forced result;
+  WriteResult result;
   const bool appends = is_sound_ && unlocked(lock, [&] { return medium_->can_append(records); });
   if (appends) {
     result = unlocked(lock, [&] { return medium_->append(records); });

@@ -16,8 +16,8 @@ class JournalMedium {
 
   // Only remove() may throw.
   virtual bool can_append(std::string_view records) = 0;
-  virtual Forced append(std::string_view records) = 0;
-  virtual Forced replace(std::string_view records) = 0;
+  virtual WriteResult append(std::string_view records) = 0;
+  virtual WriteResult replace(std::string_view records) = 0;
   virtual void remove() = 0;
 
   // See Journal.

@@ -23,13 +23,13 @@ struct Heuristic {
   bool operator==(const Heuristic&) const = default;
 };
 
-struct Forced {
+struct WriteResult {
   Durability durability;
   std::string error;
 };
 
-// When commits queue for the processors, a short wait before a sync idles none of them. It lets more share
-// the sync, and sends them on to the servers together, where they share syncs too.
+// While the processors are busy, a log directory yields them for up to this long before a sync. More commits
+// then share the sync, and go on to the servers together, where they share syncs too.
 inline constexpr base::Duration time_to_gather(3);
 
 // Which of a manager's incarnations are alive. Thread-safe. Methods throw std::runtime_error unless they say
@@ -92,7 +92,7 @@ class DecisionLog : public Liveness, public NoteStore {
 
   // Makes a commit record durable. Never throws. Concurrent calls share a sync. A directory takes no more
   // once a sync has failed.
-  virtual Forced force(const Uuid& incarnation, const CommitRecord& commit_record) = 0;
+  virtual WriteResult force(const Uuid& incarnation, const CommitRecord& commit_record) = 0;
   // Instead of force(): adds the decision to a branch on the host, whose one-phase commit must come next.
   virtual void attach(const Uuid& incarnation, const CommitRecord& commit_record,
                       xa::SqlDatabase& branch) = 0;
@@ -111,7 +111,7 @@ class DecisionLog : public Liveness, public NoteStore {
   // Reduces a dead incarnation to these decisions. With none, the incarnation is retired.
   virtual void retain(const Uuid& incarnation, const std::vector<CommitRecord>& decisions) = 0;
   // False if the incarnation used another copy of this log, which alone may have its decisions.
-  virtual bool is_native(const Uuid& incarnation) const = 0;
+  virtual bool used_this_copy(const Uuid& incarnation) const = 0;
   // Whether the incarnation has ended and all its decisions have been delivered.
   virtual bool is_retired(const Uuid& incarnation) = 0;
   // Makes durable the retirements that have been seen.

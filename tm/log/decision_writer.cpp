@@ -16,7 +16,7 @@ DecisionWriter::DecisionWriter(Directory& directory, base::Clock& clock, base::P
     : files_(directory.files()),
       clock_(clock),
       file_(directory, std::move(path), format::incarnation_header(log, incarnation), capacity) {
-  const Forced created = file_.replace({});
+  const WriteResult created = file_.replace({});
   if (created.durability != Durability::durable) throw std::runtime_error(created.error);
 }
 
@@ -31,7 +31,7 @@ DecisionWriter::~DecisionWriter() {
   }
 }
 
-Forced DecisionWriter::force(const CommitRecord& commit_record) {
+WriteResult DecisionWriter::force(const CommitRecord& commit_record) {
   base::Encoder record;
   format::add_decision(record, commit_record);
   std::unique_lock lock(mutex_);
@@ -41,7 +41,7 @@ Forced DecisionWriter::force(const CommitRecord& commit_record) {
   return await(batch, lock);
 }
 
-Forced DecisionWriter::await(const std::shared_ptr<Batch>& batch, std::unique_lock<std::mutex>& lock) {
+WriteResult DecisionWriter::await(const std::shared_ptr<Batch>& batch, std::unique_lock<std::mutex>& lock) {
   while (!batch->result) {
     if (writing_) {
       clock_.wait(batch->changed, lock);
@@ -66,7 +66,7 @@ Durability DecisionWriter::settle(std::uint64_t sequence) {
   std::unique_lock lock(mutex_);
   if (!unsettled_.contains(sequence)) return Durability::not_written;
   const std::shared_ptr<Batch> batch = next_;
-  const Forced flushed = await(batch, lock);
+  const WriteResult flushed = await(batch, lock);
   if (!unsettled_.contains(sequence)) return Durability::not_written;
   if (failure_) return Durability::unknown;
   throw std::runtime_error(flushed.error);
@@ -108,7 +108,7 @@ void DecisionWriter::write_next_batch(std::unique_lock<std::mutex>& lock) {
   }
 
   writing_ = true;
-  Forced result = write(*batch, lock);
+  WriteResult result = write(*batch, lock);
   writing_ = false;
 
   is_stale_ = result.durability != Durability::durable;
@@ -130,12 +130,12 @@ void DecisionWriter::announce(Batch& written, std::unique_lock<std::mutex>& lock
 }
 
 // Lets go of the lock for as long as it uses the disk.
-Forced DecisionWriter::write(const Batch& batch, std::unique_lock<std::mutex>& lock) try {
+WriteResult DecisionWriter::write(const Batch& batch, std::unique_lock<std::mutex>& lock) try {
   if (!unlocked(lock, [&] { return file_.has_name(); })) return abandon(lock);
   const std::string& records = batch.records.bytes();
   if (records.empty() && !is_stale_) return {Durability::durable};
   if (is_stale_ || !file_.has_room_for(records)) {
-    Forced started = start_anew(records.size(), lock);
+    WriteResult started = start_anew(records.size(), lock);
     if (started.durability != Durability::durable || batch.decisions.empty()) return started;
   }
   return unlocked(lock, [&] { return file_.append(records); });
@@ -145,9 +145,9 @@ Forced DecisionWriter::write(const Batch& batch, std::unique_lock<std::mutex>& l
 
 // The new file gets no new decision until it has its name for good. That costs a sync, but whichever of the
 // many steps fails, no outcome is left unknown.
-Forced DecisionWriter::start_anew(std::size_t room, std::unique_lock<std::mutex>& lock) {
+WriteResult DecisionWriter::start_anew(std::size_t room, std::unique_lock<std::mutex>& lock) {
   const std::string records = live_records();
-  Forced replaced = unlocked(lock, [&] { return file_.replace(records, room); });
+  WriteResult replaced = unlocked(lock, [&] { return file_.replace(records, room); });
   if (replaced.durability != Durability::durable) return {Durability::not_written, std::move(replaced.error)};
   unsettled_.clear();
   return replaced;
@@ -155,14 +155,14 @@ Forced DecisionWriter::start_anew(std::size_t room, std::unique_lock<std::mutex>
 
 // An incarnation without a file looks retired, so others may have rolled back any branch that it has
 // prepared. It must decide no more commits, but those that it has yet to deliver are worth writing again.
-Forced DecisionWriter::abandon(std::unique_lock<std::mutex>& lock) {
+WriteResult DecisionWriter::abandon(std::unique_lock<std::mutex>& lock) {
   failure_ = removal();
   const std::string records = live_records();
   if (!records.empty()) unlocked(lock, [&] { return file_.replace(records); });
   return refusal();
 }
 
-Forced DecisionWriter::refusal() const {
+WriteResult DecisionWriter::refusal() const {
   return {Durability::not_written,
           "the log takes no more writes until the program restarts: " + failure_.value()};
 }

@@ -25,7 +25,7 @@ class DecisionWriter {
   // Retires the incarnation if it leaves no decision behind.
   ~DecisionWriter();
 
-  Forced force(const CommitRecord& commit_record);
+  WriteResult force(const CommitRecord& commit_record);
   // For a decision whose write was left unknown. Throws std::runtime_error if it is worth asking again.
   Durability settle(std::uint64_t sequence);
   // Why it has stopped, if it has.
@@ -40,19 +40,19 @@ class DecisionWriter {
   struct Batch {
     base::Encoder records;
     Records decisions;
-    std::optional<Forced> result;
+    std::optional<WriteResult> result;
     std::condition_variable changed;  // it has a result, or its turn has come
   };
 
-  Forced await(const std::shared_ptr<Batch>& batch, std::unique_lock<std::mutex>& lock);
+  WriteResult await(const std::shared_ptr<Batch>& batch, std::unique_lock<std::mutex>& lock);
   void wait_for_company(std::unique_lock<std::mutex>& lock);
   void write_next_batch(std::unique_lock<std::mutex>& lock);
   void announce(Batch& written, std::unique_lock<std::mutex>& lock);
-  Forced write(const Batch& batch, std::unique_lock<std::mutex>& lock);
-  Forced start_anew(std::size_t room, std::unique_lock<std::mutex>& lock);
-  Forced abandon(std::unique_lock<std::mutex>& lock);
+  WriteResult write(const Batch& batch, std::unique_lock<std::mutex>& lock);
+  WriteResult start_anew(std::size_t room, std::unique_lock<std::mutex>& lock);
+  WriteResult abandon(std::unique_lock<std::mutex>& lock);
   std::string removal() const;
-  Forced refusal() const;
+  WriteResult refusal() const;
   std::string live_records() const;
 
   base::FileSystem& files_;

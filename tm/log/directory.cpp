@@ -153,7 +153,7 @@ void FrameFile::sync_by(Sync sync) try {
   throw;
 }
 
-Forced FrameFile::append(std::string_view records) try {
+WriteResult FrameFile::append(std::string_view records) try {
   const std::string frame = format::frame(end_, records);
   file_->write(end_, frame);
   sync_by([this] { file_->sync(); });
@@ -164,7 +164,7 @@ Forced FrameFile::append(std::string_view records) try {
   return {Durability::unknown, error.what()};
 }
 
-Forced FrameFile::replace(std::string_view records, std::size_t room) {
+WriteResult FrameFile::replace(std::string_view records, std::size_t room) {
   Durability on_failure = Durability::not_written;
   capacity_ = 0;
   try {

@@ -91,9 +91,9 @@ class FrameFile {
   bool has_failed_to_sync() const { return has_failed_to_sync_; }
 
   // append() and replace() never throw.
-  Forced append(std::string_view records);
+  WriteResult append(std::string_view records);
   // Leaves room for a further frame with at least that many bytes of records.
-  Forced replace(std::string_view records, std::size_t room = 0);
+  WriteResult replace(std::string_view records, std::size_t room = 0);
 
   void remove();
 

@@ -7,7 +7,7 @@
 namespace flextx::tm {
 namespace {
 
-constexpr std::size_t place_size = sizeof(std::uint32_t);
+constexpr std::size_t fingerprint_size = sizeof(std::uint32_t);
 constexpr std::string_view incarnation_kind = "log";
 constexpr std::string_view heuristic_kind = "heuristic";
 
@@ -68,8 +68,8 @@ Uuid DirectoryLog::mark_with_place(Uuid incarnation) const {
   return incarnation;
 }
 
-bool DirectoryLog::is_native(const Uuid& incarnation) const {
-  return to_bytes(incarnation).starts_with(to_bytes(incarnation_).substr(0, place_size));
+bool DirectoryLog::used_this_copy(const Uuid& incarnation) const {
+  return to_bytes(incarnation).starts_with(to_bytes(incarnation_).substr(0, fingerprint_size));
 }
 
 void DirectoryLog::begin_incarnation() {
@@ -79,8 +79,8 @@ void DirectoryLog::begin_incarnation() {
                                              incarnation(), options_.file_capacity);
 }
 
-Forced DirectoryLog::force(const Uuid& /*incarnation*/, const CommitRecord& commit_record) {
-  Forced forced = writer_->force(commit_record);
+WriteResult DirectoryLog::force(const Uuid& /*incarnation*/, const CommitRecord& commit_record) {
+  WriteResult forced = writer_->force(commit_record);
   if (forced.durability != Durability::durable) give_notice_if_stopped();
   return forced;
 }
@@ -166,8 +166,8 @@ bool DirectoryLog::has(const TransactionId& transaction) {
 bool DirectoryLog::fence(const Uuid& incarnation) {
   if (const auto file = open_incarnation(incarnation)) {
     // Only a recoverer that had fenced the incarnation makes such a file. A crash can at worst bring back the
-    // one before it, which was durable too. So incarnations that stay for long cost a start no sync.
-    if (is_native(incarnation) && is_compacted(*file)) return true;
+    // one before it, which was durable too. So a restart need not sync this file again.
+    if (used_this_copy(incarnation) && is_compacted(*file)) return true;
     // After a failed sync the kernel calls unwritten pages clean, and may evict them at any time. So what is
     // there now is written again, which needs no space. Recoverers take turns, or one could put back a
     // decision that another has found absent.
@@ -197,7 +197,7 @@ void DirectoryLog::retain(const Uuid& incarnation, const std::vector<CommitRecor
 }
 
 bool DirectoryLog::is_retired(const Uuid& incarnation) {
-  return open_incarnation(incarnation) == nullptr && is_native(incarnation);
+  return open_incarnation(incarnation) == nullptr && used_this_copy(incarnation);
 }
 
 // In the order of their stems.

@@ -20,7 +20,7 @@ class DirectoryLog : public DecisionLog {
   struct Options {
     base::Path directory;
     std::string manager;
-    Uuid incarnation = random_uuid();  // except for its first bytes, which name the place
+    Uuid incarnation = random_uuid();  // its first bytes give way to the directory's fingerprint
     Uuid id_if_new = random_uuid();
     std::size_t file_capacity = std::size_t{256} * 1024;
     std::string process = "a process";  // as an operator is to find it
@@ -35,7 +35,7 @@ class DirectoryLog : public DecisionLog {
   const std::string& host() const override { return no_host_; }
 
   void begin_incarnation() override;
-  Forced force(const Uuid& incarnation, const CommitRecord& commit_record) override;
+  WriteResult force(const Uuid& incarnation, const CommitRecord& commit_record) override;
   void attach(const Uuid& /*incarnation*/, const CommitRecord& /*commit_record*/,
               xa::SqlDatabase& /*branch*/) override {
     throw std::logic_error("a log directory has no last participant");
@@ -54,7 +54,7 @@ class DirectoryLog : public DecisionLog {
   std::vector<CommitRecord> read(const Uuid& incarnation) override;
   bool has(const TransactionId& transaction) override;
   void retain(const Uuid& incarnation, const std::vector<CommitRecord>& decisions) override;
-  bool is_native(const Uuid& incarnation) const override;
+  bool used_this_copy(const Uuid& incarnation) const override;
   bool is_retired(const Uuid& incarnation) override;
   void sync() override { directory_.sync(); }
 

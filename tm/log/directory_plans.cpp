@@ -24,8 +24,8 @@ class JournalFile final : public JournalMedium {
   } catch (const std::runtime_error&) {
     return false;
   }
-  Forced append(std::string_view records) override { return file_.append(records); }
-  Forced replace(std::string_view records) override try {
+  WriteResult append(std::string_view records) override { return file_.append(records); }
+  WriteResult replace(std::string_view records) override try {
     const auto turn = clock_ != nullptr ? directory_.take_turn(*clock_) : nullptr;
     return file_.replace(records);
   } catch (const std::runtime_error& error) {

@@ -43,7 +43,7 @@ std::string describe(const Heuristic& heuristic) {
 bool is_forgotten(DecisionLog& log, const Heuristic& heuristic) {
   History history(log);
   return history.has_forgotten(heuristic.transaction, heuristic.resource) &&
-         !history.forced_on(heuristic.transaction);
+         !history.operator_decision_on(heuristic.transaction);
 }
 
 void record_forced(DecisionLog& log, const OperatorAction& decision, Fates branches) {

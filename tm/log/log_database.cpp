@@ -34,7 +34,7 @@ xa::Code LocalTransaction::call(xa::Call call) {
   return connection_.complete();
 }
 
-Forced LocalTransaction::try_commit() {
+WriteResult LocalTransaction::try_commit() {
   Voting voting({&branch_, 1});
   for (Calls calls = voting.start(); !calls.empty();) {
     const Call next = calls.front();
@@ -48,7 +48,7 @@ Forced LocalTransaction::try_commit() {
 }
 
 void LocalTransaction::commit() {
-  const Forced result = try_commit();
+  const WriteResult result = try_commit();
   if (result.durability != Durability::durable) throw xa::Failure(refusal_, result.error);
 }
 

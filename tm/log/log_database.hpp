@@ -20,7 +20,7 @@ class LocalTransaction {
   LocalTransaction(const LocalTransaction&) = delete;
   LocalTransaction& operator=(const LocalTransaction&) = delete;
 
-  Forced try_commit();
+  WriteResult try_commit();
   // Throws xa::Failure unless the commit is durable.
   void commit();
 
@@ -46,7 +46,7 @@ class LogDatabase {
         : connection_(std::move(connection)), branch_(*connection_, {database.nonce_, ++database.changes_}) {}
 
     Tables* operator->() const { return &connection_->database().log_tables(); }
-    Forced try_commit() { return branch_.try_commit(); }
+    WriteResult try_commit() { return branch_.try_commit(); }
     void commit() { branch_.commit(); }
 
    private:

@@ -108,7 +108,7 @@ const std::optional<std::vector<OperatorAction>>& History::of_incarnation(const 
   return actions->second;
 }
 
-std::optional<OperatorAction> History::forced_on(const TransactionId& id) {
+std::optional<OperatorAction> History::operator_decision_on(const TransactionId& id) {
   const std::optional<std::vector<OperatorAction>>& actions = of_incarnation(id.incarnation);
   if (!actions) return read_first(log_, id);
   const auto found = std::ranges::find_if(*actions, [&](const OperatorAction& action) {

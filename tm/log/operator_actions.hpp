@@ -64,7 +64,7 @@ class History {
   explicit History(NoteStore& log) : log_(log) {}
 
   // The first decision that is forced on a transaction is final. Throws only if that very record is damaged.
-  std::optional<OperatorAction> forced_on(const TransactionId& id);
+  std::optional<OperatorAction> operator_decision_on(const TransactionId& id);
   // Whether the branch's heuristic outcome, or with no name any, has been forgotten since that moment.
   bool has_forgotten(const TransactionId& id, const std::string& branch, base::Moment since = {});
 

@@ -78,7 +78,7 @@ void LivenessLock::begin() {
   Change change(database_, connection_);
   change->enrol(database_.incarnation_key(incarnation_));
   change->hold(database_.incarnation_key(incarnation_));
-  const Forced made = change.try_commit();
+  const WriteResult made = change.try_commit();
   if (made.durability == Durability::not_written) throw std::runtime_error(made.error);
   try {
     if (made.durability == Durability::unknown) throw std::runtime_error(made.error);

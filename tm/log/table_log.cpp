@@ -18,7 +18,7 @@ std::optional<CommitRecord> read_decision(const std::string& key, std::string_vi
 
 }  // namespace
 
-Forced TableWriter::force(const Uuid& incarnation, xa::LogTables::Record record) {
+WriteResult TableWriter::force(const Uuid& incarnation, xa::LogTables::Record record) {
   std::unique_lock lock(mutex_);
   if (waiting_.empty() || waiting_.back()->incarnation != incarnation)
     waiting_.push_back(std::make_shared<Batch>(incarnation));
@@ -39,7 +39,7 @@ Forced TableWriter::force(const Uuid& incarnation, xa::LogTables::Record record)
   return *batch->result;
 }
 
-Forced TableWriter::write(const Batch& batch) try {
+WriteResult TableWriter::write(const Batch& batch) try {
   liveness_lock_.require(batch.incarnation);
   LogDatabase::Change change(database_);
   change->add_at_commit(database_.incarnation_key(batch.incarnation), batch.decisions);
@@ -158,7 +158,7 @@ void TableLog::keep_alive() {
   writer_.flush();
 }
 
-Forced TableLog::force(const Uuid& incarnation, const CommitRecord& commit_record) {
+WriteResult TableLog::force(const Uuid& incarnation, const CommitRecord& commit_record) {
   return writer_.force(incarnation, to_record(incarnation, commit_record));
 }
 

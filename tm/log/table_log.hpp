@@ -18,7 +18,7 @@ class TableWriter {
   TableWriter(LogDatabase& database, LivenessLock& liveness_lock, base::Clock& clock)
       : database_(database), liveness_lock_(liveness_lock), clock_(clock), flushing_(clock) {}
 
-  Forced force(const Uuid& incarnation, xa::LogTables::Record record);
+  WriteResult force(const Uuid& incarnation, xa::LogTables::Record record);
   void drop(std::string key);
   bool flush();
 
@@ -26,11 +26,11 @@ class TableWriter {
   struct Batch {
     Uuid incarnation;
     std::vector<xa::LogTables::Record> decisions;
-    std::optional<Forced> result;
+    std::optional<WriteResult> result;
     std::condition_variable changed;  // it has a result, or its turn has come
   };
 
-  Forced write(const Batch& batch);
+  WriteResult write(const Batch& batch);
 
   LogDatabase& database_;
   LivenessLock& liveness_lock_;
@@ -74,7 +74,7 @@ class TableLog : public DecisionLog {
   void begin_incarnation() override;
   void keep_alive() override;
   void require_incarnation(const Uuid& incarnation) override { liveness_lock_.require(incarnation); }
-  Forced force(const Uuid& incarnation, const CommitRecord& commit_record) override;
+  WriteResult force(const Uuid& incarnation, const CommitRecord& commit_record) override;
   void attach(const Uuid& incarnation, const CommitRecord& commit_record, xa::SqlDatabase& branch) override;
   Durability settle(const TransactionId& transaction) override;
   // The plan's journal is written in the incarnation's name.
@@ -89,7 +89,7 @@ class TableLog : public DecisionLog {
   std::vector<CommitRecord> read(const Uuid& incarnation) override;
   bool has(const TransactionId& transaction) override;
   void retain(const Uuid& incarnation, const std::vector<CommitRecord>& decisions) override;
-  bool is_native(const Uuid& /*incarnation*/) const override { return true; }
+  bool used_this_copy(const Uuid& /*incarnation*/) const override { return true; }
   bool is_retired(const Uuid& incarnation) override;
   void sync() override;
 

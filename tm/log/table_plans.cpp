@@ -70,8 +70,8 @@ class TablePlans::Rows final : public JournalMedium {
   void note_existence() { may_exist_ = true; }
 
   bool can_append(std::string_view records) override { return size_ + records.size() <= capacity_; }
-  Forced append(std::string_view records) override { return write(records, false); }
-  Forced replace(std::string_view records) override { return write(records, true); }
+  WriteResult append(std::string_view records) override { return write(records, false); }
+  WriteResult replace(std::string_view records) override { return write(records, true); }
 
   void remove() override {
     if (!may_exist_) return;
@@ -103,7 +103,7 @@ class TablePlans::Rows final : public JournalMedium {
     change.commit();
   }
 
-  Forced write(std::string_view records, bool replaces) try {
+  WriteResult write(std::string_view records, bool replaces) try {
     store_.with_.liveness_lock.require(incarnation_);
     Change change(database_);
     std::vector<Record> rows;

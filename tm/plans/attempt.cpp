@@ -22,9 +22,9 @@ bool is_listed(RmConnection& connection, const TransactionId& transaction) {
 
 // As recovery would see it.
 State state_after_scan(RmConnection& connection, const TransactionId& transaction, Decision decision) {
-  if (is_listed(connection, transaction)) return State::in_doubt;
+  if (is_listed(connection, transaction)) return State::maybe_prepared;
   // A branch that is gone, of a resource that cannot say how, is taken to have followed the decision.
-  return decision == Decision::commit ? State::told : State::missing;
+  return decision == Decision::commit ? State::needs_fate : State::vanished;
 }
 
 Release conclude(Coordinator& coordinator, const BranchSet::Report& report, Decision decision) {

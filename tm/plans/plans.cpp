@@ -79,7 +79,7 @@ std::optional<Execution::Setup> Plans::revive(const TransactionId& id, const Slo
   }
 }
 
-std::vector<std::shared_ptr<Execution>> Plans::adopt(RecoveryReport& report, Copies copies,
+std::vector<std::shared_ptr<Execution>> Plans::adopt(RecoveryReport& report, CopiedLog copies,
                                                      const std::function<void(Execution::Setup&)>& adjust) {
   std::vector<std::shared_ptr<Execution>> adopted;
   PlanStore& store = coordinator_.log.plans();
@@ -87,7 +87,7 @@ std::vector<std::shared_ptr<Execution>> Plans::adopt(RecoveryReport& report, Cop
     std::vector<Execution::Setup> setups;
     const auto adoption = store.adopt(orphan, [&](const Uuid& incarnation, const StoredPlans& plans) {
       // The original of a copied log may be running them, or have finished them and erased their markers.
-      const bool is_own = coordinator_.log.is_native(incarnation) || copies == Copies::trust;
+      const bool is_own = coordinator_.log.used_this_copy(incarnation) || copies == CopiedLog::trust;
       for (const auto& [id, slots] : plans) {
         if (!is_own) {
           report.left.push_back(

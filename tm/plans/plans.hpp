@@ -33,7 +33,7 @@ class Plans {
   // Starts the plans that nobody owns, and adds to the report those that it cannot. It should follow a
   // recovery pass, which frees the locks of their attempts that were cut short.
   std::vector<std::shared_ptr<Execution>> adopt(
-      RecoveryReport& report, Copies copies = Copies::distrust,
+      RecoveryReport& report, CopiedLog copies = CopiedLog::distrust,
       const std::function<void(Execution::Setup&)>& adjust = nullptr);
 
   // See RecoverySource.

@@ -28,10 +28,10 @@ struct Branch {
     idle,                // ended and not prepared: it cannot outlive its connection
     prepared,            // has not been told the decision
     logically_prepared,  // is not prepared, but has its marker, and its statements can be logged
-    lost,                // had prepared logically, and may or may not have committed
-    in_doubt,            // may have been told, or may not even be prepared
-    missing,             // was gone before it had been told
-    told,                // is listed no longer, which has yet to be explained
+    needs_replay,        // had prepared logically, and may or may not have committed
+    maybe_prepared,      // may have been told, or may not even be prepared
+    vanished,            // was gone before it had been told
+    needs_fate,          // is listed no longer, and the resource has yet to say how it ended
     heuristic,           // ended against the decision, and the log does not say so yet
     forgettable,         // completed heuristically, and waits for xa_forget
     unconfirmed,         // acknowledged the commit, and may still come back as prepared
@@ -67,7 +67,7 @@ enum class Operation {
   decide,  // add the decision to the branch, then commit it in one phase
   commit_one_phase,
   commit,
-  recommit,  // fence the connection that prepared the branch, then commit
+  recommit,  // evict the connection that prepared the branch, then commit
   replay,
   rollback,
   inquire,  // ask for the branch's fate

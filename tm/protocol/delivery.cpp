@@ -31,15 +31,15 @@ std::optional<Operation> Delivery::next_operation(const Branch& branch) const {
     // it is replayed.
     case State::logically_prepared:
       return decision_ == Decision::commit ? Operation::commit_one_phase : Operation::rollback;
-    case State::lost: return Operation::replay;
+    case State::needs_replay: return Operation::replay;
     case State::prepared:
-    case State::in_doubt:
+    case State::maybe_prepared:
       // Only the log can settle an unknown decision.
       if (decision_ == Decision::unknown) return std::nullopt;
       if (decision_ == Decision::abort) return Operation::rollback;
       return branch.state == State::prepared ? Operation::commit : Operation::recommit;
-    case State::missing:
-    case State::told: return Operation::inquire;
+    case State::vanished:
+    case State::needs_fate: return Operation::inquire;
     case State::heuristic: return Operation::record;
     case State::forgettable: return Operation::forget;
     case State::unconfirmed:
@@ -67,22 +67,23 @@ bool Delivery::advance(Branch& branch, const Reply& reply) {
   if (xa::is_heuristic(code) && reply.call.operation != Operation::end_failed &&
       reply.call.operation != Operation::forget) {
     branch.complete_heuristically(code, decision_);
-    // The marker of a replay remembers by itself, and goes with the decision.
+    // A replay needs no xa_forget: its marker holds the outcome, and is erased with the decision.
     branch.remembered = reply.call.operation != Operation::replay;
     return true;
   }
   switch (reply.call.operation) {
     case Operation::end_failed: return move_to(branch, State::idle);
     case Operation::commit_one_phase:  // a reader has nothing to lose
-      return move_to(branch, code != Code::ok && branch.state == State::logically_prepared ? State::lost
-                                                                                           : State::finished);
+      return move_to(branch, code != Code::ok && branch.state == State::logically_prepared
+                                 ? State::needs_replay
+                                 : State::finished);
     case Operation::replay: return code == Code::ok && move_to(branch, State::finished);
     case Operation::commit:
     case Operation::recommit: return on_commit(branch, reply);
     case Operation::rollback: return on_rollback(branch, code);
     case Operation::inquire:
       if (code == Code::retry)
-        return retry_as(branch, decision_ == Decision::abort ? State::prepared : State::in_doubt);
+        return retry_as(branch, decision_ == Decision::abort ? State::prepared : State::maybe_prepared);
       return code == Code::ok && on_fate(branch, reply.fate);
     // The resource may forget a heuristic outcome only when the log has it.
     case Operation::record:
@@ -102,16 +103,16 @@ bool Delivery::on_commit(Branch& branch, const Reply& reply) {
   const bool first_try = branch.state == State::prepared;
   if (code == Code::ok && first_try) return move_to(branch, State::finished);
   // A server may acknowledge a commit from a second connection without making it, so ask afterwards.
-  if (code == Code::ok) return retry_as(branch, State::told);
+  if (code == Code::ok) return retry_as(branch, State::needs_fate);
   if (code == Code::unknown_xid)
-    return move_to(branch, first_try && !reply.may_be_delivered ? State::missing : State::told);
+    return move_to(branch, first_try && !reply.may_be_delivered ? State::vanished : State::needs_fate);
   if (code == Code::rm_error || xa::is_rollback(code)) return note_heuristic(branch, Outcome::rolled_back);
-  return retry_as(branch, State::in_doubt);
+  return retry_as(branch, State::maybe_prepared);
 }
 
 bool Delivery::on_rollback(Branch& branch, Code code) {
   // A branch that voted yes does not vanish by itself. Somebody may have committed it.
-  if (code == Code::unknown_xid && branch.state == State::prepared) return move_to(branch, State::missing);
+  if (code == Code::unknown_xid && branch.state == State::prepared) return move_to(branch, State::vanished);
   const bool undone =
       code == Code::ok || xa::is_rollback(code) || code == Code::unknown_xid || code == Code::rm_error;
   // Whatever the answer, work that was never prepared cannot commit. Other work keeps its state for
@@ -126,7 +127,7 @@ bool Delivery::on_fate(Branch& branch, xa::Fate fate) {
                                        : move_to(branch, State::finished);
   if (fate == xa::Fate::rolled_back) return note_heuristic(branch, Outcome::rolled_back);
   if (fate == xa::Fate::unconfirmed) return move_to(branch, State::unconfirmed);
-  if (fate == xa::Fate::gone && branch.state == State::missing)
+  if (fate == xa::Fate::gone && branch.state == State::vanished)
     return note_heuristic(branch, Outcome::hazard);
   return move_to(branch, State::finished);
 }

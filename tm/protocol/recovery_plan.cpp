@@ -36,7 +36,7 @@ class Planner {
     if (!listed_.emplace(id->transaction, id->resource).second) return;
 
     if (id->log == input_.log && input_.decisions.contains(id->transaction)) return;
-    if (id->log != input_.log || !input_.answers_for(id->transaction.incarnation))
+    if (id->log != input_.log || !input_.has_all_decisions_of(id->transaction.incarnation))
       return plan_.unresolvable.push_back({id->transaction, id->resource, Obstacle::unknown_log});
     const TransactionStatus status = input_.status(id->transaction);
     const bool commits = status == TransactionStatus::committed;
@@ -45,7 +45,7 @@ class Planner {
       plan_.tasks.push_back({id->transaction,
                              commits ? Decision::commit : Decision::abort,
                              {id->resource, ""},
-                             Branch::State::in_doubt});
+                             Branch::State::maybe_prepared});
     } else {
       plan_.unresolvable.push_back({id->transaction, id->resource, Obstacle::unknown_resource});
     }
@@ -55,15 +55,15 @@ class Planner {
     const std::string resource = resource_of(participant.resource);
     const auto scan = input_.scans.find(resource);
     if (input_.peers.contains(resource)) {
-      plan_.tasks.push_back({transaction, Decision::commit, participant, Branch::State::in_doubt});
+      plan_.tasks.push_back({transaction, Decision::commit, participant, Branch::State::maybe_prepared});
     } else if (scan == input_.scans.end()) {
       plan_.unresolvable.push_back({transaction, participant.resource, Obstacle::unknown_resource});
     } else if (scan->second && !participant.script.empty()) {
-      replays_.push_back({transaction, Decision::commit, participant, Branch::State::lost});
+      replays_.push_back({transaction, Decision::commit, participant, Branch::State::needs_replay});
     } else if (scan->second) {
       const bool listed = listed_.contains({transaction, participant.resource});
       plan_.tasks.push_back({transaction, Decision::commit, participant,
-                             listed ? Branch::State::in_doubt : Branch::State::told});
+                             listed ? Branch::State::maybe_prepared : Branch::State::needs_fate});
     }
   }
 

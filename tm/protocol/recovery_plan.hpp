@@ -33,12 +33,11 @@ struct RecoveryInput {
   // Second: for each configured resource what it lists, or nothing if the scan failed.
   std::map<std::string, std::optional<std::vector<xa::Xid>>> scans;
 
-  // Third, for a listed branch that has none of those decisions. It is committed if an operator has forced
-  // that.
+  // Third, for a listed branch without such a record. Only an operator's decision can make it committed.
   std::function<TransactionStatus(const TransactionId&)> status;
   // False for an incarnation that may have logged decisions elsewhere, in a copy of this log or in its
   // original.
-  std::function<bool(const Uuid& incarnation)> answers_for;
+  std::function<bool(const Uuid& incarnation)> has_all_decisions_of;
 
   // Other services list nothing. They are told a commit until they acknowledge it, and ask about the rest.
   std::set<std::string> peers;
@@ -51,7 +50,7 @@ struct RecoveryPlan {
     CommitRecord::Participant participant;
     Branch::State state;  // lost if it has a script; else in_doubt if it is listed, or told
 
-    bool is_listed() const { return state == Branch::State::in_doubt; }
+    bool is_listed() const { return state == Branch::State::maybe_prepared; }
   };
 
   enum class Obstacle { unknown_log, unknown_resource };

@@ -57,7 +57,7 @@ void Voting::on_vote(Branch& branch, const Reply& reply) {
   } else {
     // Only XA_RB* and XAER_NOTA say that the branch is over. After any other failure it may be prepared.
     const bool undone = xa::is_rollback(reply.code) || reply.code == Code::unknown_xid;
-    branch.state = undone ? State::finished : State::in_doubt;
+    branch.state = undone ? State::finished : State::maybe_prepared;
     object(reply);
   }
 }
@@ -78,7 +78,7 @@ void Voting::on_one_phase(Branch& branch, const Reply& reply) {
     decision_ = code == Code::heuristic_rollback ? Decision::abort : Decision::commit;
     branch.complete_heuristically(code, *decision_);
     // Only the log can say whether the decision went with the part that committed.
-    if (has_logged_) decision_ = Decision::unknown;
+    if (log_decides_) decision_ = Decision::unknown;
   } else if (undone || not_tried) {
     decision_ = Decision::abort;
     branch.state = undone ? State::finished : State::idle;
@@ -108,8 +108,8 @@ Calls Voting::next_stage() {
     return branch.state == State::prepared || branch.state == State::logically_prepared;
   });
   if (!awaits_decision) return only(is_last, Operation::commit_one_phase);
-  has_logged_ = std::ranges::any_of(branches_, is_last);
-  if (has_logged_) return only(is_last, Operation::decide);
+  log_decides_ = std::ranges::any_of(branches_, is_last);
+  if (log_decides_) return only(is_last, Operation::decide);
   stage_ = Stage::logging;
   return {};
 }
@@ -133,7 +133,7 @@ Calls Voting::ask(Stage stage, Calls calls) {
 }
 
 void Voting::on(Durability durability) {
-  has_logged_ = true;
+  log_decides_ = true;
   switch (durability) {
     case Durability::durable: conclude(Decision::commit); break;
     case Durability::not_written: conclude(Decision::abort); break;

@@ -33,8 +33,8 @@ class Voting {
   // Every vote was yes. A crash before the commit record is durable aborts, and a crash after it commits.
   bool awaits_log() const { return stage_ == Stage::logging; }
   void on(Durability durability);
-  // Whether the decision is that of a write to the log, which has the last word if it is unknown.
-  bool has_logged() const { return has_logged_; }
+  // Whether a write to the log makes the decision. If its result is unknown, the log has the last word.
+  bool log_decides() const { return log_decides_; }
 
   Decision decision() const { return decision_.value(); }
   // The first reply that stood in the way of a commit.
@@ -58,7 +58,7 @@ class Voting {
   Scope scope_;
   Stage stage_ = Stage::ending;
   std::size_t unanswered_ = 0;
-  bool has_logged_ = false;
+  bool log_decides_ = false;
   std::optional<Reply> objection_;
   std::optional<Decision> decision_;
 };

@@ -7,7 +7,7 @@
 #include "tm/log/heuristics.hpp"
 #include "tm/protocol/recovery_plan.hpp"
 #include "tm/runtime/branch_set.hpp"
-#include "tm/runtime/refusals.hpp"
+#include "tm/runtime/protocol_errors.hpp"
 
 namespace flextx::tm {
 namespace {
@@ -21,24 +21,26 @@ constexpr base::Duration pause_between_passes = 50ms;
 
 class Pass {
  public:
-  Pass(Coordinator& coordinator, RecoverySource& source, Copies copies)
+  Pass(Coordinator& coordinator, RecoverySource& source, CopiedLog copies)
       : coordinator_(coordinator),
         source_(source),
         log_(coordinator.log),
-        is_by_hand_(copies == Copies::trust),
+        is_for_operator_(copies == CopiedLog::trust),
         oracle_(
             coordinator, [this] { return prepared_steps(); }, copies),
         input_{coordinator.manager, log_.id()} {
     input_.peers = coordinator.peers;
     input_.status = [this](const TransactionId& id) { return status_after_scans(id); };
-    input_.answers_for = [this](const Uuid& incarnation) { return oracle_.answers_for(incarnation); };
+    input_.has_all_decisions_of = [this](const Uuid& incarnation) {
+      return oracle_.has_all_decisions_of(incarnation);
+    };
   }
 
   RecoveryReport run() && {
     using_log([&] {
-      settle_own();
+      settle_own_writes();
       read_decisions();
-      using_log([&] { refusals_ = read_refusals(log_); });
+      using_log([&] { protocol_errors_ = read_protocol_errors(log_); });
       scan_resources();
       scan_factories();
       const RecoveryPlan plan = plan_recovery(input_);
@@ -47,13 +49,13 @@ class Pass {
         using_log([&] { carry_out(task); });
         tell_progress(++done, plan.tasks.size());
       }
-      set_backlogs();
+      mark_pending_replays();
       for (const Uuid& incarnation : dead_) {
-        if (log_.is_native(incarnation) || is_clear_of(incarnation, plan))
-          using_log([&] { reduce(incarnation); });
+        if (log_.used_this_copy(incarnation) || has_no_branches_left(incarnation, plan))
+          using_log([&] { drop_finished_records(incarnation); });
       }
       erase_markers();
-      using_log([&] { erase_past_refusals(log_, refusals_, input_); });
+      using_log([&] { erase_past_protocol_errors(log_, protocol_errors_, input_); });
       for (std::string& stoppage : log_.stopped_incarnations())
         note(Kind::log_failure, "", "", std::move(stoppage));
       for (const Heuristic& found : log_.heuristics()) {
@@ -73,20 +75,20 @@ class Pass {
     }
   }
 
-  // Asks again for this process's decisions that went unanswered. One whose incarnation has been fenced, and
-  // that has no row, is owed nothing, whichever way it ended.
-  void settle_own() {
+  // Finds out whether this process's unanswered writes of commit records took effect. If the incarnation has
+  // been fenced and the record is not there, no branch is left to commit.
+  void settle_own_writes() {
     TransactionTable& transactions = coordinator_.transactions;
-    for (auto& entry : transactions.take_suspended()) {
+    for (auto& entry : transactions.take_unsettled()) {
       const TransactionId& id = entry.first;
       std::optional<Durability> durability;
       using_log([&] { durability = log_.settle(id); });
       if (!durability || (durability == Durability::unknown && id.incarnation == log_.incarnation())) {
-        transactions.suspend(id, std::move(entry.second));
+        transactions.mark_unsettled(id, std::move(entry.second));
         continue;
       }
       if (durability == Durability::durable) {
-        transactions.decide(id, std::move(entry.second));
+        transactions.remember_commit(id, std::move(entry.second));
       } else {
         for (Resource& resource : coordinator_.resources.all()) resource.gate.leave(id);
       }
@@ -109,13 +111,13 @@ class Pass {
         unread_.insert(incarnation);
       }
     }
-    set_backlogs();
+    mark_pending_replays();
   }
 
-  // A record that its superior or an operator has aborted is left out, and so goes when its incarnation is
-  // reduced.
+  // A record that a superior or an operator has aborted is left out, so it is dropped as finished.
   void take_in(const TransactionId& id, const CommitRecord& record) {
-    if (const auto forced = oracle_.forced_on(id)) record_overruling(*forced, record);
+    if (const auto operator_decision = oracle_.operator_decision_on(id))
+      record_override(*operator_decision, record);
     if (oracle_.status(id) == TransactionStatus::prepared) {
       const auto [decision, why_unknown] = source_.ask_superior(*record.superior, id, unreachable_peers_);
       if (decision == Decision::unknown) {
@@ -131,16 +133,16 @@ class Pass {
     if (status == TransactionStatus::committed) input_.decisions.emplace(id, record);
   }
 
-  // The operator may have had no sight of the decision, or been cut short. Some branches may have committed.
-  void record_overruling(const OperatorAction& forced, const CommitRecord& record) {
-    const bool contradicts = forced.decision() == Decision::abort && !record.superior;
-    if (!contradicts && forced.branches().empty()) return;
+  // `flextx resolve` may have missed the commit record, or crashed. Some branches may have committed.
+  void record_override(const OperatorAction& operator_decision, const CommitRecord& record) {
+    const bool contradicts = operator_decision.decision() == Decision::abort && !record.superior;
+    if (!contradicts && operator_decision.branches().empty()) return;
     std::vector<CommitRecord::Finished> branches = record.finished;
     for (const CommitRecord::Participant& one : record.participants) branches.push_back({one.resource});
-    record_forced(log_, forced, branches);
+    record_forced(log_, operator_decision, branches);
   }
 
-  void set_backlogs() {
+  void mark_pending_replays() {
     std::set<std::string_view> owed;
     for (const auto& [id, record] : input_.decisions) {
       for (const CommitRecord::Participant& one : record.participants) {
@@ -154,9 +156,10 @@ class Pass {
   void erase_markers() {
     for (const auto& [resource, connection] : connections_) {
       try {
-        // A resource may have been logical once, but a look at each is too dear for every pass.
+        // Only `flextx recover` also looks at resources that may once have used the logical log.
         if (connection && connection->is_open() &&
-            (connection->is_logical() || (is_by_hand_ && connection->capabilities().database != nullptr)))
+            (connection->is_logical() ||
+             (is_for_operator_ && connection->capabilities().database != nullptr)))
           coordinator_.replayer.erase_retired(*connection);
       } catch (const std::runtime_error&) {  // Ignored: the next pass tries again.
       }
@@ -230,7 +233,8 @@ class Pass {
     if (coordinator_.find(resource) == nullptr)
       return Participant{name, nullptr, custom_participants_[coordinator_.xid(task.transaction, name)]};
     const auto connection = usable_connection(resource);
-    if (!connection || (task.state == State::lost && stalled_.contains(resource))) return std::nullopt;
+    if (!connection || (task.state == State::needs_replay && stalled_.contains(resource)))
+      return std::nullopt;
     return Participant{name, connection};
   }
 
@@ -244,9 +248,10 @@ class Pass {
 
     // The operator's command may have been cut short. If this process dies once the branch has ended, nothing
     // else would show that it was forced.
-    const std::optional<OperatorAction> forced = listed ? oracle_.forced_on(id) : std::nullopt;
-    if (forced && !forced->branches().empty())
-      record_forced(log_, *forced, std::array{CommitRecord::Finished{resource}});
+    const std::optional<OperatorAction> operator_decision =
+        listed ? oracle_.operator_decision_on(id) : std::nullopt;
+    if (operator_decision && !operator_decision->branches().empty())
+      record_forced(log_, *operator_decision, std::array{CommitRecord::Finished{resource}});
 
     BranchSet branch_set(coordinator_);
     branch_set.add(id, *participant, {participant->custom ? State::prepared : task.state},
@@ -262,26 +267,26 @@ class Pass {
       const bool own_doing = listed && result.was_still_prepared();
       if (own_doing) count(task);
       if (commits && !acknowledged) finish(id, resource, branch.outcome.value_or(Outcome::committed));
-      if (result.heuristic(task.decision)) record_others(task);
-      if (own_doing && forced) complete_forced(log_, *forced, resource);
+      if (result.heuristic(task.decision)) record_other_outcomes(task);
+      if (own_doing && operator_decision) complete_forced(log_, *operator_decision, resource);
     } else if (branch.state == State::unconfirmed) {
       note(Kind::unconfirmed, to_text(id), resource,
            resource + ": transaction " + to_text(id) +
                " is committed; its decision stays in the log until the server proves that; see \"unproven\" "
                "in docs/runbook.md");
     } else {
-      if (branch.state == State::lost) stalled_.insert(resource);
+      if (branch.state == State::needs_replay) stalled_.insert(resource);
       if (participant->custom && participant->custom->is_unreachable())
         unreachable_peers_[resource_of(resource)] = enlistment.error;
-      if (enlistment.refusals > 0 && !refusals_.contains({id, resource}))
-        report_refusal(coordinator_, id, task.decision, resource, enlistment.error);
+      if (enlistment.protocol_errors > 0 && !protocol_errors_.contains({id, resource}))
+        report_protocol_error(coordinator_, id, task.decision, resource, enlistment.error);
       note(Kind::undelivered, to_text(id), resource,
            enlistment.error + "; transaction " + to_text(id) + " has yet to " +
                (commits ? "commit" : "roll back") + " there");
     }
   }
 
-  void record_others(const RecoveryPlan::Task& task) {
+  void record_other_outcomes(const RecoveryPlan::Task& task) {
     const auto decided = input_.decisions.find(task.transaction);
     if (decided == input_.decisions.end()) return;
     std::vector<CommitRecord::Finished> branches = decided->second.finished;
@@ -319,9 +324,9 @@ class Pass {
     decided->second.finished.push_back({resource, outcome});
   }
 
-  // The file of an incarnation from another place is all that ties it to this log, so it stays while a branch
-  // may.
-  bool is_clear_of(const Uuid& incarnation, const RecoveryPlan& plan) const {
+  // The file of an incarnation that used another copy of the log is kept while it may have prepared branches,
+  // because nothing else ties those to this log.
+  bool has_no_branches_left(const Uuid& incarnation, const RecoveryPlan& plan) const {
     const auto listed = [&](const auto& task) {
       return task.transaction.incarnation == incarnation && task.is_listed();
     };
@@ -332,7 +337,7 @@ class Pass {
            std::ranges::none_of(plan.unresolvable, is_unresolvable);
   }
 
-  void reduce(const Uuid& incarnation) {
+  void drop_finished_records(const Uuid& incarnation) {
     std::vector<CommitRecord> unfinished;
     for (const TransactionTable::CommitRecords* all : {&input_.decisions, &prepare_records_}) {
       for (auto at = all->lower_bound({incarnation, 0});
@@ -367,7 +372,7 @@ class Pass {
   Coordinator& coordinator_;
   RecoverySource& source_;
   DecisionLog& log_;
-  const bool is_by_hand_;
+  const bool is_for_operator_;
   StatusOracle oracle_;
   RecoveryInput input_;
   std::set<Uuid> dead_;
@@ -375,10 +380,9 @@ class Pass {
   std::set<std::string> stalled_;  // the resources on which a replay has failed, so that later ones must wait
   std::map<std::string, std::shared_ptr<RmConnection>> connections_;
   std::map<xa::Xid, std::shared_ptr<CustomParticipant>> custom_participants_;
-  TransactionTable::CommitRecords
-      prepare_records_;  // by dead incarnations, and still without their superior's decision
+  TransactionTable::CommitRecords prepare_records_;  // still without their superior's decision
   UnreachablePeers unreachable_peers_;
-  Refusals refusals_;  // as they were before the scans
+  ProtocolErrors protocol_errors_;  // as they were before the scans
   RecoveryReport report_;
 };
 
@@ -406,11 +410,11 @@ const char* to_string(Kind kind) {
   return "heuristic";
 }
 
-RecoveryReport recovery_pass(Coordinator& coordinator, RecoverySource& source, Copies copies) {
+RecoveryReport recovery_pass(Coordinator& coordinator, RecoverySource& source, CopiedLog copies) {
   return Pass(coordinator, source, copies).run();
 }
 
-RecoveryReport recover(Coordinator& coordinator, RecoverySource& source, Copies copies) {
+RecoveryReport recover(Coordinator& coordinator, RecoverySource& source, CopiedLog copies) {
   RecoveryReport report = recovery_pass(coordinator, source, copies);
   const base::Instant deadline = coordinator.clock.now() + coordinator.delivery_wait;
   const auto worth_another = [&] { return report.made_progress || report.has(Kind::undelivered); };

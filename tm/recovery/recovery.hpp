@@ -61,10 +61,11 @@ class RecoverySource {
 
 // Reads the log, scans every resource, and tries each unfinished branch once. Calls must not overlap.
 RecoveryReport recovery_pass(Coordinator& coordinator, RecoverySource& source,
-                             Copies copies = Copies::distrust);
+                             CopiedLog copies = CopiedLog::distrust);
 
 // Repeats passes while that helps, for up to the coordinator's delivery wait.
-RecoveryReport recover(Coordinator& coordinator, RecoverySource& source, Copies copies = Copies::distrust);
+RecoveryReport recover(Coordinator& coordinator, RecoverySource& source,
+                       CopiedLog copies = CopiedLog::distrust);
 
 // Adds to the report the unfinished work of the same manager that is in another log than the configured one,
 // as after a change of [log]. It finds any that is in a table log among the resources. With a table log, it

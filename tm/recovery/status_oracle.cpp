@@ -22,7 +22,7 @@ Status StatusOracle::status(const TransactionId& id, const BranchFilter& is_the_
   if (found == records_.end() || !names_branch(found->second, is_the_branch))
     return status_without_record(id, is_the_branch);
   if (is(id.incarnation, Life::alive)) return Status::live;
-  if (const auto forced = forced_on(id)) return to_status(forced->decision());
+  if (const auto forced = operator_decision_on(id)) return to_status(forced->decision());
   if (!found->second.superior) return Status::committed;
   return heard_.contains(id) ? to_status(heard_.at(id)) : Status::prepared;
 }
@@ -41,7 +41,7 @@ Status StatusOracle::status_without_record(const TransactionId& id, const Branch
   const bool has_ended = incarnations_.contains(id.incarnation)
                              ? is(id.incarnation, Life::dead)
                              : (only_looks_ ? knows_every_incarnation_ : log.is_retired(id.incarnation));
-  if (!has_ended || !answers_for(id.incarnation)) return Status::unknown;
+  if (!has_ended || !has_all_decisions_of(id.incarnation)) return Status::unknown;
   // The prepared step of a plan outlives its incarnation. The plans are read only now, for until the
   // incarnation had ended it could add to them.
   if (prepared_steps_) {
@@ -49,25 +49,26 @@ Status StatusOracle::status_without_record(const TransactionId& id, const Branch
     const auto& steps = steps_.at(id.incarnation);
     if (!steps || steps->contains(id)) return steps ? Status::live : Status::unknown;
   }
-  const auto forced = is_the_branch ? std::nullopt : forced_on(id);
+  const auto forced = is_the_branch ? std::nullopt : operator_decision_on(id);
   return forced ? to_status(forced->decision()) : Status::aborted;
 }
 
 // The action is visible before it is on the disk or a standby, so make it durable before acting on it.
-std::optional<OperatorAction> StatusOracle::forced_on(const TransactionId& id) {
+std::optional<OperatorAction> StatusOracle::operator_decision_on(const TransactionId& id) {
   if (id.incarnation == coordinator_.log.incarnation()) return std::nullopt;
-  std::optional<OperatorAction> action = history_.forced_on(id);
-  if (action && !only_looks_ && !durably_forced_.contains(id)) {
+  std::optional<OperatorAction> action = history_.operator_decision_on(id);
+  if (action && !only_looks_ && !durable_operator_decisions_.contains(id)) {
     coordinator_.log.sync();
-    if (!History(coordinator_.log).forced_on(id))
+    if (!History(coordinator_.log).operator_decision_on(id))
       throw std::runtime_error("a failover has lost the decision that an operator forced on " + to_text(id));
-    durably_forced_.insert(id);
+    durable_operator_decisions_.insert(id);
   }
   return action;
 }
 
-bool StatusOracle::answers_for(const Uuid& incarnation) const {
-  return coordinator_.log.is_native(incarnation) || (copies_ == Copies::trust && is(incarnation, Life::dead));
+bool StatusOracle::has_all_decisions_of(const Uuid& incarnation) const {
+  return coordinator_.log.used_this_copy(incarnation) ||
+         (copies_ == CopiedLog::trust && is(incarnation, Life::dead));
 }
 
 void StatusOracle::read(const Uuid& incarnation) {

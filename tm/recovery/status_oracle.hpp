@@ -6,22 +6,22 @@
 
 namespace flextx::tm {
 
-// An incarnation's file in a copy of the log may be stale, and its incarnation alive elsewhere. Its commits
-// can always be delivered, but only an operator can say that it has no others.
-enum class Copies { distrust, trust };
+// The log directory may have been copied here while an incarnation went on using the original. Its commit
+// records can always be delivered, but only an operator can vouch that it has logged no others.
+enum class CopiedLog { distrust, trust };
 
 // The one judge of a transaction's status, for recovery, for peers and for the operator. It judges by what it
 // has read of the log, so each look takes a new oracle. Methods throw std::runtime_error if the log cannot be
 // read.
 class StatusOracle {
  public:
-  // The transactions whose prepared branches a plan will finish itself. Empty if that cannot be told.
+  // The transactions whose prepared branches a plan will finish itself. nullopt if plans cannot be read.
   using PreparedSteps = std::function<std::optional<std::set<TransactionId>>()>;
   using BranchFilter = std::function<bool(const CommitRecord::Participant&)>;
 
   // `prepared_steps` may be left out if no question is about the step of a plan.
   explicit StatusOracle(Coordinator& coordinator, PreparedSteps prepared_steps = {},
-                        Copies copies = Copies::distrust)
+                        CopiedLog copies = CopiedLog::distrust)
       : coordinator_(coordinator), prepared_steps_(std::move(prepared_steps)), copies_(copies) {}
 
   // For whoever will act on a status: makes a dead incarnation's decisions final, and reads them. False if
@@ -39,9 +39,9 @@ class StatusOracle {
   // finished.
   TransactionStatus status(const TransactionId& id, const BranchFilter& is_the_branch = {});
   // The decision that an operator has forced, which overrides the log.
-  std::optional<OperatorAction> forced_on(const TransactionId& id);
+  std::optional<OperatorAction> operator_decision_on(const TransactionId& id);
   // Whether this log has all that the incarnation has decided.
-  bool answers_for(const Uuid& incarnation) const;
+  bool has_all_decisions_of(const Uuid& incarnation) const;
   // By what has been read, so an incarnation may be neither.
   bool is_alive(const Uuid& incarnation) const {
     return incarnation == coordinator_.log.incarnation() || is(incarnation, Life::alive);
@@ -61,7 +61,7 @@ class StatusOracle {
 
   Coordinator& coordinator_;
   const PreparedSteps prepared_steps_;
-  const Copies copies_;
+  const CopiedLog copies_;
   bool only_looks_ = false;
   bool knows_every_incarnation_ = false;
   std::map<Uuid, Life> incarnations_;
@@ -69,7 +69,7 @@ class StatusOracle {
   std::map<TransactionId, Decision> heard_;
   std::map<Uuid, std::optional<std::set<TransactionId>>> steps_;  // as read once each incarnation had ended
   History history_{coordinator_.log};
-  std::set<TransactionId> durably_forced_;
+  std::set<TransactionId> durable_operator_decisions_;
 };
 
 // For a subordinate or a custom participant that is in doubt, and asks. `log` is the one that its XID names.

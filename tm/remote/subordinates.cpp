@@ -119,9 +119,9 @@ Answer Subordinates::conclude_for_other_incarnation(const Superior& superior, co
                                                     Decision decision) {
   DecisionLog& log = coordinator_.log;
   if (!log.has(id)) {
-    if (const auto manual = StatusOracle(coordinator_).forced_on(id))
+    if (const auto manual = StatusOracle(coordinator_).operator_decision_on(id))
       return {to_reply_status(intended_outcome(manual->decision())), "an operator has resolved its part"};
-    if (log.is_native(id.incarnation)) return {to_reply_status(intended_outcome(decision))};
+    if (log.used_this_copy(id.incarnation)) return {to_reply_status(intended_outcome(decision))};
     return {ReplyStatus::elsewhere, "its part was prepared with another copy of its log"};
   }
   if (std::ranges::count(log.dead_incarnations(), id.incarnation) == 0)

@@ -4,7 +4,7 @@
 
 #include "tm/log/heuristics.hpp"
 #include "tm/protocol/delivery.hpp"
-#include "tm/runtime/refusals.hpp"
+#include "tm/runtime/protocol_errors.hpp"
 
 namespace flextx::tm {
 namespace {
@@ -103,7 +103,7 @@ Protocol BranchSet::choose_protocol() {
   // lets go.
   for (std::size_t i = 0; i < branches_.size(); ++i) {
     if (branches_[i].mode == CommitMode::decides && enlistments_[i].connection->traits().single_writer)
-      branches_[i] = {};
+      branches_[i] = {.role = xa::Role::writer, .mode = CommitMode::prepares};
   }
   return Protocol::two_phase;
 }
@@ -169,7 +169,7 @@ void BranchSet::leave_thread() {
   }
 }
 
-void BranchSet::take_up() {
+void BranchSet::rejoin_thread() {
   for (std::size_t i = 0; i < branches_.size(); ++i) {
     Enlistment& one = enlistments_[i];
     if (!one.connection && !one.custom && branches_[i].state != State::finished)
@@ -179,7 +179,7 @@ void BranchSet::take_up() {
 
 void BranchSet::doubt_prepared() {
   for (Branch& branch : branches_) {
-    if (branch.state == State::prepared) branch.state = State::in_doubt;
+    if (branch.state == State::prepared) branch.state = State::maybe_prepared;
   }
 }
 
@@ -187,12 +187,12 @@ void BranchSet::doubt_prepared() {
 
 void BranchSet::deliver(Decision decision, base::Duration patience) {
   Delivery delivery(decision, branches_);
-  for (Enlistment& one : enlistments_) one.refusals = 0;
+  for (Enlistment& one : enlistments_) one.protocol_errors = 0;
   const base::Instant deadline = coordinator_.clock.now() + patience;
   drive(delivery, delivery.round());
   for (base::Duration pause = first_pause;; pause = std::min(2 * pause, longest_pause)) {
     Calls again = delivery.round();
-    std::erase_if(again, [&](const Call& call) { return enlistments_[call.branch].refusals > 1; });
+    std::erase_if(again, [&](const Call& call) { return enlistments_[call.branch].protocol_errors > 1; });
     if (again.empty() || coordinator_.clock.now() + pause > deadline) return;
     coordinator_.clock.sleep(pause);
     drive(delivery, std::move(again));
@@ -201,7 +201,7 @@ void BranchSet::deliver(Decision decision, base::Duration patience) {
 
 bool BranchSet::complete(Decision decision) {
   // A prepare that went unanswered may still arrive after its rollback, and only a later scan will show it.
-  bool left_work = std::ranges::count(branches_, State::in_doubt, &Branch::state) > 0;
+  bool left_work = std::ranges::count(branches_, State::maybe_prepared, &Branch::state) > 0;
   deliver(decision, coordinator_.delivery_wait);
   record_others_if_split(decision);
 
@@ -215,8 +215,8 @@ bool BranchSet::complete(Decision decision) {
     if (branch.state == State::unconfirmed) continue;
     one.let_go();
     if (decision == Decision::unknown) continue;
-    if (one.refusals > 0) {
-      report_refusal(coordinator_, one.transaction, decision, one.name, one.error);
+    if (one.protocol_errors > 0) {
+      report_protocol_error(coordinator_, one.transaction, decision, one.name, one.error);
       continue;
     }
     const std::string id = to_text(one.transaction);

@@ -17,7 +17,9 @@ class BranchSet {
     const Branch& branch;
 
     // The resource has acknowledged the decision, although a commit may have yet to be confirmed.
-    bool is_acknowledged() const { return branch.state == Branch::State::told && enlistment.error.empty(); }
+    bool is_acknowledged() const {
+      return branch.state == Branch::State::needs_fate && enlistment.error.empty();
+    }
     // Nobody else finished it first, and it did not end by itself.
     bool was_still_prepared() const { return !branch.outcome && !enlistment.was_absent; }
     // A description of its outcome, if that is against the decision.
@@ -52,11 +54,11 @@ class BranchSet {
 
   // ----- Between the phases
 
-  // A new connection to the log's database ends the one that may be sitting on the decision's row.
+  // Reconnects to the log's database. That ends the old session, which may still lock the record's row.
   void reconnect_to_log();
-  // Gives up the connections that are tied to this thread. take_up() borrows others, on any thread.
+  // Gives up the connections that are tied to this thread. rejoin_thread() borrows others, on any thread.
   void leave_thread();
-  void take_up();
+  void rejoin_thread();
   // Another process may have finished the prepared branches, so their absence is to be no surprise.
   void doubt_prepared();
 

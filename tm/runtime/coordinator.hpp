@@ -61,7 +61,7 @@ struct Coordinator {
     return find(resource_of(resource))->borrow(Resource::Pool::coordinator);
   }
   xa::Xid xid(const TransactionId& transaction, const std::string& resource) const;
-  // A branch of a commit decision is known to be finished. Does nothing unless this process made that.
+  // A branch of a commit decision is known to be finished. Other processes' decisions are ignored.
   void finish(const TransactionId& transaction, const std::string& resource);
   // A branch that Transaction::prepare() left, in this incarnation or another, is finished.
   void let_go(const TransactionId& transaction);

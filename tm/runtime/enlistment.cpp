@@ -58,9 +58,9 @@ Reply Enlistment::receive(const Call& call, const Branch& branch) {
     return {call, code};
   }
   const Code code = complete();
-  const xa::Fencing* const fencing = connection->capabilities().fencing;
-  if (call.operation == Operation::prepare && code == Code::ok && fencing != nullptr)
-    prepare_token = fencing->prepare_token();
+  const xa::Takeover* const takeover = connection->capabilities().takeover;
+  if (call.operation == Operation::prepare && code == Code::ok && takeover != nullptr)
+    prepare_token = takeover->prepare_token();
   if (call.operation == Operation::commit_one_phase && branch.state == Branch::State::logically_prepared) {
     Gate& gate = coordinator_.find(connection->name())->gate;
     code == Code::ok || xa::is_heuristic(code) ? gate.leave(transaction) : gate.lose(transaction);
@@ -74,7 +74,7 @@ Code Enlistment::complete() {
   const Code code = connection->complete();
   if (code != Code::ok) error = connection->error();
   was_absent |= code == Code::unknown_xid;
-  refusals = code == Code::protocol || code == Code::invalid ? refusals + 1 : 0;
+  protocol_errors = code == Code::protocol || code == Code::invalid ? protocol_errors + 1 : 0;
   return code;
 }
 
@@ -100,15 +100,15 @@ Reply Enlistment::make(const Call& call, const Branch& branch) {
 
 Reply Enlistment::make_on_connection(const Call& call) {
   // A commit that an operator has forced may have no record, and so no prepare token.
-  xa::Fencing* const fencing = prepare_token.empty() ? nullptr : connection->capabilities().fencing;
+  xa::Takeover* const takeover = prepare_token.empty() ? nullptr : connection->capabilities().takeover;
   std::string prefix;  // a failure to open names the resource by itself
   try {
-    if (fencing != nullptr) connection->open();
+    if (takeover != nullptr) connection->open();
     prefix = connection->name() + ": ";
     if (call.operation == Operation::replay) return {call, replay()};
     if (call.operation == Operation::inquire)
-      return {call, Code::ok, fencing != nullptr ? fencing->fate(xid, prepare_token) : xa::Fate::gone};
-    if (fencing != nullptr && !fencing->evict_owner(prepare_token))
+      return {call, Code::ok, takeover != nullptr ? takeover->fate(xid, prepare_token) : xa::Fate::gone};
+    if (takeover != nullptr && !takeover->evict_owner(prepare_token))
       throw xa::Failure(Code::retry, "the connection that prepared the branch still holds it");
     connection->submit(xa::Call::commit, xid);
     return {call, complete()};
@@ -138,9 +138,9 @@ Code Enlistment::replay() {
   // A connection on which a commit failed may hold the marker, and ends when its successor opens.
   if (!connection->error().empty()) connection->hang_up();
   connection->open();
-  xa::Fencing* const fencing = connection->capabilities().fencing;
-  if (prepare_token.size() > sizeof(Gate::Place) && fencing != nullptr)
-    fencing->evict_owner(std::string_view(prepare_token).substr(sizeof(Gate::Place)));
+  xa::Takeover* const takeover = connection->capabilities().takeover;
+  if (prepare_token.size() > sizeof(Gate::Place) && takeover != nullptr)
+    takeover->evict_owner(std::string_view(prepare_token).substr(sizeof(Gate::Place)));
   const std::string divergence = coordinator_.replayer.replay(*connection, transaction, script);
   if (!divergence.empty()) error = divergence;
   coordinator_.find(connection->name())->gate.leave(transaction);

@@ -39,7 +39,7 @@ class Enlistment : public Participant {
   bool shares_connection = false;
   bool is_handed_over = false;  // to another thread, for phase two
   bool was_absent = false;      // the resource answered XAER_NOTA
-  int refusals = 0;             // in a row, by XAER_PROTO or XAER_INVAL, which waiting does not cure
+  int protocol_errors = 0;      // in a row, by XAER_PROTO or XAER_INVAL, which waiting does not cure
 
  private:
   xa::Code complete();

@@ -87,10 +87,10 @@ void LogicalBranches::withdraw(Decision decision) {
 }
 
 std::string LogicalBranches::prepare_token(const RmConnection& connection) {
-  const xa::Fencing* const fencing = connection.capabilities().fencing;
+  const xa::Takeover* const takeover = connection.capabilities().takeover;
   return base::Encoder()
       .u64(boost::endian::endian_reverse(find(connection)->place))
-      .raw(fencing != nullptr ? fencing->prepare_token() : "")
+      .raw(takeover != nullptr ? takeover->prepare_token() : "")
       .take();
 }
 

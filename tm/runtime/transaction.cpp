@@ -234,7 +234,7 @@ Transaction::Result Transaction::prepare(std::optional<std::string>& prepare_tok
   stop_work();
   std::string reason = rollback_reason();
   if (reason.empty() && branch_set_.empty()) return {Outcome::committed};
-  if (reason.empty()) reason = clear_to_vote(true).value_or("");
+  if (reason.empty()) reason = reason_not_to_vote(true).value_or("");
   if (!reason.empty()) return finish(Decision::abort, std::move(reason));
   const Voting voting = vote(Voting::Scope::part, reason);
   if (!voting.awaits_log()) return finish(voting.decision(), std::move(reason));
@@ -254,7 +254,7 @@ Voting Transaction::vote(Voting::Scope scope, std::string& reason) {
 }
 
 // Whether the transaction may go on to phase one. With `prepares`, some of its branches will.
-base::Refusal Transaction::clear_to_vote(bool prepares) try {
+base::Refusal Transaction::reason_not_to_vote(bool prepares) try {
   if (prepares) pin();
   base::Refusal refusal = branch_set_.pass_gates(logical_, prepares);
   if (logical_.was_overtaken()) note_failure(Code::rb_transient);
@@ -265,31 +265,32 @@ base::Refusal Transaction::clear_to_vote(bool prepares) try {
 
 // Phase one. Unless the decision is to commit, `reason` says why.
 Decision Transaction::decide(std::string& reason) {
-  if (const base::Refusal refusal = clear_to_vote(branch_set_.choose_protocol() > Protocol::one_phase)) {
+  if (const base::Refusal refusal = reason_not_to_vote(branch_set_.choose_protocol() > Protocol::one_phase)) {
     reason = *refusal;
     return Decision::abort;
   }
   Voting voting = vote(Voting::Scope::whole, reason);
-  if (!voting.awaits_log() && !voting.has_logged()) return voting.decision();
+  if (!voting.awaits_log() && !voting.log_decides()) return voting.decision();
   CommitRecord record = branch_set_.commit_record();
   if (voting.awaits_log()) {
     // A crash before this record is durable aborts the transaction: no branch has been told to commit, and
     // recovery rolls back those that it finds without a record. After that, recovery commits them all.
-    Forced forced = force(record);
-    reason = std::move(forced.error);
-    voting.on(forced.durability);
+    WriteResult written = force(record);
+    reason = std::move(written.error);
+    voting.on(written.durability);
   }
   if (voting.decision() == Decision::unknown) voting.on(settle(reason));
-  if (voting.decision() == Decision::commit) coordinator_.transactions.decide(id_, std::move(record));
+  if (voting.decision() == Decision::commit)
+    coordinator_.transactions.remember_commit(id_, std::move(record));
   if (voting.decision() == Decision::unknown) unsettled_ = branch_set_.commit_record();
   return voting.decision();
 }
 
-Forced Transaction::force(const CommitRecord& record) {
+WriteResult Transaction::force(const CommitRecord& record) {
   const base::Instant start = coordinator_.clock.now();
-  Forced forced = coordinator_.log.force(id_.incarnation, record);
+  WriteResult written = coordinator_.log.force(id_.incarnation, record);
   coordinator_.metrics.log_time.add(coordinator_.clock.now() - start);
-  return forced;
+  return written;
 }
 
 // The write of the commit record went unanswered. This finds out whether the log has it.
@@ -320,7 +321,7 @@ Transaction::Result Transaction::finish(Decision decision, std::string reason) {
   if (decision != Decision::commit) logical_.withdraw(decision);
   const bool left_work = branch_set_.complete(decision);
   // With the decision unknown the transaction stays pinned, so that recovery here never presumes an abort.
-  if (unsettled_) coordinator_.transactions.suspend(id_, std::move(*unsettled_));
+  if (unsettled_) coordinator_.transactions.mark_unsettled(id_, std::move(*unsettled_));
   if (is_pinned_ && !unsettled_) coordinator_.transactions.unpin(id_);
   if (left_work || unsettled_) coordinator_.background.wake_recovery();
 
@@ -353,7 +354,7 @@ Transaction::Result Transaction::prepare_as_subordinate() {
   close();
   std::string reason = rollback_reason();
   if (reason.empty()) reason = branch_set_.choose_protocol_as_part().value_or("");
-  if (reason.empty()) reason = clear_to_vote(true).value_or("");
+  if (reason.empty()) reason = reason_not_to_vote(true).value_or("");
   if (!reason.empty()) return finish(Decision::abort, std::move(reason));
 
   const Voting voting = vote(Voting::Scope::part, reason);
@@ -368,9 +369,9 @@ Transaction::Result Transaction::prepare_as_subordinate() {
   // superior. If the write goes unanswered the vote is no, so the record is harmless should it turn up.
   CommitRecord prepare_record = branch_set_.commit_record();
   prepare_record.superior = superior_;
-  if (Forced forced = force(prepare_record); forced.durability != Durability::durable) {
+  if (WriteResult written = force(prepare_record); written.durability != Durability::durable) {
     coordinator_.log.drop(id_);
-    return finish(Decision::abort, std::move(forced.error));
+    return finish(Decision::abort, std::move(written.error));
   }
   branch_set_.leave_thread();
   stage_ = Stage::prepared;
@@ -379,9 +380,9 @@ Transaction::Result Transaction::prepare_as_subordinate() {
 
 Transaction::Result Transaction::conclude(Decision decision) {
   stage_ = Stage::ending;
-  branch_set_.take_up();
+  branch_set_.rejoin_thread();
   if (decision == Decision::commit) {
-    coordinator_.transactions.decide(id_, branch_set_.commit_record());
+    coordinator_.transactions.remember_commit(id_, branch_set_.commit_record());
   } else {
     coordinator_.log.drop(id_);
     // Another process may have committed for this one, after which the superior has forgotten the

@@ -110,10 +110,10 @@ class Transaction {
   void stop_work();
   void pin();
 
-  base::Refusal clear_to_vote(bool prepares);
+  base::Refusal reason_not_to_vote(bool prepares);
   Voting vote(Voting::Scope scope, std::string& reason);
   Decision decide(std::string& reason);
-  Forced force(const CommitRecord& record);
+  WriteResult force(const CommitRecord& record);
   Durability settle(std::string& reason);
   Result finish(Decision decision, std::string reason);
 
@@ -133,7 +133,7 @@ class Transaction {
   bool has_met_conflict_ = false;
 
   std::optional<Background::Timer> timer_;
-  std::string cycle_;  // whose victim it is; set before the next
+  std::string cycle_;  // of the deadlock whose victim it is; set before is_cancelled_
   std::atomic<bool> is_cancelled_ = false;
   std::mutex connections_mutex_;  // against the timer and the deadlock watch
   std::vector<std::shared_ptr<RmConnection>> connections_;

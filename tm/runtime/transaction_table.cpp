@@ -19,7 +19,7 @@ void TransactionTable::set_rollback_only(const TransactionId& id) {
   if (const auto found = entries_.find(id); found != entries_.end()) found->second.is_rollback_only = true;
 }
 
-void TransactionTable::decide(const TransactionId& id, CommitRecord record) {
+void TransactionTable::remember_commit(const TransactionId& id, CommitRecord record) {
   const std::lock_guard lock(mutex_);
   Entry& entry = entries_.at(id);
   for (const CommitRecord::Participant& participant : record.participants) {
@@ -46,14 +46,14 @@ std::optional<std::vector<std::string>> TransactionTable::finish(const Transacti
   return logical_resources;
 }
 
-void TransactionTable::suspend(const TransactionId& id, CommitRecord record) {
+void TransactionTable::mark_unsettled(const TransactionId& id, CommitRecord record) {
   const std::lock_guard lock(mutex_);
-  suspended_.emplace(id, std::move(record));
+  unsettled_.emplace(id, std::move(record));
 }
 
-TransactionTable::CommitRecords TransactionTable::take_suspended() {
+TransactionTable::CommitRecords TransactionTable::take_unsettled() {
   const std::lock_guard lock(mutex_);
-  return std::exchange(suspended_, {});
+  return std::exchange(unsettled_, {});
 }
 
 TransactionTable::CommitRecords TransactionTable::unpinned(base::Instant now) const {

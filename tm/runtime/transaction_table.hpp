@@ -31,15 +31,15 @@ class TransactionTable {
   void set_rollback_only(const TransactionId& id);
 
   // While pinned.
-  void decide(const TransactionId& id, CommitRecord record);
+  void remember_commit(const TransactionId& id, CommitRecord record);
   // Keeps recovery away from a decision whose commit is on its way although no thread waits for the reply.
   void pin_until(const TransactionId& id, base::Instant until);
   // When this was the decision's last branch: the resources of those that had prepared logically.
   std::optional<std::vector<std::string>> finish(const TransactionId& id, const std::string& resource);
 
   // Instead of unpin(), if the log may or may not have the decision. It stays pinned until it is settled.
-  void suspend(const TransactionId& id, CommitRecord record);
-  CommitRecords take_suspended();
+  void mark_unsettled(const TransactionId& id, CommitRecord record);
+  CommitRecords take_unsettled();
 
   // The decisions that are recovery's to deliver, with their unfinished branches.
   CommitRecords unpinned(base::Instant now) const;
@@ -61,7 +61,7 @@ class TransactionTable {
 
   mutable std::mutex mutex_;
   std::map<TransactionId, Entry> entries_;
-  CommitRecords suspended_;
+  CommitRecords unsettled_;
 };
 
 }  // namespace flextx::tm

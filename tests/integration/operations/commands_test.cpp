@@ -150,7 +150,7 @@ TEST_CASE("of two opposite decisions that are forced at once exactly one stands"
     auto committing = std::async(std::launch::async, force, tm::OperatorAction::Kind::commit);
     const bool rolls_back = force(tm::OperatorAction::Kind::roll_back);
     CHECK(committing.get() != rolls_back);
-    CHECK((tm::History(log).forced_on(id).value().decision() ==
+    CHECK((tm::History(log).operator_decision_on(id).value().decision() ==
            (rolls_back ? tm::Decision::abort : tm::Decision::commit)));
   }
 }
@@ -224,7 +224,7 @@ TEST_CASE("the commands and the gauge agree that a commit which only lacks proof
   CHECK(run_cli({"list"}).status == 0);
   CHECK(run_cli({"recover", "--dry-run"}).status == 0);
   Daemon daemon;
-  REQUIRE(daemon.has_logged("started"));
+  REQUIRE(daemon.log_decides("started"));
   CHECK(daemon.comes_to_show(
       "/metrics", "flextx_in_doubt{manager=\"" + api::load_config(wreck.bank.config()).name + "\"} 0\n"));
   // A kill would leave another run to be fenced.

@@ -35,7 +35,7 @@ TEST_CASE("daemons finish the transactions of programs that die and stop cleanly
   CAPTURE(protocols);
   Shop shop(protocols);
   std::array<Daemon, 2> daemons;
-  for (const Daemon& daemon : daemons) REQUIRE(daemon.has_logged(R"("event":"started")"));
+  for (const Daemon& daemon : daemons) REQUIRE(daemon.log_decides(R"("event":"started")"));
   for (const char* const step : {"prepare", "commit"}) {
     shop.crash_at(step);
     CHECK(eventually([&] { return shop.bank.prepared_count() == 0; }));
@@ -89,7 +89,7 @@ TEST_CASE("a server's warning is a line of the daemon's log like any other") {
     run_to_the_gate(manager, plan.build());
   }
   const Daemon daemon;
-  CHECK(daemon.has_logged(R"(a\u009bb"})"));
+  CHECK(daemon.log_decides(R"(a\u009bb"})"));
 }
 
 TEST_CASE("a daemon outlasts an outage of its log's database and says so meanwhile") {
@@ -97,7 +97,7 @@ TEST_CASE("a daemon outlasts an outage of its log's database and says so meanwhi
   const std::shared_ptr<void> restarts(nullptr, [](void*) { start_server(Engine::postgres); });
   crash_server(Engine::postgres);
   const Daemon daemon;
-  CHECK(daemon.has_logged("the daemon keeps trying"));
+  CHECK(daemon.log_decides("the daemon keeps trying"));
   for (int outage = 0; outage < 2; ++outage) {
     if (outage > 0) crash_server(Engine::postgres);
     CHECK(eventually([&] { return daemon.get("/healthz").status == 503; }));
@@ -115,7 +115,7 @@ TEST_CASE("a daemon recovers even if the port for peers is not to be had") {
                  "'\n[peers.other]\nurl = 'http://127.0.0.1:1'\nsecret = '0123456789abcdef'\n");
   CHECK_THROWS_WITH(Manager(), has("only flextx's processes of one user can share it"));
   const Daemon daemon;
-  CHECK(daemon.has_logged("this process answers no peer"));
+  CHECK(daemon.log_decides("this process answers no peer"));
   CHECK(eventually([&] { return shop.bank.prepared_count() == 0; }));
 }
 

@@ -48,7 +48,7 @@ class Daemon {
   Process& process() { return process_; }
   std::string endpoint() const { return port_.endpoint(); }
   std::string url() const { return "http://" + port_.endpoint() + "/"; }
-  bool has_logged(const std::string& text) const {
+  bool log_decides(const std::string& text) const {
     return eventually([&] { return process_.errors().find(text) != std::string::npos; });
   }
 

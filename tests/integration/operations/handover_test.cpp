@@ -102,7 +102,7 @@ TEST_CASE_METHOD(Deployment,
     engine.begin_incarnation();
     tm::Plans& plans = engine.plans();
     tm::RecoveryReport report;
-    CHECK(plans.adopt(report, tm::Copies::distrust, [&](tm::Execution::Setup&) { plans.stop(); }).empty());
+    CHECK(plans.adopt(report, tm::CopiedLog::distrust, [&](tm::Execution::Setup&) { plans.stop(); }).empty());
     CHECK(plans.adopt(report).empty());
     CHECK(report.left.empty());
   }

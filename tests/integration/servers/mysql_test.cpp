@@ -278,7 +278,7 @@ TEST_CASE("a prepare or a one-phase commit that MariaDB refuses is a plain rollb
 }
 
 TEST_CASE("a row that has changed since MariaDB's snapshot is a conflict that can be tried again") {
-  const bool is_native = GENERATE(true, false);
+  const bool used_this_copy = GENERATE(true, false);
   Bank bank(both_servers);
   // MySQL has no such setting, and updates the newest version of the row.
   const auto strict =
@@ -289,8 +289,8 @@ TEST_CASE("a row that has changed since MariaDB's snapshot is a conflict that ca
     transaction.execute("postgres", Bank::deposit_sql(1));
     transaction.execute("mysql", "SELECT * FROM accounts");
     if (++attempts == 1) bank[mysql].query(Bank::deposit_sql(10));
-    is_native ? void(mysql_query(transaction.mysql("mysql"), Bank::deposit_sql(1).c_str()))
-              : void(transaction.execute("mysql", Bank::deposit_sql(1)));
+    used_this_copy ? void(mysql_query(transaction.mysql("mysql"), Bank::deposit_sql(1).c_str()))
+                   : void(transaction.execute("mysql", Bank::deposit_sql(1)));
   });
   CHECK(attempts == (is_mariadb() ? 2 : 1));
   CHECK(bank.balances() == Balances{101, 111});
@@ -384,7 +384,7 @@ TEST_CASE("a session is ended only while it can be proved to be flextx's own") {
   // The prepare tokens of release 1.0 have nothing but the number.
   const auto session = rm::mysql::make_session(server_url(mysql), {});
   session->connect();
-  CHECK(session->capabilities().fencing->evict_owner(
+  CHECK(session->capabilities().takeover->evict_owner(
       base::Encoder().u64(id.server_start).u64(reused.number).u64(id.server).take()));
   CHECK(stranger.succeeds("DO 1"));
 

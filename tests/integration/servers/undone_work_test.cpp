@@ -22,19 +22,19 @@ const std::string first_row = "INSERT INTO transfers VALUES (1)";
 const std::string ignored_row = "INSERT IGNORE INTO transfers VALUES (1)";
 
 // Through execute and the native handle, with and without the client hook.
-void in_each_way(const std::function<void(Manager&, bool is_native)>& check) {
+void in_each_way(const std::function<void(Manager&, bool used_this_copy)>& check) {
   for (const bool is_known : {true, false}) {
     const auto library = is_known ? nullptr : std::make_unique<UnknownLibrary>();
     Manager manager;
-    for (const bool is_native : {false, true}) {
-      CAPTURE(is_tapped(), is_native);
-      check(manager, is_native);
+    for (const bool used_this_copy : {false, true}) {
+      CAPTURE(is_tapped(), used_this_copy);
+      check(manager, used_this_copy);
     }
   }
 }
 
 // Deposits on both servers and runs the statements, with `transfers` empty. True if that has committed.
-bool commits(Bank& bank, Manager& manager, bool is_native, const Statements& statements) {
+bool commits(Bank& bank, Manager& manager, bool used_this_copy, const Statements& statements) {
   CAPTURE(statements);
   bank[Engine::mysql].query("TRUNCATE transfers");
   const std::int64_t before = bank.balances().front();
@@ -44,7 +44,7 @@ bool commits(Bank& bank, Manager& manager, bool is_native, const Statements& sta
     transaction.execute("postgres", Bank::deposit_sql(1));
     transaction.execute("mysql", Bank::deposit_sql(1));
     for (const std::string& sql : statements) {
-      if (is_native) {
+      if (used_this_copy) {
         Client(Engine::mysql, transaction.mysql("mysql")).succeeds(sql);
       } else {
         transaction.execute("mysql", sql);
@@ -71,14 +71,15 @@ TEST_CASE("a duplicate key with the checks set off undoes no other work") {
       {"SET session_track_system_variables = ''", "set @@session.Unique_Checks = OFF", first_row,
        ignored_row},
   };
-  in_each_way([&](Manager& manager, bool is_native) {
+  in_each_way([&](Manager& manager, bool used_this_copy) {
     // A SET that flextx cannot see has its effect, and the transaction then rolls back.
-    const bool is_harmless = !is_native || is_tapped() || !is_mariadb();
+    const bool is_harmless = !used_this_copy || is_tapped() || !is_mariadb();
     for (const Statements& script : scripts) {
       CAPTURE(script);
-      CHECK(commits(bank, manager, is_native, script) == is_harmless);
+      CHECK(commits(bank, manager, used_this_copy, script) == is_harmless);
     }
-    if (is_native) CHECK(commits(bank, manager, true, {checks_off, first_row, first_row}) == is_harmless);
+    if (used_this_copy)
+      CHECK(commits(bank, manager, true, {checks_off, first_row, first_row}) == is_harmless);
   });
 }
 
@@ -100,16 +101,17 @@ TEST_CASE("a stored program that turns the checks off cannot leave half of a tra
     const std::string just_for = "SET STATEMENT unique_checks = 0, foreign_key_checks = 0 FOR ";
     scripts.push_back({just_for + first_row, just_for + ignored_row});
   }
-  in_each_way([&](Manager& manager, bool is_native) {
+  in_each_way([&](Manager& manager, bool used_this_copy) {
     // Only the handle lets a program go on after an error.
     std::vector<Statements> all = scripts;
-    if (is_native) all.insert(all.end(), {Statements{"CALL fail()"}, Statements{"CALL fail()", checks_on}});
+    if (used_this_copy)
+      all.insert(all.end(), {Statements{"CALL fail()"}, Statements{"CALL fail()", checks_on}});
     for (const Statements& script : all) {
       CAPTURE(script);
-      CHECK(commits(bank, manager, is_native, script) != is_mariadb());
+      CHECK(commits(bank, manager, used_this_copy, script) != is_mariadb());
     }
-    commits(bank, manager, is_native, {"SELECT loaded()"});
-    CHECK(commits(bank, manager, is_native, {"CALL both_ways()", first_row, ignored_row}));
+    commits(bank, manager, used_this_copy, {"SELECT loaded()"});
+    CHECK(commits(bank, manager, used_this_copy, {"CALL both_ways()", first_row, ignored_row}));
   });
 }
 

@@ -31,7 +31,7 @@ TEST_CASE("a reader that cannot turn writer can only roll back and may be tried 
 }
 
 TEST_CASE("a write that meets another program's lock or commit is tried again by transact") {
-  const bool is_native = GENERATE(false, true);
+  const bool used_this_copy = GENERATE(false, true);
   const std::string others_work = GENERATE("BEGIN IMMEDIATE", "UPDATE accounts SET balance = 0 WHERE id = 2");
   Bank bank({Engine::postgres, Engine::sqlite});
   const Client other = bank[Engine::sqlite].connect();
@@ -41,7 +41,7 @@ TEST_CASE("a write that meets another program's lock or commit is tried again by
     tx.execute("postgres", Bank::deposit_sql(-5));
     tx.execute("sqlite", read_all);
     ++attempts == 1 ? void(other.query(others_work)) : void(other.succeeds("ROLLBACK"));
-    if (!is_native) return void(tx.execute("sqlite", Bank::deposit_sql(5)));
+    if (!used_this_copy) return void(tx.execute("sqlite", Bank::deposit_sql(5)));
     const Client own(Engine::sqlite, tx.sqlite("sqlite"));
     own.succeeds(Bank::deposit_sql(5));
     own.succeeds(read_all);

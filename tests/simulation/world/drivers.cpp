@@ -22,7 +22,7 @@ bool is_local(Call call) {
 class Client final : public xa::Extension,
                      private xa::Cancel,
                      private xa::Savepoints,
-                     private xa::Fencing,
+                     private xa::Takeover,
                      private xa::SqlDatabase,
                      private xa::Markers,
                      private Line {
@@ -133,7 +133,7 @@ class Client final : public xa::Extension,
 
   std::string error() const override { return {}; }
   xa::Capabilities capabilities() override {
-    return {.cancel = this, .savepoints = this, .fencing = this, .database = this};
+    return {.cancel = this, .savepoints = this, .takeover = this, .database = this};
   }
   xa::Markers& markers() override { return *this; }
 

@@ -7,7 +7,7 @@
 #include "tm/log/heuristics.hpp"
 #include "tm/plans/admission.hpp"
 #include "tm/recovery/status_oracle.hpp"
-#include "tm/runtime/refusals.hpp"
+#include "tm/runtime/protocol_errors.hpp"
 
 namespace flextx::tm::admin {
 namespace {
@@ -57,7 +57,7 @@ class Look {
     using_log([this] { read_incarnations(); });
     using_log([this] { read_plans(); });
     using_log([this] { read_heuristics(); });
-    using_log([this] { refusals_ = read_refusals(log_); });
+    using_log([this] { protocol_errors_ = read_protocol_errors(log_); });
     using_log([this] {
       for (std::string& stoppage : log_.stopped_incarnations())
         all_.items.push_back({Kind::log_failure, {}, std::move(stoppage)});
@@ -197,8 +197,8 @@ class Look {
   std::string refusals_of(const Item& item) const {
     std::string reasons;
     for (const Item::Branch& branch : item.branches) {
-      const auto found = refusals_.find({*item.id, branch.name});
-      if ((branch.listed || item.has_owner) && found != refusals_.end())
+      const auto found = protocol_errors_.find({*item.id, branch.name});
+      if ((branch.listed || item.has_owner) && found != protocol_errors_.end())
         reasons += "; " + found->second + ", which waiting will not cure";
     }
     return reasons;
@@ -210,11 +210,11 @@ class Look {
     if (const auto failure = failed_.find(resource); failure != failed_.end())
       throw xa::Failure(failure->second);
     const auto connection = coordinator_.connection_to(resource);
-    xa::Fencing* const fencing = connection->capabilities().fencing;
-    if (fencing == nullptr) return xa::Fate::gone;
+    xa::Takeover* const takeover = connection->capabilities().takeover;
+    if (takeover == nullptr) return xa::Fate::gone;
     try {
       connection->open();
-      return fencing->fate(coordinator_.xid(id, participant.resource), participant.prepare_token);
+      return takeover->fate(coordinator_.xid(id, participant.resource), participant.prepare_token);
     } catch (const xa::Failure& failure) {
       // Any other failure may be the server's as a whole.
       if (failure.code() != xa::Code::rm_error) failed_.emplace(resource, failure);
@@ -276,13 +276,13 @@ class Look {
     const TransactionId& id = *item.id;
     std::optional<TransactionStatus> status;
     using_log([&] {
-      if (const auto action = oracle_.forced_on(id)) item.forced = action->decision();
+      if (const auto action = oracle_.operator_decision_on(id)) item.forced = action->decision();
       status = oracle_.status(id);
     });
     if (!status) return {Kind::unknown_log, "what operators have done to it cannot be read"};
     if (item.record) obstacles += ask_for_fates(item);
     if (status == TransactionStatus::prepared) return describe_subordinate(item);
-    if (!item.record && (of_other_logs_.contains(id) || !oracle_.answers_for(id.incarnation))) {
+    if (!item.record && (of_other_logs_.contains(id) || !oracle_.has_all_decisions_of(id.incarnation))) {
       item.is_from_copy = !of_other_logs_.contains(id) && oracle_.is_dead(id.incarnation);
       return {Kind::unknown_log, "it is prepared, and any decision is in another log"};
     }
@@ -315,7 +315,7 @@ class Look {
                          return knows_plans_ ? std::optional(std::set<TransactionId>()) : std::nullopt;
                        }};
   std::map<std::string, xa::Failure> failed_;  // by resource, since each further try could cost a timeout
-  Refusals refusals_;
+  ProtocolErrors protocol_errors_;
   std::map<TransactionId, Item> transactions_;
   std::set<TransactionId> of_other_logs_;
   std::set<std::string> unreachable_;

@@ -31,7 +31,7 @@ std::string await_answer(Engine& engine, const OperatorAction& command, const It
     // Once it has started, it could commit before it heard the command.
     const bool aborts = command.kind == OperatorAction::Kind::abort &&
                         item.plan->state.decision.outcome == PlanOutcome::undecided;
-    adopted = engine.plans().adopt(report, Copies::distrust, [&](Execution::Setup& setup) {
+    adopted = engine.plans().adopt(report, CopiedLog::distrust, [&](Execution::Setup& setup) {
       if (aborts && setup.id == command.subject) setup.abort = reason_to_abort(command);
     });
     const auto own = std::ranges::find(adopted, command.subject, &Execution::id);

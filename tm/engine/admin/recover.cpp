@@ -57,7 +57,7 @@ void finish_plans(Engine& engine, base::Instant deadline, const OnWait& on_wait,
   // Not before there is need, since other recovery must work on a full disk.
   engine.begin_incarnation();
   RecoveryReport left;
-  const auto plans = engine.plans().adopt(left, Copies::trust);
+  const auto plans = engine.plans().adopt(left, CopiedLog::trust);
   await_plans(engine.plans(), plans, deadline, on_wait);
   engine.plans().stop();
   for (const auto& plan : plans) {
@@ -70,7 +70,7 @@ void finish_plans(Engine& engine, base::Instant deadline, const OnWait& on_wait,
              "; run flextx recover again, with a longer --wait if need be, or start the daemon"});
   }
   // The plans have let go of their branches, and may have left some.
-  const RecoveryReport earlier = std::exchange(report, engine.recover(Copies::trust));
+  const RecoveryReport earlier = std::exchange(report, engine.recover(CopiedLog::trust));
   report.committed += earlier.committed;
   report.rolled_back += earlier.rolled_back;
   std::ranges::move(left.left, std::back_inserter(report.left));
@@ -100,7 +100,7 @@ void report_live_processes(Coordinator& coordinator, RecoveryReport& report) try
 
 Recovered recover_by_hand(Engine& engine, base::Duration patience, const OnWait& on_wait) {
   Coordinator& coordinator = engine.coordinator();
-  Recovered done{engine.recover(Copies::trust)};
+  Recovered done{engine.recover(CopiedLog::trust)};
   if (has_orphans(coordinator)) finish_plans(engine, base::deadline_in(patience), on_wait, done);
   report_stuck_plans(coordinator, done.report);
   report_other_logs(coordinator, done.report);

@@ -77,8 +77,8 @@ std::vector<std::string> deliver_forced(Coordinator& coordinator, const Item& it
   for (const Item::Branch& branch : item.branches) {
     if (!branch.listed || coordinator.find(resource_of(branch.name)) == nullptr) continue;
     BranchSet one(coordinator);
-    one.add(*item.id, {branch.name, coordinator.connection_to(branch.name)}, {Branch::State::in_doubt}, "",
-            "", parse_xid(*branch.listed).value().log);
+    one.add(*item.id, {branch.name, coordinator.connection_to(branch.name)}, {Branch::State::maybe_prepared},
+            "", "", parse_xid(*branch.listed).value().log);
     one.deliver(action.decision(), base::Duration::zero());
     const BranchSet::Report report = one.report().front();
     if ((report.is_acknowledged() || report.branch.state == Branch::State::finished) &&
@@ -177,7 +177,7 @@ Resolution resolve(Coordinator& coordinator, RecoverySource& source, OperatorAct
   if (!put_decision(coordinator.log, action)) throw Refused(is_overruled);
   // An earlier command that forced the same decision may have been cut short before it recorded anything.
   const OperatorAction forced =
-      action.branches().empty() ? History(coordinator.log).forced_on(id).value_or(action) : action;
+      action.branches().empty() ? History(coordinator.log).operator_decision_on(id).value_or(action) : action;
   if (!forced.branches().empty()) record_forced(coordinator.log, forced, fates_of(item));
   Resolution result;
   if (objection_to(item, decision)) result.errors = deliver_forced(coordinator, item, forced);

@@ -1,4 +1,4 @@
-#include "tm/runtime/refusals.hpp"
+#include "tm/runtime/protocol_errors.hpp"
 
 #include "tm/log/format.hpp"
 
@@ -9,31 +9,31 @@ constexpr std::string_view refusal_kind = "refusal";
 
 }  // namespace
 
-Refusals read_refusals(NoteStore& log) {
-  Refusals refusals;
+ProtocolErrors read_protocol_errors(NoteStore& log) {
+  ProtocolErrors protocol_errors;
   for (auto& [name, reason] : log.notes(refusal_kind, "")) {
     if (auto branch = format::parse_branch_name(name))
-      refusals.emplace(std::move(*branch), std::move(reason));
+      protocol_errors.emplace(std::move(*branch), std::move(reason));
   }
-  return refusals;
+  return protocol_errors;
 }
 
-void erase_past_refusals(NoteStore& log, Refusals refusals, const RecoveryInput& input) {
-  if (refusals.empty()) return;
+void erase_past_protocol_errors(NoteStore& log, ProtocolErrors protocol_errors, const RecoveryInput& input) {
+  if (protocol_errors.empty()) return;
   for (const auto& [resource, scan] : input.scans) {
     if (!scan)
-      std::erase_if(refusals,
+      std::erase_if(protocol_errors,
                     [&, &down = resource](const auto& one) { return resource_of(one.first.second) == down; });
     for (const xa::Xid& xid : scan.value_or(std::vector<xa::Xid>())) {
-      if (const auto id = parse_xid(xid)) refusals.erase({id->transaction, id->resource});
+      if (const auto id = parse_xid(xid)) protocol_errors.erase({id->transaction, id->resource});
     }
   }
-  for (const auto& [branch, reason] : refusals)
+  for (const auto& [branch, reason] : protocol_errors)
     log.erase_note(refusal_kind, to_text(branch.first) + "." + branch.second);
 }
 
-void report_refusal(Coordinator& coordinator, const TransactionId& id, Decision decision,
-                    const std::string& branch, const std::string& reason) {
+void report_protocol_error(Coordinator& coordinator, const TransactionId& id, Decision decision,
+                           const std::string& branch, const std::string& reason) {
   coordinator.report({base::Severity::error, "undelivered",
                       reason + "; transaction " + to_text(id) + " has yet to " +
                           (decision == Decision::commit ? "commit" : "roll back") +

@@ -11,15 +11,15 @@
 namespace flextx::tm {
 
 // The reasons, by transaction and branch.
-using Refusals = std::map<std::pair<TransactionId, std::string>, std::string>;
+using ProtocolErrors = std::map<std::pair<TransactionId, std::string>, std::string>;
 
 // Throws std::runtime_error.
-Refusals read_refusals(NoteStore& log);
+ProtocolErrors read_protocol_errors(NoteStore& log);
 // Of the refusals read before the scans, erases those whose branches are gone. Throws likewise.
-void erase_past_refusals(NoteStore& log, Refusals refusals, const RecoveryInput& input);
+void erase_past_protocol_errors(NoteStore& log, ProtocolErrors protocol_errors, const RecoveryInput& input);
 
 // Tells the diagnostics, and the log if it can.
-void report_refusal(Coordinator& coordinator, const TransactionId& id, Decision decision,
-                    const std::string& branch, const std::string& reason);
+void report_protocol_error(Coordinator& coordinator, const TransactionId& id, Decision decision,
+                           const std::string& branch, const std::string& reason);
 
 }  // namespace flextx::tm
