@@ -178,7 +178,7 @@ std::vector<Column> read_columns(MYSQL_RES* fields, Result& result) {
 }
 
 // For what the server cannot prepare.
-Result incarnation_as_text(MYSQL* connection, const sql::Placeholders& statement) {
+Result run_as_text(MYSQL* connection, const sql::Placeholders& statement) {
   const auto check = [connection](bool is_good) {
     if (!is_good) throw Refusal(mysql_errno(connection), mysql_sqlstate(connection), mysql_error(connection));
   };
@@ -210,7 +210,7 @@ Result incarnation_as_text(MYSQL* connection, const sql::Placeholders& statement
 
 TimeZone::Ask asker(Connection& connection) {
   return [&connection](const std::string& sql) {
-    return incarnation_as_text(connection.handle(), {sql, {}, {}}).rows.at(0).at(0);
+    return run_as_text(connection.handle(), {sql, {}, {}}).rows.at(0).at(0);
   };
 }
 
@@ -300,7 +300,7 @@ Result Statements::execute(Connection& to, bool is_private, std::string_view sql
       (found.has_word(0, {"show"}) && found.has_word(1, {"warnings", "errors", "count"})) ||
       found.has_word(0, {"get"});
   if (found.names.empty() && (asks_for_warnings || found.has_word(0, {"savepoint", "release", "rollback"})))
-    return incarnation_as_text(to.handle(), found);
+    return run_as_text(to.handle(), found);
 
   const bool changes_session = may_change_session(found);
   if (!is_private || kept_.size() >= most_kept || changes_session) forget();
@@ -330,7 +330,7 @@ Result Statements::run(Connection& to, bool may_keep, const sql::Placeholders& f
     const bool is_skipped_comment = refusal.is_empty() && found.sql.find("/*") != std::string::npos;
     if (found.names.empty() && !found.has_word(0, {"xa"}) &&
         (refusal.cannot_be_prepared() || is_skipped_comment))
-      return incarnation_as_text(connection, found);
+      return run_as_text(connection, found);
     if (!refusal.is_about_grouping()) throw;
     Bindings spelt(to, found, dialect, parameters, Bindings::Repeats::written_out);
     return Statement(connection, spelt.sql()).run(found, spelt.inputs());

@@ -60,8 +60,7 @@ void DecisionWriter::wait_for_company(std::unique_lock<std::mutex>& lock) {
   writing_ = false;
 }
 
-// A new file without the decision makes it an abort. Nobody acts on a live incarnation's file, so none has
-// seen it.
+// A new file without the decision makes it an abort. Nobody acts on a live incarnation's file.
 Durability DecisionWriter::settle(std::uint64_t sequence) {
   std::unique_lock lock(mutex_);
   if (!unsettled_.contains(sequence)) return Durability::not_written;

@@ -11,8 +11,7 @@ constexpr std::size_t fingerprint_size = sizeof(std::uint32_t);
 constexpr std::string_view incarnation_kind = "log";
 constexpr std::string_view heuristic_kind = "heuristic";
 
-// An incarnation fills its own file with zeros ahead of time. What recovery leaves of it ends with its one
-// frame.
+// A live incarnation's file is padded with zeros. One that recovery has rewritten ends with its one frame.
 bool is_compacted(base::File& file) {
   return format::size_with_first_frame(file.read(0, format::header_size + format::frame_overhead)) ==
          file.size();

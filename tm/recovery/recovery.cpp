@@ -118,7 +118,8 @@ class Pass {
   void take_in(const TransactionId& id, const CommitRecord& record) {
     if (const auto operator_decision = oracle_.operator_decision_on(id))
       record_override(*operator_decision, record);
-    if (oracle_.status(id) == TransactionStatus::prepared) {
+    TransactionStatus status = oracle_.status(id);
+    if (status == TransactionStatus::prepared) {
       const auto [decision, why_unknown] = source_.ask_superior(*record.superior, id, unreachable_peers_);
       if (decision == Decision::unknown) {
         note(Kind::promised, to_text(id), record.superior->peer,
@@ -127,8 +128,8 @@ class Pass {
         return;
       }
       oracle_.hear_superior(id, decision);
+      status = oracle_.status(id);
     }
-    const TransactionStatus status = oracle_.status(id);
     FLEXTX_CHECK(status == TransactionStatus::committed || status == TransactionStatus::aborted);
     if (status == TransactionStatus::committed) input_.decisions.emplace(id, record);
   }

@@ -59,7 +59,8 @@ std::optional<OperatorAction> StatusOracle::operator_decision_on(const Transacti
   std::optional<OperatorAction> action = history_.operator_decision_on(id);
   if (action && !only_looks_ && !durable_operator_decisions_.contains(id)) {
     coordinator_.log.sync();
-    if (!History(coordinator_.log).operator_decision_on(id))
+    const std::optional<OperatorAction> kept = History(coordinator_.log).operator_decision_on(id);
+    if (!kept || kept->kind != action->kind)
       throw std::runtime_error("a failover has lost the decision that an operator forced on " + to_text(id));
     durable_operator_decisions_.insert(id);
   }

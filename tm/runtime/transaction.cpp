@@ -385,8 +385,7 @@ Transaction::Result Transaction::conclude(Decision decision) {
     coordinator_.transactions.remember_commit(id_, branch_set_.commit_record());
   } else {
     coordinator_.log.drop(id_);
-    // Another process may have committed for this one, after which the superior has forgotten the
-    // transaction.
+    // The superior may have forgotten the transaction because another process has committed it.
     if (coordinator_.log.may_be_fenced(id_.incarnation)) branch_set_.doubt_prepared();
   }
   return finish(decision, "");

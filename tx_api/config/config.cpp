@@ -52,8 +52,8 @@ void choose_host(const Section& log, tm::Settings& settings) {
     for (const tm::ResourceSettings& resource : settings.resources) known.emplace_back(resource.name);
     log.fail("resource", "there is no resource '" + name + "'", base::suggest(name, known));
   }
-  if (!host->driver.reserve)
-    log.fail("resource", name + " has a foreign switch, so it cannot hold the log",
+  if (!host->driver.family)
+    log.fail("resource", name + " has a foreign switch or no SQL, so it cannot hold the log",
              "name a resource that has a url");
   if (host->is_logical)
     log.fail("resource", name + " holds the log, so it commits last and has nothing to replay",

@@ -45,6 +45,7 @@ bool is_logical(const Section& section, const std::string& name, const xa::Drive
   if (protocol != "logical-log")
     section.fail("protocol", name + ": there is no protocol '" + protocol + "'",
                  R"(use "two-phase" or "logical-log")");
+  if (!driver.family) section.fail("protocol", name + ": it takes no SQL to log", "remove the key");
   if (driver.family == sql::Dialect::Family::sqlite)
     section.fail("protocol", name + ": SQLite has a redo record of its own, and needs no logical log",
                  "remove the key");
