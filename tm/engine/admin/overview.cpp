@@ -136,7 +136,8 @@ class Look {
     for (std::size_t step = 0; step < plan.state.steps.size(); ++step) {
       if (!is_stuck(plan.state.steps[step], all_.now, coordinator_.delivery_wait)) continue;
       item.kind = Kind::stuck_plan;
-      item.reason = describe_retry_failure(id, plan.definition, plan.state, step);
+      item.reason = describe_retry_failure(id, plan.definition, plan.state, step) +
+                    (has_owner ? "" : " after flextx retry, since no process runs it");
     }
     item.plan = std::move(plan);
     item.has_owner = has_owner;
