@@ -1,7 +1,7 @@
 #include <algorithm>
 #include <boost/algorithm/string/classification.hpp>
 #include <boost/algorithm/string/split.hpp>
-#include <flextx/flextx.hpp>
+#include <flextx/core.hpp>
 
 #include "base/text.hpp"
 #include "cli/commands.hpp"

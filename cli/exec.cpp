@@ -1,5 +1,5 @@
 // SQL on several resources as one transaction.
-#include <flextx/flextx.h>
+#include <flextx/core.h>
 
 #include <iostream>
 

@@ -1,6 +1,6 @@
 #include <algorithm>
 #include <boost/program_options.hpp>
-#include <flextx/flextx.hpp>
+#include <flextx/core.hpp>
 #include <iostream>
 #include <span>
 

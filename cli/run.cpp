@@ -5,7 +5,7 @@
 #include <atomic>
 #include <cctype>
 #include <csignal>
-#include <flextx/flextx.hpp>
+#include <flextx/core.hpp>
 #include <functional>
 #include <iostream>
 #include <mutex>

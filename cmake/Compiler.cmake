@@ -51,3 +51,9 @@ function(flextx_unite target)
   target_compile_options(${target} PRIVATE
     -Wno-shadow "$<$<COMPILE_LANG_AND_ID:CXX,GNU>:-Wshadow=local;-Wno-subobject-linkage>")
 endfunction()
+
+# flextx_share(TARGET): for code that the adapters' own libraries call in libflextx-core.
+function(flextx_share target)
+  set_target_properties(${target} PROPERTIES CXX_VISIBILITY_PRESET default)
+  target_compile_options(${target} PRIVATE -fno-semantic-interposition)
+endfunction()

@@ -1,7 +1,21 @@
-file(GLOB_RECURSE sources CONFIGURE_DEPENDS *.cpp)
-add_library(flextx_adapters STATIC ${sources})
-target_compile_definitions(flextx_adapters PRIVATE SQLITE_ENABLE_PREUPDATE_HOOK)
-target_link_libraries(flextx_adapters
-  PUBLIC flextx_xa PkgConfig::FLEXTX_POSTGRES PkgConfig::FLEXTX_MYSQL PkgConfig::FLEXTX_SQLITE
-  PRIVATE Boost::url OpenSSL::Crypto)
-flextx_unite(flextx_adapters)
+file(GLOB sources CONFIGURE_DEPENDS common/*.cpp)
+add_library(flextx_rm STATIC ${sources})
+target_link_libraries(flextx_rm PUBLIC flextx_xa PRIVATE Boost::url)
+flextx_unite(flextx_rm)
+flextx_share(flextx_rm)
+
+add_library(flextx_adapters INTERFACE)
+target_link_libraries(flextx_adapters INTERFACE flextx_rm)
+
+foreach(name IN LISTS flextx_adapter_names)
+  string(TOUPPER ${name} upper)
+  file(GLOB sources CONFIGURE_DEPENDS ${name}/*.cpp)
+  add_library(flextx_rm_${name} STATIC ${sources})
+  target_link_libraries(flextx_rm_${name} PUBLIC flextx_rm PkgConfig::FLEXTX_${upper} PRIVATE OpenSSL::Crypto)
+  flextx_unite(flextx_rm_${name})
+  target_link_libraries(flextx_adapters INTERFACE flextx_rm_${name})
+endforeach()
+
+if(FLEXTX_WITH_SQLITE)
+  target_compile_definitions(flextx_rm_sqlite PRIVATE SQLITE_ENABLE_PREUPDATE_HOOK)
+endif()

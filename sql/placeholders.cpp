@@ -118,27 +118,28 @@ bool Placeholders::has_word(std::size_t index, std::initializer_list<std::string
                                        });
 }
 
-Placeholders find_placeholders(std::string_view sql, Dialect dialect) {
+Placeholders find_placeholders(std::string_view sql, Dialect dialect, std::vector<std::size_t>* colons) {
   Placeholders found;
-  Colons colons(dialect.family);
+  Colons syntax(dialect.family);
   bool has_ended = false;
   found.sql.reserve(sql.size());
   for (std::size_t at = 0; at < sql.size();) {
     const Token token = token_at(sql, at, dialect);
     const Token name{Token::Kind::word, sql[at] == ':' ? parameter_name(sql, at + 1) : ""};
-    if (!name.text.empty() && colons.begins_parameter(at > 0 ? sql[at - 1] : ' ', name)) {
+    if (!name.text.empty() && syntax.begins_parameter(at > 0 ? sql[at - 1] : ' ', name)) {
       // Each use gets a number of its own, so that PostgreSQL infers each one's type by its own place.
       found.names.emplace_back(name.text);
+      if (colons != nullptr) colons->push_back(at);
       found.sql +=
           dialect.family == Dialect::Family::postgres ? "$" + std::to_string(found.names.size()) : "?";
-      colons.pass({Token::Kind::digits, sql.substr(at, 1 + name.text.size())});  // an operand like any other
+      syntax.pass({Token::Kind::digits, sql.substr(at, 1 + name.text.size())});  // an operand like any other
       at += 1 + name.text.size();
       continue;
     }
     found.sql += token.text;
     at += token.text.size();
     if (token.is_blank()) continue;
-    colons.pass(token);
+    syntax.pass(token);
     const bool is_word = token.kind == Token::Kind::word;
     has_ended |= token.text.front() == ';';
     found.goes_on |= has_ended && is_word;

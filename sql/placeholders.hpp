@@ -37,7 +37,9 @@ struct Placeholders {
 
 // A name may have two parts, as in :car.id. Leaves literals, quoted names and comments as they are, and each
 // colon that is the dialect's own: in a cast, a slice, a JSON pair or a label.
-Placeholders find_placeholders(std::string_view sql, Dialect dialect);
+// `colons` receives the offset of each parameter in `sql`.
+Placeholders find_placeholders(std::string_view sql, Dialect dialect,
+                               std::vector<std::size_t>* colons = nullptr);
 
 // PostgreSQL takes such a statement only before the first query, unless it changes nothing. So where a marker
 // has to come before the work, these run before the marker as well.

@@ -36,14 +36,21 @@ bool can_have_type(const Value& value, SqlType type) {
     case SqlType::empty_text: return text != nullptr && text->empty();
     case SqlType::declared:
     case SqlType::timestamp:
+    case SqlType::instant:
     case SqlType::json: return text != nullptr;
+    case SqlType::list: break;
   }
   return false;
 }
 
 const std::string& annex_of(const Value& value) {
   static const std::string none;
-  return Typing::annex(value) ? *static_cast<const std::string*>(Typing::annex(value).get()) : none;
+  if (!Typing::annex(value) || type_of(value) == SqlType::list) return none;
+  return *static_cast<const std::string*>(Typing::annex(value).get());
+}
+
+const std::vector<Value>& items_of(const Value& list) {
+  return *static_cast<const std::vector<Value>*>(Typing::annex(list).get());
 }
 
 Value with_type(Value value, SqlType type, Annex annex) {

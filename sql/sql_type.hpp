@@ -14,6 +14,8 @@ enum class flextx::detail::SqlType : std::uint8_t {
   declared,    // text that was read from a PostgreSQL column of a type other than text; see declared()
   json,        // text that was read from MySQL's JSON, which no string equals
   timestamp,   // text that was read from MySQL's TIMESTAMP, with the name of the session's time zone
+  instant,     // text that was made from a sys_time, and is in UTC
+  list,        // NULL, with the items of a List; it is never bound or stored
 };
 
 namespace flextx::sql {
@@ -21,7 +23,8 @@ namespace flextx::sql {
 using detail::is_decimal;
 using detail::SqlType;
 
-static_assert(SqlType::boolean == detail::boolean_type && SqlType::decimal == detail::decimal_type);
+static_assert(SqlType::boolean == detail::boolean_type && SqlType::decimal == detail::decimal_type &&
+              SqlType::instant == detail::instant_type && SqlType::list == detail::list_type);
 
 SqlType type_of(const Value& value);
 // Whether it is a decimal, or text that reads as one.
@@ -33,8 +36,10 @@ bool can_have_type(const Value& value, SqlType type);
 // What `declared` and `timestamp` have besides their text. Many values may share one.
 using Annex = std::shared_ptr<const std::string>;
 constexpr bool has_annex(SqlType type) { return type == SqlType::declared || type == SqlType::timestamp; }
-// Empty if it has none.
+// Empty if it has none. Text from MySQL's DATETIME has the session's time zone there, until it is stored.
 const std::string& annex_of(const Value& value);
+// Of a list.
+const std::vector<Value>& items_of(const Value& list);
 
 // A value that cannot have the type stays as it is.
 Value with_type(Value value, SqlType type, Annex annex = {});

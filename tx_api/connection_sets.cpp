@@ -22,7 +22,7 @@ const std::shared_ptr<ConnectionSets::ConnectionSet>& ConnectionSets::idle() {
   }
   auto set = std::make_shared<ConnectionSet>(engine_);
   // One that uses the logical log gives out no handle, so a TX program has no way to work on it.
-  for (const tm::Resource& resource : engine_->coordinator().resources.all()) {
+  for (const tm::Resource& resource : engine_->coordinator().resources.configured()) {
     if (!resource.is_logical()) set->connections.emplace_back(resource.new_connection())->open();
   }
   return sets_.emplace_back(std::move(set));

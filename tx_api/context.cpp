@@ -5,6 +5,7 @@
 #include "base/process.hpp"
 #include "base/scope.hpp"
 #include "tx_api/config/config.hpp"
+#include "tx_api/options.hpp"
 
 namespace flextx::api {
 namespace {
@@ -75,6 +76,7 @@ ConnectionSets& Context::connect() {
 
 void Context::disconnect() {
   for (const auto& shared : std::exchange(suspended_, {})) shared->abandon(shared->top());
+  own_handles_.clear();
   sets_.reset();
   tm::close_thread_connections();
 }
@@ -100,28 +102,44 @@ int Context::close() try {
 
 // ----- Beginning and ending
 
-int Context::begin() {
+int Context::begin_with(const TransactionOptions& options) {
   if (!characteristics.open) return not_open();
   if (transaction()) return fail(TX_PROTOCOL_ERROR, "this thread has a transaction already");
   base::last_error().clear();
-  return start_transaction();
+  return start_transaction(options);
 }
 
-int Context::start_transaction() try {
+int Context::start_transaction(const TransactionOptions& options) try {
   std::erase_if(suspended_, [](const auto& shared) { return shared.use_count() == 1 || shared->is_over(); });
   const auto& set = connect().idle();
   constexpr TRANSACTION_TIMEOUT longest = std::chrono::seconds(tm::Transaction::longest_timeout).count();
   const auto& seconds = characteristics.timeout;
-  current_ = SharedTransaction::begin(set->engine, seconds ? std::chrono::seconds(std::min(*seconds, longest))
-                                                           : set->engine->default_timeout());
+  current_ = SharedTransaction::begin(
+      set->engine,
+      seconds ? std::chrono::seconds(std::min(*seconds, longest)) : set->engine->default_timeout(), options);
   current_->keep(ConnectionSets::lend(set));
   current_->attach();
-  current_->enlist(set->connections);
+  enlist(*set);
   guard_against_stray_writes();
   return TX_OK;
+} catch (const AlreadyCommitted& error) {
+  had_conflict_ = false;
+  return fail(FLEXTX_ALREADY_COMMITTED, error.what());
 } catch (const std::exception& error) {
   current_.reset();
+  const auto* const known = dynamic_cast<const RolledBack*>(&error);
+  had_conflict_ = known != nullptr && known->is_retryable();
   return xa::code_of(error) == xa::Code::outside ? fail(TX_OUTSIDE, error.what()) : fail_on(error);
+}
+
+void Context::enlist(const ConnectionSets::ConnectionSet& set) {
+  if (own_handles_.empty()) return current_->enlist(set.connections);
+  std::vector<std::shared_ptr<tm::RmConnection>> connections = set.connections;
+  std::erase_if(connections,
+                [this](const auto& connection) { return own_handles_.contains(connection->name()); });
+  for (const auto& [resource, handle] : own_handles_)
+    connections.push_back(find_resource(set.engine->coordinator(), resource).adopt(handle));
+  current_->enlist(connections);
 }
 
 int Context::commit() {
@@ -129,8 +147,14 @@ int Context::commit() {
   check_handles();
   using Return = tm::Transaction::Return;
   const bool early = characteristics.when_return == TX_COMMIT_DECISION_LOGGED;
-  const auto result = ending->commit(ending->top(), early ? Return::when_logged : Return::when_completed);
-  return conclude(result, to_code(result.outcome, TX_OK, TX_ROLLBACK));
+  try {
+    const auto result = ending->commit(ending->top(), early ? Return::when_logged : Return::when_completed);
+    return conclude(result, to_code(result.outcome, TX_OK, TX_ROLLBACK));
+  } catch (const AlreadyCommitted& error) {
+    const int code = conclude({{Outcome::rolled_back, error.what()}}, FLEXTX_ALREADY_COMMITTED);
+    had_conflict_ = false;
+    return code;
+  }
 }
 
 int Context::rollback() {
@@ -152,6 +176,8 @@ int Context::conclude(const SharedTransaction::Result& result, int code) {
 const std::shared_ptr<SharedTransaction>& Context::transaction() {
   if (!current_ || !current_->is_over()) return current_;
   stray_write_guards_.clear();
+  last_id_ = current_->top().id;
+  had_conflict_ = current_->had_conflict() && current_->top().status == ots::Status::rolled_back;
   // A timeout or a deadlock cut the connections. A program that has kept its handles will expect them to
   // work.
   if (current_->was_cancelled() && sets_) sets_->refresh();
@@ -170,13 +196,20 @@ void Context::join(std::string_view token) {
   if (transaction()) throw OutOfTurn("this thread has a transaction already");
   const std::shared_ptr<SharedTransaction> joined = SharedTransaction::join(connect().engine(), token);
   // Foreign switches have no handle to ask for.
-  for (const tm::Resource& resource : sets_->engine()->coordinator().resources.all()) {
+  for (const tm::Resource& resource : sets_->engine()->coordinator().resources.configured()) {
     if (!resource.family()) joined->enlist(joined->top(), resource.name());
   }
   adopt(joined);
 }
 
 void Context::adopt(std::shared_ptr<SharedTransaction> shared) {
+  // The program's work on its own connection would commit by itself.
+  for (const auto& [resource, handle] : own_handles_) {
+    const tm::RmConnection* const enlisted = shared->lock_level(shared->top())->connection_to(resource);
+    if (enlisted == nullptr || !enlisted->is_adopted() || enlisted->native() != handle)
+      throw OutOfTurn(resource +
+                      ": this thread uses a connection of its own, which that transaction does not have");
+  }
   shared->attach();
   current_ = std::move(shared);
   std::erase(suspended_, current_);
@@ -241,10 +274,11 @@ int Context::info(TXINFO* out) {
           characteristics.timeout.value_or(configured.count()), TX_ACTIVE};
   if (!transaction()) return 0;
   const SharedTransaction::Locked transaction = current_->lock_level(current_->top());
-  const tm::Coordinator& coordinator = transaction->coordinator();
-  const auto& resources = coordinator.resources.all();
+  tm::Coordinator& coordinator = transaction->coordinator();
+  const tm::Resources::List resources = coordinator.resources.configured();
   out->xid =
-      coordinator.xid(transaction->id(), resources.empty() ? coordinator.name : resources.front().name())
+      coordinator
+          .xid(transaction->id(), resources.empty() ? coordinator.name : resources.front().get().name())
           .raw();
   if (!transaction->rollback_reason().empty()) out->transaction_state = TX_ROLLBACK_ONLY;
   if (transaction->has_timed_out()) out->transaction_state = TX_TIMEOUT_ROLLBACK_ONLY;
@@ -279,14 +313,45 @@ const char* Context::metrics() {
   return (metrics_ = connect().engine()->coordinator().exposition()).c_str();
 }
 
+int Context::has_committed(std::string_view key) {
+  if (!characteristics.open) return not_open();
+  return api::has_committed(connect().engine()->coordinator(), key) ? 1 : 0;
+}
+
+const char* Context::transaction_id() {
+  const std::optional<tm::TransactionId> id = transaction() ? current_->top().id : last_id_;
+  return (id_text_ = id ? tm::to_text(*id) : "").c_str();
+}
+
 // ----- Handles
 
-void* Context::native(std::string_view resource, const xa_switch_t& kind) try {
+int Context::use(std::string_view resource, std::string_view kind, void* handle) {
+  if (!characteristics.open) return not_open();
+  if (transaction()) throw OutOfTurn("this thread has a transaction; choose the connection before it begins");
+  const tm::Resource& found = find_resource(connect().engine()->coordinator(), resource, kind);
+  require_adoptable(found);
+  own_handles_.erase(found.name());
+  if (handle == nullptr) return TX_OK;
+  for (const auto& set : sets_->all()) {
+    // Work on that handle would no longer be in the thread's transactions.
+    if (std::ranges::count(set->handed_out, found.name(), &tm::RmConnection::name) > 0)
+      throw OutOfTurn(found.name() +
+                      ": this thread has asked for flextx's handle there; use one connection or the other");
+  }
+  own_handles_.emplace(found.name(), handle);
+  return TX_OK;
+}
+
+void* Context::native(std::string_view resource, std::string_view kind) try {
   if (handles_ != Handles::given) {
     handles_ = Handles::missed;
     throw std::runtime_error(no_handles);
   }
-  tm::RmConnection& connection = transaction() ? current_->built_in(*current_->innermost(), resource, &kind)
+  if (const auto own = own_handles_.find(resource); own != own_handles_.end()) {
+    find_resource(connect().engine()->coordinator(), resource, kind);
+    return own->second;
+  }
+  tm::RmConnection& connection = transaction() ? current_->built_in(*current_->innermost(), resource, kind)
                                                : local_connection(resource, kind);
   if (sets_) sets_->note_handed_out(connection);
   return connection.native();
@@ -295,11 +360,14 @@ void* Context::native(std::string_view resource, const xa_switch_t& kind) try {
   throw;
 }
 
-tm::RmConnection& Context::local_connection(std::string_view resource, const xa_switch_t& kind) {
+tm::RmConnection& Context::local_connection(std::string_view resource, std::string_view kind) {
   if (!characteristics.open) throw Error("this thread has not called tx_open");
   const auto& set = connect().idle();
-  const std::string& name = find_resource(set->engine->coordinator(), resource, &kind).name();
-  tm::RmConnection& connection = **std::ranges::find(set->connections, name, &tm::RmConnection::name);
+  const std::string& name = find_resource(set->engine->coordinator(), resource, kind).name();
+  const auto found = std::ranges::find(set->connections, name, &tm::RmConnection::name);
+  if (found == set->connections.end())
+    throw Error(name + ": a resource that was added has a handle only in a transaction");
+  tm::RmConnection& connection = **found;
   if (connection.capabilities().database == nullptr)
     throw Error(name + ": it is loaded as a foreign switch; give it a url instead");
   // To reconnect in the middle of a local transaction would drop its first half and autocommit the rest.

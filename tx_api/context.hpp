@@ -25,7 +25,8 @@ class Context {
 
   int open();
   int close();
-  int begin();
+  int begin() { return begin_with({}); }
+  int begin_with(const TransactionOptions& options);
   int commit();
   int rollback();
   int info(TXINFO* out);
@@ -34,9 +35,17 @@ class Context {
   int set_transaction_timeout(TRANSACTION_TIMEOUT seconds);
 
   const char* metrics();
+  int has_committed(std::string_view key);
+  const char* transaction_id();
+  bool is_retryable() {
+    transaction();
+    return had_conflict_;
+  }
+  // A null handle ends the use of the last.
+  int use(std::string_view resource, std::string_view kind, void* handle);
 
   // Throws Error, and then leaves the transaction only a rollback: some of its work has nowhere to go.
-  void* native(std::string_view resource, const xa_switch_t& kind);
+  void* native(std::string_view resource, std::string_view kind);
 
   // Null if it has none. It may have been ended through one of OTS's handles.
   const std::shared_ptr<SharedTransaction>& transaction();
@@ -61,11 +70,12 @@ class Context {
     tm::Transaction transaction;
   };
 
-  tm::RmConnection& local_connection(std::string_view resource, const xa_switch_t& kind);
+  tm::RmConnection& local_connection(std::string_view resource, std::string_view kind);
   ConnectionSets& connect();
   void disconnect();
   void guard_against_stray_writes();
-  int start_transaction();
+  int start_transaction(const TransactionOptions& options = {});
+  void enlist(const ConnectionSets::ConnectionSet& set);
   int conclude(const SharedTransaction::Result& result, int code);
 
   std::optional<ConnectionSets> sets_;
@@ -75,6 +85,10 @@ class Context {
       suspended_;  // those with a foreign switch, which only this thread can roll back
   enum class Handles { given, withheld, missed } handles_ = Handles::given;
   std::string metrics_;
+  std::map<std::string, void*, std::less<>> own_handles_;  // the application's, by resource
+  std::optional<tm::TransactionId> last_id_;
+  std::string id_text_;
+  bool had_conflict_ = false;  // the last transaction
 };
 
 // Sets base::last_error(), and returns the code.

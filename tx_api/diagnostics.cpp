@@ -1,6 +1,6 @@
 #include "tx_api/diagnostics.hpp"
 
-#include <flextx/flextx.h>
+#include <flextx/core.h>
 
 #include <cstdio>
 

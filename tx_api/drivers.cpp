@@ -1,63 +1,83 @@
-// The built-in adapters, as flextx finds them by URL and as any other transaction manager sees them.
 #include "tx_api/drivers.hpp"
 
-#include <flextx/flextx.h>
+#include <dlfcn.h>
 
-#include "rm_adapters/adapters.hpp"
+#include <atomic>
+
 #include "tx_api/diagnostics.hpp"
 
 namespace flextx::api {
 namespace {
 
-struct Scheme {
-  std::string_view start;  // of a URL
-  const rm::Adapter& adapter;
-  const xa_switch_t& entries;
+struct Registration {
+  std::string_view name;
+  const char* library;
+  const xa_switch_t* entries = nullptr;
+  std::atomic<const rm::Adapter*> adapter = nullptr;  // set after `entries`
 };
 
-constexpr std::array schemes{
-    Scheme{"postgresql://", rm::postgres_adapter, flextx_postgres_switch},
-    Scheme{"postgres://", rm::postgres_adapter, flextx_postgres_switch},
-    Scheme{"mysql:", rm::mysql_adapter, flextx_mysql_switch},
-    Scheme{"mariadb:", rm::mysql_adapter, flextx_mysql_switch},
-    Scheme{"sqlite:", rm::sqlite_adapter, flextx_sqlite_switch},
+constinit std::array registrations{
+    Registration{rm::postgres_name, "libflextx-postgres.so." FLEXTX_SOVERSION},
+    Registration{rm::mysql_name, "libflextx-mysql.so." FLEXTX_SOVERSION},
+    Registration{rm::sqlite_name, "libflextx-sqlite.so." FLEXTX_SOVERSION},
 };
+
+// How a URL starts, and the name of its adapter.
+constexpr std::array<std::pair<std::string_view, std::string_view>, 5> schemes{{
+    {"postgresql://", rm::postgres_name},
+    {"postgres://", rm::postgres_name},
+    {"mysql:", rm::mysql_name},
+    {"mariadb:", rm::mysql_name},
+    {"sqlite:", rm::sqlite_name},
+}};
+
+Registration& registration_of(std::string_view name) {
+  return *std::ranges::find(registrations, name, &Registration::name);
+}
+
+// A linker drops a library from which the program calls nothing, so one that is missing is loaded from beside
+// the core. It is never unloaded.
+void load(const Registration& wanted) {
+  Dl_info core{};
+  dladdr(reinterpret_cast<const void*>(&registration_of), &core);
+  const base::Path beside =
+      base::Path(core.dli_fname != nullptr ? core.dli_fname : "").parent_path() / wanted.library;
+  const char* const failure =
+      dlopen(beside.c_str(), RTLD_NOW | RTLD_LOCAL) == nullptr ? dlerror() : "it is not of this build";
+  if (wanted.adapter == nullptr) {
+    throw xa::Failure(xa::Code::invalid, std::string("its adapter cannot be loaded (") + failure +
+                                             "); install " + wanted.library + ", or build flextx with it");
+  }
+}
 
 void report_notice(const std::string& resource, const rm::Notice& notice) {
   report({notice.level == rm::Notice::Level::warning ? base::Severity::warning : base::Severity::info,
           "notice", resource.empty() ? notice.text : resource + ": " + notice.text, "", resource});
 }
 
-// Under another transaction manager the resource has no name.
-void report_unnamed(const rm::Notice& notice) { report_notice("", notice); }
-
 }  // namespace
+
+bool register_adapter(const rm::Adapter& adapter, const xa_switch_t& entries) noexcept {
+  Registration& registration = registration_of(adapter.name);
+  registration.entries = &entries;
+  registration.adapter = &adapter;
+  return true;
+}
+
+void report_unnamed(const rm::Notice& notice) { report_notice("", notice); }
 
 std::optional<xa::Driver> driver_for(const std::string& resource, std::string_view url) {
   const std::size_t equals = url.find('=');
   // libpq also takes keywords, as in "host=db dbname=orders".
   if (equals != std::string_view::npos && equals == url.find_first_not_of("abcdefghijklmnopqrstuvwxyz_ "))
     url = "postgresql://";
-  for (const auto& [start, adapter, entries] : schemes) {
-    if (url.starts_with(start))
-      return rm::make_driver(adapter, entries, std::bind_front(report_notice, resource));
+  for (const auto& [start, name] : schemes) {
+    if (!url.starts_with(start)) continue;
+    const Registration& found = registration_of(name);
+    if (found.adapter == nullptr) load(found);
+    return rm::make_driver(*found.adapter, *found.entries, std::bind_front(report_notice, resource));
   }
   return std::nullopt;
 }
 
 }  // namespace flextx::api
-
-namespace rm = flextx::rm;
-using flextx::api::report_unnamed;
-
-constinit xa_switch_t flextx_postgres_switch = rm::make_switch<rm::postgres_adapter, report_unnamed>();
-constinit xa_switch_t flextx_mysql_switch = rm::make_switch<rm::mysql_adapter, report_unnamed>();
-constinit xa_switch_t flextx_sqlite_switch = rm::make_switch<rm::sqlite_adapter, report_unnamed>();
-
-PGconn* flextx_postgres_rm(int rmid) {
-  return static_cast<PGconn*>(rm::native_handle(rm::postgres_adapter, rmid));
-}
-MYSQL* flextx_mysql_rm(int rmid) { return static_cast<MYSQL*>(rm::native_handle(rm::mysql_adapter, rmid)); }
-sqlite3* flextx_sqlite_rm(int rmid) {
-  return static_cast<sqlite3*>(rm::native_handle(rm::sqlite_adapter, rmid));
-}

@@ -1,5 +1,5 @@
 // flextx as a resource manager. Each of the superior's branches is a subordinate transaction here.
-#include <flextx/flextx.h>
+#include <flextx/core.h>
 #include <xa.h>
 
 #include <map>

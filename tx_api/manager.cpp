@@ -1,12 +1,14 @@
 #include <atomic>
-#include <flextx/flextx.hpp>
+#include <flextx/core.hpp>
 #include <random>
 
 #include "base/process.hpp"
 #include "tm/engine/engine.hpp"
 #include "tm/plans/plans.hpp"
+#include "tx_api/added_resources.hpp"
 #include "tx_api/config/config.hpp"
 #include "tx_api/diagnostics.hpp"
+#include "tx_api/options.hpp"
 #include "tx_api/plans/states.hpp"
 #include "tx_api/transaction_state.hpp"
 
@@ -57,8 +59,10 @@ class FLEXTX_LOCAL Manager::State {
 
 Manager::Manager() : Manager(api::default_config_path()) {}
 Manager::Manager(const std::filesystem::path& configuration) : Manager(configuration, StepLibrary()) {}
-Manager::Manager(const std::filesystem::path& configuration, StepLibrary library) {
-  tm::Settings settings = api::load_config(configuration);
+Manager::Manager(const std::filesystem::path& configuration, StepLibrary library)
+    : Manager(Configuration::from_file(configuration), std::move(library)) {}
+Manager::Manager(const Configuration& configuration, StepLibrary library) {
+  tm::Settings settings = api::load_config(*configuration.state_);
   settings.code = std::move(*library.state_);
   state_ = std::make_unique<State>(std::move(settings));
 }
@@ -66,35 +70,68 @@ Manager::Manager(Manager&& other) noexcept = default;
 Manager& Manager::operator=(Manager&& other) noexcept = default;
 Manager::~Manager() = default;
 
-Transaction Manager::begin() { return begin(state_->engine()->default_timeout()); }
+Transaction Manager::begin() { return begin_with({}); }
 
-Transaction Manager::begin(std::chrono::milliseconds timeout) {
-  if (timeout.count() < 0) throw Error("the timeout is negative; pass zero for none");
-  return Transaction(
-      std::make_unique<Transaction::State>(api::SharedTransaction::begin(state_->engine(), timeout)));
+Transaction Manager::begin(std::chrono::milliseconds timeout) { return begin_with({.timeout = timeout}); }
+
+Transaction Manager::begin_with(const TransactionOptions& options) {
+  const std::shared_ptr<tm::Engine>& engine = state_->engine();
+  return Transaction(std::make_unique<Transaction::State>(
+      api::SharedTransaction::begin(engine, engine->default_timeout(), options)));
+}
+
+bool Manager::has_committed(std::string_view key) {
+  return api::has_committed(state_->engine()->coordinator(), key);
 }
 
 void Manager::transact(const std::function<void(Transaction&)>& work, int most_attempts) {
+  transact({}, work, most_attempts);
+}
+
+void Manager::transact(const TransactionOptions& options, const std::function<void(Transaction&)>& work,
+                       int most_attempts) {
+  std::optional<std::string> key_writer;
   for (int attempt = 1;; ++attempt) {
-    Transaction transaction = begin();
-    const std::shared_ptr<api::SharedTransaction> own = transaction.state().shared;
+    std::optional<Transaction> transaction;
+    std::shared_ptr<api::SharedTransaction> own;
     try {
-      work(transaction);
-      if (transaction.state_ && !own->is_over()) transaction.commit();
+      own = transaction.emplace(begin_with(options)).state().shared;
+      // A "no" since the first attempt holds for this whole call.
+      if (std::exchange(key_writer, own->key_writer()).value_or(own->key_writer()) != own->key_writer())
+        throw api::Detailed(RolledBack("has_committed has said no to its key meanwhile"),
+                            {transaction->id()});
+      work(*transaction);
+
+      if (transaction->state_ && !own->is_over()) transaction->commit();
       return;
     } catch (const OutcomeUnknown&) {
       throw;
+    } catch (const AlreadyCommitted&) {
+      throw;
     } catch (const std::exception& error) {
-      transaction.rollback();
+      if (transaction) transaction->rollback();
+      if (own && own->top().status != ots::Status::rolled_back) throw;
       // Work on a native handle fails in the application's own way.
       const auto* const known = dynamic_cast<const RolledBack*>(&error);
-      const bool has_lost = own->had_conflict() || (known != nullptr && known->is_retryable());
-      if (attempt >= most_attempts || !has_lost || own->top().status != ots::Status::rolled_back) throw;
+      const bool has_lost = (own && own->had_conflict()) || (known != nullptr && known->is_retryable());
+      if (attempt >= most_attempts || !has_lost) {
+        // The work may have failed on the rows of a twin that has committed meanwhile.
+        if (own && options.key) api::require_unused(state_->engine()->coordinator(), *options.key);
+        throw;
+      }
     }
     // At random, so that two that have met do not meet again.
     const std::chrono::microseconds longest(10'000U << std::min(attempt, 6));
     std::this_thread::sleep_for(std::chrono::microseconds(std::random_device()()) % longest);
   }
+}
+
+void Manager::add_resource(std::string_view name, const Configuration& definition) {
+  api::add_resource(state_->engine()->coordinator(), std::string(name), *definition.state_);
+}
+
+void Manager::remove_resource(std::string_view name) {
+  api::remove_resource(state_->engine()->coordinator(), std::string(name));
 }
 
 std::string Manager::metrics() { return state_->engine()->coordinator().exposition(); }

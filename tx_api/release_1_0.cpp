@@ -1,7 +1,7 @@
 // For programs that were compiled against release 1.0, in which a Value was its Variant alone. Each function
 // here has the symbol of a method that passed values, and takes the object as its first argument, as the
 // method did. The structures repeat that release's layouts, and must never change.
-#include <flextx/flextx.hpp>
+#include <flextx/core.hpp>
 
 namespace flextx::release_1_0 {
 

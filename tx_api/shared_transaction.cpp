@@ -3,8 +3,11 @@
 #include <algorithm>
 #include <cstring>
 
+#include "base/scope.hpp"
+#include "base/text.hpp"
 #include "sql/scanner.hpp"
 #include "tm/remote/dialogue.hpp"
+#include "tx_api/options.hpp"
 
 namespace flextx::api {
 namespace {
@@ -18,23 +21,15 @@ std::string_view name_of(const xa_switch_t& entries) {
   return {entries.name, strnlen(entries.name, RMNAMESZ)};
 }
 
-// tm reports operating errors in its own types.
-template <class Step>
-auto as_error(Step step) try {
-  return step();
-} catch (const Error&) {
-  throw;
-} catch (const std::runtime_error& error) {
-  throw Error(error.what());
-}
-
 // PostgreSQL would make the transaction rollback-only by itself. The other engines are made to behave the
 // same.
 [[noreturn]] void fail_statement(tm::Transaction& transaction, const xa::Failure& failure,
                                  const std::string& reason) {
   if (!transaction.is_cancelled()) transaction.note_failure(failure.code());
-  transaction.nesting().set_rollback_only(transaction.nesting().depth(), reason, failure.sqlstate());
-  throw StatementError(transaction.rollback_reason(), transaction.has_met_conflict(), failure.sqlstate());
+  transaction.nesting().set_rollback_only(transaction.nesting().depth(), reason, failure.cause());
+  throw Detailed(
+      StatementError(transaction.rollback_reason(), transaction.has_met_conflict(), failure.cause().sqlstate),
+      {tm::to_text(transaction.id()), failure.cause()});
 }
 
 }  // namespace
@@ -53,10 +48,20 @@ std::shared_ptr<SharedTransaction> SharedTransaction::take_up(std::shared_ptr<tm
 }
 
 std::shared_ptr<SharedTransaction> SharedTransaction::begin(std::shared_ptr<tm::Engine> engine,
-                                                            base::Duration timeout) {
+                                                            base::Duration timeout,
+                                                            const TransactionOptions& options) {
+  timeout = options.timeout.value_or(timeout);
+  if (timeout.count() < 0) throw Error("the timeout is negative; pass zero for none");
+  tm::Transaction::Options checked = check_options(engine->coordinator(), options);
   auto transaction = std::make_shared<tm::Transaction>(
       engine->coordinator(), std::min<base::Duration>(timeout, tm::Transaction::longest_timeout));
-  return take_up(std::move(engine), std::move(transaction));
+  std::string key_writer = checked.key ? checked.key->last_writer : "";
+  transaction->set_options(std::move(checked));
+  std::shared_ptr<SharedTransaction> shared = take_up(std::move(engine), std::move(transaction));
+  shared->key_ = options.key;
+  shared->key_writer_ = std::move(key_writer);
+
+  return shared;
 }
 
 std::shared_ptr<SharedTransaction> SharedTransaction::join(std::shared_ptr<tm::Engine> engine,
@@ -85,6 +90,18 @@ std::shared_ptr<Level> SharedTransaction::level_at(std::size_t depth) const {
   return level;
 }
 
+bool SharedTransaction::cancel() {
+  if (is_inherited()) return false;
+  const std::lock_guard lock(cancel_mutex_);
+  if (cancellable_ != nullptr) cancellable_->cancel();
+  return cancellable_ != nullptr;
+}
+
+void SharedTransaction::refuse_cancellation() {
+  const std::lock_guard lock(cancel_mutex_);
+  cancellable_ = nullptr;
+}
+
 void SharedTransaction::let_go() {
   was_cancelled_ = transaction_->is_cancelled();
   had_conflict_ = transaction_->has_met_conflict();
@@ -100,7 +117,8 @@ void SharedTransaction::abandon(const Level& level) noexcept {
   const std::lock_guard lock(mutex_);
   // A participant's callback can get here in the middle of a rollback.
   if (!transaction_ || level.status != Status::active || transaction_->stage() > Stage::closing) return;
-  if (level.depth == 0 && !is_ending_child_) {
+  if (level.depth == 0 && !is_ending_child_ && streaming_.empty()) {
+    refuse_cancellation();
     after_ending(0, transaction_->rollback());
     return;
   }
@@ -145,6 +163,7 @@ SharedTransaction::Locked SharedTransaction::lock_innermost(const Level& level) 
 SharedTransaction::Locked SharedTransaction::lock_to_end(const Level& level) {
   Locked held = lock_level(level);
   require_own_thread();
+  require_no_stream();
   if (is_ending_child_ || (level.depth == 0 && held->stage() != Stage::working))
     throw OutOfTurn("the transaction is ending already");
   if (held->nesting().is_suspended() && std::ranges::any_of(held->connections(), [](const auto& connection) {
@@ -159,6 +178,13 @@ bool SharedTransaction::is_rollback_only(const Level& level) {
   const std::unique_lock lock(mutex_, std::try_to_lock);
   return lock && transaction_ && level.depth <= transaction_->nesting().depth() &&
          !transaction_->rollback_reason(level.depth).empty();
+}
+
+// Without a resource, on any.
+void SharedTransaction::require_no_stream(std::string_view resource) const {
+  if (resource.empty() ? streaming_.empty() : std::ranges::count(streaming_, resource) == 0) return;
+  throw OutOfTurn(std::string(resource.empty() ? streaming_.back() : resource) +
+                  ": its rows are being streamed; do that after stream() has returned");
 }
 
 void SharedTransaction::require_own_thread() const {
@@ -191,24 +217,29 @@ void SharedTransaction::detach() {
 
 // ----- Resources
 
-tm::Resource& find_resource(tm::Coordinator& coordinator, std::string_view name, const xa_switch_t* kind) {
-  tm::Resource* const resource = coordinator.find(name);
+tm::Resource& find_resource(tm::Coordinator& coordinator, std::string_view name, std::string_view kind) {
+  tm::Resource* const resource = as_error([&] { return coordinator.find_for_work(name); });
   if (resource == nullptr) {
     std::string known;
-    for (const tm::Resource& other : coordinator.resources.all())
+    for (const tm::Resource& other : coordinator.resources.configured())
       known += (known.empty() ? "" : ", ") + other.name();
     throw Error("no resource is named '" + std::string(name) + "'; the configuration has " + known);
   }
-  if (kind != nullptr && name_of(resource->entries()) != name_of(*kind)) {
+  if (!kind.empty() && name_of(resource->entries()) != kind) {
     throw Error(resource->name() + ": its switch is '" + std::string(name_of(resource->entries())) +
-                "', not '" + std::string(name_of(*kind)) + "'; use the function for its own kind");
+                "', not '" + std::string(kind) + "'; use the function for its own kind");
   }
-  if (kind != nullptr && resource->is_logical()) {
+  if (!kind.empty() && resource->is_logical()) {
     throw Error(resource->name() +
                 ": it uses the logical log, which could not replay work on its handle; use " +
                 "Transaction::execute, or remove its 'protocol'");
   }
   return *resource;
+}
+
+void require_adoptable(const tm::Resource& resource) {
+  if (!resource.settings().driver.adopt)
+    throw Error(resource.name() + ": it is loaded as a foreign switch; give it a url instead");
 }
 
 void SharedTransaction::enlist(std::span<const std::shared_ptr<tm::RmConnection>> connections) {
@@ -219,23 +250,48 @@ void SharedTransaction::enlist(std::span<const std::shared_ptr<tm::RmConnection>
 }
 
 tm::RmConnection& SharedTransaction::enlist(const Level& level, std::string_view resource,
-                                            const xa_switch_t* kind) {
+                                            std::string_view kind) {
+  const Locked held = lock_innermost(level);
+  require_no_stream(resource);
+  tm::RmConnection* const enlisted = held->connection_to(resource);
+  if (enlisted != nullptr && kind.empty()) return *enlisted;
+  tm::Resource& found = find_resource(held->coordinator(), resource, kind);
+  if (enlisted != nullptr) return *enlisted;
+  try {
+    const std::shared_ptr<tm::RmConnection> connection = held->borrow(found);
+    enlist({&connection, 1});
+    return *connection;
+  } catch (const xa::Failure& failure) {
+    fail_statement(*held, failure, failure.what());
+  }
+}
+
+void SharedTransaction::adopt(const Level& level, std::string_view resource, std::string_view kind,
+                              void* handle) {
   const Locked held = lock_innermost(level);
   tm::Resource& found = find_resource(held->coordinator(), resource, kind);
-  for (const auto& connection : held->connections()) {
-    if (connection->name() == resource) return *connection;
+  require_adoptable(found);
+  if (handle == nullptr) throw Error(found.name() + ": the connection is null; connect first");
+  if (held->superior())
+    throw Error(found.name() +
+                ": a part of another's transaction outlives this object, so it cannot keep the application's "
+                "connection");
+  if (const tm::RmConnection* const enlisted = held->connection_to(resource)) {
+    if (enlisted->is_adopted() && enlisted->native() == handle) return;
+    throw Error(
+        found.name() +
+        ": the transaction has another connection there; enlist your own before the resource's first use");
   }
-  const std::shared_ptr<tm::RmConnection> connection = found.borrow(tm::Resource::Pool::application);
   try {
+    const std::shared_ptr<tm::RmConnection> connection = found.adopt(handle);
     enlist({&connection, 1});
   } catch (const xa::Failure& failure) {
     fail_statement(*held, failure, failure.what());
   }
-  return *connection;
 }
 
 tm::RmConnection& SharedTransaction::built_in(const Level& level, std::string_view resource,
-                                              const xa_switch_t* kind) {
+                                              std::string_view kind) {
   tm::RmConnection& connection = enlist(level, resource, kind);
   if (connection.capabilities().database == nullptr)
     throw Error(connection.name() +
@@ -244,7 +300,7 @@ tm::RmConnection& SharedTransaction::built_in(const Level& level, std::string_vi
 }
 
 flextx::Result SharedTransaction::execute(const Level& level, std::string_view resource, std::string_view sql,
-                                          const Parameters& parameters) {
+                                          const Parameters& parameters, const RowHandler* on_row) {
   const Locked held = lock_innermost(level);
   if (const std::string rollback_reason = held->rollback_reason(); !rollback_reason.empty()) {
     const bool tries_savepoint =
@@ -257,7 +313,11 @@ flextx::Result SharedTransaction::execute(const Level& level, std::string_view r
         held->has_met_conflict());
   }
   try {
-    return held->execute(built_in(level, resource, nullptr), sql, parameters);
+    tm::RmConnection& connection = built_in(level, resource, {});
+    if (on_row == nullptr) return held->execute(connection, sql, parameters);
+    streaming_.emplace_back(resource);
+    const base::Defer end_stream([this] { streaming_.pop_back(); });
+    return held->execute(connection, sql, parameters, on_row);
   } catch (const xa::Failure& failure) {
     const std::string message = std::string(resource) + ": " + failure.what();
     if (failure.code() == xa::Code::invalid) throw Error(message);
@@ -269,12 +329,13 @@ flextx::Result SharedTransaction::execute(const Level& level, std::string_view r
 
 std::shared_ptr<Level> SharedTransaction::begin_child(const Level& parent) {
   const Locked held = lock_innermost(parent);
+  require_no_stream();
   as_error([&] { held->begin_child(); });
   return open_level(*held);
 }
 
 SharedTransaction::Result SharedTransaction::after_ending(std::size_t depth, tm::Transaction::Result ended) {
-  Result result{std::move(ended), transaction_->has_met_conflict()};
+  Result result{std::move(ended), transaction_->has_met_conflict(), top_->id};
   is_ending_child_ = false;
   depth == 0 ? let_go() : void(innermost_ = level_at(depth - 1));
   return result;
@@ -288,13 +349,21 @@ SharedTransaction::Result SharedTransaction::commit(const Level& level, tm::Tran
   is_ending_child_ = level.depth > 0;
   if (level.depth > 0) return after_ending(level.depth, held->end_child(Decision::commit));
   top_->status = Status::in_doubt;
-  return after_ending(0, held->commit(when));
+  refuse_cancellation();
+  const std::shared_ptr<tm::Engine> engine = key_ ? engine_ : nullptr;
+  Result result = after_ending(0, held->commit(when));
+  if (key_ && (result.has_lost_key || result.is_retryable) && result.outcome == Outcome::rolled_back)
+    require_unused(engine->coordinator(), key_.value());
+  return result;
 }
 
 SharedTransaction::Result SharedTransaction::rollback(const Level& level) {
   const Locked held = lock_to_end(level);
   const std::size_t depth = level.depth;
-  if (depth == 0) return after_ending(0, held->rollback());
+  if (depth == 0) {
+    refuse_cancellation();
+    return after_ending(0, held->rollback());
+  }
   is_ending_child_ = true;
   while (held->nesting().depth() > depth) held->end_child(Decision::abort);
   return after_ending(depth, held->end_child(Decision::abort));
@@ -326,6 +395,7 @@ std::pair<std::string, tm::remote::Answer> SharedTransaction::reply(const Level&
   if (level.depth > 0) throw OutOfTurn("a nested transaction is open; commit it or roll it back first");
   if (const base::Refusal business = held->unfinished_business(0)) throw OutOfTurn(*business);
   top_->status = Status::in_doubt;
+  refuse_cancellation();
   auto replied = tm::remote::reply(engine_->peers(), {transaction_, *call_});
   let_go();
   return replied;
@@ -336,6 +406,7 @@ void SharedTransaction::release() {
   if (const base::Refusal business = held->unfinished_business(0))
     held->nesting().set_rollback_only(0, *business);
   if (innermost_->depth > 0) rollback(*level_at(1));
+  refuse_cancellation();
   top_->status = Status::in_doubt;
   let_go();
 }
@@ -343,13 +414,16 @@ void SharedTransaction::release() {
 // ----- Outcomes
 
 void throw_unless_committed(const SharedTransaction::Result& result) {
-  if (result.outcome == Outcome::rolled_back) throw RolledBack(result.reason, result.is_retryable);
+  if (result.outcome == Outcome::rolled_back)
+    throw Detailed(RolledBack(result.reason, result.is_retryable), {tm::to_text(result.id), result.cause});
   if (result.outcome != Outcome::committed) throw_unless_rolled_back(result);
 }
 
 void throw_unless_rolled_back(const SharedTransaction::Result& result) {
-  if (result.outcome == Outcome::hazard) throw ots::HeuristicHazard(result.reason);
-  if (result.outcome != Outcome::rolled_back) throw ots::HeuristicMixed(result.reason);
+  if (result.outcome == Outcome::hazard)
+    throw Detailed(ots::HeuristicHazard(result.reason), {tm::to_text(result.id)});
+  if (result.outcome != Outcome::rolled_back)
+    throw Detailed(ots::HeuristicMixed(result.reason), {tm::to_text(result.id)});
 }
 
 Status to_status(Outcome outcome) {

@@ -1,7 +1,7 @@
 #pragma once
 
 #include <atomic>
-#include <flextx/ots.hpp>
+#include <flextx/core.hpp>
 #include <mutex>
 #include <thread>
 
@@ -9,14 +9,9 @@
 #include "tm/engine/engine.hpp"
 #include "tm/remote/subordinates.hpp"
 #include "tm/runtime/transaction.hpp"
+#include "tx_api/errors.hpp"
 
 namespace flextx::api {
-
-// A call that the transaction's state forbids. Nothing has changed.
-class OutOfTurn : public Error {
- public:
-  using Error::Error;
-};
 
 // A transaction's top level or one of its children. It outlives the transaction, to tell how that ended.
 struct Level {
@@ -34,6 +29,7 @@ class SharedTransaction : public std::enable_shared_from_this<SharedTransaction>
  public:
   struct Result : tm::Transaction::Result {
     bool is_retryable = false;
+    tm::TransactionId id;
   };
 
   // The sole use of a transaction that is still at work.
@@ -51,7 +47,8 @@ class SharedTransaction : public std::enable_shared_from_this<SharedTransaction>
     tm::Transaction* transaction_;
   };
 
-  static std::shared_ptr<SharedTransaction> begin(std::shared_ptr<tm::Engine> engine, base::Duration timeout);
+  static std::shared_ptr<SharedTransaction> begin(std::shared_ptr<tm::Engine> engine, base::Duration timeout,
+                                                  const TransactionOptions& options = {});
   static std::shared_ptr<SharedTransaction> join(std::shared_ptr<tm::Engine> engine, std::string_view token);
   static std::shared_ptr<SharedTransaction> take_up(std::shared_ptr<tm::Engine> engine,
                                                     std::shared_ptr<tm::Transaction> transaction);
@@ -64,6 +61,9 @@ class SharedTransaction : public std::enable_shared_from_this<SharedTransaction>
   // How it went, once it is over.
   bool was_cancelled() const { return was_cancelled_; }
   bool had_conflict() const { return had_conflict_; }
+  // Who had last written the row of its key when it began.
+  const std::string& key_writer() const { return key_writer_; }
+
   const Level& top() const { return *top_; }
   std::shared_ptr<Level> innermost();
   std::weak_ptr<tm::Engine> engine();
@@ -77,15 +77,19 @@ class SharedTransaction : public std::enable_shared_from_this<SharedTransaction>
   void keep(std::shared_ptr<void> lease) { lease_ = std::move(lease); }
 
   // A resource joins on first use. These throw StatementError if it cannot.
-  tm::RmConnection& enlist(const Level& level, std::string_view resource, const xa_switch_t* kind = nullptr);
-  tm::RmConnection& built_in(const Level& level, std::string_view resource, const xa_switch_t* kind);
+  tm::RmConnection& enlist(const Level& level, std::string_view resource, std::string_view kind = {});
+  tm::RmConnection& built_in(const Level& level, std::string_view resource, std::string_view kind);
+  void adopt(const Level& level, std::string_view resource, std::string_view kind, void* handle);
   flextx::Result execute(const Level& level, std::string_view resource, std::string_view sql,
-                         const Parameters& parameters);
+                         const Parameters& parameters, const RowHandler* on_row = nullptr);
   void enlist(std::span<const std::shared_ptr<tm::RmConnection>> connections);
 
   std::shared_ptr<Level> begin_child(const Level& parent);
+  // Throws AlreadyCommitted once it has rolled back for that reason.
   Result commit(const Level& level, tm::Transaction::Return when);
   Result rollback(const Level& level);
+  // From any thread. It never waits for the one that works on the transaction.
+  bool cancel();
   // Rolls it back if it is still open. If that cannot be done now, the top level can only roll back.
   void abandon(const Level& level) noexcept;
 
@@ -106,13 +110,15 @@ class SharedTransaction : public std::enable_shared_from_this<SharedTransaction>
 
  private:
   SharedTransaction(std::shared_ptr<tm::Engine> engine, std::shared_ptr<tm::Transaction> transaction)
-      : engine_(std::move(engine)), transaction_(std::move(transaction)) {}
+      : engine_(std::move(engine)), transaction_(std::move(transaction)), cancellable_(transaction_.get()) {}
 
   Locked lock_to_end(const Level& level);
   void require_own_thread() const;
   std::shared_ptr<Level> open_level(tm::Transaction& transaction);
   std::shared_ptr<Level> level_at(std::size_t depth) const;
   Result after_ending(std::size_t depth, tm::Transaction::Result ended);
+  void require_no_stream(std::string_view resource = {}) const;
+  void refuse_cancellation();
   void let_go();
 
   const base::Birthplace birthplace_;
@@ -120,6 +126,12 @@ class SharedTransaction : public std::enable_shared_from_this<SharedTransaction>
   std::shared_ptr<tm::Engine> engine_;
   std::shared_ptr<void> lease_;
   std::shared_ptr<tm::Transaction> transaction_;
+  std::mutex cancel_mutex_;
+  tm::Transaction* cancellable_;  // until it begins to end
+  std::optional<std::string> key_;
+  std::string key_writer_;
+
+  std::vector<std::string> streaming_;       // the resources whose rows a handler is being given
   std::optional<tm::remote::Message> call_;  // that it serves
   std::shared_ptr<Level> innermost_;
   Level* top_ = nullptr;
@@ -134,9 +146,10 @@ class SharedTransaction : public std::enable_shared_from_this<SharedTransaction>
 };
 
 // Throws Error, naming the resources that there are, if none has that name. Likewise if `kind` is given and
-// the resource has another switch.
-tm::Resource& find_resource(tm::Coordinator& coordinator, std::string_view name,
-                            const xa_switch_t* kind = nullptr);
+// is not the name of its switch.
+tm::Resource& find_resource(tm::Coordinator& coordinator, std::string_view name, std::string_view kind = {});
+void require_adoptable(const tm::Resource& resource);
+
 // Throws what a commit that ended so has to throw.
 void throw_unless_committed(const SharedTransaction::Result& result);
 void throw_unless_rolled_back(const SharedTransaction::Result& result);

@@ -1,8 +1,12 @@
+#include "rm_adapters/adapters.hpp"
 #include "tm/remote/dialogue.hpp"
 #include "tx_api/ots/access.hpp"
 #include "tx_api/transaction_state.hpp"
 
 namespace flextx {
+
+using api::Level;
+using api::SharedTransaction;
 
 Transaction::Transaction(std::unique_ptr<State> state) : state_(std::move(state)) {}
 Transaction::Transaction(Transaction&& other) noexcept = default;
@@ -21,61 +25,95 @@ Transaction::State& Transaction::state() const {
   return *state_;
 }
 
+std::string Transaction::id() const { return tm::to_text(state().level->id); }
+
+bool Transaction::cancel() {
+  return state_ && state_->level->status == ots::Status::active && state_->shared->cancel();
+}
+
 Result Transaction::execute(std::string_view resource, std::string_view sql, const Parameters& parameters) {
-  return state().shared->execute(*state().level, resource, sql, parameters);
+  const State& own = state();
+  return api::with_id(own.level->id,
+                      [&] { return own.shared->execute(*own.level, resource, sql, parameters); });
 }
 
-PGconn* Transaction::postgres(std::string_view resource) {
-  return static_cast<PGconn*>(state().native(resource, flextx_postgres_switch));
+std::int64_t Transaction::stream(std::string_view resource, std::string_view sql,
+                                 const Parameters& parameters, const RowHandler& on_row) {
+  return state().apply([&](SharedTransaction& shared, const Level& level) {
+    if (!on_row) throw Error("the handler of the rows is empty");
+    return shared.execute(level, resource, sql, parameters, &on_row).row_count;
+  });
 }
 
-MYSQL* Transaction::mysql(std::string_view resource) {
-  return static_cast<MYSQL*>(state().native(resource, flextx_mysql_switch));
+detail::PGconn* Transaction::postgres(std::string_view resource) {
+  return static_cast<detail::PGconn*>(state().native(resource, rm::postgres_name));
+}
+
+detail::MYSQL* Transaction::mysql(std::string_view resource) {
+  return static_cast<detail::MYSQL*>(state().native(resource, rm::mysql_name));
 }
 
 sqlite3* Transaction::sqlite(std::string_view resource) {
-  return static_cast<sqlite3*>(state().native(resource, flextx_sqlite_switch));
+  return static_cast<sqlite3*>(state().native(resource, rm::sqlite_name));
 }
 
-void Transaction::enlist(std::string_view resource) { state().shared->enlist(*state().level, resource); }
+void Transaction::enlist(std::string_view resource) {
+  state().apply([&](SharedTransaction& shared, const Level& level) { shared.enlist(level, resource); });
+}
+
+void Transaction::enlist(std::string_view resource, detail::PGconn* connection) {
+  state().adopt(resource, rm::postgres_name, connection);
+}
+
+void Transaction::enlist(std::string_view resource, detail::MYSQL* connection) {
+  state().adopt(resource, rm::mysql_name, connection);
+}
+
+void Transaction::enlist(std::string_view resource, sqlite3* connection) {
+  state().adopt(resource, rm::sqlite_name, connection);
+}
 
 Transaction Transaction::child() {
-  state().shared->begin_child(*state().level);
+  state().apply([](SharedTransaction& shared, const Level& level) { shared.begin_child(level); });
   return Transaction(std::make_unique<State>(state().shared));
 }
 
 ots::Coordinator Transaction::coordinator() const { return api::Access::coordinator(state().level); }
 
 std::string Transaction::call(std::string_view peer, Call kind) {
-  return state().shared->call(*state().level, std::string(peer), kind == Call::last);
+  return state().apply([&](SharedTransaction& shared, const Level& level) {
+    return shared.call(level, std::string(peer), kind == Call::last);
+  });
 }
 
 void Transaction::end_call(std::string_view peer, std::string_view reply) {
-  const base::Refusal failure = state().shared->end_call(*state().level, std::string(peer), reply);
-  if (!failure) return;
-  tm::remote::Cause cause =
-      tm::remote::Dialogue::cause_of_failure(*state().shared->lock_level(*state().level), std::string(peer));
-  throw StatementError(*failure, cause.is_retryable, std::move(cause.sqlstate));
+  state().apply([&](SharedTransaction& shared, const Level& level) {
+    const base::Refusal failure = shared.end_call(level, std::string(peer), reply);
+    if (!failure) return;
+    tm::remote::Cause cause =
+        tm::remote::Dialogue::cause_of_failure(*shared.lock_level(level), std::string(peer));
+    throw StatementError(*failure, cause.is_retryable, std::move(cause.sqlstate));
+  });
 }
 
-// Each way to end it works on a copy of the state, as a participant's callback may destroy this object.
-
 std::string Transaction::reply() {
-  const State own = state();
-  return own.shared->reply(*own.level).first;
+  return state().apply(
+      [](SharedTransaction& shared, const Level& level) { return shared.reply(level).first; });
 }
 
 void Transaction::commit() {
-  const State own = state();
-  api::throw_unless_committed(own.shared->commit(*own.level, tm::Transaction::Return::when_completed));
+  state().apply([](SharedTransaction& shared, const Level& level) {
+    api::throw_unless_committed(shared.commit(level, tm::Transaction::Return::when_completed));
+  });
 }
 
 void Transaction::rollback() {
   if (!state_) return;
-  const State own = *state_;
-  const ots::Status status = own.level->status;
-  if (status == ots::Status::active || (status == ots::Status::in_doubt && !own.shared->is_over()))
-    api::throw_unless_rolled_back(own.shared->rollback(*own.level));
+  state_->apply([](SharedTransaction& shared, const Level& level) {
+    const ots::Status status = level.status;
+    if (status == ots::Status::active || (status == ots::Status::in_doubt && !shared.is_over()))
+      api::throw_unless_rolled_back(shared.rollback(level));
+  });
 }
 
 }  // namespace flextx

@@ -1,9 +1,10 @@
 // The C boundary of TX and of flextx's own calls, and the two calls that XA has resource managers make.
-#include <flextx/flextx.h>
+#include <flextx/core.h>
 #include <xa.h>
 
 #include "base/process.hpp"
 #include "tx_api/context.hpp"
+#include "tx_api/drivers.hpp"
 
 namespace {
 
@@ -52,16 +53,6 @@ int answer_without_connection(int rmid) {
   return flextx::tm::has_closed_thread_connection(rmid) ? TMER_PROTO : TMER_INVAL;
 }
 
-template <class Handle>
-Handle* handle(const char* resource, const xa_switch_t& kind) noexcept {
-  try {
-    return static_cast<Handle*>(Context::current().native(resource != nullptr ? resource : "", kind));
-  } catch (const std::exception& error) {
-    flextx::base::last_error() = error.what();
-    return nullptr;
-  }
-}
-
 }  // namespace
 
 int tx_open() { return call(&Context::open); }
@@ -76,6 +67,37 @@ int tx_set_transaction_control(TRANSACTION_CONTROL control) {
 }
 int tx_set_transaction_timeout(TRANSACTION_TIMEOUT timeout) {
   return call(&Context::set_transaction_timeout, timeout);
+}
+
+static_assert(static_cast<int>(flextx::Isolation::read_uncommitted) == FLEXTX_READ_UNCOMMITTED &&
+              static_cast<int>(flextx::Isolation::serializable) == FLEXTX_SERIALIZABLE);
+
+int flextx_begin(const flextx_options* options) {
+  if (options == nullptr) return tx_begin();
+  if (options->timeout_ms < 0 || options->isolation < 0 || options->isolation > FLEXTX_SERIALIZABLE)
+    return fail(TX_EINVAL, "pass a timeout that is not negative, and one of the constants for isolation");
+  return call([&](Context& context) {
+    flextx::TransactionOptions given{.isolation = static_cast<flextx::Isolation>(options->isolation),
+                                     .read_only = options->read_only != 0};
+    if (options->timeout_ms > 0) given.timeout = std::chrono::milliseconds(options->timeout_ms);
+    if (options->key != nullptr) given.key = options->key;
+    if (options->label != nullptr) given.label = options->label;
+    return context.begin_with(given);
+  });
+}
+
+int flextx_has_committed(const char* key) {
+  return key == nullptr ? fail(TX_EINVAL, "pass the key") : call(&Context::has_committed, key);
+}
+
+const char* flextx_transaction_id() {
+  const char* text = "";
+  call([&](Context& context) { return text = context.transaction_id(), TX_OK; });
+  return text;
+}
+
+int flextx_is_retryable() {
+  return call([](Context& context) { return context.is_retryable() ? 1 : 0; }) == 1 ? 1 : 0;
 }
 
 int flextx_nested_begin() {
@@ -160,6 +182,15 @@ int ax_unreg(int rmid, long flags) {
   return connection != nullptr ? connection->on_ax_unreg() : answer_without_connection(rmid);
 }
 
-PGconn* flextx_postgres(const char* resource) { return handle<PGconn>(resource, flextx_postgres_switch); }
-MYSQL* flextx_mysql(const char* resource) { return handle<MYSQL>(resource, flextx_mysql_switch); }
-sqlite3* flextx_sqlite(const char* resource) { return handle<sqlite3>(resource, flextx_sqlite_switch); }
+void* flextx::api::thread_handle(const char* resource, const rm::Adapter& kind) noexcept {
+  try {
+    return Context::current().native(resource != nullptr ? resource : "", kind.name);
+  } catch (const std::exception& error) {
+    base::last_error() = error.what();
+    return nullptr;
+  }
+}
+
+int flextx::api::use_handle(const char* resource, const rm::Adapter& kind, void* handle) noexcept {
+  return call(&Context::use, resource != nullptr ? resource : "", kind.name, handle);
+}

@@ -47,24 +47,34 @@ constexpr bool is_heuristic(Code code) {
 // The standard's name, such as "XAER_RMFAIL".
 std::string to_string(Code code);
 
+// How a database has named its refusal of a statement or a commit.
+struct DatabaseError {
+  std::string sqlstate;
+  int number = 0;  // the engine's own, if it has any
+};
+
 // An operating error on its way to the C boundary, where it becomes a result code and a message.
 class Failure : public std::runtime_error {
  public:
-  Failure(Code code, const std::string& message, std::string sqlstate = "")
-      : std::runtime_error(message), code_(code), sqlstate_(std::move(sqlstate)) {}
+  Failure(Code code, const std::string& message, DatabaseError cause = {})
+      : std::runtime_error(message), code_(code), cause_(std::move(cause)) {}
   Code code() const { return code_; }
-  // Of a statement that the database refused.
-  const std::string& sqlstate() const { return sqlstate_; }
+  const DatabaseError& cause() const { return cause_; }
 
  private:
   Code code_;
-  std::string sqlstate_;
+  DatabaseError cause_;
 };
 
 // Any other exception leaves the branch's state unknown, which is what XAER_RMFAIL says.
 inline Code code_of(const std::exception& error) {
   const auto* failure = dynamic_cast<const Failure*>(&error);
   return failure != nullptr ? failure->code() : Code::rm_failed;
+}
+
+inline DatabaseError cause_of(const std::exception& error) {
+  const auto* failure = dynamic_cast<const Failure*>(&error);
+  return failure != nullptr ? failure->cause() : DatabaseError();
 }
 
 }  // namespace flextx::xa

@@ -5,6 +5,7 @@
 #include <xa.h>
 
 #include <algorithm>
+#include <flextx/isolation.hpp>
 #include <flextx/value.hpp>
 #include <functional>
 #include <memory>
@@ -16,23 +17,40 @@
 #include "base/check.hpp"
 #include "base/clock.hpp"
 #include "sql/placeholders.hpp"
+#include "xa/code.hpp"
 #include "xa/tables.hpp"
 #include "xa/xid.hpp"
 
 namespace flextx::xa {
 
+// When a pooled connection is rid of what its last borrower has set.
+enum class Reset { never, after_change, always };
+
+// What a connection is told besides its URL.
 struct Limits {
   base::Duration lock_wait = std::chrono::seconds(10);    // for a lock that another transaction holds
   base::Duration server_wait = std::chrono::seconds(20);  // for a connection, or the reply to an XA call
   bool must_prepare = true;                               // or else a server that cannot is accepted
   bool checks_at_once = false;                            // no constraint is deferred to the commit
   bool serves_log = false;  // and only that, so a transaction ends after silence()
+  Reset reset = Reset::never;
+  std::vector<std::string> on_connect;    // statements for each new session
+  std::function<std::string()> password;  // asked for each new session; empty if it is left to the URL
 
   // After this long without a word from an incarnation, the server of a table log lets go of its lock.
   std::chrono::seconds silence() const {
     return std::clamp(std::chrono::ceil<std::chrono::seconds>(server_wait), std::chrono::seconds(2),
                       std::chrono::seconds(3600));
   }
+};
+
+struct BranchOptions {
+  Isolation isolation = Isolation::database_default;
+  bool is_read_only = false;
+  bool guards_commit = false;  // a COMMIT that the application sends itself has to fail
+  std::string label;
+
+  bool operator==(const BranchOptions&) const = default;
 };
 
 enum class Role {
@@ -141,6 +159,24 @@ class SqlDatabase {
   // Throws with XAER_INVAL if the statement was refused before it ran, and with XA_RBINTEGRITY if a server
   // failed it for the data that it met. After a conflict, the code is one for which is_conflict() holds.
   virtual Result execute(std::string_view sql, const Parameters& parameters) = 0;
+  // The same, but it hands each row over instead of keeping it, and returns the row count. The handler does
+  // not use this connection. What the handler throws passes through, and the branch goes on.
+  virtual std::int64_t stream(std::string_view sql, const Parameters& parameters, const RowHandler& on_row) {
+    const Result whole = execute(sql, parameters);
+    for (const RowView row : whole) on_row(row);
+    return whole.row_count;
+  }
+  // Whether a statement of the active branch has lost to another transaction, perhaps on the native handle.
+  // Does no I/O.
+  virtual bool has_met_conflict() { return false; }
+  // Throws what xa_end would fail with. If it returns, the active branch takes further statements.
+  virtual void require_sound_branch() {}
+  // As the session is set now.
+  virtual sql::Dialect dialect() { return sql::Dialect::standard(); }
+  // Outside a branch, for those that follow.
+  virtual void set_options(const BranchOptions& /*options*/) {}
+  // Outside a branch. Names the server and the database for Driver::adopt, in words that a person can read.
+  virtual std::string identity() { return ""; }
   // Before xa_start. The branch will run nothing but these and its marker, and will not be asked to prepare.
   virtual void foresee(std::span<const std::string_view> /*statements*/) {}
   // Whether the application has a transaction of its own open, and has not been told that it is lost.
@@ -148,8 +184,9 @@ class SqlDatabase {
   virtual bool has_local_work() { return false; }
 
   virtual Markers& markers() = 0;
+  virtual KeyTable& keys() = 0;
   virtual LogTables& log_tables() = 0;
-  // The statements that create flextx's tables, other than the log's.
+  // The statements that create flextx's tables, other than those of the log and the keys.
   virtual std::vector<std::string> schema() const = 0;
 };
 
@@ -172,11 +209,17 @@ class Extension {
   virtual Capabilities capabilities() { return {}; }
   // Why the last XA call on this connection failed; empty if there is nothing to add to its code.
   virtual std::string error() const = 0;
+  virtual DatabaseError cause() const { return {}; }
   // The client library's handle, if there is one. It stays the same across reconnects.
   virtual void* native() { return nullptr; }
   // Of the active branch.
   virtual Role role() { return Role::writer; }
   virtual Affinity affinity() const { return Affinity::none; }
+  // Outside a branch, as Limits::reset asks. False if it takes a new connection to do so. Never throws.
+  virtual bool reset_session() { return true; }
+  // For a connection from Driver::adopt: leaves the application's handle as it was found, and never touches
+  // it again. If its branch could not be ended, the handle's connection is cut instead.
+  virtual void return_handle() noexcept {}
 };
 
 // A connection that any thread may use, one at a time, by passing `rmid` to the switch.
@@ -197,6 +240,11 @@ struct Driver {
   std::function<Connection(const std::string& url, const Limits& limits)> reserve;
   std::optional<sql::Dialect::Family> family;  // none if the resource takes no SQL
   Traits traits;
+  // Like reserve(), for one branch on a handle of the application's own. xa_open fails unless the handle is
+  // idle and has that SqlDatabase::identity(). Empty if the adapter cannot do that.
+  std::function<Connection(const std::string& url, const Limits& limits, void* handle,
+                           const std::string& identity)>
+      adopt;
 };
 
 }  // namespace flextx::xa

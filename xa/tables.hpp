@@ -1,6 +1,7 @@
 #pragma once
 
 #include <cstddef>
+#include <cstdint>
 #include <functional>
 #include <optional>
 #include <span>
@@ -33,6 +34,35 @@ class Markers {
   // After xa_end. Sends a new key, and the checks that a commit would make. What is returned waits for the
   // answer, and throws if the database might yet refuse to commit.
   virtual std::function<void()> logical_prepare(const std::string& key) = 0;
+};
+
+// The rows of flextx_keys, one for each idempotency key. Belongs to one connection. Methods throw Failure,
+// with a code for which is_conflict() holds if another transaction was in the way.
+class KeyTable {
+ public:
+  struct Row {
+    std::string writer;    // the transaction that wrote it last
+    bool is_committed;     // or else the row only keeps earlier attempts from committing
+    std::int64_t expires;  // in seconds since 1970
+  };
+
+  virtual ~KeyTable() = default;
+
+  virtual std::string definition() const = 0;
+
+  // Outside a branch. require_table() creates the table if it is missing.
+  virtual void require_table() = 0;
+  virtual std::optional<Row> find(const std::string& id) = 0;
+  virtual bool has_unexpired(const std::string& id_prefix, std::int64_t now) = 0;
+  // Of some of the rows. False if none is left to erase.
+  virtual bool erase_expired(std::int64_t now) = 0;
+
+  // In a branch. Writes the row if `last_writer` wrote it last or, with an empty one, if there is none. Waits
+  // for another branch that has written it.
+  virtual bool replace(const std::string& id, const std::string& last_writer, const Row& row) = 0;
+  // In a branch. Writes to a committed row, so that it is durable once this branch is. False if there is
+  // none.
+  virtual bool confirm(const std::string& id) = 0;
 };
 
 // The tables of a log that lives in a database: flextx_log, which maps keys to bytes, and flextx_runs.

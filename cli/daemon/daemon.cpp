@@ -1,5 +1,5 @@
 // The recovery daemon: a manager that has no transactions of its own, and looks for others' more often.
-#include <flextx/flextx.h>
+#include <flextx/core.h>
 
 #include <algorithm>
 #include <csignal>

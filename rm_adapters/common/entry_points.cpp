@@ -49,8 +49,8 @@ struct Slot {
   }
 
   // A reserved connection has an extension to ask. Another transaction manager has flextx_last_error().
-  void set_error(std::string text) const {
-    if (reserved) return manager.session()->set_error(std::move(text));
+  void set_error(std::string text, xa::DatabaseError cause = {}) const {
+    if (reserved) return manager.session()->set_error(std::move(text), std::move(cause));
     base::last_error() = std::move(text);
   }
 };
@@ -112,7 +112,7 @@ int guarded(Slot* slot, const Work& work) noexcept {
     if (slot == nullptr) {
       base::last_error() = error.what();
     } else {
-      slot->set_error(error.what());
+      slot->set_error(error.what(), xa::cause_of(error));
       if (code == Code::rm_failed) slot->manager.note_failure();
     }
     return static_cast<int>(code);

@@ -42,7 +42,13 @@ inline xa::Driver make_driver(const Adapter& adapter, const xa_switch_t& entries
   const auto connect = [&adapter, on_notice](const std::string& url, const xa::Limits& limits) {
     return reserve(adapter, url, limits, on_notice);
   };
-  return {&entries, connect, adapter.family, adapter.traits};
+  const auto adopt = [connect](const std::string& url, const xa::Limits& limits, void* handle,
+                               const std::string& identity) {
+    xa::Connection connection = connect(url, limits);
+    static_cast<Session&>(*connection.extension).adopt(handle, identity);
+    return connection;
+  };
+  return {&entries, connect, adapter.family, adapter.traits, adopt};
 }
 
 template <const Adapter& adapter, Entry entry>

@@ -39,6 +39,11 @@ inline xa::Finding step_table_rights(const std::string& table, const std::string
                "grant SELECT, INSERT, UPDATE and DELETE on it; flextx init creates it if it is missing");
 }
 
+inline xa::Finding check_encryption(bool uses_tls, bool is_local, const char* cure) {
+  return check("encryption", uses_tls || is_local, uses_tls ? "TLS" : "none, on this host", Level::advice,
+               "the link to the server is in the clear, so the network can read and change it", cure);
+}
+
 inline xa::Finding short_timeout(const std::string& setting) {
   return {Level::advice, "settings", setting + " can end a branch while another database waits for a lock",
           "set it above timeouts.lock"};

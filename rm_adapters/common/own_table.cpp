@@ -31,6 +31,8 @@ void TableSql::run_deletion(SqlSession& database, const std::string& deletion) c
   database.ask(deletion);
 }
 
+bool TableSql::is_conflict(const xa::DatabaseError& error) const { return means_conflict(error.sqlstate); }
+
 OwnTable::OwnTable(SqlSession& database, const char* name, std::string columns)
     : database_(database), engine_(database.table_sql), bare_name_(name), columns_(std::move(columns)) {}
 

@@ -5,6 +5,7 @@
 #include <string_view>
 #include <vector>
 
+#include "xa/code.hpp"
 #include "xa/tables.hpp"
 
 namespace flextx::rm {
@@ -34,6 +35,9 @@ class TableSql {
   virtual std::string deletion(const std::string& table, const std::vector<std::string>& key_literals) const;
   // Runs a deletion outside a branch, so that it gets in the way of no transaction that adds other rows.
   virtual void run_deletion(SqlSession& database, const std::string& deletion) const;
+
+  // Whether another transaction was in the way of a statement.
+  virtual bool is_conflict(const xa::DatabaseError& error) const;
 
   const char* key_type = "TEXT";
   const char* bytes_type = "BLOB";

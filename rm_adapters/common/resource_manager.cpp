@@ -121,7 +121,7 @@ Code ResourceManager::conclude() {
     // Nothing is known of the branch any more, except that it must not stay on its connection.
     if (code == Code::rm_failed) session->disconnect();
     table_->release(call_.xid, code == Code::rm_failed ? over : call_.next(code),
-                    Failure(code, error.what()));
+                    Failure(code, error.what(), xa::cause_of(error)));
     throw;
   }
 }

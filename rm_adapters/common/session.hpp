@@ -68,6 +68,10 @@ class Session : public xa::Extension {
   virtual void await_replicas() {}
   virtual void forget(const xa::Xid& /*xid*/) {}
 
+  // Before connect(), which then takes the application's handle instead of making one. See xa::Driver::adopt.
+  virtual void adopt(void* /*handle*/, const std::string& /*identity*/) {
+    throw xa::Failure(xa::Code::invalid, "its adapter cannot use a connection of the application's");
+  }
   // Called before connect(), if at all.
   virtual void pass_notices_to(const NoticeHandler& handler) { notice_handler_ = handler; }
   void notify(Notice::Level level, std::string text) const {
@@ -75,11 +79,16 @@ class Session : public xa::Extension {
   }
 
   std::string error() const final { return error_; }
-  void set_error(std::string error) { error_ = std::move(error); }
+  xa::DatabaseError cause() const final { return cause_; }
+  void set_error(std::string error, xa::DatabaseError cause) {
+    error_ = std::move(error);
+    cause_ = std::move(cause);
+  }
 
  private:
   NoticeHandler notice_handler_;
   std::string error_;
+  xa::DatabaseError cause_;
 };
 
 template <class Step>

@@ -1,5 +1,6 @@
 #include "rm_adapters/common/socket.hpp"
 
+#include <netinet/in.h>
 #include <sys/socket.h>
 
 #include <algorithm>
@@ -55,6 +56,16 @@ void Socket::detach() {
 bool Socket::wait(short events, base::Instant deadline) const {
   if (!descriptor_) return true;  // the library will report the lost connection
   return wait_for(descriptor_.get(), events, deadline);
+}
+
+bool Socket::is_local() const {
+  sockaddr_storage peer{};
+  socklen_t size = sizeof peer;
+  if (getpeername(descriptor_.get(), reinterpret_cast<sockaddr*>(&peer), &size) != 0) return false;
+  if (peer.ss_family == AF_INET)
+    return ntohl(reinterpret_cast<const sockaddr_in&>(peer).sin_addr.s_addr) >> 24U == IN_LOOPBACKNET;
+  return peer.ss_family != AF_INET6 ||
+         IN6_IS_ADDR_LOOPBACK(&reinterpret_cast<const sockaddr_in6&>(peer).sin6_addr);
 }
 
 void Socket::wait_for_bytes(int count, base::Instant deadline) const {

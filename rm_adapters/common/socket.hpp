@@ -42,6 +42,9 @@ class Socket {
   // True as well if nothing is attached.
   bool is_closed() const { return !descriptor_ || wait(POLLRDHUP, {}); }
 
+  // Whether it is a Unix socket, or leads to a loopback address.
+  bool is_local() const;
+
   // A connection that has been silent for a while may have died, which only a round trip reveals.
   void note_reply() { trusted_until_ = base::deadline_in(base::Duration(10)); }
   bool is_surely_alive() const { return !base::has_passed(trusted_until_) && !is_closed(); }

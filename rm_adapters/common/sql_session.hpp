@@ -1,5 +1,6 @@
 #pragma once
 
+#include "rm_adapters/common/key_table.hpp"
 #include "rm_adapters/common/number.hpp"
 #include "rm_adapters/common/own_table.hpp"
 #include "rm_adapters/common/session.hpp"
@@ -17,11 +18,42 @@ inline bool means_bad_data(std::string_view sqlstate) {
   return kind == "21" || kind == "22" || kind == "23" || kind == "44" || kind == "45" || kind == "P0";
 }
 
-inline xa::Failure statement_failure(const char* sqlstate, const std::string& message) {
-  const std::string state = sqlstate != nullptr ? sqlstate : "";
-  if (state == "40001" || state == "40P01" || state == "55P03")
-    return {xa::Code::rb_transient, message, state};
-  return {means_bad_data(state) ? xa::Code::rb_integrity : xa::Code::rm_error, message, state};
+inline bool means_conflict(std::string_view sqlstate) {
+  return sqlstate == "40001" || sqlstate == "40P01" || sqlstate == "55P03";
+}
+
+inline xa::Failure statement_failure(const char* sqlstate, const std::string& message, int number = 0) {
+  const xa::DatabaseError cause{sqlstate != nullptr ? sqlstate : "", number};
+  if (means_conflict(cause.sqlstate)) return {xa::Code::rb_transient, message, cause};
+  return {means_bad_data(cause.sqlstate) ? xa::Code::rb_integrity : xa::Code::rm_error, message, cause};
+}
+
+// As BEGIN and SET TRANSACTION take them. Empty if the options ask for neither.
+inline std::vector<std::string> transaction_modes(const xa::BranchOptions& options) {
+  constexpr std::array levels{"", "READ UNCOMMITTED", "READ COMMITTED", "REPEATABLE READ", "SERIALIZABLE"};
+  std::vector<std::string> modes;
+  if (options.isolation != Isolation::database_default)
+    modes.push_back(std::string("ISOLATION LEVEL ") + levels.at(static_cast<std::size_t>(options.isolation)));
+  if (options.is_read_only) modes.emplace_back("READ ONLY");
+  return modes;
+}
+
+inline xa::Failure on_connect_failure(const std::string& reason) {
+  return {xa::Code::rm_error, "a statement of on_connect failed: " + reason};
+}
+
+// Throws unless an adopted handle leads to the database that the configuration names.
+inline void require_identity(const std::string& found, const std::string& configured) {
+  if (found == configured) return;
+  throw xa::Failure(xa::Code::invalid, "the connection leads to " + found + ", but recovery would look in " +
+                                           configured + "; connect as the resource's URL does");
+}
+
+inline constexpr const char* closed_connection =
+    "the connection is closed, as it is after a timeout or a deadlock between databases; connect again";
+
+inline xa::Failure handle_was_lost() {
+  return {xa::Code::rm_error, "the application's connection has been lost; connect again"};
 }
 
 // From the columns waiter, holder and identity.
@@ -67,12 +99,19 @@ class SqlSession : public Session,
     return {this, this, this, dynamic_cast<xa::LockWaits*>(this), this, this};
   }
   xa::Markers& markers() override { return steps_; }
+  xa::KeyTable& keys() override { return keys_; }
   std::vector<std::string> schema() const override { return {steps_.definition()}; }
+  void set_options(const xa::BranchOptions& options) override { options_ = options; }
 
   const TableSql& table_sql;
 
+ protected:
+  const xa::BranchOptions& options() const { return options_; }
+
  private:
   StepTable steps_{*this};
+  rm::KeyTable keys_{*this};
+  xa::BranchOptions options_;
 };
 
 }  // namespace flextx::rm

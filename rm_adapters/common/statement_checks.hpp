@@ -1,6 +1,7 @@
 // What every adapter refuses in a statement before it runs. Each function throws xa::Failure with XAER_INVAL.
 #pragma once
 
+#include "sql/sql_type.hpp"
 #include "sql/uses.hpp"
 #include "xa/code.hpp"
 
@@ -11,6 +12,8 @@ inline constexpr const char* other_placeholder =
 
 inline const Value& require_parameter(const Parameters& parameters, std::string_view name) {
   const auto found = parameters.find(name);
+  if (found != parameters.end() && sql::type_of(found->second) == sql::SqlType::list)
+    throw xa::Failure(xa::Code::invalid, "a list cannot be an item of a list, or a parameter of a plan");
   if (found != parameters.end()) return found->second;
   throw xa::Failure(xa::Code::invalid,
                     "the statement uses :" + std::string(name) + ", but no such parameter was given");

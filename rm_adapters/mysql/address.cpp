@@ -1,9 +1,12 @@
 #include "rm_adapters/mysql/address.hpp"
 
+#include <errmsg.h>
+
 #include <cerrno>
 #include <optional>
 #include <thread>
 
+#include "rm_adapters/common/number.hpp"
 #include "rm_adapters/common/socket.hpp"
 #include "xa/code.hpp"
 
@@ -65,27 +68,54 @@ bool log_in(MYSQL* handle, unsigned seconds, bool /*uses_tls*/, auto... argument
 Address::Address(const std::string& url) : url_(Url::parse(url)) {
   if (url_.scheme != "mysql" && url_.scheme != "mariadb")
     bad_url("the URL must start with mysql:// or mariadb://");
-  url_.allow_options({"socket", "charset", "ssl-mode", "ssl-ca", "ssl-cert", "ssl-key"});
-  const std::string mode = url_.option("ssl-mode", {"DISABLED", "REQUIRED", "VERIFY_IDENTITY"});
-  verify_ = mode == "VERIFY_IDENTITY" || (mode.empty() && url_.options.contains("ssl-ca"));
-  tls_ = verify_ || mode == "REQUIRED" || (mode.empty() && url_.options.contains("ssl-cert"));
+  url_.allow_options({"socket", "charset", "connect_timeout", "ssl-mode", "ssl-ca", "ssl-cert", "ssl-key"});
+  const std::initializer_list<std::string_view> modes{"DISABLED", "PREFERRED", "REQUIRED", "VERIFY_CA",
+                                                      "VERIFY_IDENTITY"};
+  if (const std::string mode = url_.option("ssl-mode", modes); !mode.empty()) {
+    tls_ = static_cast<Tls>(std::ranges::find(modes, mode) - modes.begin());
+  } else if (url_.options.contains("ssl-ca")) {
+    tls_ = Tls::verify_identity;
+  } else if (url_.options.contains("ssl-cert")) {
+    tls_ = Tls::required;
+  } else if (!is_local()) {
+    tls_ = Tls::preferred;
+  }
+  if (tls_ == Tls::verify_ca && !url_.options.contains("ssl-ca"))
+    bad_url("ssl-mode=VERIFY_CA needs the authority's certificate; add ssl-ca=FILE, or use VERIFY_IDENTITY");
+  if (url_.options.contains("connect_timeout")) {
+    const std::string seconds = url_.option("connect_timeout");
+    connect_timeout_ = parse_number<unsigned>(seconds);
+    if (std::to_string(*connect_timeout_) != seconds || connect_timeout_ > 86'400U)
+      bad_url("the URL's connect_timeout is not a number of seconds; use 0 to 86400");
+    if (connect_timeout_ == 0U) connect_timeout_.reset();
+  }
   if (url_.path.starts_with('/')) url_.path.erase(0, 1);
 }
 
-void Address::set_tls_options(MYSQL* handle) const {
+bool Address::is_local() const {
+  const bool is_number = url_.host.find_first_not_of("0123456789.") == std::string::npos;
+  return url_.options.contains("socket") || url_.host.empty() || url_.host == "localhost" ||
+         url_.host == "::1" || (is_number && url_.host.starts_with("127."));
+}
+
+void Address::set_tls_options(MYSQL* handle, Tls tls) const {
 #ifdef MARIADB_PACKAGE_VERSION_ID
-  const my_bool enforce = tls_ ? 1 : 0;
-  const my_bool verify = verify_ ? 1 : 0;
+  // Connector/C has one switch for both checks. Only before 3.4 does it check the chain when it has a CA.
+  const bool checks_chain_alone = mysql_get_client_version() / 100 == 303;
+  const my_bool enforce = tls != Tls::disabled ? 1 : 0;
+  const my_bool verify =
+      tls == Tls::verify_identity || (tls == Tls::verify_ca && !checks_chain_alone) ? 1 : 0;
   mysql_options(handle, MYSQL_OPT_SSL_ENFORCE, &enforce);
   mysql_options(handle, MYSQL_OPT_SSL_VERIFY_SERVER_CERT, &verify);
 #else
-  const unsigned mode = verify_ ? SSL_MODE_VERIFY_IDENTITY : (tls_ ? SSL_MODE_REQUIRED : SSL_MODE_DISABLED);
-  mysql_options(handle, MYSQL_OPT_SSL_MODE, &mode);
+  constexpr std::array<unsigned, 5> modes{SSL_MODE_DISABLED, SSL_MODE_PREFERRED, SSL_MODE_REQUIRED,
+                                          SSL_MODE_VERIFY_CA, SSL_MODE_VERIFY_IDENTITY};
+  mysql_options(handle, MYSQL_OPT_SSL_MODE, &modes.at(static_cast<std::size_t>(tls)));
   // Without TLS, MySQL's default authentication needs the server's RSA key. Connector/C asks for it unbidden.
-  const bool ask_for_key = !tls_;
+  const bool ask_for_key = tls < Tls::required;
   mysql_options(handle, MYSQL_OPT_GET_SERVER_PUBLIC_KEY, &ask_for_key);
 #endif
-  if (!tls_) return;
+  if (tls == Tls::disabled) return;
   for (const auto& [option, name] : {std::pair{MYSQL_OPT_SSL_CA, "ssl-ca"},
                                      {MYSQL_OPT_SSL_CERT, "ssl-cert"},
                                      {MYSQL_OPT_SSL_KEY, "ssl-key"}}) {
@@ -94,25 +124,34 @@ void Address::set_tls_options(MYSQL* handle) const {
   }
 }
 
-void Address::connect(MYSQL* handle, base::Duration timeout) const {
-  const auto seconds = static_cast<unsigned>(std::chrono::ceil<std::chrono::seconds>(timeout).count());
+bool Address::try_to_connect(MYSQL* handle, const xa::Limits& limits, Tls tls) const {
+  const unsigned seconds = connect_timeout_.value_or(
+      static_cast<unsigned>(std::chrono::ceil<std::chrono::seconds>(limits.server_wait).count()));
   mysql_options(handle, MYSQL_OPT_CONNECT_TIMEOUT, &seconds);
   const std::string charset = url_.option("charset");
   mysql_options(handle, MYSQL_SET_CHARSET_NAME, charset.empty() ? "utf8mb4" : charset.c_str());
-  set_tls_options(handle);
+  set_tls_options(handle, tls);
 
   // The client takes "localhost" for the default socket, even when it is given a port.
   const std::string socket = url_.option("socket");
   const unsigned tcp = MYSQL_PROTOCOL_TCP;
   if (socket.empty() && url_.port != 0) mysql_options(handle, MYSQL_OPT_PROTOCOL, &tcp);
   const char* const host = socket.empty() ? or_null(url_.host) : "localhost";
-  const char* const password = url_.password ? url_.password->c_str() : nullptr;
+  const std::optional<std::string> password = limits.password ? limits.password() : url_.password;
+  return log_in(handle, seconds, tls != Tls::disabled, host, or_null(url_.user),
+                password ? password->c_str() : nullptr, or_null(url_.path), url_.port, or_null(socket), 0UL);
+}
 
-  if (!log_in(handle, seconds, tls_, host, or_null(url_.user), password, or_null(url_.path), url_.port,
-              or_null(socket), 0UL)) {
-    throw xa::Failure(xa::Code::rm_failed, mysql_error(handle));
+void Address::connect(MYSQL* handle, const xa::Limits& limits) const {
+  bool is_connected = try_to_connect(handle, limits, tls_);
+  // Connector/C has no mode in which it does without TLS if the server has none.
+  if (!is_connected && tls_ == Tls::preferred && mysql_errno(handle) == CR_SSL_CONNECTION_ERROR) {
+    mysql_close(handle);
+    mysql_init(handle);
+    is_connected = try_to_connect(handle, limits, Tls::disabled);
   }
-  if (tls_ && mysql_get_ssl_cipher(handle) == nullptr) {
+  if (!is_connected) throw xa::Failure(xa::Code::rm_failed, mysql_error(handle));
+  if (tls_ >= Tls::required && mysql_get_ssl_cipher(handle) == nullptr) {
     throw xa::Failure(xa::Code::rm_failed, "the URL asks for TLS, and the server does not offer it");
   }
 }

@@ -4,8 +4,8 @@
 
 #include <string>
 
-#include "base/clock.hpp"
 #include "rm_adapters/common/url.hpp"
+#include "xa/extension.hpp"
 
 namespace flextx::rm::mysql {
 
@@ -16,14 +16,19 @@ class Address {
 
   const std::string& database() const { return url_.path; }
   // Throws xa::Failure with XAER_RMFAIL.
-  void connect(MYSQL* handle, base::Duration timeout) const;
+  void connect(MYSQL* handle, const xa::Limits& limits) const;
 
  private:
-  void set_tls_options(MYSQL* handle) const;
+  // In the order of their strictness.
+  enum class Tls { disabled, preferred, required, verify_ca, verify_identity };
+
+  bool is_local() const;
+  void set_tls_options(MYSQL* handle, Tls tls) const;
+  bool try_to_connect(MYSQL* handle, const xa::Limits& limits, Tls tls) const;
 
   Url url_;
-  bool tls_ = false;
-  bool verify_ = false;
+  Tls tls_ = Tls::disabled;
+  std::optional<unsigned> connect_timeout_;  // in seconds
 };
 
 }  // namespace flextx::rm::mysql

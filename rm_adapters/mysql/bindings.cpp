@@ -258,7 +258,12 @@ std::string to_json(MYSQL* connection, const std::string& document, Place place,
 }
 
 bool is_instant(const Value& value) {
-  return sql::type_of(value) == sql::SqlType::timestamp && !value.text().starts_with("0000-00-00");
+  return sql::type_of(value) == SqlType::instant ||
+         (sql::type_of(value) == SqlType::timestamp && !value.text().starts_with("0000-00-00"));
+}
+
+std::string zone_of(const Value& instant) {
+  return sql::type_of(instant) == SqlType::instant ? "+00:00" : sql::annex_of(instant);
 }
 
 std::string ascii_literal(const std::string& text) { return "_ascii X'" + boost::algorithm::hex(text) + "'"; }
@@ -335,12 +340,21 @@ const sql::Annex& TimeZone::learn(const Ask& ask) {
   return name_;
 }
 
-void TimeZone::mark(const Ask& ask, Result& result) {
-  for (Row& row : result.rows) {
-    for (Value& value : row) {
-      if (is_instant(value)) value = sql::with_type(std::move(value), sql::SqlType::timestamp, learn(ask));
-    }
+void TimeZone::mark(const Ask& ask, Row& row) {
+  for (Value& value : row) {
+    const SqlType type = sql::type_of(value);
+    if (is_instant(value) || (type == SqlType::plain && sql::annex_of(value) == *unmarked()))
+      value = sql::with_type(std::move(value), type, learn(ask));
   }
+}
+
+const sql::Annex& TimeZone::unmarked() {
+  static const auto* const annex = new sql::Annex(std::make_shared<const std::string>("?"));
+  return *annex;
+}
+
+void TimeZone::mark(const Ask& ask, Result& result) {
+  for (Row& row : result.rows) mark(ask, row);
   for (Result& later : result.more) mark(ask, later);
 }
 
@@ -349,8 +363,9 @@ std::optional<Parameters> TimeZone::convert(const Ask& ask, std::span<const std:
   Parameters converted;
   for (const std::string& name : names) {
     const Value& value = require_parameter(parameters, name);
-    const std::string& zone = sql::annex_of(value);
-    if (!is_instant(value) || zone.empty() || zone == *learn(ask) || converted.contains(name)) continue;
+    if (!is_instant(value)) continue;
+    const std::string zone = zone_of(value);
+    if (zone.empty() || zone == *learn(ask) || converted.contains(name)) continue;
     Value here = ask("SELECT CONVERT_TZ(" + ascii_literal(value.text()) + ", " + ascii_literal(zone) +
                      ", @@session.time_zone) LIMIT 1");
     if (here.is_null()) {

@@ -50,7 +50,11 @@ class TimeZone {
   const sql::Annex& learn(const Ask& ask);
   void forget() { name_.reset(); }
 
-  // Notes the zone in each timestamp.
+  // What a DATETIME has until it is marked. It keeps its digits in any session, but Value::as() wants the
+  // zone.
+  static const sql::Annex& unmarked();
+  // Notes the zone in each TIMESTAMP and DATETIME.
+  void mark(const Ask& ask, Row& row);
   void mark(const Ask& ask, Result& result);
   // The values of these names, with each timestamp in this zone. Nothing if they are so already.
   std::optional<Parameters> convert(const Ask& ask, std::span<const std::string> names,

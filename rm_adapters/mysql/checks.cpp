@@ -231,6 +231,8 @@ Findings inspect_further(Connection& connection) {
   // MySQL has no such setting, and always goes by the kernel's.
   const bool slow_to_notice = variables.has("tcp_keepalive_time") && !variables.is_on("tcp_keepalive_time");
   Findings findings{
+      check_encryption(mysql_get_ssl_cipher(connection.handle()) != nullptr, connection.socket().is_local(),
+                       "turn TLS on in the server, and add ssl-mode=VERIFY_IDENTITY to the URL"),
       check_binary_log(variables),
       check_replicas(variables),
       check_writable(variables),

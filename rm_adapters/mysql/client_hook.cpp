@@ -45,9 +45,14 @@ int on_command(MYSQL* mysql, enum_server_command command, const char* argument, 
   HookedHandle& owner = owner_of(mysql);
   const bool was_in_call = std::exchange(owner.is_in_call, true);
   const bool is_query = command == COM_QUERY && skip_check != 0 && argument != nullptr;
+  const bool prepares = command == COM_STMT_PREPARE && argument != nullptr;
+  const bool resets = command == COM_RESET_CONNECTION || command == COM_CHANGE_USER;
+  const auto text_if = [&](bool has_text) {
+    return has_text ? std::string_view(argument, length) : std::string_view();
+  };
   const bool may_go = owner.listener->before_command(
-      {command == COM_RESET_CONNECTION || command == COM_CHANGE_USER, length + 1,
-       is_query ? std::string_view(argument, length) : std::string_view()});
+      {resets, length + 1, text_if(is_query), text_if(prepares),
+       resets || command == COM_INIT_DB || command == COM_SET_OPTION || (command == COM_QUERY && !is_query)});
   const int result =
       may_go ? library_methods->db_command(mysql, command, argument, length, skip_check, context) : -1;
   owner.is_in_call = was_in_call;

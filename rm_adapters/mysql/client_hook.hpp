@@ -18,6 +18,8 @@ class ClientHook {
     bool resets_session;
     std::size_t size;
     std::string_view sql;  // of a query that is sent as text
+    std::string_view prepared_sql;
+    bool changes_session;  // without SQL
   };
 
   // False keeps it from being sent, and the listener has then set the error.

@@ -10,6 +10,7 @@
 #include <random>
 
 #include "rm_adapters/common/number.hpp"
+#include "rm_adapters/common/sql_session.hpp"
 #include "rm_adapters/mysql/sql_text.hpp"
 
 namespace flextx::rm::mysql {
@@ -75,6 +76,16 @@ void initialise(MYSQL* handle) {
   if (mysql_init(handle) == nullptr) throw std::bad_alloc();
 }
 
+// The library reads ahead, so a reply that came with the previous one is no longer on the socket.
+void read_reply_blocking(MYSQL* handle, Socket& socket, base::Instant deadline, bool may_be_buffered) {
+  if (may_be_buffered) {
+    socket.call_until(deadline, [&] { mysql_read_query_result(handle); });
+    return;
+  }
+  if (!socket.wait(POLLIN, deadline)) socket.sever();
+  mysql_read_query_result(handle);
+}
+
 #ifdef MARIADB_PACKAGE_VERSION_ID
 
 int descriptor_of(MYSQL* handle) { return mysql_get_socket(handle); }
@@ -112,14 +123,8 @@ bool may_reconnect(MYSQL* handle) { return handle->reconnect; }
 
 void prepare_for_bounded_waits(MYSQL* /*handle*/) {}
 
-// The library reads ahead, so a reply that came with the previous one is no longer on the socket.
 void read_reply(MYSQL* handle, Socket& socket, base::Instant deadline, bool may_be_buffered) {
-  if (may_be_buffered) {
-    socket.call_until(deadline, [&] { mysql_read_query_result(handle); });
-    return;
-  }
-  if (!socket.wait(POLLIN, deadline)) socket.sever();
-  mysql_read_query_result(handle);
+  read_reply_blocking(handle, socket, deadline, may_be_buffered);
 }
 
 MYSQL_RES* read_rows(MYSQL* handle, Socket& /*socket*/, base::Instant /*deadline*/) {
@@ -147,6 +152,7 @@ Connection::Connection(const std::string& url, const xa::Limits& limits)
 }
 
 Connection::~Connection() {
+  stop_borrowing();
   own_command_ = true;
   mysql_close(handle());
 }
@@ -157,7 +163,7 @@ bool Connection::was_replaced() {
 }
 
 bool Connection::is_busy() const {
-  const MYSQL& mysql = handle_.mysql;
+  const MYSQL& mysql = is_borrowed() ? *borrowed_ : handle_.mysql;
   return mysql.status != MYSQL_STATUS_READY || (mysql.server_status & more_results) != 0 ||
          handle_.query_unanswered || handle_.is_in_call;
 }
@@ -172,6 +178,66 @@ void Connection::open() {
           std::to_string(limits_.silence().count()));
   }
   if (previous.number != 0) evict(previous);
+  run_on_connect();
+}
+
+// flextx's own statements outside a branch rely on autocommit.
+void Connection::run_on_connect() {
+  for (const std::string& statement : limits_.on_connect) {
+    if (const Response response = exchange(statement); response.failed())
+      throw on_connect_failure(response.message);
+    if (is_busy()) throw on_connect_failure("it returned more than one result");
+    if ((handle()->server_status & (SERVER_STATUS_IN_TRANS | SERVER_STATUS_AUTOCOMMIT)) !=
+        SERVER_STATUS_AUTOCOMMIT)
+      throw on_connect_failure("it left a transaction open, or turned autocommit off");
+  }
+}
+
+void Connection::borrow(MYSQL* connection) {
+  borrowed_ = connection;
+  could_reconnect_ = may_reconnect(connection);
+  if (descriptor_of(connection) < 0) throw Failure(Code::invalid, closed_connection);
+  if (is_busy() || (connection->server_status & SERVER_STATUS_IN_TRANS) != 0)
+    throw Failure(Code::invalid, "a transaction or a result is open on the connection; finish it first");
+  forbid_reconnect();
+  attach();
+  ask_in_step("1");
+  identify(ask_about_self());
+  take_token();
+}
+
+void Connection::give_back() noexcept {
+  if (!is_borrowed()) return;
+  try {
+    if (open_ && !guarded_ && unread_ == 0 && !is_busy() && !was_replaced()) {
+      query("DO RELEASE_LOCK(" + token_lock(id_.token) + ")");
+      socket_.detach();
+      id_ = {};
+    }
+  } catch (const std::exception&) {  // Ignored: the connection is cut instead.
+  }
+  close();
+  stop_borrowing();
+}
+
+void Connection::stop_borrowing() {
+  const bool on = true;
+  if (is_borrowed() && could_reconnect_ && !may_reconnect(borrowed_))
+    mysql_options(borrowed_, MYSQL_OPT_RECONNECT, &on);
+  borrowed_ = nullptr;
+}
+
+// Two servers that have been left at their defaults have the same checksum.
+std::string Connection::identity() {
+  const Response place = query("SELECT @@hostname, @@port, DATABASE() LIMIT 1");
+  return (database().empty() ? "the server " : "the database '" + place.value(2) + "' on ") + place.value(0) +
+         ":" + place.value(1) + " (" + std::to_string(id_.server) + ", started at " +
+         std::to_string(id_.server_start) + ")";
+}
+
+void Connection::note_statement(std::string_view sql) {
+  has_state_ =
+      has_state_ || (limits_.reset == xa::Reset::after_change && !sql.empty() && may_leave_state(sql));
 }
 
 std::string Connection::lock_limits() const {
@@ -181,6 +247,7 @@ std::string Connection::lock_limits() const {
 
 // Turning autocommit on here would commit a local transaction.
 void Connection::restore_settings(bool is_handed_out) {
+  if (is_borrowed()) return;
   // Without the client hook, a reset shows in that it has freed the session's locks.
   if (is_handed_out && !is_hooked())
     lost_settings_ = ask_in_step("IS_FREE_LOCK(" + token_lock(id_.token) + ")") != "0";
@@ -213,28 +280,42 @@ bool Connection::take_lock(std::uint64_t token) {
 
 void Connection::dial() {
   close();
+  stop_borrowing();
   ERR_clear_error();
-  address_.connect(handle(), limits_.server_wait);
-  uses_tls_ = mysql_get_ssl_cipher(handle()) != nullptr;
+  address_.connect(handle(), limits_);
   prepare_for_bounded_waits(handle());
   handle_.install_hook();
+  attach();
+
+  // The server's init_connect may have chosen another character set.
+  const std::string charset = mysql_character_set_name(handle());
+  query("SET autocommit = 1, character_set_results = '" + charset + "', " + lock_limits());
+  const Response self = ask_about_self();
+  // On MariaDB, only this gives parameters the collation that literals have, so that the two can be compared.
+  query("SET NAMES '" + charset + (self.value(4) == charset ? "' COLLATE '" + self.value(5) : "") + "'");
+  identify(self);
+}
+
+void Connection::attach() {
+  uses_tls_ = mysql_get_ssl_cipher(handle()) != nullptr;
   socket_.attach(descriptor_of(handle()));
   thread_id_ = mysql_thread_id(handle());
   had_hook_ = is_hooked();
   is_plain_ = had_hook_ && !uses_tls_ && handle()->net.compress == 0;
   open_ = true;
+}
 
-  // The server's init_connect may have chosen another character set. Each LIMIT overrides sql_select_limit.
-  const std::string charset = mysql_character_set_name(handle());
-  query("SET autocommit = 1, character_set_results = '" + charset + "', " + lock_limits());
-  const Response self = query(
+// Each LIMIT overrides sql_select_limit.
+Response Connection::ask_about_self() {
+  return query(
       "SELECT CONNECTION_ID(), VERSION(), @@max_allowed_packet, @@log_bin, @@character_set_connection, "
       "@@collation_connection LIMIT 1");
+}
+
+void Connection::identify(const Response& self) {
   version_ = self.value(1);
   packet_limit_ = require_number<std::size_t>(self.value(2));
   has_binary_log_ = require_boolean(self.value(3));
-  // On MariaDB, only this gives parameters the collation that literals have, so that the two can be compared.
-  query("SET NAMES '" + charset + (self.value(4) == charset ? "' COLLATE '" + self.value(5) : "") + "'");
   // Both terms are taken from the statement's starting time, so their difference is exact.
   const Response start = exchange("SELECT UNIX_TIMESTAMP() - VARIABLE_VALUE FROM " + status_schema() +
                                   ".global_status WHERE VARIABLE_NAME = 'Uptime' LIMIT 1");
@@ -250,14 +331,14 @@ void Connection::close() noexcept {
   open_ = guarded_ = lost_settings_ = used_outside_ = is_autocommit_off_ = awaits_set_ = false;
   pipeline_.forget_connection();
   own_command_ = true;
-  mysql_close(handle());
-  own_command_ = false;
+  mysql_close(&handle_.mysql);
+  own_command_ = has_state_ = false;
   socket_.sever();
   socket_.detach();
   unread_ = 0;
   read_early_.clear();
   handle_.query_unanswered = handle_.is_in_call = false;
-  mysql_init(handle());
+  mysql_init(&handle_.mysql);
 }
 
 std::function<void()> Connection::interrupt() {
@@ -347,6 +428,7 @@ void Connection::note_changes() {
 }
 
 void Connection::keep_unique_checks() {
+  if (is_borrowed()) return;
   query(std::string(keep_unique_checks_sql));
   unique_checks_ = Setting::kept;
 }
@@ -391,6 +473,8 @@ bool Connection::before_command(Command command) {
     refuse(command.size);
     return false;
   }
+  has_state_ |= command.changes_session;
+  note_statement(command.sql.empty() ? command.prepared_sql : command.sql);
   lost_settings_ |= command.resets_session;
   if (command.resets_session) unique_checks_ = Setting::changed;
   if (guarded_ && command.resets_session) {
@@ -464,8 +548,12 @@ void Connection::send(std::string_view sql, bool with_next) {
 }
 
 Response Connection::describe_last_reply() {
-  return {mysql_errno(handle()), mysql_error(handle()), mysql_warning_count(handle()),
-          static_cast<std::int64_t>(mysql_affected_rows(handle()))};
+  return {mysql_errno(handle()),
+          mysql_error(handle()),
+          mysql_warning_count(handle()),
+          static_cast<std::int64_t>(mysql_affected_rows(handle())),
+          {},
+          mysql_sqlstate(handle())};
 }
 
 Response Connection::read(base::Instant deadline) {
@@ -475,7 +563,9 @@ Response Connection::read(base::Instant deadline) {
   handle()->net.pkt_nr = handle()->net.compress_pkt_nr = 1;
   clear_tls_errors();
   own_command_ = true;
-  read_reply(handle(), socket_, deadline, std::exchange(next_may_be_buffered_, unread_ > 0));
+  // The non-blocking calls would take an option that a borrowed handle could not be rid of.
+  (is_borrowed() ? read_reply_blocking : read_reply)(handle(), socket_, deadline,
+                                                     std::exchange(next_may_be_buffered_, unread_ > 0));
   own_command_ = false;
   socket_.note_reply();
   // Some replies leave the status as it was, and this would pass for a change by the application.
@@ -485,7 +575,8 @@ Response Connection::read(base::Instant deadline) {
   if (mysql_errno(handle()) != 0 || mysql_field_count(handle()) == 0) return describe_last_reply();
 
   const std::unique_ptr<MYSQL_RES, decltype(&mysql_free_result)> result(
-      read_rows(handle(), socket_, deadline), mysql_free_result);
+      is_borrowed() ? mysql_store_result(handle()) : read_rows(handle(), socket_, deadline),
+      mysql_free_result);
   Response response = describe_last_reply();
   while (const MYSQL_ROW row = result ? mysql_fetch_row(result.get()) : nullptr) {
     const unsigned long* const lengths = mysql_fetch_lengths(result.get());
@@ -534,13 +625,13 @@ Response Connection::work(const std::string& sql) {
     send(sql);
   }
   Response response = receive();
-  if (response.failed()) throw Failure(Code::rm_error, response.message);
+  if (response.failed()) throw Failure(Code::rm_error, response.message, response.cause());
   return response;
 }
 
 Response Connection::query(const std::string& sql) {
   Response response = exchange(sql);
-  if (response.failed()) throw Failure(Code::rm_error, response.message);
+  if (response.failed()) throw Failure(Code::rm_error, response.message, response.cause());
   return response;
 }
 

@@ -23,8 +23,10 @@ struct Response {
   unsigned warnings = 0;
   std::int64_t count = 0;                      // of the rows that were changed
   std::vector<std::vector<std::string>> rows;  // NULL is empty
+  std::string sqlstate;
 
   bool failed() const { return error != 0; }
+  xa::DatabaseError cause() const { return {sqlstate, static_cast<int>(error)}; }
   std::string value(std::size_t column = 0) const { return rows.empty() ? "" : rows.front().at(column); }
 };
 
@@ -62,14 +64,14 @@ class Connection final : private ClientHook {
   Connection(const Connection&) = delete;
   Connection& operator=(const Connection&) = delete;
 
-  MYSQL* handle() { return &handle_.mysql; }
+  MYSQL* handle() { return is_borrowed() ? borrowed_ : &handle_.mysql; }
   const xa::Limits& limits() const { return limits_; }
   Socket& socket() { return socket_; }
   const ConnectionId& id() const { return id_; }
   const std::string& database() const { return address_.database(); }
   const std::string& version() const { return version_; }
   bool is_mariadb() const { return version_.find("MariaDB") != std::string::npos; }
-  bool is_hooked() const { return handle_.is_hooked(); }
+  bool is_hooked() const { return !is_borrowed() && handle_.is_hooked(); }
   bool has_binary_log() const { return has_binary_log_; }
   // Whether the server knows it by another number than the greeting gave, as behind a pooling proxy.
   bool is_proxied() const {
@@ -87,6 +89,18 @@ class Connection final : private ClientHook {
   bool is_busy() const;
   // Also ends the previous connection on the server, which may hold locks or a prepared branch.
   void open();
+  // Instead of open(): works on the application's connection, without the client hook, and changes none of
+  // its settings. Throws XAER_INVAL if it cannot take a branch now.
+  void borrow(MYSQL* connection);
+  bool is_borrowed() const { return borrowed_ != nullptr; }
+  // Lets go of that connection. It stays open unless a branch or a reply is left on it.
+  void give_back() noexcept;
+  // The server, and the database if the URL names one.
+  std::string identity();
+  // Whether the application may have set something since open(). It is kept only under
+  // xa::Reset::after_change.
+  bool has_state() const { return has_state_; }
+  void note_statement(std::string_view sql);
   // Sets anew what open() set, if the application has reset it.
   void restore_settings(bool is_handed_out);
   void close() noexcept;
@@ -142,6 +156,11 @@ class Connection final : private ClientHook {
 
  private:
   void dial();
+  void attach();
+  Response ask_about_self();
+  void identify(const Response& self);
+  void run_on_connect();
+  void stop_borrowing();
   std::string lock_limits() const;
   void take_token();
   bool take_lock(std::uint64_t token);
@@ -163,8 +182,11 @@ class Connection final : private ClientHook {
   const Address address_;
   const xa::Limits limits_;
   HookedHandle handle_{{}, this, false};
+  MYSQL* borrowed_ = nullptr;
+  bool could_reconnect_ = false;  // the borrowed one, when it came
   Socket socket_;
   bool open_ = false;
+  bool has_state_ = false;
   unsigned long thread_id_ = 0;
   bool had_hook_ = false;
   bool is_plain_ = false;

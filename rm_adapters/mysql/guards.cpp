@@ -99,7 +99,14 @@ void LockTimeouts::start() {
 void LockTimeouts::check() {
   if (!since_ || (!connection_.is_mariadb() && !base::has_passed(*since_ + shortest_timeout))) return;
   if (count() == count_) return;
-  if (is_exact()) throw xa::Failure(xa::Code::rb_timeout, "a statement failed: Lock wait timeout exceeded");
+  if (is_exact())
+    throw xa::Failure(xa::Code::rb_timeout, "a statement failed: Lock wait timeout exceeded",
+                      {"HY000", 1205});
+  if (connection_.is_borrowed()) {
+    throw xa::Failure(xa::Code::rb_timeout,
+                      "a statement failed, and on the application's own connection flextx cannot tell "
+                      "whether for a Lock wait timeout; run what may fail in a nested transaction");
+  }
   throw xa::Failure(xa::Code::rb_timeout,
                     "a statement failed, and with this client library flextx cannot tell whether for a "
                     "Lock wait timeout; run flextx doctor");

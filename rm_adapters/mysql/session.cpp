@@ -7,6 +7,7 @@
 #include <boost/algorithm/string/replace.hpp>
 
 #include "base/bytes.hpp"
+#include "base/text.hpp"
 #include "rm_adapters/adapters.hpp"
 #include "rm_adapters/mysql/checks.hpp"
 #include "rm_adapters/mysql/connection.hpp"
@@ -36,6 +37,19 @@ class MysqlSession final : public SqlSession, public xa::LockWaits {
   MysqlSession(const std::string& url, const xa::Limits& limits)
       : SqlSession(engine_table_sql()), connection_(url, limits) {}
 
+  void adopt(void* handle, const std::string& identity) override {
+    adoption_ = {static_cast<MYSQL*>(handle), identity};
+    is_adopted_ = is_handed_out_ = true;
+  }
+  void return_handle() noexcept override { connection_.give_back(); }
+  std::string identity() override { return connection_.identity(); }
+  // COM_RESET_CONNECTION would keep the database that USE has chosen.
+  bool reset_session() override {
+    const xa::Reset reset = connection_.limits().reset;
+    return reset == xa::Reset::never ||
+           (reset == xa::Reset::after_change && !connection_.has_state() && !is_blind());
+  }
+
   void connect() override;
   void disconnect() noexcept override {
     connection_.close();
@@ -58,6 +72,10 @@ class MysqlSession final : public SqlSession, public xa::LockWaits {
 
   void* native() override;
   Result execute(std::string_view sql, const Parameters& parameters) override;
+  std::int64_t stream(std::string_view sql, const Parameters& parameters, const RowHandler& on_row) override;
+  bool has_met_conflict() override { return connection_.observations().lock_failure.has_value(); }
+  void require_sound_branch() override { end(); }
+  sql::Dialect dialect() override { return dialect_of(connection_.handle()); }
   void foresee(std::span<const std::string_view> statements) override {
     next_is_plain_ = !is_handed_out_ && std::ranges::all_of(statements, is_plain_work);
   }
@@ -77,8 +95,11 @@ class MysqlSession final : public SqlSession, public xa::LockWaits {
   std::function<void()> logical_prepare(const std::string& table, const std::string& key) override;
   xa::LogTables& log_tables() override { return log_tables_; }
   bool has_local_work() override;
-  // The server has no reliable way to tell that a branch has only read, so any that was used votes.
-  xa::Role role() override { return connection_.observations().used ? xa::Role::writer : xa::Role::reader; }
+  // The server has no reliable way to tell that a branch has only read, so any that was used votes, unless it
+  // could not write.
+  xa::Role role() override {
+    return connection_.observations().used && !options().is_read_only ? xa::Role::writer : xa::Role::reader;
+  }
   base::Refusal pending_error() override;
   void savepoint(xa::Savepoint action, std::size_t depth) override;
   std::function<void()> interrupt() override { return connection_.interrupt(); }
@@ -104,6 +125,7 @@ class MysqlSession final : public SqlSession, public xa::LockWaits {
   const std::string& command(const char* verb, const char* suffix = "") {
     return command_.assign(verb).append(xid_sql_).append(suffix);
   }
+  void borrow(MYSQL* handle, const std::string& identity);
   const std::string& start_command(const xa::Xid& xid);
   // Whether the application may use the handle, and nothing shows what it does there.
   bool is_blind() const { return is_handed_out_ && !connection_.is_hooked(); }
@@ -128,6 +150,8 @@ class MysqlSession final : public SqlSession, public xa::LockWaits {
   std::optional<Failure> audit_failure_;  // which lasts for the rest of the branch
   std::string xid_sql_;
   std::string command_;
+  std::optional<std::pair<MYSQL*, std::string>> adoption_;  // until connect()
+  bool is_adopted_ = false;
   bool is_handed_out_ = false;
   bool next_is_plain_ = false;
   bool is_local_ = false;  // the branch is an ordinary transaction
@@ -138,6 +162,8 @@ class MysqlSession final : public SqlSession, public xa::LockWaits {
 
 void MysqlSession::connect() {
   if (connection_.is_open() && !connection_.was_replaced() && !connection_.socket().is_closed()) return;
+  if (const auto adoption = std::exchange(adoption_, std::nullopt))
+    return borrow(adoption->first, adoption->second);
   disconnect();
   detached_.invalidate();
   try {
@@ -148,6 +174,15 @@ void MysqlSession::connect() {
     disconnect();
     throw;
   }
+}
+
+// The server's fitness is known from the connection that gave the identity.
+void MysqlSession::borrow(MYSQL* handle, const std::string& identity) try {
+  connection_.borrow(handle);
+  require_identity(connection_.identity(), identity);
+} catch (const Failure&) {
+  connection_.give_back();
+  throw;
 }
 
 void* MysqlSession::native() {
@@ -163,6 +198,7 @@ void* MysqlSession::native() {
 
 Result MysqlSession::execute(std::string_view sql, const Parameters& parameters) {
   connection_.clear_tls_errors();
+  connection_.note_statement(sql);
   Result result;
   const auto run = [&] { result = statements_.execute(connection_, !is_handed_out_, sql, parameters); };
   if (sets_unique_checks(sql) && connection_.is_mariadb()) {
@@ -171,6 +207,21 @@ Result MysqlSession::execute(std::string_view sql, const Parameters& parameters)
     run();
   }
   return result;
+}
+
+std::int64_t MysqlSession::stream(std::string_view sql, const Parameters& parameters,
+                                  const RowHandler& on_row) {
+  if (sets_unique_checks(sql)) return execute(sql, parameters).row_count;
+  connection_.note_statement(sql);
+  // The handler may use OpenSSL.
+  const RowHandler and_clear_errors = [&](const RowView& row) {
+    on_row(row);
+    connection_.clear_tls_errors();
+  };
+  connection_.clear_tls_errors();
+  const Result rest = statements_.execute(connection_, !is_handed_out_, sql, parameters, &and_clear_errors);
+  for (const RowView row : rest) on_row(row);
+  return rest.row_count;
 }
 
 std::string MysqlSession::prepare_token() const {
@@ -207,6 +258,8 @@ Findings MysqlSession::diagnose() {
 }
 
 const std::string& MysqlSession::start_command(const xa::Xid& xid) {
+  // The application would go on working on its own connection, outside the branch.
+  if (is_adopted_ && !connection_.is_borrowed()) throw handle_was_lost();
   if (connection_.is_busy())
     throw Failure(Code::outside, "a result is unread on the connection; fetch or free it first");
   xid_sql_ = to_sql(xid);
@@ -221,8 +274,12 @@ const std::string& MysqlSession::start_command(const xa::Xid& xid) {
 }
 
 Answer MysqlSession::begin(const xa::Xid& xid) {
-  connection_.send(start_command(xid));
-  return [this] {
+  const std::string& start = start_command(xid);
+  const std::vector<std::string> modes = transaction_modes(options());
+  if (!modes.empty()) connection_.send("SET TRANSACTION " + base::join(modes), true);
+  connection_.send(start);
+  return [this, has_modes = !modes.empty()] {
+    const Response set = has_modes ? connection_.receive() : Response();
     const Response response = connection_.receive();
     if (response.error == ER_XAER_DUPID) throw Failure(Code::duplicate_xid, response.message);
     if (response.error == ER_XAER_OUTSIDE || response.error == ER_XAER_RMFAIL) {
@@ -230,6 +287,7 @@ Answer MysqlSession::begin(const xa::Xid& xid) {
                     "a local transaction or LOCK TABLES is open on the connection; finish it first");
     }
     if (response.failed()) throw Failure(Code::rm_error, response.message);
+    if (set.failed()) throw Failure(Code::rm_failed, set.message, set.cause());
     connection_.watch();
     if (is_blind() && !succeeds([this] { lock_timeouts_.start(); }))
       throw Failure(Code::rm_failed, "the session's counters cannot be read; run flextx doctor");
@@ -239,7 +297,8 @@ Answer MysqlSession::begin(const xa::Xid& xid) {
 
 Answer MysqlSession::begin_lazily(const xa::Xid& xid) {
   const bool is_plain = std::exchange(next_is_plain_, false);
-  if (!connection_.can_defer_start()) {
+  // SET TRANSACTION would wait for the next branch if this one never started.
+  if (!connection_.can_defer_start() || !transaction_modes(options()).empty()) {
     connection_.turn_autocommit_off();
     return begin(xid);
   }
@@ -280,7 +339,7 @@ void MysqlSession::end() {
   // The server undoes only the statement whose lock wait timed out. But that timeout is how a deadlock
   // between two databases ends, so it must not be possible to ignore it and commit.
   if (const auto& failure = connection_.observations().lock_failure) {
-    throw Failure(rollback_code(failure->error), "a statement failed: " + failure->message);
+    throw Failure(rollback_code(failure->error), "a statement failed: " + failure->message, failure->cause());
   }
   audit();
 }
@@ -348,7 +407,8 @@ void MysqlSession::conclude() {
   if (!rollback.failed() || (ended.failed() && !says_rolled_back)) check_rollback(rollback);
   // The branch is gone, and nothing says which way.
   if (rollback.failed() && !says_rolled_back) throw Failure(Code::rm_failed, response.message);
-  throw Failure(rollback_code(response.error), ended.failed() ? ended.message : response.message);
+  const Response& first = ended.failed() ? ended : response;
+  throw Failure(rollback_code(response.error), first.message, first.cause());
 }
 
 void MysqlSession::check_rollback(const Response& rollback) {
@@ -371,7 +431,7 @@ std::function<void()> MysqlSession::logical_prepare(const std::string& table, co
   connection_.send("INSERT INTO " + table + " (id, results) VALUES (" + key + ", X'')");
   return [this] {
     if (const Response response = connection_.receive(); response.failed())
-      throw Failure(rollback_code(response.error), response.message);
+      throw Failure(rollback_code(response.error), response.message, response.cause());
   };
 }
 

@@ -48,6 +48,18 @@ bool is_plain_work(std::string_view sql) {
          sql.find(';') == std::string_view::npos;
 }
 
+bool may_leave_state(std::string_view sql) {
+  const std::string_view start = from_first_word(sql);
+  const auto starts = [&](std::string_view word) { return begins_with(start, word); };
+  const bool goes_on = sql.find(';') < sql.find_last_not_of("; \t\r\n");
+  const bool sets_variable =
+      mentions(sql, "@") && (mentions(sql, ":=") || (!starts("INSERT") && mentions(sql, "INTO")));
+  return std::ranges::none_of(std::array{"SELECT", "INSERT", "UPDATE", "DELETE", "REPLACE", "WITH", "(",
+                                         "SHOW", "SAVEPOINT", "RELEASE", "ROLLBACK"},
+                              starts) ||
+         goes_on || sets_variable || mentions(sql, "GET_LOCK");
+}
+
 bool sets_unique_checks(std::string_view sql) {
   sql = from_first_word(sql);
   if (!begins_with(sql, "SET")) return false;

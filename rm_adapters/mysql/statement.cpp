@@ -15,23 +15,29 @@
 namespace flextx::rm::mysql {
 namespace {
 
-// Values on their way back from the server.
-
-// Receives one column of each row of a stored result.
+// Receives one column of each row of a result.
 class Column {
  public:
   explicit Column(const MYSQL_FIELD& field);
 
   // For a prepared statement, which fetches each row into this.
   MYSQL_BIND binding();
+  // Whether the value is too long for that. whole_value() then fetches it into a string or a blob of its own.
+  bool is_cut_short() const { return is_null_ == 0 && !is_number() && length_ >= bytes_.size(); }
   Value value() const;
+  // Empty if the library fails.
+  std::optional<Value> whole_value(MYSQL_STMT* statement, unsigned index) const;
+
   // For any other, whose cells are text. Null is NULL.
   Value value(const char* cell, std::size_t size) const;
 
  private:
   using Flag = std::remove_pointer_t<decltype(MYSQL_BIND::is_null)>;
 
+  bool is_number() const { return fetched_ == MYSQL_TYPE_LONGLONG || fetched_ == MYSQL_TYPE_DOUBLE; }
   Value whole_number(std::int64_t bits) const;
+  Value typed(Blob blob) const;
+  Value typed(std::string text) const;
 
   enum_field_types declared_;
   enum_field_types fetched_;
@@ -45,7 +51,7 @@ class Column {
 
 constexpr unsigned binary_charset = 63;
 constexpr unsigned vector_type = 242;  // which only the newer client libraries have a name for
-constexpr std::size_t room_for_a_date = 64;
+constexpr std::size_t room_for_a_value = 1024;
 
 enum_field_types type_to_fetch(const MYSQL_FIELD& field) {
   switch (field.type) {
@@ -70,7 +76,7 @@ Column::Column(const MYSQL_FIELD& field)
     : declared_(field.type),
       fetched_(type_to_fetch(field)),
       is_unsigned_((field.flags & UNSIGNED_FLAG) != 0),
-      bytes_(field.max_length + room_for_a_date, '\0') {}
+      bytes_(room_for_a_value, '\0') {}
 
 MYSQL_BIND Column::binding() {
   MYSQL_BIND bind{};
@@ -97,22 +103,45 @@ Value Column::value() const {
 }
 
 Value Column::value(const char* cell, std::size_t size) const {
-  using sql::SqlType;
   if (cell == nullptr) return nullptr;
   const std::string_view text(cell, size);
   if (fetched_ == MYSQL_TYPE_DOUBLE) return require_number<double>(text);
   if (fetched_ == MYSQL_TYPE_LONGLONG)
     return whole_number(is_unsigned_ ? static_cast<std::int64_t>(require_number<std::uint64_t>(text))
                                      : require_number<std::int64_t>(text));
-  if (fetched_ == MYSQL_TYPE_BLOB) {
-    const auto* const bytes = reinterpret_cast<const std::byte*>(cell);
-    return sql::with_type(Blob(bytes, bytes + size),
-                          declared_ == MYSQL_TYPE_BIT ? SqlType::bits : SqlType::plain);
-  }
-  if (declared_ == MYSQL_TYPE_NEWDECIMAL) return sql::with_type(text, SqlType::decimal);
-  if (declared_ == MYSQL_TYPE_TIMESTAMP) return sql::with_type(text, SqlType::timestamp);
-  if (declared_ == MYSQL_TYPE_JSON) return sql::with_type(text, SqlType::json);
-  return text.empty() ? sql::with_type(text, SqlType::empty_text) : text;
+  const auto* const bytes = reinterpret_cast<const std::byte*>(cell);
+  return fetched_ == MYSQL_TYPE_BLOB ? typed(Blob(bytes, bytes + size)) : typed(std::string(text));
+}
+
+std::optional<Value> Column::whole_value(MYSQL_STMT* statement, unsigned index) const {
+  const auto fetch = [&](auto whole) -> std::optional<Value> {
+    whole.resize(length_);
+    unsigned long length = 0;
+    MYSQL_BIND bind{};
+    bind.buffer_type = fetched_;
+    bind.buffer = whole.data();
+    bind.buffer_length = whole.size();
+    bind.length = &length;
+    if (mysql_stmt_fetch_column(statement, &bind, index, 0) != 0 || length != whole.size())
+      return std::nullopt;
+    return typed(std::move(whole));
+  };
+  return fetched_ == MYSQL_TYPE_BLOB ? fetch(Blob()) : fetch(std::string());
+}
+
+Value Column::typed(Blob blob) const {
+  return sql::with_type(std::move(blob),
+                        declared_ == MYSQL_TYPE_BIT ? sql::SqlType::bits : sql::SqlType::plain);
+}
+
+Value Column::typed(std::string text) const {
+  using enum sql::SqlType;
+  if (declared_ == MYSQL_TYPE_DATETIME) return sql::with_type(std::move(text), plain, TimeZone::unmarked());
+  sql::SqlType type = text.empty() ? empty_text : plain;
+  if (declared_ == MYSQL_TYPE_NEWDECIMAL) type = decimal;
+  if (declared_ == MYSQL_TYPE_TIMESTAMP) type = timestamp;
+  if (declared_ == MYSQL_TYPE_JSON) type = json;
+  return sql::with_type(std::move(text), type);
 }
 
 using ResultSet = std::unique_ptr<MYSQL_RES, decltype(&mysql_free_result)>;
@@ -137,20 +166,15 @@ class Refusal : public xa::Failure {
   static xa::Failure classify(unsigned error, const char* state, std::string message) {
     // A truncated, missing or ill-formed value, and MySQL's failed CHECK: their SQLSTATE does not tell.
     constexpr std::array<unsigned, 4> bad_data{1265, 1364, 1366, 3819};
-    if (std::ranges::count(bad_data, error) > 0) return {xa::Code::rb_integrity, message, state};
-    if (const auto conflict = conflict_code(error)) return {*conflict, message, state};
+    const xa::DatabaseError cause{state, static_cast<int>(error)};
+    if (std::ranges::count(bad_data, error) > 0) return {xa::Code::rb_integrity, message, cause};
+    if (const auto conflict = conflict_code(error)) return {*conflict, message, cause};
     if (error == ER_XAER_RMFAIL) message += "; run DDL, and all else that would commit, outside flextx";
-    return statement_failure(state, message);
+    return statement_failure(state, message, cause.number);
   }
 
   unsigned error_;
 };
-
-sql::Dialect dialect_of(MYSQL* connection) {
-  constexpr unsigned ansi_quotes = 1U << 15;  // MariaDB's flag; MySQL never sets it
-  return {sql::Dialect::Family::mysql, (connection->server_status & SERVER_STATUS_NO_BACKSLASH_ESCAPES) == 0,
-          (connection->server_status & ansi_quotes) != 0};
-}
 
 // The other engines count a row that an UPDATE matched and left as it was. This one tells that only in a
 // sentence, of which it is the first number in every language.
@@ -222,30 +246,42 @@ bool may_change_session(const sql::Placeholders& statement) {
 
 }  // namespace
 
+sql::Dialect dialect_of(MYSQL* connection) {
+  constexpr unsigned ansi_quotes = 1U << 15;  // MariaDB's flag; MySQL never sets it
+  return {sql::Dialect::Family::mysql, (connection->server_status & SERVER_STATUS_NO_BACKSLASH_ESCAPES) == 0,
+          (connection->server_status & ansi_quotes) != 0};
+}
+
 class Statement {
  public:
   Statement(MYSQL* connection, const std::string& sql)
       : connection_(connection), handle_(mysql_stmt_init(connection_), mysql_stmt_close) {
     if (!handle_) throw std::bad_alloc();
-    const std::remove_pointer_t<decltype(MYSQL_BIND::is_null)> yes = 1;
-    mysql_stmt_attr_set(get(), STMT_ATTR_UPDATE_MAX_LENGTH, &yes);
+
     check(mysql_stmt_prepare(get(), sql.data(), sql.size()));
   }
 
-  Result run(const sql::Placeholders& written, std::vector<MYSQL_BIND>& inputs) {
+  using RowSink = std::function<void(const std::vector<std::string>& columns, Row& row)>;
+
+  Result run(const sql::Placeholders& written, std::vector<MYSQL_BIND>& inputs, const RowSink& sink) {
     if (mysql_stmt_param_count(get()) != inputs.size()) {
       throw xa::Failure(xa::Code::invalid,
                         "the statement has a ? placeholder, or one in a comment; write parameters as :name");
     }
     if (!inputs.empty()) check(mysql_stmt_bind_param(get(), inputs.data()));
     check(mysql_stmt_execute(get()));
-    Result result =
-        returns_rows() ? read_rows() : Result{{}, {}, matched_rows(connection_, written, affected_rows())};
+    Result result = returns_rows() ? read_rows(sink)
+                                   : Result{{}, {}, matched_rows(connection_, written, affected_rows())};
+    // A row that an upsert has changed counts as two.
+    if (const auto key = mysql_stmt_insert_id(get()); key != 0 && key <= INT64_MAX && result.row_count == 1 &&
+                                                      result.columns.empty() &&
+                                                      written.has_word(0, {"insert", "replace"}))
+      result.generated_key = static_cast<std::int64_t>(key);
     // A procedure sends a status after its rows, and may fail there.
     while (mysql_more_results(connection_) != 0) {
       mysql_stmt_free_result(get());
       check(std::max(mysql_stmt_next_result(get()), 0));
-      if (returns_rows()) result.more.push_back(read_rows());
+      if (returns_rows()) result.more.push_back(read_rows(nullptr));
     }
     return result;
   }
@@ -253,8 +289,11 @@ class Statement {
   bool returns_timestamps() const {
     if (!returns_rows()) return false;
     const ResultSet set(mysql_stmt_result_metadata(get()), mysql_free_result);
-    return set && std::ranges::count(std::span(mysql_fetch_fields(set.get()), mysql_num_fields(set.get())),
-                                     MYSQL_TYPE_TIMESTAMP, &MYSQL_FIELD::type) > 0;
+    const auto has_zone = [](const MYSQL_FIELD& field) {
+      return field.type == MYSQL_TYPE_TIMESTAMP || field.type == MYSQL_TYPE_DATETIME;
+    };
+    return set && std::ranges::any_of(std::span(mysql_fetch_fields(set.get()), mysql_num_fields(set.get())),
+                                      has_zone);
   }
 
  private:
@@ -262,8 +301,8 @@ class Statement {
   bool returns_rows() const { return mysql_stmt_field_count(get()) > 0; }
   std::int64_t affected_rows() const { return static_cast<std::int64_t>(mysql_stmt_affected_rows(get())); }
 
-  Result read_rows() {
-    check(mysql_stmt_store_result(get()));
+  Result read_rows(const RowSink& sink) {
+    if (!sink) check(mysql_stmt_store_result(get()));
     const ResultSet fields(mysql_stmt_result_metadata(get()), mysql_free_result);
     Result result;
     std::vector<Column> columns = read_columns(fields.get(), result);
@@ -272,19 +311,38 @@ class Statement {
     for (Column& column : columns) outputs.push_back(column.binding());
     check(mysql_stmt_bind_result(get(), outputs.data()));
     for (int status = 0; (status = mysql_stmt_fetch(get())) != MYSQL_NO_DATA; ++result.row_count) {
-      check(status);
-      Row& row = result.rows.emplace_back();
-      row.reserve(columns.size());
-      for (const Column& column : columns) row.push_back(column.value());
+      if (status != MYSQL_DATA_TRUNCATED || std::ranges::none_of(columns, &Column::is_cut_short))
+        check(status);
+      Row row = read_row(columns);
+      sink ? sink(result.columns, row) : result.rows.push_back(std::move(row));
     }
     return result;
   }
 
+  Row read_row(const std::vector<Column>& columns) const {
+    Row row;
+    row.reserve(columns.size());
+    for (unsigned index = 0; const Column& column : columns) {
+      std::optional<Value> value =
+          column.is_cut_short() ? column.whole_value(get(), index) : std::optional(column.value());
+      if (!value) cut_short();
+      row.push_back(std::move(*value));
+      ++index;
+    }
+    return row;
+  }
+
+  [[noreturn]] static void cut_short() {
+    throw xa::Failure(xa::Code::rm_error, "a value in the result was cut short");
+  }
+
   void check(int status) const {
-    if (status == MYSQL_DATA_TRUNCATED)
-      throw xa::Failure(xa::Code::rm_error, "a value in the result was cut short");
-    if (status != 0)
-      throw Refusal(mysql_stmt_errno(get()), mysql_stmt_sqlstate(get()), mysql_stmt_error(get()));
+    if (status == 0) return;
+    if (status == MYSQL_DATA_TRUNCATED) cut_short();
+    // Connector/C leaves an error between two rows on the connection.
+    if (mysql_stmt_errno(get()) == 0)
+      throw Refusal(mysql_errno(connection_), mysql_sqlstate(connection_), mysql_error(connection_));
+    throw Refusal(mysql_stmt_errno(get()), mysql_stmt_sqlstate(get()), mysql_stmt_error(get()));
   }
 
   MYSQL* connection_;
@@ -292,7 +350,7 @@ class Statement {
 };
 
 Result Statements::execute(Connection& to, bool is_private, std::string_view sql,
-                           const Parameters& parameters) {
+                           const Parameters& parameters, const RowHandler* on_row) {
   require_no_nul(sql);
   const sql::Placeholders found = sql::find_placeholders(sql, dialect_of(to.handle()));
   // An attempt to prepare these would replace the warnings that they ask for.
@@ -309,13 +367,23 @@ Result Statements::execute(Connection& to, bool is_private, std::string_view sql
   if (changes_session || found.has_word(0, {"call", "begin"})) time_zone_.forget();
   // MySQL converts a parameter to the type that its column had at the prepare, even after an ALTER TABLE.
   const bool may_keep = is_private && !changes_session && (to.is_mariadb() || found.names.empty());
-  Result result = run(to, may_keep, found, converted ? *converted : parameters);
+  // Only a stored result says for certain whether another follows it.
+  const bool streams = found.has_word(0, {"select", "with", "table", "values"});
+  Result result = run(to, may_keep, found, converted ? *converted : parameters, streams ? on_row : nullptr);
   time_zone_.mark(asker(to), result);
   return result;
 }
 
 Result Statements::run(Connection& to, bool may_keep, const sql::Placeholders& found,
-                       const Parameters& parameters) {
+                       const Parameters& parameters, const RowHandler* on_row) {
+  Statement::RowSink sink;
+  if (on_row != nullptr) {
+    sink = [&, ask = asker(to)](const std::vector<std::string>& columns, Row& row) {
+      time_zone_.mark(ask, row);
+      (*on_row)({columns, row});
+    };
+    time_zone_.learn(asker(to));  // the connection takes no question between two rows
+  }
   MYSQL* const connection = to.handle();
   const sql::Dialect dialect = dialect_of(connection);
   Bindings bound(to, found, dialect, parameters);
@@ -333,12 +401,12 @@ Result Statements::run(Connection& to, bool may_keep, const sql::Placeholders& f
       return run_as_text(connection, found);
     if (!refusal.is_about_grouping()) throw;
     Bindings spelt(to, found, dialect, parameters, Bindings::Repeats::written_out);
-    return Statement(connection, spelt.sql()).run(found, spelt.inputs());
+    return Statement(connection, spelt.sql()).run(found, spelt.inputs(), sink);
   }
   // Afterwards, the question would change what FOUND_ROWS() tells of this statement.
   if (statement->returns_timestamps()) time_zone_.learn(asker(to));
   to.vouch(!kept.empty());
-  Result result = statement->run(found, bound.inputs());
+  Result result = statement->run(found, bound.inputs(), sink);
   if (kept) {
     kept_.insert(std::move(kept));
   } else if (may_keep && result.columns.empty() &&

@@ -36,6 +36,10 @@ struct MysqlTableSql final : TableSql {
                           name + " ENGINE = InnoDB");
   }
 
+  bool is_conflict(const xa::DatabaseError& error) const override {
+    return conflict_code(static_cast<unsigned>(error.number)).has_value();
+  }
+
   std::string insertion_unless_present(const std::string& into) const override {
     return "INSERT IGNORE" + into;
   }

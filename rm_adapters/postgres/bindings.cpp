@@ -14,7 +14,15 @@
 namespace flextx::rm::postgres {
 namespace {
 
+// libpq's function would make one more copy of the usual, hexadecimal form.
 Blob unescape(const char* text) {
+  if (const std::string_view escaped = text; escaped.starts_with("\\x")) {
+    const auto nibble = [](char digit) { return digit <= '9' ? digit - '0' : (digit | 0x20) - 'a' + 10; };
+    Blob blob((escaped.size() / 2) - 1);
+    for (std::size_t i = 0; i < blob.size(); ++i)
+      blob[i] = static_cast<std::byte>((nibble(escaped[(2 * i) + 2]) * 16) + nibble(escaped[(2 * i) + 3]));
+    return blob;
+  }
   std::size_t size = 0;
   const std::unique_ptr<unsigned char, decltype(&PQfreemem)> bytes(
       PQunescapeBytea(reinterpret_cast<const unsigned char*>(text), &size), PQfreemem);
@@ -130,7 +138,9 @@ void Bindings::bind(const Value& value) {
   if (const auto* real = std::get_if<double>(&value.variant())) return add_number(*real);
   if (const auto* blob = std::get_if<Blob>(&value.variant()))
     return add(blob->empty() ? "" : reinterpret_cast<const char*>(blob->data()), blob->size(), true);
-  const std::string_view text = sql::portable_text(value);
+  const std::string_view text = sql::type_of(value) == sql::SqlType::instant
+                                    ? instants_.emplace_front(value.text() + "+00")
+                                    : sql::portable_text(value);
   if (text.find('\0') != std::string_view::npos)
     throw xa::Failure(xa::Code::invalid,
                       "PostgreSQL's text cannot hold a NUL byte; pass the value as a Blob");

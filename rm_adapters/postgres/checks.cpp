@@ -142,7 +142,10 @@ Findings inspect_further(Connection& connection) {
       "SELECT count(*), min(relname::text) FROM pg_catalog.pg_class WHERE relkind = 'r' AND relpersistence = "
       "'u'");
   Findings findings{
-      check_pooler(connection), check_standbys(connection),
+      check_pooler(connection),
+      check_encryption(PQsslInUse(connection.handle()) != 0, connection.socket().is_local(),
+                       "turn ssl on in the server, and add sslmode=verify-full to the URL"),
+      check_standbys(connection),
       check("tables", unlogged.value(0) == "0", "all are logged", Level::advice,
             unlogged.value(0) + " would be emptied by a crash, such as " + unlogged.value(1),
             "ALTER TABLE ... SET LOGGED for those that transactions write"),
@@ -162,6 +165,7 @@ bool is_pooled_by_transaction(Connection& connection) {
   const std::string which = "SELECT pg_catalog.pg_backend_pid()";
   const std::string first = connection.query(which).value();
   xa::Limits limits;
+  limits.password = connection.limits().password;
   limits.server_wait = std::min(connection.limits().server_wait, patience_for_session);
   Connection other(connection.url(), limits);
   succeeds([&] { other.open(); });

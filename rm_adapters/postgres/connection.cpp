@@ -39,7 +39,7 @@ std::string Response::value(int column, int row) const {
 }
 
 Connection::Connection(std::string url, const xa::Limits& limits)
-    : limits_(limits), handle_(std::move(url), limits.server_wait, monitor_, notices_) {}
+    : limits_(limits), handle_(std::move(url), limits, monitor_, notices_) {}
 
 bool Connection::is_open() {
   if (monitor_.take_reset()) open_ = false;
@@ -57,6 +57,36 @@ void Connection::open() {
   identify();
   configure();
   evict(previous);
+  for (const std::string& statement : limits_.on_connect) {
+    const Response response = exchange(statement);
+    if (response.failed()) throw on_connect_failure(response.message);
+    if (status() != PQTRANS_IDLE) throw on_connect_failure("it left a transaction open");
+  }
+}
+
+void Connection::borrow(PGconn* connection) {
+  handle_.borrow(connection);
+  socket_.attach(PQsocket(connection));
+  open_ = true;
+  if (identify().value(3) == "0") branch_settings_ = "; SET LOCAL lock_timeout = " + lock_wait();
+}
+
+void Connection::give_back() noexcept {
+  open_ = false;
+  socket_.detach();
+  backend_.clear();
+  handle_.stop_borrowing();
+}
+
+// DISCARD ALL would do the same, but has to be sent alone.
+void Connection::reset_session() {
+  std::string command =
+      "CLOSE ALL; SET SESSION AUTHORIZATION DEFAULT; RESET ROLE; RESET ALL; DEALLOCATE ALL; UNLISTEN *; "
+      "SELECT pg_catalog.pg_advisory_unlock_all(); DISCARD TEMP; DISCARD SEQUENCES" +
+      session_settings_;
+  for (const std::string& statement : limits_.on_connect) command.append("\n; ").append(statement);
+  query(command);
+  monitor_.take_lost_settings();
 }
 
 void Connection::dial() {
@@ -68,14 +98,24 @@ void Connection::dial() {
 
 // A pooler greets its client with a process id of its own making, and lends the server's process to others
 // later. The time of its start tells a process from one that has its id later, or on another server.
-void Connection::identify() {
-  const Response self = query(
+Response Connection::identify() {
+  Response self = query(
       "SELECT pg_catalog.pg_backend_pid(), (SELECT extract(epoch FROM backend_start) "
-      "FROM pg_catalog.pg_stat_get_activity(pg_catalog.pg_backend_pid()))");
+      "FROM pg_catalog.pg_stat_get_activity(pg_catalog.pg_backend_pid())), "
+      "pg_catalog.format('the database %s as %s, on the server that started at %s', "
+      "pg_catalog.current_database(), session_user, pg_catalog.to_char("
+      "pg_catalog.pg_postmaster_start_time() AT TIME ZONE 'UTC', 'YYYY-MM-DD HH24:MI:SS.US')), "
+      "pg_catalog.current_setting('lock_timeout')");
+  identity_ = self.value(2);
   is_pooled_ = self.value(0) != std::to_string(PQbackendPID(handle()));
   backend_ = is_pooled_ ? ""
                         : "pid = " + literal(self.value(0)) +
                               " AND extract(epoch FROM backend_start)::text = " + literal(self.value(1));
+  return self;
+}
+
+std::string Connection::lock_wait() const {
+  return std::to_string(std::min(limits_.lock_wait, longest_lock_wait).count());
 }
 
 // Whatever the administrator, the URL or the application has chosen stays.
@@ -84,14 +124,18 @@ void Connection::configure() {
   const auto idle =
       std::min(std::chrono::ceil<std::chrono::seconds>(limits_.server_wait), longest_silence).count();
   const std::string lacking =
-      " FROM pg_catalog.pg_settings JOIN (VALUES ('lock_timeout', " +
-      std::to_string(std::min(limits_.lock_wait, longest_lock_wait).count()) + "), ('tcp_keepalives_idle', " +
-      std::to_string(idle) + "), ('tcp_keepalives_interval', " + std::to_string((idle + 3) / 4) +
+      " FROM pg_catalog.pg_settings JOIN (VALUES ('lock_timeout', " + lock_wait() +
+      "), ('tcp_keepalives_idle', " + std::to_string(idle) + "), ('tcp_keepalives_interval', " +
+      std::to_string((idle + 3) / 4) +
       "), ('tcp_keepalives_count', 4)) AS ours (name, wanted) USING (name) "
       "WHERE (source = 'default' OR setting = '0' OR (source <> 'session' AND reset_val = '0'))";
   branch_settings_.clear();
+  session_settings_.clear();
   if (!is_pooled_) {
-    query("SELECT pg_catalog.set_config(name, wanted::text, false)" + lacking);
+    const Response set =
+        query("SELECT name, wanted, pg_catalog.set_config(name, wanted::text, false)" + lacking);
+    for (int row = 0; row < set.rows(); ++row)
+      session_settings_ += "; SET " + set.value(0, row) + " = " + set.value(1, row);
   } else if (const Response wait = query("SELECT wanted" + lacking + " AND name = 'lock_timeout'");
              wait.rows() > 0) {
     set("lock_timeout = " + wait.value());
@@ -110,7 +154,7 @@ void Connection::configure() {
 // Behind a pooler, a session's setting would pass to other clients, and the next branch might not have it.
 void Connection::set(const std::string& assignment) {
   if (!is_pooled_) {
-    exchange("SET " + assignment);
+    if (!exchange("SET " + assignment).failed()) session_settings_ += "; SET " + assignment;
   } else if (!exchange("SELECT; SET LOCAL " + assignment).failed()) {
     branch_settings_ += "; SET LOCAL " + assignment;
   }
@@ -202,7 +246,7 @@ Response Connection::exchange(const std::string& sql) {
 
 Response Connection::query(const std::string& sql) {
   Response response = exchange(sql);
-  if (response.failed()) throw Failure(Code::rm_error, response.message);
+  if (response.failed()) throw Failure(Code::rm_error, response.message, {response.sqlstate});
   return response;
 }
 
@@ -251,7 +295,7 @@ void require_success(PGconn* connection, const ResultPtr& result) {
 
 // No name is used twice, since a PREPARE of one that exists would fail the application's transaction.
 void Routines::call(std::string& command, std::string_view definition, std::string_view arguments) {
-  if (connection_.is_pooled()) {
+  if (connection_.is_pooled() || connection_.is_borrowed()) {
     // A command that fails leaves its statement behind, in a process that serves other clients too.
     std::random_device random;
     const std::string name = "flextx_r" + std::to_string(random()) + "_" + std::to_string(random());

@@ -56,7 +56,7 @@ class Connection {
   // Whether it leads to a pooler, in either mode. Then no server process is known to be its own, or to last
   // beyond a transaction.
   bool is_pooled() const { return is_pooled_; }
-  // What has to follow each BEGIN for that reason, starting with a semicolon.
+  // What has to follow each BEGIN for that reason, or because it is borrowed. It starts with a semicolon.
   const std::string& branch_settings() const { return branch_settings_; }
 
   bool is_open();
@@ -65,6 +65,15 @@ class Connection {
   void require_open();
   // Also ends the server process of the previous connection, which may hold locks or be about to prepare.
   void open();
+  // Instead of open(): works on the application's connection, and changes none of its settings.
+  void borrow(PGconn* connection);
+  bool is_borrowed() const { return handle_.is_borrowed(); }
+  // Lets go of that connection, and leaves it open.
+  void give_back() noexcept;
+  // The server, the database and the login, as open() or borrow() found them.
+  const std::string& identity() const { return identity_; }
+  // Makes the session as it was after open(), in one round trip.
+  void reset_session();
   // Sets anew what open() set, if the application has reset it.
   void restore_settings();
   void close() noexcept;
@@ -80,8 +89,9 @@ class Connection {
 
  private:
   void dial();
-  void identify();
+  Response identify();
   void configure();
+  std::string lock_wait() const;
   void set(const std::string& assignment);
   void evict(const std::string& backend);
   [[noreturn]] void lose(const std::string& reason);
@@ -95,6 +105,8 @@ class Connection {
   bool open_ = false;
   bool is_pooled_ = false;
   std::string branch_settings_;
+  std::string session_settings_;  // what configure() has set, in the same form
+  std::string identity_;
   std::string backend_;  // a condition on pg_stat_activity that no other process ever meets, or nothing
 };
 
@@ -130,7 +142,7 @@ inline bool has_failed(const ResultPtr& result) { return PQresultStatus(result.g
 void require_success(PGconn* connection, const ResultPtr& result);
 
 // The statements that flextx adds to the end of a branch. The server keeps them prepared, as parsing and
-// planning are most of what they cost. Behind a pooler it keeps none.
+// planning are most of what they cost. Behind a pooler, or in a borrowed session, it keeps none.
 class Routines {
  public:
   explicit Routines(Connection& connection) : connection_(connection) {}

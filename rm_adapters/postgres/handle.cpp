@@ -4,6 +4,7 @@
 #include <array>
 
 #include "rm_adapters/common/socket.hpp"
+#include "rm_adapters/common/sql_session.hpp"
 #include "rm_adapters/common/url.hpp"
 #include "xa/code.hpp"
 
@@ -83,7 +84,7 @@ bool is_password_of_all_hosts(const std::string& url, PGconn* connection) {
 // `room` is what PQpass() gave while the connection had a password of the greatest length.
 void overwrite_password(PGconn* connection, char* room, std::string_view password) {
   if (password.size() > longest_password)
-    throw xa::Failure(xa::Code::rm_failed, "the password file has a password of over 16 KiB; correct it");
+    throw xa::Failure(xa::Code::rm_failed, "the password exceeds 16 KiB; correct it");
   if (PQpass(connection) == room) *std::ranges::copy(password, room).out = '\0';
 }
 
@@ -94,17 +95,40 @@ void require_connected(const PGconn* connection) {
 
 }  // namespace
 
-Handle::Handle(std::string url, base::Duration patience, Monitor& monitor, Notices& notices)
-    : url_(std::move(url)), patience_(patience), monitor_(monitor), notices_(notices) {
+Handle::Handle(std::string url, const xa::Limits& limits, Monitor& monitor, Notices& notices)
+    : url_(std::move(url)),
+      patience_(limits.server_wait),
+      password_(limits.password),
+      monitor_(monitor),
+      notices_(notices) {
   check_url(url_);
 }
 
+void Handle::borrow(PGconn* connection) {
+  const auto require = [](bool holds, const char* otherwise) {
+    if (!holds) throw xa::Failure(xa::Code::invalid, otherwise);
+  };
+  require(PQstatus(connection) == CONNECTION_OK, closed_connection);
+  require(PQtransactionStatus(connection) == PQTRANS_IDLE,
+          "a transaction or a command is open on the connection; finish it first");
+  require(PQisnonblocking(connection) == 0 && PQpipelineStatus(connection) == PQ_PIPELINE_OFF,
+          "the connection is in non-blocking or pipeline mode; leave that mode first");
+  require(monitor_.attach(connection), "the connection is one of flextx's own, or is enlisted already");
+  is_borrowed_ = true;
+}
+
+void Handle::stop_borrowing() {
+  if (std::exchange(is_borrowed_, false)) monitor_.detach();
+}
+
 void Handle::connect() {
+  stop_borrowing();
   if (!connection_) {
     connection_ = connect_first();
     return;
   }
   monitor_.stop();
+  if (password_) overwrite_password(get(), password_room_, password_());
   PQreset(get());
   renew_password(get());
   monitor_.take_reset();
@@ -112,13 +136,14 @@ void Handle::connect() {
 }
 
 // libpq reads the password file only as it makes a PGconn, and has no call that changes the password later.
-// So one that depends on the file is made with room for any password, which PQpass() lets us write to.
+// So one whose password can change is made with room for any password, which PQpass() lets us write to.
 // That password serves every host, so hosts with different ones are left to libpq.
 Handle::Owner Handle::connect_first() {
-  Owner connection = start(nullptr);
+  Owner connection = password_ ? Owner() : start(nullptr);
   password_room_ = nullptr;
-  if (has_password_from_file(connection.get()) && is_password_of_all_hosts(url_, connection.get())) {
-    const std::string password = PQpass(connection.get());
+  if (password_ ||
+      (has_password_from_file(connection.get()) && is_password_of_all_hosts(url_, connection.get()))) {
+    const std::string password = password_ ? password_() : PQpass(connection.get());
     connection.reset();
     connection = start(std::string(longest_password, '*').c_str());
     if (PQstatus(connection.get()) == CONNECTION_BAD) require_connected(connection.get());
@@ -136,7 +161,7 @@ Handle::Owner Handle::connect_first() {
 
 // After a refusal, a new PGconn finds the file's present entry for whichever host takes connections now.
 void Handle::renew_password(PGconn* connection) const {
-  if (password_room_ == nullptr || PQstatus(connection) == CONNECTION_OK ||
+  if (password_ || password_room_ == nullptr || PQstatus(connection) == CONNECTION_OK ||
       PQconnectionUsedPassword(connection) == 0)
     return;
   Owner fresh = start(nullptr);

@@ -1,6 +1,5 @@
 #include "rm_adapters/postgres/monitor.hpp"
 
-#include <libpq-events.h>
 #include <sys/socket.h>
 
 #include <cctype>
@@ -36,19 +35,32 @@ Notice::Level level_of(const PGresult* notice) {
 
 }  // namespace
 
-void Monitor::attach(PGconn* connection) {
-  const PGEventProc procedure = [](PGEventId id, void* info, void* self) {
-    auto& monitor = *static_cast<Monitor*>(self);
-    if (id == PGEVT_CONNRESET) monitor.on_reset();
-    if (id == PGEVT_RESULTCREATE) monitor.on_result(static_cast<PGEventResultCreate*>(info)->result);
-    return 1;
-  };
-  if (PQregisterEventProc(connection, procedure, "flextx", this) == 0) throw std::bad_alloc();
-  connection_ = connection;
+// libpq cannot take an event procedure off a connection, so it stays there, and does nothing without a
+// monitor.
+int Monitor::on_event(PGEventId id, void* info, void* /*unused*/) {
+  if (id != PGEVT_CONNRESET && id != PGEVT_CONNDESTROY && id != PGEVT_RESULTCREATE) return 1;
+  // Each of these events begins with the connection.
+  auto* const monitor = static_cast<Monitor*>(PQinstanceData(*static_cast<PGconn**>(info), on_event));
+  if (monitor == nullptr) return 1;
+  if (id == PGEVT_CONNRESET) monitor->on_reset();
+  if (id == PGEVT_CONNDESTROY) monitor->connection_ = nullptr;
+  if (id == PGEVT_RESULTCREATE) monitor->on_result(static_cast<PGEventResultCreate*>(info)->result);
+  return 1;
 }
 
-void Monitor::start() {
+bool Monitor::attach(PGconn* connection) {
+  if (PQinstanceData(connection, on_event) != nullptr) return false;
+  PQregisterEventProc(connection, on_event, "flextx", nullptr);
+  if (PQsetInstanceData(connection, on_event, this) == 0) throw std::bad_alloc();
+  connection_ = connection;
+  return true;
+}
+
+void Monitor::detach() { PQsetInstanceData(std::exchange(connection_, nullptr), on_event, nullptr); }
+
+void Monitor::start(Fallback fallback) {
   seen_ = {};
+  fallback_ = fallback;
   watching_ = true;
 }
 
@@ -76,9 +88,14 @@ void Monitor::on_result(PGresult* result) noexcept {
   lost_statements_ |= tag == "DEALLOCATE ALL" || tag == "DISCARD ALL";
   if (!watching_ || seen_.reset) return;
   const ExecStatusType status = PQresultStatus(result);
-  if (status == PGRES_FATAL_ERROR) return on_error(result);
   // A pipeline's own results stand for no statement that ran.
-  if (status != PGRES_PIPELINE_SYNC && status != PGRES_PIPELINE_ABORTED) on_tag(tag);
+  if (status == PGRES_PIPELINE_SYNC || status == PGRES_PIPELINE_ABORTED) return;
+  status == PGRES_FATAL_ERROR ? on_error(result) : on_tag(tag);
+  // The tag of ROLLBACK TO is the same, and the next statement would be too late to tell them apart.
+  const bool may_have_ended = seen_.restarted || (tag == "ROLLBACK" && !is_own_);
+  const bool has_lost_guard = fallback_ != Fallback::none && tag == "CLOSE CURSOR ALL";
+  if (has_lost_guard || (fallback_ == Fallback::sever && may_have_ended))
+    shutdown(PQsocket(connection_), SHUT_RDWR);
 }
 
 void Monitor::on_error(const PGresult* result) {
@@ -89,15 +106,16 @@ void Monitor::on_error(const PGresult* result) {
   const bool may_have_run = PQresultErrorField(result, PG_DIAG_CONTEXT) != nullptr || sqlstate == nullptr;
   seen_.ran_on |= seen_.disturbed && may_have_run;
   seen_.disturbed = true;
+  seen_.restarted |= field_of(result, PG_DIAG_MESSAGE_PRIMARY).find(commit_refusal) != std::string_view::npos;
   if (!seen_.error.empty()) return;
   seen_.error = message_of(result);
   seen_.sqlstate = sqlstate != nullptr ? sqlstate : "";
 }
 
 void Monitor::check_sentinel() {
-  const char* const sentinel = PQparameterStatus(connection_, "default_transaction_read_only");
+  const char* const now = PQparameterStatus(connection_, "default_transaction_read_only");
   seen_.restarted |=
-      seen_.has_sentinel && seen_.disturbed && sentinel != nullptr && std::string_view(sentinel) == "off";
+      seen_.has_sentinel && seen_.disturbed && now != nullptr && std::string_view(now) != sentinel(fallback_);
 }
 
 void Monitor::on_tag(std::string_view tag) {
@@ -115,6 +133,7 @@ void Monitor::on_tag(std::string_view tag) {
     seen_.wrote |= changes_rows && !tag.ends_with(" 0");
     seen_.saw_savepoint |= tag == "SAVEPOINT";
     seen_.ran_on |= seen_.disturbed;
+    seen_.set_on |= seen_.disturbed && (tag == "SET" || tag == "RESET" || tag == "DISCARD ALL");
     check_sentinel();
   }
 }

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <libpq-events.h>
 #include <libpq-fe.h>
 
 #include <string>
@@ -21,6 +22,7 @@ class Monitor {
     bool saw_rollback = false;  // ROLLBACK TO SAVEPOINT has the same tag
     bool disturbed = false;     // by a rollback or an error: either may have ended the transaction
     bool ran_on = false;        // a statement may have taken effect after that
+    bool set_on = false;        // one of those may have changed a setting
     bool restarted = false;     // the transaction certainly ended
     bool committed = false;
     bool reset = false;    // by PQreset, after which nothing could run
@@ -28,14 +30,42 @@ class Monitor {
     std::string sqlstate;  // of that
   };
 
-  // To be run in each branch. It changes nothing there, but the server reports the setting whenever it
-  // changes (from version 14), which tells the end of the transaction from the undoing of a savepoint.
-  static constexpr std::string_view set_sentinel = "SET LOCAL default_transaction_read_only = on";
+  // What keeps the application's later statements from committing, should it end the branch itself.
+  enum class Fallback {
+    none,
+    read_only,  // the session has default_transaction_read_only on
+    sever,      // the monitor cuts the connection
+  };
 
-  // The monitor must outlive the connection.
-  void attach(PGconn* connection);
+  // To be run in each branch. It changes nothing there, but the server reports the setting
+  // whenever it changes (from version 14), which tells the end of the transaction from the undoing of a
+  // savepoint.
+  static std::string set_sentinel(Fallback fallback) {
+    return std::string("SET LOCAL default_transaction_read_only = ") + sentinel(fallback);
+  }
+  static const char* sentinel(Fallback fallback) { return fallback == Fallback::read_only ? "off" : "on"; }
+  // What a COMMIT of the application's fails with, in a branch that is guarded.
+  static constexpr std::string_view commit_refusal = "only flextx may commit this transaction";
 
-  void start();
+  // While one exists, a rollback to a savepoint is the adapter's own, and no reason to cut the connection.
+  class Own {
+   public:
+    explicit Own(Monitor& monitor) : monitor_(monitor) { monitor_.is_own_ = true; }
+    ~Own() { monitor_.is_own_ = false; }
+    Own(const Own&) = delete;
+    Own& operator=(const Own&) = delete;
+
+   private:
+    Monitor& monitor_;
+  };
+
+  // Until detach(), or the end of the connection. False if it has a monitor already.
+  bool attach(PGconn* connection);
+  void detach();
+  // Null once the application has destroyed it.
+  PGconn* connection() const { return connection_; }
+
+  void start(Fallback fallback = Fallback::none);
   void note_sentinel() { seen_.has_sentinel = true; }
   bool lacks_sentinel() const { return watching_ && !seen_.has_sentinel; }
   void stop();
@@ -50,6 +80,7 @@ class Monitor {
   bool take_lost_statements();
 
  private:
+  static int on_event(PGEventId id, void* info, void* unused);
   void on_reset();
   void on_result(PGresult* result) noexcept;
   void on_error(const PGresult* result);
@@ -57,6 +88,8 @@ class Monitor {
   void check_sentinel();
 
   PGconn* connection_ = nullptr;
+  Fallback fallback_ = Fallback::none;
+  bool is_own_ = false;
   bool watching_ = false;
   bool reset_ = false;
   bool lost_settings_ = false;

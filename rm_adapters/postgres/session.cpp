@@ -6,8 +6,11 @@
 #include "base/text.hpp"
 #include "rm_adapters/adapters.hpp"
 #include "rm_adapters/common/number.hpp"
+#include "rm_adapters/common/sql_session.hpp"
 #include "rm_adapters/postgres/checks.hpp"
+#include "rm_adapters/postgres/commit_guard.hpp"
 #include "rm_adapters/postgres/connection.hpp"
+#include "rm_adapters/postgres/cursor.hpp"
 #include "rm_adapters/postgres/prepared.hpp"
 #include "rm_adapters/postgres/standby.hpp"
 #include "rm_adapters/postgres/statement.hpp"
@@ -34,9 +37,16 @@ bool may_switch_role(const sql::Placeholders& statement) {
 class PostgresSession final : public SqlSession, public xa::LockWaits {
  public:
   PostgresSession(const std::string& url, const xa::Limits& limits)
-      : SqlSession(engine_table_sql()), connection_(url, limits) {
-    if (limits.checks_at_once) opening_.push_back("SET CONSTRAINTS ALL IMMEDIATE");
+      : SqlSession(engine_table_sql()), connection_(url, limits) {}
+
+  void adopt(void* handle, const std::string& identity) override {
+    adoption_ = {static_cast<PGconn*>(handle), identity};
+    is_adopted_ = switches_role_ = true;
+    is_private_ = false;
   }
+  void return_handle() noexcept override;
+  std::string identity() override { return cluster_ + "/" + connection_.identity(); }
+  bool reset_session() override;
 
   void connect() override;
   void disconnect() noexcept override { connection_.close(); }
@@ -60,7 +70,19 @@ class PostgresSession final : public SqlSession, public xa::LockWaits {
     connection_.notices().pass_to(handler);
   }
   void* native() override;
-  Result execute(std::string_view sql, const Parameters& parameters) override;
+  Result execute(std::string_view sql, const Parameters& parameters) override {
+    return run(admit(sql), parameters);
+  }
+  std::int64_t stream(std::string_view sql, const Parameters& parameters, const RowHandler& on_row) override;
+  bool has_met_conflict() override {
+    const Monitor::Observations& seen = connection_.monitor().seen();
+    return !seen.error.empty() && means_conflict(seen.sqlstate);
+  }
+  void require_sound_branch() override {
+    end();
+    rejoin();
+  }
+  sql::Dialect dialect() override { return dialect_of(connection_.handle()); }
   std::string locate(const std::string& table) override;
   Reply ask(const std::string& sql) override;
   void send_ahead(const std::string& sql, const Parameters& parameters) override {
@@ -93,7 +115,12 @@ class PostgresSession final : public SqlSession, public xa::LockWaits {
   Findings diagnose() override;
 
  private:
+  void borrow(PGconn* handle, const std::string& identity);
   void start_branch(const xa::Xid& xid);
+  void write_opening();
+  sql::Placeholders admit(std::string_view sql);
+  Result run(const sql::Placeholders& statement, const Parameters& parameters);
+  std::string rollback_command();
   void catch_up();
   // What a lazy begin has left out, ready for a statement to follow. It is owed no longer.
   std::string pay_begin() {
@@ -115,7 +142,11 @@ class PostgresSession final : public SqlSession, public xa::LockWaits {
   // The application has been seen to, so flextx's statements need as_initial_role(), and none is sent ahead.
   bool switches_role_ = false;
   std::optional<std::int64_t> count_ahead_;  // of a statement that had run by then
-  std::vector<const char*> opening_{"BEGIN"};
+  std::vector<std::string> opening_;
+  bool has_state_ = false;  // that a borrower may have left in the session
+  bool is_adopted_ = false;
+  std::optional<std::pair<PGconn*, std::string>> adoption_;  // until connect()
+  CommitGuard guard_{connection_};
   Statements statements_;
   Routines routines_{connection_};
   Standby standby_{connection_, routines_};
@@ -132,13 +163,19 @@ class PostgresSession final : public SqlSession, public xa::LockWaits {
 
 void PostgresSession::connect() {
   if (connection_.is_open() && !connection_.socket().is_closed()) return;
+  if (const auto adoption = std::exchange(adoption_, std::nullopt))
+    return borrow(adoption->first, adoption->second);
   try {
+    has_state_ = false;
+    guard_.note_lifted();
     statements_.forget();
     routines_.forget();
     log_tables_.forget_connection();
     owes_begin_ = false;
     connection_.open();
     is_private_ &= !connection_.is_pooled();
+    for (const std::string& statement : connection_.limits().on_connect)
+      switches_role_ |= may_switch_role(sql::find_placeholders(statement, dialect()));
     require_fitness(inspect(connection_));
     // An incarnation's lock would stay with a session that others use, so a live incarnation could be fenced
     // and still decide.
@@ -154,6 +191,32 @@ void PostgresSession::connect() {
   }
 }
 
+// The server's fitness and its system identifier are known from the connection that gave the identity.
+void PostgresSession::borrow(PGconn* handle, const std::string& identity) try {
+  const std::size_t slash = identity.find('/');
+  cluster_ = identity.substr(0, slash);
+  connection_.borrow(handle);
+  require_identity(connection_.identity(), identity.substr(slash + 1));
+} catch (const Failure&) {
+  connection_.give_back();
+  throw;
+}
+
+void PostgresSession::return_handle() noexcept {
+  if (!connection_.is_borrowed()) return;
+  if (connection_.status() != PQTRANS_IDLE || guard_.is_up()) connection_.close();
+  connection_.give_back();
+}
+
+bool PostgresSession::reset_session() {
+  const xa::Reset reset = connection_.limits().reset;
+  if (reset == xa::Reset::never || (reset == xa::Reset::after_change && !has_state_)) return true;
+  has_state_ = false;
+  statements_.forget();
+  routines_.forget();
+  return connection_.status() == PQTRANS_IDLE && succeeds([this] { connection_.reset_session(); });
+}
+
 Findings PostgresSession::diagnose() {
   connection_.open();
   Findings findings = inspect(connection_);
@@ -162,11 +225,24 @@ Findings PostgresSession::diagnose() {
   return findings;
 }
 
+void PostgresSession::write_opening() {
+  std::vector<std::string> modes = transaction_modes(options());
+  if (guard_.has_read_only_session() && !options().is_read_only) modes.emplace_back("READ WRITE");
+  opening_.assign(1, modes.empty() ? "BEGIN" : "BEGIN " + base::join(modes));
+  if (connection_.limits().checks_at_once) opening_.emplace_back("SET CONSTRAINTS ALL IMMEDIATE");
+  if (!options().label.empty())
+    opening_.push_back("SET LOCAL application_name = " + connection_.literal(options().label));
+}
+
 void PostgresSession::start_branch(const xa::Xid& xid) {
+  // The application would go on working on its own connection, outside the branch.
+  if (is_adopted_ && !connection_.is_borrowed()) throw handle_was_lost();
   if (connection_.is_open() && connection_.status() != PQTRANS_IDLE) {
     throw Failure(Code::outside, "a local transaction or command is open on the connection; finish it first");
   }
   connection_.restore_settings();
+  guard_.choose(options().guards_commit);
+  write_opening();
   xid_ = xid;
   gid_ = to_gid(xid);
   examined_ = leaked_ = owes_begin_ = false;
@@ -179,19 +255,22 @@ Answer PostgresSession::begin(const xa::Xid& xid) {
   start_branch(xid);
   // The setting ends with this very transaction, and so tells it from one that the application put in its
   // place.
-  command_.assign(base::join(opening_, "; ")).append(connection_.branch_settings());
-  connection_.send(command_.append("; ").append(Monitor::set_sentinel));
+  command_.assign(guard_.before_begin())
+      .append(base::join(opening_, "; "))
+      .append(connection_.branch_settings());
+  command_.append("; ").append(Monitor::set_sentinel(guard_.fallback())).append(guard_.after_begin());
+  connection_.send(command_);
   return [this] {
     if (const Response response = connection_.receive(); response.failed())
       throw Failure(Code::rm_failed, response.message);
-    connection_.monitor().start();
+    connection_.monitor().start(guard_.fallback());
     connection_.monitor().note_sentinel();
     return Code::ok;
   };
 }
 
 Answer PostgresSession::begin_lazily(const xa::Xid& xid) {
-  if (!is_private_ || !connection_.is_surely_alive()) return begin(xid);
+  if (!is_private_ || options().guards_commit || !connection_.is_surely_alive()) return begin(xid);
   start_branch(xid);
   owes_begin_ = true;
   connection_.monitor().start();
@@ -202,11 +281,12 @@ Answer PostgresSession::begin_lazily(const xa::Xid& xid) {
 void PostgresSession::catch_up() {
   Monitor& monitor = connection_.monitor();
   if (!monitor.lacks_sentinel() || (!owes_begin_ && connection_.status() != PQTRANS_INTRANS)) return;
-  command_.assign(pay_begin()).append(Monitor::set_sentinel);
+  command_.assign(pay_begin()).append(Monitor::set_sentinel(guard_.fallback()));
   succeeds([this] { connection_.query(command_); }) ? monitor.note_sentinel() : connection_.close();
 }
 
 void* PostgresSession::native() {
+  has_state_ = true;  // no result shows that a query has called set_config()
   if (std::exchange(is_private_, false)) catch_up();
   return connection_.handle();
 }
@@ -228,14 +308,31 @@ std::string PostgresSession::locate(const std::string& table) {
   return found.rows.empty() ? "" : found.rows[0][0];
 }
 
-Result PostgresSession::execute(std::string_view sql, const Parameters& parameters) {
-  const sql::Placeholders statement = scan_statement(connection_.handle(), sql);
+// Scans one of the application's statements, and notes what it may do to the session.
+sql::Placeholders PostgresSession::admit(std::string_view sql) {
+  sql::Placeholders statement = scan_statement(connection_.handle(), sql);
   if (!switches_role_ && may_switch_role(statement)) {
     switches_role_ = true;
     count_ahead_ = statements_.take_ahead();
   }
   // A pipeline cannot carry a COPY, and the others can drop a prepared statement.
   if (statement.has_word(0, {"copy", "deallocate", "discard"})) native();
+  has_state_ =
+      has_state_ || (connection_.limits().reset == xa::Reset::after_change && may_leave_state(statement));
+  return statement;
+}
+
+std::int64_t PostgresSession::stream(std::string_view sql, const Parameters& parameters,
+                                     const RowHandler& on_row) {
+  if (!can_be_cursor(admit(sql))) return SqlDatabase::stream(sql, parameters, on_row);
+  const auto execute_own = [this](std::string_view own, const Parameters& values) {
+    return run(scan_statement(connection_.handle(), own), values);
+  };
+  return stream_rows(connection_.handle(), sql, parameters, execute_own, on_row);
+}
+
+Result PostgresSession::run(const sql::Placeholders& statement, const Parameters& parameters) {
+  const Monitor::Own own(connection_.monitor());
   if (!is_private_) return statements_.execute_alone(connection_.handle(), statement, parameters);
   Bindings bindings(statement, parameters);
   const std::size_t owed = std::exchange(owes_begin_, false) ? opening_.size() : 0;
@@ -252,7 +349,10 @@ Response PostgresSession::receive() {
 Reply PostgresSession::ask(const std::string& sql) {
   connection_.send(pay_begin() + sql);
   const Response response = receive();
-  if (response.failed()) throw Failure(Code::rm_error, response.message);
+  const Monitor::Observations& seen = connection_.monitor().seen();
+  if (response.sqlstate == "25P02")
+    throw Failure(Code::rm_error, "a statement failed: " + seen.error, {seen.sqlstate});
+  if (response.failed()) throw Failure(Code::rm_error, response.message, {response.sqlstate});
   Reply reply{{}, parse_number<std::int64_t>(PQcmdTuples(response.results.back().get()))};
   for (int row = 0; row < response.rows(); ++row) {
     auto& values = reply.rows.emplace_back();
@@ -274,7 +374,8 @@ std::function<void()> PostgresSession::logical_prepare(const std::string& table,
   connection_.send(command_);
   return [this] {
     const Response response = receive();
-    if (response.failed()) throw Failure(rollback_code(response.sqlstate), response.message);
+    if (response.failed())
+      throw Failure(rollback_code(response.sqlstate), response.message, {response.sqlstate});
     if (!response.has_tag("INSERT 0 1"))
       throw Failure(Code::rb_protocol,
                     "a SERIALIZABLE transaction can fail at its commit, which the logical log cannot allow; "
@@ -311,6 +412,7 @@ base::Refusal PostgresSession::pending_error() {
 void PostgresSession::savepoint(xa::Savepoint action, std::size_t depth) {
   catch_up();  // or the sentinel would go with the child
   while (connection_.status() == PQTRANS_ACTIVE) connection_.receive();
+  const Monitor::Own own(connection_.monitor());
   ask(base::join(savepoint_statements(action, depth), "; "));
 }
 
@@ -319,7 +421,8 @@ bool PostgresSession::left_by_application() {
   if (seen.restarted || seen.reset) return seen.restarted;
   if (connection_.status() == PQTRANS_IDLE) return true;
   if (!seen.saw_rollback || connection_.status() != PQTRANS_INTRANS || !seen.has_sentinel) return false;
-  return connection_.query("SHOW default_transaction_read_only").value() != "on";
+  return connection_.query("SHOW default_transaction_read_only").value() !=
+         Monitor::sentinel(guard_.fallback());
 }
 
 // Finds out, once, in what state the application has left the branch.
@@ -342,7 +445,8 @@ void PostgresSession::examine() {
     if (connection_.status() == PQTRANS_INERROR) {
       const Code cause = statement_failure(seen.sqlstate.c_str(), "").code();
       rollback_reason_.emplace(xa::is_conflict(cause) ? cause : Code::rb_rollback,
-                               "a statement failed, which aborts a PostgreSQL transaction: " + seen.error);
+                               "a statement failed, which aborts a PostgreSQL transaction: " + seen.error,
+                               xa::DatabaseError{seen.sqlstate});
     }
   } catch (const Failure& failure) {
     connection_.monitor().stop();
@@ -352,7 +456,7 @@ void PostgresSession::examine() {
   if (seen.reset)
     rollback_reason_.emplace(Code::rb_protocol, "the application reset the connection in mid-transaction");
   left |= seen.restarted;
-  leaked_ = seen.committed || (left && seen.ran_on);
+  leaked_ = seen.committed || (left && (guard_.has_read_only_session() ? seen.set_on : seen.ran_on));
   if (left || leaked_) {
     rollback_reason_.emplace(Code::rb_protocol,
                              "the application ended the transaction on the PostgreSQL connection itself");
@@ -369,21 +473,31 @@ Response PostgresSession::receive_after_standby() try { return receive(); } catc
   throw Failure(failure.code(), failure.what() + standby_.hint());
 }
 
+// Empty if there is nothing to send.
+std::string PostgresSession::rollback_command() {
+  std::string command =
+      std::string(connection_.status() != PQTRANS_IDLE ? "ROLLBACK" : "") + guard_.after_rollback();
+  guard_.note_lifted();
+  return command;
+}
+
 // PostgreSQL answers PREPARE and COMMIT in a failed transaction with success, and the tag ROLLBACK.
 Response PostgresSession::conclude(std::string_view expected_tag) {
   Response response = receive_after_standby();
   if (response.has_tag(expected_tag)) {
+    guard_.note_lifted();
     standby_.confirm(response);
     return response;
   }
-  if (connection_.status() != PQTRANS_IDLE) connection_.exchange("ROLLBACK");
-  if (response.failed()) throw Failure(rollback_code(response.sqlstate), response.message);
+  if (const std::string rollback = rollback_command(); !rollback.empty()) connection_.exchange(rollback);
+  if (response.failed())
+    throw Failure(rollback_code(response.sqlstate), response.message, {response.sqlstate});
   throw Failure(Code::rb_rollback, "PostgreSQL rolled the transaction back");
 }
 
 Answer PostgresSession::prepare() {
   if (std::exchange(owes_begin_, false)) return answered(Code::read_only);
-  standby_.before_prepare(command_.assign(""));
+  standby_.before_prepare(command_.assign(guard_.before_commit()));
   standby_.after_prepare(command_.append("PREPARE TRANSACTION '").append(gid_).append("'; "));
   connection_.send(command_);
   return [this] {
@@ -401,7 +515,7 @@ Answer PostgresSession::commit_one_phase() {
   if (waits_for_disk && switches_role_) command_ = as_initial_role(command_) + "; ";
   if (is_unstarted) command_.insert(0, "BEGIN; ");
   if (!waits_for_disk || standby_.may_exist()) standby_.before_commit(command_);
-  connection_.send(command_.append("COMMIT"));
+  connection_.send(command_.insert(0, guard_.before_commit()).append("COMMIT"));
   return [this] {
     conclude("COMMIT");
     return Code::ok;
@@ -411,8 +525,8 @@ Answer PostgresSession::commit_one_phase() {
 Answer PostgresSession::rollback_unprepared() {
   examine();
   owes_begin_ = false;
-  const bool sent =
-      connection_.status() != PQTRANS_IDLE && succeeds([this] { connection_.send("ROLLBACK"); });
+  const std::string rollback = rollback_command();
+  const bool sent = !rollback.empty() && succeeds([&] { connection_.send(rollback); });
   return [this, sent] {
     // A lost connection has rolled back too.
     if (sent) succeeds([this] { connection_.receive(); });

@@ -18,11 +18,6 @@ constexpr std::size_t most_kept = 100;
 constexpr std::size_t most_known = 256;
 constexpr std::size_t longest_known = std::size_t{16} * 1024;
 
-sql::Dialect dialect_of(PGconn* connection) {
-  const char* const conforming = PQparameterStatus(connection, "standard_conforming_strings");
-  return {sql::Dialect::Family::postgres, conforming != nullptr && std::strcmp(conforming, "off") == 0};
-}
-
 bool mentions(const sql::Placeholders& statement, const char* word) {
   return boost::icontains(statement.sql, word, std::locale::classic());
 }
@@ -81,7 +76,7 @@ Description to_description(const PGresult* result) {
 class Statements::Execution {
  public:
   Execution(Statements& owner, PGconn* connection, const sql::Placeholders& statement, Bindings& bindings,
-            std::span<const char* const> opening, bool is_private)
+            std::span<const std::string> opening, bool is_private)
       : owner_(owner),
         connection_(connection),
         statement_(statement),
@@ -123,7 +118,7 @@ class Statements::Execution {
   // With whatever has to come first.
   Pipeline open_pipeline() {
     Pipeline pipeline(connection_);
-    for (const char* const command : std::exchange(opening_, {})) pipeline.send(command);
+    for (const std::string& command : std::exchange(opening_, {})) pipeline.send(command.c_str());
     if (std::exchange(was_refused_, false)) {
       pipeline.send("ROLLBACK TO flextx_types");
       pipeline.send("RELEASE flextx_types");
@@ -273,7 +268,7 @@ class Statements::Execution {
   PGconn* connection_;
   const sql::Placeholders& statement_;
   Bindings& bindings_;
-  std::span<const char* const> opening_;
+  std::span<const std::string> opening_;
   bool is_private_;
   Signatures signatures_;
   bool returns_values_ = false;
@@ -284,6 +279,25 @@ class Statements::Execution {
   std::optional<std::pair<Signature, Description>> refused_;
   std::optional<std::size_t> ahead_at_;
 };
+
+sql::Dialect dialect_of(PGconn* connection) {
+  const char* const conforming = PQparameterStatus(connection, "standard_conforming_strings");
+  return {sql::Dialect::Family::postgres, conforming != nullptr && std::strcmp(conforming, "off") == 0};
+}
+
+bool may_leave_state(const sql::Placeholders& statement) {
+  if (statement.has_word(0, {"set"})) return !statement.has_word(1, {"local", "transaction", "constraints"});
+  return !statement.has_word(0, {"select", "insert", "update", "delete", "merge", "with", "values", "table",
+                                 "show", "lock", "savepoint", "release", "rollback", "truncate", "notify"}) ||
+         mentions(statement, "set_config") || mentions(statement, "advisory_lock") ||
+         mentions(statement, "pg_settings") ||
+         (!statement.has_word(0, {"insert"}) && mentions(statement, "into") && mentions(statement, "temp"));
+}
+
+bool can_be_cursor(const sql::Placeholders& statement) {
+  return statement.has_word(0, {"select", "values", "table", "with"}) &&
+         !(statement.has_word(0, {"with"}) && mentions(statement, "returning"));
+}
 
 sql::Placeholders scan_statement(PGconn* connection, std::string_view sql) {
   require_no_nul(sql);
@@ -307,7 +321,7 @@ Result Statements::execute_alone(PGconn* connection, const sql::Placeholders& st
 }
 
 Result Statements::execute(PGconn* connection, const sql::Placeholders& statement, Bindings& bindings,
-                           std::span<const char* const> opening) {
+                           std::span<const std::string> opening) {
   if (opening.empty() && PQtransactionStatus(connection) == PQTRANS_IDLE)
     return run_plainly(connection, statement, bindings);
   // Another role may have no rights on flextx's table, and one that is not LOCAL outlasts the branch.

@@ -10,6 +10,11 @@
 
 namespace flextx::rm::postgres {
 
+sql::Dialect dialect_of(PGconn* connection);
+// Whether its text shows that it may change the session beyond the end of the transaction.
+bool may_leave_state(const sql::Placeholders& statement);
+bool can_be_cursor(const sql::Placeholders& statement);
+
 // Finds a statement's :name parameters. Throws xa::Failure if it would begin or end a transaction.
 sql::Placeholders scan_statement(PGconn* connection, std::string_view sql);
 
@@ -22,7 +27,7 @@ class Statements {
   // For any other. It keeps statements prepared where that cannot change what they do. What send_ahead() was
   // given goes in the same round trip, and so do the opening commands.
   Result execute(PGconn* connection, const sql::Placeholders& statement, Bindings& bindings,
-                 std::span<const char* const> opening);
+                 std::span<const std::string> opening);
 
   void send_ahead(sql::Placeholders statement, Parameters parameters);
   // Its row count if it has run. If not, it no longer will.

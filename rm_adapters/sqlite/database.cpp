@@ -122,7 +122,8 @@ std::optional<Value> substitute(const Value& value, std::span<const Value* const
 
 SqlError::SqlError(sqlite3* database)
     : Failure(xa::Code::rm_error, sqlite3_errmsg(database),
-              (sqlite3_errcode(database) & 0xFF) == SQLITE_CONSTRAINT ? "23000" : ""),
+              {(sqlite3_errcode(database) & 0xFF) == SQLITE_CONSTRAINT ? "23000" : "",
+               sqlite3_extended_errcode(database)}),
       primary_code_(sqlite3_errcode(database) & 0xFF) {}
 
 Statement::Statement(sqlite3* database, std::string_view sql) : database_(database) {
@@ -186,7 +187,9 @@ Database::Database(const std::string& path, base::Duration lock_wait) {
   }
 }
 
-Database::~Database() { close(); }
+Database::~Database() {
+  if (!is_borrowed_) close();
+}
 
 void Database::close() {
   std::unique_lock lock(base::fork_mutex());
@@ -220,7 +223,8 @@ std::string quote(std::string_view name) {
   return '"' + boost::replace_all_copy(std::string(name), "\"", "\"\"") + '"';
 }
 
-Result execute(sqlite3* database, std::string_view sql, const Parameters& parameters) {
+Result execute(sqlite3* database, std::string_view sql, const Parameters& parameters,
+               const RowHandler* on_row) {
   require_no_nul(sql);
   constexpr sql::Dialect dialect{sql::Dialect::Family::sqlite, false};
   const sql::Placeholders found = sql::find_placeholders(sql, dialect);
@@ -250,14 +254,18 @@ Result execute(sqlite3* database, std::string_view sql, const Parameters& parame
 
   Result result;
   const sqlite3_int64 changes_before = sqlite3_total_changes64(database);
-  while (statement.step()) result.rows.push_back(statement.row());
-  for (int column = 0; column < sqlite3_column_count(statement.handle()); ++column) {
+  // The first step may compile the statement again, with other columns.
+  bool has_row = statement.step();
+  for (int column = 0; column < sqlite3_column_count(statement.handle()); ++column)
     result.columns.emplace_back(sqlite3_column_name(statement.handle(), column));
+  std::int64_t rows = 0;
+  for (; has_row; has_row = statement.step(), ++rows) {
+    Row row = statement.row();
+    on_row != nullptr ? (*on_row)({result.columns, row}) : result.rows.push_back(std::move(row));
   }
   // sqlite3_changes keeps the count of an earlier statement if this one is not of a kind that changes rows.
   const bool changed = sqlite3_total_changes64(database) != changes_before;
-  result.row_count =
-      !result.columns.empty() ? std::ssize(result.rows) : (changed ? sqlite3_changes64(database) : 0);
+  result.row_count = !result.columns.empty() ? rows : (changed ? sqlite3_changes64(database) : 0);
   return result;
 }
 

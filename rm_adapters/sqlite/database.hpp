@@ -54,11 +54,14 @@ class Statement {
 class Database {
  public:
   Database(const std::string& path, base::Duration lock_wait);
+  // The application's own connection, as it is. It stays open afterwards.
+  explicit Database(sqlite3* borrowed) : handle_(borrowed), is_borrowed_(true) {}
   ~Database();
   Database(const Database&) = delete;
   Database& operator=(const Database&) = delete;
 
   sqlite3* handle() const { return handle_; }
+  bool is_borrowed() const { return is_borrowed_; }
   bool in_transaction() const { return sqlite3_get_autocommit(handle_) == 0; }
 
   void execute(const std::string& sql) const;
@@ -70,13 +73,16 @@ class Database {
   void close();
 
   sqlite3* handle_ = nullptr;
+  bool is_borrowed_ = false;
 };
 
 // "name", safe to put in a statement.
 std::string quote(std::string_view name);
 
-// Runs one statement with its :name parameters bound.
-Result execute(sqlite3* database, std::string_view sql, const Parameters& parameters);
+// Runs one statement with its :name parameters bound. With a handler, the rows go there and not into the
+// result.
+Result execute(sqlite3* database, std::string_view sql, const Parameters& parameters,
+               const RowHandler* on_row = nullptr);
 
 // sqlite:path?journal_mode=wal&foreign_keys=on
 struct Address {

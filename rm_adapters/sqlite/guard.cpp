@@ -72,8 +72,8 @@ Guard::~Guard() {
 }
 
 void Guard::begin_branch() {
-  in_branch_ = true;
-  sealed_ = false;
+  in_branch_ = needs_lock_ = true;
+  sealed_ = has_looked_ = false;
   cancelled_ = false;
   may_have_committed_ = false;
   planned_write_ = false;
@@ -152,7 +152,7 @@ void Guard::check_hooks() {
   may_have_committed_ |= !kept.commit && (!kept_authorizer || !database_.in_transaction());
   if (kept_authorizer) return;
   install_authorizer();
-  pragma_changed_ = true;
+  pragma_changed_ = has_state_ = true;
   recorder_.give_up("the application replaced SQLite's authorizer, which flextx needs to see all of it");
 }
 
@@ -166,7 +166,7 @@ void Guard::notice_error() {
   const int code = sqlite3_errcode(database_.handle()) & 0xFF;
   switch (code) {
     case SQLITE_BUSY:
-    case SQLITE_PROTOCOL: return set_rollback_only(Code::rb_transient, lock_refused);
+    case SQLITE_PROTOCOL: return set_rollback_only(Code::rb_transient, lock_refused, {"", code});
     case SQLITE_CANTOPEN:
     case SQLITE_CORRUPT:
     case SQLITE_FULL:
@@ -174,7 +174,8 @@ void Guard::notice_error() {
     case SQLITE_NOMEM:
     case SQLITE_NOTADB:
     case SQLITE_READONLY:
-      return set_rollback_only(Code::rb_other, std::string("a statement failed: ") + sqlite3_errstr(code));
+      return set_rollback_only(Code::rb_other, std::string("a statement failed: ") + sqlite3_errstr(code),
+                               {"", code});
     default: return;
   }
 }
@@ -199,15 +200,20 @@ bool Guard::refuse_if_sealed() {
   return sealed_;
 }
 
-void Guard::set_rollback_only(Code code, const std::string& reason) {
-  if (!rollback_reason_) rollback_reason_.emplace(code, reason);
+void Guard::set_rollback_only(Code code, const std::string& reason, xa::DatabaseError cause) {
+  if (!rollback_reason_) rollback_reason_.emplace(code, reason, std::move(cause));
 }
 
 void Guard::enter() {
   notice_cancellation();
   if (rollback_reason_ || redo_.is_held()) return;
   try {
-    const RedoFile::Entry entry = redo_.enter(base::deadline_in(lock_wait_), cancelled_);
+    RedoFile::Entry entry = RedoFile::Entry::entered;
+    if (needs_lock_ || sqlite3_txn_state(database_.handle(), nullptr) == SQLITE_TXN_WRITE) {
+      entry = redo_.enter(base::deadline_in(lock_wait_), cancelled_);
+    } else if (!std::exchange(has_looked_, true)) {
+      entry = redo_.pass(base::deadline_in(lock_wait_), cancelled_);
+    }
     notice_cancellation();
     if (entry == RedoFile::Entry::busy)
       set_rollback_only(Code::rb_timeout, "another transaction held the database for too long");
@@ -222,8 +228,13 @@ void Guard::enter() {
 int Guard::on_authorize(int action, const char* first, const char* second, const char* schema) {
   authorizer_called_ = true;
   if (own_) return SQLITE_OK;
+  const std::string_view schema_name = schema != nullptr ? schema : "";
+  const bool temporary = schema_name == "temp";
+
+  has_state_ |= (action == SQLITE_PRAGMA && second != nullptr) || action == SQLITE_ATTACH ||
+                action == SQLITE_DETACH || (temporary && action != SQLITE_READ);
   if (action == SQLITE_PRAGMA && second != nullptr && !allows_pragma(first)) return SQLITE_DENY;
-  if (!in_branch_) return action != SQLITE_INSERT || allows_vacuum(schema) ? SQLITE_OK : SQLITE_DENY;
+  if (!in_branch_) return action != SQLITE_INSERT || allows_vacuum(schema_name) ? SQLITE_OK : SQLITE_DENY;
   notice_error();
   // sqlite3_exec keeps the timer from the connection until its script ends.
   if (cancelled_ && database_.in_transaction()) {
@@ -235,7 +246,6 @@ int Guard::on_authorize(int action, const char* first, const char* second, const
     planned_write_ |= schema == nullptr || std::string_view(schema) == "main";
     recorder_.on_write_planned(schema != nullptr ? schema : "main", first);
   }
-  const bool temporary = schema != nullptr && std::string_view(schema) == "temp";
   if (changes_schema(action) && !temporary) recorder_.give_up("it changes the schema");
   return SQLITE_OK;
 }
@@ -285,6 +295,8 @@ void Guard::on_statement_end(sqlite3_stmt* statement) {
 
 void Guard::on_change(const Recorder::Change& change) {
   if (!watching() || refuse_if_sealed()) return;
+  if (change.operation == SQLITE_INSERT && sqlite3_preupdate_depth(database_.handle()) == 0)
+    inserted_rowid_ = change.new_rowid;
   const Own own(*this);
   recorder_.on_change(change);
 }

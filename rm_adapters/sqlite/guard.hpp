@@ -33,6 +33,8 @@ class Guard {
   Guard& operator=(const Guard&) = delete;
 
   void begin_branch();
+  // After that, for a branch that cannot write and whose reads block no writer: it takes no turn at the file.
+  void read_without_lock() { needs_lock_ = false; }
   void end_branch() { in_branch_ = false; }
   // The branch is prepared. Any further use makes the open transaction rollback-only, and leaves the record
   // to be replayed.
@@ -42,7 +44,7 @@ class Guard {
   void enter();
   // Why the open transaction must not commit.
   const std::optional<xa::Failure>& rollback_reason() const { return rollback_reason_; }
-  void set_rollback_only(xa::Code code, const std::string& reason);
+  void set_rollback_only(xa::Code code, const std::string& reason, xa::DatabaseError cause = {});
   // Makes the branch rollback-only if the application has taken over a hook that it depends on.
   void check_hooks();
   // Whether check_hooks() has found that nothing kept the application from committing.
@@ -59,6 +61,11 @@ class Guard {
   void check_trace();
   // Whether the application may have set a pragma that durability depends on since this was last asked.
   bool take_pragma_change();
+  // Whether the application may have set a pragma, attached a database or made a temporary object.
+  bool has_state() const { return has_state_; }
+
+  // Of the last row that a statement has inserted, other than by a trigger, since this was last asked.
+  std::optional<std::int64_t> take_inserted_rowid() { return std::exchange(inserted_rowid_, std::nullopt); }
 
  private:
   // Which hooks were ours already.
@@ -92,6 +99,10 @@ class Guard {
   // Guarded by the connection's mutex, which SQLite holds in each hook.
   bool own_ = false;
   bool in_branch_ = false;
+  bool needs_lock_ = true;
+  bool has_looked_ = false;  // for a branch in doubt, instead of taking the lock
+  bool has_state_ = false;
+  std::optional<std::int64_t> inserted_rowid_;
   bool sealed_ = false;
   bool pragma_changed_ = false;
   bool authorizer_called_ = false;

@@ -2,6 +2,7 @@
 
 #include <openssl/sha.h>
 
+#include <algorithm>
 #include <array>
 #include <bit>
 #include <span>
@@ -164,16 +165,24 @@ std::string digest(const Row& row) {
 }
 
 std::string encode(const Redo& redo) {
-  Encoder body;
-  body.raw(encode(redo.xid)).u64(static_cast<std::uint64_t>(redo.serial));
-  write_list(body, redo.tables, write_table);
-  write_list(body, redo.sequences, write_row);
-  if (body.bytes().size() > largest_record) {
+  // The rows may be large, so the header is filled in afterwards instead of being put before a copy of them.
+  Encoder out;
+  out.raw(std::string(redo_header_size, '\0'))
+      .raw(encode(redo.xid))
+      .u64(static_cast<std::uint64_t>(redo.serial));
+  write_list(out, redo.tables, write_table);
+  write_list(out, redo.sequences, write_row);
+  std::string record = out.take();
+  const std::size_t size = record.size() - redo_header_size;
+  if (size > largest_record)
     throw xa::Failure(xa::Code::rb_other, "the changed rows exceed 1 GiB; split the transaction");
-  }
   // The version is under the checksum, so that a torn header is not taken for a newer one.
-  const std::string checked = Encoder().u32(version).counted(body.bytes()).take();
-  return Encoder().raw(magic).u32(base::crc32c(checked)).raw(checked).take();
+  const std::size_t checked = magic.size() + sizeof(std::uint32_t);
+  std::ranges::copy(Encoder().u32(version).u32(static_cast<std::uint32_t>(size)).bytes(),
+                    record.data() + checked);
+  std::ranges::copy(Encoder().raw(magic).u32(base::crc32c(std::string_view(record).substr(checked))).bytes(),
+                    record.data());
+  return record;
 }
 
 std::optional<std::size_t> redo_size(std::string_view header) {
@@ -245,6 +254,13 @@ std::optional<Redo> RedoFile::read() {
   } catch (const base::Malformed& error) {
     throw xa::Failure(xa::Code::rm_failed, "cannot use " + path_.string() + ": " + error.what());
   }
+}
+
+// Whoever has the lock while there is a record may be its owner, but may also be only looking.
+RedoFile::Entry RedoFile::pass(base::Instant deadline, const std::atomic<bool>& cancelled) {
+  if (!poll_until(deadline, [&] { return cancelled || !read() || try_lock(); })) return Entry::busy;
+  const Passage passage(*this);
+  return held_ && read() ? Entry::in_doubt : Entry::entered;
 }
 
 bool RedoFile::wait_until_empty(base::Instant deadline) {

@@ -111,6 +111,8 @@ class RedoFile {
 
   // Needs no lock.
   std::optional<Redo> read();
+  // Like enter(), for a reader. It waits only while there is a record, and does not keep the lock.
+  Entry pass(base::Instant deadline, const std::atomic<bool>& cancelled);
   // Waits only while the record has an owner, who may be about to clear it.
   bool wait_until_empty(base::Instant deadline);
 

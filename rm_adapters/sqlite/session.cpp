@@ -9,11 +9,14 @@
 #include <thread>
 
 #include "base/bytes.hpp"
+#include "base/scope.hpp"
+
 #include "rm_adapters/adapters.hpp"
 #include "rm_adapters/common/findings.hpp"
 #include "rm_adapters/sqlite/database.hpp"
 #include "rm_adapters/sqlite/detached.hpp"
 #include "rm_adapters/sqlite/guard.hpp"
+#include "rm_adapters/sqlite/loan.hpp"
 #include "rm_adapters/sqlite/redo.hpp"
 #include "rm_adapters/sqlite/tables.hpp"
 #include "sql/scanner.hpp"
@@ -29,8 +32,9 @@ Findings inspect(const Database& database) {
   const std::string version = std::string("SQLite ") + sqlite3_libversion();
   const std::string journal = database.first_row("PRAGMA main.journal_mode").value().front().text();
   return {
-      check("version", sqlite3_db_mutex(database.handle()) != nullptr, version, Level::fatal,
-            version + " is not thread-safe", "use a library that is built and configured for threads"),
+      check("version", sqlite3_db_mutex(database.handle()) != nullptr || database.is_borrowed(), version,
+            Level::fatal, version + " is not thread-safe",
+            "use a library that is built and configured for threads"),
       check("writable", sqlite3_db_readonly(database.handle(), "main") == 0, "takes writes", Level::fatal,
             "the database file is read-only", "let this user write to it and to its directory"),
       check("durability", journal != "off" && journal != "memory",
@@ -60,8 +64,14 @@ struct Connection {
       : database(address.path, lock_wait),
         redo(base::system_files(), sqlite3_db_filename(database.handle(), "main")),
         guard(database, redo, recorder, lock_wait) {}
+  Connection(sqlite3* borrowed, base::Duration lock_wait)
+      : database(borrowed),
+        loan(database),
+        redo(base::system_files(), sqlite3_db_filename(borrowed, "main")),
+        guard(database, redo, recorder, lock_wait) {}
 
   Database database;
+  std::optional<Loan> loan;
   RedoFile redo;
   Recorder recorder{database};
   Guard guard;
@@ -83,6 +93,19 @@ class SqliteSession final : public SqlSession {
   SqliteSession(const std::string& url, const xa::Limits& limits)
       : SqlSession(engine_table_sql()), address_(url), limits_(limits) {}
 
+  void adopt(void* handle, const std::string& /*identity*/) override {
+    adoption_ = static_cast<sqlite3*>(handle);
+    is_adopted_ = true;
+  }
+  void return_handle() noexcept override {
+    disconnect();
+    if (connection_ && database().is_borrowed()) connection_.reset();
+  }
+  bool reset_session() override {
+    return limits_.reset == xa::Reset::never ||
+           (limits_.reset == xa::Reset::after_change && !guard().has_state());
+  }
+
   void connect() override;
   // There is nothing to lose but the branch, and the handle stays as it is.
   void disconnect() noexcept override {
@@ -100,7 +123,17 @@ class SqliteSession final : public SqlSession {
   void forget(const xa::Xid& xid) override { detached().forget(xid); }
 
   void* native() override { return connection_ ? database().handle() : nullptr; }
-  Result execute(std::string_view sql, const Parameters& parameters) override;
+  Result execute(std::string_view sql, const Parameters& parameters) override {
+    return run(sql, parameters, nullptr);
+  }
+  std::int64_t stream(std::string_view sql, const Parameters& parameters, const RowHandler& on_row) override;
+  void require_sound_branch() override;
+  bool has_met_conflict() override {
+    const Guard::Own own(guard());
+    guard().notice_error();
+    return guard().rollback_reason() && xa::is_conflict(guard().rollback_reason()->code());
+  }
+  sql::Dialect dialect() override { return sql::Dialect::usual(sql::Dialect::Family::sqlite); }
   std::string locate(const std::string& table) override { return "main." + table; }
   Reply ask(const std::string& sql) override;
   std::function<void()> logical_prepare(const std::string& /*table*/, const std::string& /*key*/) override {
@@ -133,6 +166,9 @@ class SqliteSession final : public SqlSession {
   DetachedBranch detached() const { return {redo(), address_.path, limits_.lock_wait}; }
 
   std::unique_ptr<Connection> open() const;
+  std::unique_ptr<Connection> borrow(sqlite3* handle) const;
+  void forbid_writes();
+  Result run(std::string_view sql, const Parameters& parameters, const RowHandler* on_row);
   bool has_written() const { return sqlite3_txn_state(database().handle(), nullptr) == SQLITE_TXN_WRITE; }
   void finish_writes() const;
   bool try_to_sever() const;
@@ -148,7 +184,10 @@ class SqliteSession final : public SqlSession {
   std::unique_ptr<Connection> connection_;
   LogTables log_tables_{*this, address_.path};
   xa::Xid xid_;
-  Marker marker_;  // of the branch that was prepared last
+  Marker marker_;                // of the branch that was prepared last
+  sqlite3* adoption_ = nullptr;  // until connect()
+  bool is_adopted_ = false;
+  bool forbids_writes_ = false;  // by a pragma of the adapter's
   bool in_branch_ = false;
   bool pragma_changed_ = false;
   std::jthread severer_;  // ends a branch that timed out while the application was inside SQLite
@@ -158,21 +197,52 @@ std::unique_ptr<Connection> SqliteSession::open() const {
   try {
     auto connection = std::make_unique<Connection>(address_, limits_.lock_wait);
     const Guard::Own own(connection->guard);
-    address_.apply_options(connection->database, limits_.lock_wait);
+    const Database& database = connection->database;
+    address_.apply_options(database, limits_.lock_wait);
+    for (const std::string& statement : limits_.on_connect) {
+      if (sqlite3_exec(database.handle(), statement.c_str(), nullptr, nullptr, nullptr) != SQLITE_OK)
+        throw on_connect_failure(sqlite3_errmsg(database.handle()));
+      if (database.in_transaction()) throw on_connect_failure("it left a transaction open");
+    }
+    if (!limits_.on_connect.empty()) database.execute("PRAGMA synchronous = EXTRA");
     return connection;
   } catch (const std::system_error& error) {
     throw Failure(Code::rm_error, error.what());
   }
 }
 
+std::unique_ptr<Connection> SqliteSession::borrow(sqlite3* handle) const try {
+  const char* const name = sqlite3_db_filename(handle, "main");
+  // Another name for the same file, such as a hard link, would have another redo file.
+  const auto describe = [](const std::string& path) {
+    return path.empty() ? "a database without a file"
+                        : "the file " + std::filesystem::weakly_canonical(path).string();
+  };
+  require_identity(describe(name != nullptr ? name : ""), describe(address_.path));
+  return std::make_unique<Connection>(handle, limits_.lock_wait);
+} catch (const std::system_error& error) {
+  throw Failure(Code::rm_error, error.what());
+}
+
 void SqliteSession::connect() {
   if (connection_) return;
-  std::unique_ptr<Connection> connection = open();
+  std::unique_ptr<Connection> connection =
+      adoption_ != nullptr ? borrow(std::exchange(adoption_, nullptr)) : open();
   require_fitness(inspect(connection->database));
   connection_ = std::move(connection);
 }
 
+// In WAL mode a reader gets in nobody's way.
+void SqliteSession::forbid_writes() {
+  const auto pragma = [this](const char* sql) { return database().first_row(sql).value().front(); };
+  forbids_writes_ = pragma("PRAGMA query_only") == 0;
+  database().execute("PRAGMA query_only = ON");
+  if (pragma("PRAGMA main.journal_mode") == "wal") guard().read_without_lock();
+}
+
 Answer SqliteSession::begin(const xa::Xid& xid) {
+  // The application would go on working on its own connection, outside the branch.
+  if (is_adopted_ && !database().is_borrowed()) throw handle_was_lost();
   const Guard::Own own(guard());
   if (database().in_transaction() || has_written()) {
     throw Failure(Code::outside, "a local transaction is open on the connection; finish it first");
@@ -187,10 +257,16 @@ Answer SqliteSession::begin(const xa::Xid& xid) {
   guard().begin_branch();
   xid_ = xid;
   in_branch_ = true;
+  try {
+    if (options().is_read_only) forbid_writes();
+  } catch (const Failure&) {
+    let_go();
+    throw;
+  }
   return answered();
 }
 
-Result SqliteSession::execute(std::string_view sql, const Parameters& parameters) {
+Result SqliteSession::run(std::string_view sql, const Parameters& parameters, const RowHandler* on_row) {
   // SQLite would take all that follows for a comment, and run what comes before.
   if (sql.find("/*") != std::string_view::npos) {
     const std::string fault = sql::find_unclosed(sql, {sql::Dialect::Family::sqlite, false});
@@ -200,15 +276,42 @@ Result SqliteSession::execute(std::string_view sql, const Parameters& parameters
   const HeldMutex lock(sqlite3_db_mutex(database().handle()), sqlite3_mutex_leave);
   sqlite3_mutex_enter(lock.get());
   try {
-    return sqlite::execute(database().handle(), sql, parameters);
+    guard().take_inserted_rowid();
+    Result result = sqlite::execute(database().handle(), sql, parameters, on_row);
+    // The last rowid alone could be that of an earlier statement, as after an upsert or in a table without
+    // rowids.
+    const std::optional<std::int64_t> rowid = guard().take_inserted_rowid();
+    if (result.row_count == 1 && rowid != 0 && rowid == sqlite3_last_insert_rowid(database().handle()))
+      result.generated_key = rowid;
+    return result;
   } catch (const SqlError& error) {
     const bool stopped_by_guard = error.primary_code() == SQLITE_INTERRUPT ||
                                   error.primary_code() == SQLITE_BUSY || error.primary_code() == SQLITE_AUTH;
-    if (stopped_by_guard && guard().rollback_reason()) throw Failure(*guard().rollback_reason());
+    if (stopped_by_guard && guard().rollback_reason())
+      throw Failure(guard().rollback_reason()->code(), guard().rollback_reason()->what(), error.cause());
     if (error.primary_code() == SQLITE_AUTH)
       throw Failure(Code::rm_error, "only flextx may begin or end the transaction, or change its journal");
     throw;
   }
+}
+
+// The handler runs without the connection's mutex, so that a timeout can end the branch meanwhile.
+std::int64_t SqliteSession::stream(std::string_view sql, const Parameters& parameters,
+                                   const RowHandler& on_row) {
+  const RowHandler unlocked = [&, mutex = sqlite3_db_mutex(database().handle())](const RowView& row) {
+    sqlite3_mutex_leave(mutex);
+    const base::Defer relock([&] { sqlite3_mutex_enter(mutex); });
+    on_row(row);
+  };
+  return run(sql, parameters, &unlocked).row_count;
+}
+
+void SqliteSession::require_sound_branch() {
+  const HeldMutex lock(sqlite3_db_mutex(database().handle()), sqlite3_mutex_leave);
+  sqlite3_mutex_enter(lock.get());
+  if (pending_error()) throw Failure(*guard().rollback_reason());
+  if (!database().in_transaction())
+    throw Failure(Code::rb_protocol, "the transaction was ended on the connection");
 }
 
 Reply SqliteSession::ask(const std::string& sql) {
@@ -247,9 +350,7 @@ base::Refusal SqliteSession::pending_error() {
 void SqliteSession::savepoint(xa::Savepoint action, std::size_t depth) {
   const HeldMutex lock(sqlite3_db_mutex(database().handle()), sqlite3_mutex_leave);
   sqlite3_mutex_enter(lock.get());
-  if (pending_error()) throw Failure(*guard().rollback_reason());
-  if (!database().in_transaction())
-    throw Failure(Code::rb_protocol, "the transaction was ended on the connection");
+  require_sound_branch();
   // A full-text table writes at a savepoint, which has to be recorded. Until then it needs no turn at the
   // file.
   std::optional<Guard::Own> own;
@@ -270,7 +371,8 @@ void SqliteSession::end() {
   int ignored = 0;
   sqlite3_db_status(database().handle(), SQLITE_DBSTATUS_DEFERRED_FKS, &violations, &ignored, 0);
   if (violations != 0)
-    guard().set_rollback_only(Code::rb_integrity, "a deferred FOREIGN KEY constraint failed");
+    guard().set_rollback_only(Code::rb_integrity, "a deferred FOREIGN KEY constraint failed",
+                              {"23000", SQLITE_CONSTRAINT_FOREIGNKEY});
   if (guard().rollback_reason()) throw Failure(*guard().rollback_reason());
 }
 
@@ -286,6 +388,7 @@ void SqliteSession::let_go() noexcept {
     });
   }
   if (database().in_transaction()) succeeds([&] { database().execute("ROLLBACK"); });
+  if (std::exchange(forbids_writes_, false)) succeeds([&] { database().execute("PRAGMA query_only = OFF"); });
   redo().leave();
   guard().end_branch();
   in_branch_ = false;
@@ -314,7 +417,7 @@ Answer SqliteSession::or_roll_back(Work work) {
   } catch (const std::exception& error) {
     roll_back();
     const Code code = xa::code_of(error);
-    throw Failure(xa::is_rollback(code) ? code : Code::rb_other, error.what());
+    throw Failure(xa::is_rollback(code) ? code : Code::rb_other, error.what(), xa::cause_of(error));
   }
 }
 
@@ -330,7 +433,8 @@ void SqliteSession::write_record() {
   marker_.write(database());
   // With a rollback journal this takes the exclusive lock, and in any mode it finds a full disk now.
   if (const int status = sqlite3_db_cacheflush(database().handle()); status != SQLITE_OK) {
-    throw Failure(status == SQLITE_BUSY ? Code::rb_timeout : Code::rb_other, sqlite3_errstr(status));
+    throw Failure(status == SQLITE_BUSY ? Code::rb_timeout : Code::rb_other, sqlite3_errstr(status),
+                  {"", status});
   }
   // A crash before this sync loses the branch, which has not voted. After it, the branch can be replayed.
   try {
@@ -365,7 +469,7 @@ Answer SqliteSession::commit_one_phase() {
     const bool unknown = error != nullptr && error->primary_code() == SQLITE_IOERR;
     roll_back();
     throw Failure(unknown ? Code::rm_failed : (error != nullptr ? Code::rb_other : failure.code()),
-                  failure.what());
+                  failure.what(), failure.cause());
   }
   let_go();
   return answered();
@@ -412,7 +516,8 @@ bool SqliteSession::try_to_sever() const {
 
 std::function<void()> SqliteSession::interrupt() {
   guard().cancel();
-  if (try_to_sever()) return nullptr;
+  // Without a mutex, no other thread may use a borrowed connection. Its next statement fails.
+  if (sqlite3_db_mutex(database().handle()) == nullptr || try_to_sever()) return nullptr;
   // The application's callbacks can keep it there for any time, and other timeouts must not wait for that.
   severer_ = std::jthread([this](const std::stop_token& token) {
     while (!token.stop_requested() && !try_to_sever())

@@ -18,6 +18,7 @@ constexpr const char* progress = "nothing stays in doubt";
 constexpr const char* enabling = "no event of the protocol comes before it is enabled";
 constexpr const char* once = "a logged statement takes effect once";
 constexpr const char* order = "no work of a process overtakes one of its replays";
+constexpr const char* one_per_key = "the work under a key is applied exactly once";
 constexpr const char* drainage = "the log drains";
 
 // Whether anything is left from which flextx could learn that an administrator went against the decision.
@@ -196,13 +197,32 @@ void Invariants::check_no_rows() {
   for (const Server& server : world_.servers) {
     for (const auto& [key, body] : server.tables().rows()) {
       const auto is_of = [&, &name = key](const char* kind) { return name.find(kind) != std::string::npos; };
-      if (!is_of("/identity/") && !is_of("/key/") && !is_of("/expiry/") && !is_of("/act/"))
+      if (!is_of("/identity/") && !is_of("/keys/") && !is_of("/key/") && !is_of("/expiry/") &&
+          !is_of("/act/"))
         violate(drainage, key, " is left");
     }
   }
 }
 
+void Invariants::check_key(const KeyAnswer& answer) {
+  std::size_t commits = 0;
+  std::size_t earlier_commits = 0;
+  for (std::size_t number = 0; number < works_.size(); ++number) {
+    const Work& work = works_[number];
+    if (work.key != answer.key) continue;
+    if (work.is_tampered() || work.may_be_overruled) return;
+    if (std::ranges::count(work.writers, State::committed, &ServerBranch::state) == 0) continue;
+    ++commits;
+    if (number < answer.works_begun) ++earlier_commits;
+  }
+  if (!answer.has_committed && earlier_commits > 0) violate(finality, answer.key, " committed after a no");
+  if (answer.has_committed && commits != 1)
+    violate(one_per_key, answer.key, " committed ", commits, " times");
+}
+
 void Invariants::check_outcomes() {
+  for (const KeyAnswer& answer : key_answers_) check_key(answer);
+
   for (const Work& work : works_) {
     for (const ServerBranch* lost : work.overtaken) {
       if (lost->was_replayed && work.commits.value_or(false))

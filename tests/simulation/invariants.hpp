@@ -26,6 +26,12 @@ class Invariants {
 
   // Returns the number by which the other methods, and the trace, know the transaction.
   std::size_t begun(const tm::TransactionId& id);
+  void keyed(std::size_t work, const std::string& key) { works_[work].key = key; }
+  std::size_t works_begun() const { return works_.size(); }
+  // A "no" holds for the transactions that had begun when it was asked.
+  void told_of_key(const std::string& key, bool has_committed, std::size_t works_begun) {
+    key_answers_.push_back({key, has_committed, works_begun});
+  }
   void wrote(std::size_t work, ServerBranch& branch);
   // The application asked for a rollback, or the timeout came before it asked for a commit.
   void doomed(std::size_t work);
@@ -66,7 +72,9 @@ class Invariants {
  private:
   struct Work {
     tm::TransactionId id;
+    std::string key;
     std::vector<const ServerBranch*> writers;
+
     std::optional<bool> commits;  // as the first branch to hear anything heard it
     std::optional<tm::Outcome> answer;
     std::vector<std::string> reported;  // resources
@@ -79,6 +87,13 @@ class Invariants {
     bool is_tampered() const;
   };
 
+  struct KeyAnswer {
+    std::string key;
+    bool has_committed;
+    std::size_t works_begun;
+  };
+
+  void check_key(const KeyAnswer& answer);
   void check_answer(std::size_t number, tm::Outcome outcome);
   void check_overruled(const Work& work);
   void check_outcome(const Work& work, const ServerBranch& branch);
@@ -88,6 +103,8 @@ class Invariants {
 
   World& world_;
   std::vector<Work> works_;
+  std::vector<KeyAnswer> key_answers_;
+
   std::vector<const ServerBranch*> strangers_;
   std::size_t unclaimed_rollbacks_ = 0;
   std::optional<std::string> violation_;

@@ -35,8 +35,10 @@ class WatchedLog final : public Log {
   }
 
   bool add_note(std::string_view kind, const std::string& name, std::string_view bytes) override {
-    env_.count(Event::decision_forced, name);
-    invariants_.forced(tm::decode_action(bytes));
+    if (kind == "act") {
+      env_.count(Event::decision_forced, name);
+      invariants_.forced(tm::decode_action(bytes));
+    }
     return Log::add_note(kind, name, bytes);
   }
 

@@ -65,6 +65,13 @@ void Workload::choose_protocols() {
     resource.holds_log = wants_table && settings_.log_host() == nullptr;
     resource.is_logical = wants_logical && !resource.holds_log && !env_.one_in(4);
   }
+  const auto holder = std::ranges::find_if(settings_.resources, [](const tm::ResourceSettings& one) {
+    return one.driver.family && !one.is_logical;
+  });
+  if (holder == settings_.resources.end() || !env_.one_in(3)) return;
+  holder->holds_keys = tm::ResourceSettings::HoldsKeys::by_default;
+  for (std::uint64_t count = 1 + env_.below(3); count > 0; --count)
+    keys_.push_back("key" + std::to_string(count));
 }
 
 std::unique_ptr<tm::DecisionLog> Workload::open_log() {
@@ -116,7 +123,12 @@ void Workload::direct() {
     restart_servers(true);
   }
   let_operator_finish();
+  if (!keys_.empty()) {
+    launch("retry", &Workload::retrying_client);
+    await_rest();
+  }
   env_.sleep(quiet_time);
+
   invariants_.check_outcomes();
   planner_.check_outcomes();
   invariants_.check_nothing_in_doubt();
@@ -270,6 +282,21 @@ void Workload::meddling_operator(Node& node) {
   }
 }
 
+// Whatever has become of the earlier attempts, each key's work is done once this has ended.
+void Workload::retrying_client(Node& node) {
+  node.begin_incarnation();
+  node.recover_fully();
+  for (const std::string& key : keys_) {
+    for (int attempt = 0; attempt < 20 && !node.coordinator().keys.look_up(key).is_committed; ++attempt) {
+      transact(node, {}, key);
+      node.recover_in_background();
+    }
+    invariants_.told_of_key(key, true, 0);
+  }
+  node.recover_in_background();
+  node.recover_fully();
+}
+
 // A TX thread keeps its connections. One that uses the C++ API borrows them for each transaction.
 void Workload::application_thread(Node& node) {
   Connections kept;
@@ -279,15 +306,43 @@ void Workload::application_thread(Node& node) {
   }
   while (env_.step() && transactions_left_ > 0) {
     --transactions_left_;
-    has_plans_ && !env_.one_in(4) ? planner_.run_one(node) : transact(node, kept);
+    const std::string key = keys_.empty() ? "" : keys_[env_.below(keys_.size())];
+    if (!key.empty() && env_.one_in(4)) ask_about(node, key);
+    has_plans_ && !env_.one_in(4) ? planner_.run_one(node) : transact(node, kept, key);
+
     if (env_.one_in(6)) return;
   }
 }
 
-void Workload::transact(Node& node, const Connections& kept) {
+void Workload::ask_about(Node& node, const std::string& key) try {
+  const std::size_t works_begun = invariants_.works_begun();
+  const bool has_committed = node.coordinator().keys.has_committed(key);
+  if (env_.process().dead) return;
+  env_.count(has_committed ? Event::key_found : Event::key_denied, key);
+  invariants_.told_of_key(key, has_committed, works_begun);
+} catch (const std::runtime_error& error) {
+  env_.trace("cannot tell of", key, error.what());
+}
+
+// False if the transaction is not to go on.
+bool Workload::take_key(tm::Transaction& transaction, const std::string& key) try {
+  const tm::KeyState state = transaction.coordinator().keys.look_up(key);
+  if (env_.process().dead) return false;
+  if (state.is_committed) invariants_.told_of_key(key, true, 0);
+  transaction.set_options({.key = state});
+  return !state.is_committed;
+} catch (const std::runtime_error& error) {
+  env_.trace("cannot look up", key, error.what());
+  return false;
+}
+
+void Workload::transact(Node& node, const Connections& kept, const std::string& key) {
   const base::Duration timeout(env_.one_in(4) ? 1 + env_.below(10) : 0);
   tm::Transaction transaction(node.coordinator(), timeout);
+  if (!key.empty() && !take_key(transaction, key)) return;
   const std::size_t work = invariants_.begun(transaction.id());
+  invariants_.keyed(work, key);
+
   env_.trace("begins transaction", transaction.id().sequence, "as T" + std::to_string(work));
   try {
     write(node.coordinator(), transaction, work, kept);
@@ -303,11 +358,13 @@ void Workload::write(tm::Coordinator& coordinator, tm::Transaction& transaction,
                      const Connections& kept) {
   transaction.enlist(kept);
   for (std::size_t i = 0; i < server_of_.size(); ++i) {
-    if (env_.one_in(10)) continue;
     tm::Resource& resource = coordinator.resources.all()[i];
+    const bool gets_key = resource.settings().holds_keys != tm::ResourceSettings::HoldsKeys::no;
+    if (!gets_key && env_.one_in(10)) continue;
+
     const auto connection = kept.empty() ? resource.borrow(tm::Resource::Pool::application) : kept[i];
     if (kept.empty()) transaction.enlist({&connection, 1});
-    if (!env_.step() || env_.one_in(8)) continue;
+    if (!env_.step() || (!gets_key && env_.one_in(8))) continue;
     ServerBranch& branch = *server_of_[i]->find(coordinator.xid(transaction.id(), resource.name()));
     if (connection->is_logical()) transaction.execute(*connection, "write", {{"branch", branch.number}});
     invariants_.wrote(work, branch);
@@ -322,6 +379,7 @@ void Workload::conclude(tm::Transaction& transaction, std::size_t work) {
   if (commits) invariants_.asked_to_commit(work);
   const tm::Transaction::Result result = commits ? transaction.commit(when) : transaction.rollback();
   if (env_.process().dead) return;
+  if (result.has_lost_key) env_.count(Event::key_lost);
   env_.count(event_for(result.outcome), "T" + std::to_string(work), result.reason);
   invariants_.answered(work, result.outcome);
 }

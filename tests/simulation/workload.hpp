@@ -42,9 +42,13 @@ class Workload {
   void recovery_tool(Node& node);
   void operator_tool(Node& node);
   void meddling_operator(Node& node);
+  void retrying_client(Node& node);
 
   void application_thread(Node& node);
-  void transact(Node& node, const Connections& kept);
+  void transact(Node& node, const Connections& kept, const std::string& key);
+  bool take_key(tm::Transaction& transaction, const std::string& key);
+  void ask_about(Node& node, const std::string& key);
+
   void write(tm::Coordinator& coordinator, tm::Transaction& transaction, std::size_t work,
              const Connections& kept);
   void conclude(tm::Transaction& transaction, std::size_t work);
@@ -57,6 +61,7 @@ class Workload {
   Planner planner_;
   const bool has_plans_;
   const bool has_meddler_;
+  std::vector<std::string> keys_;  // for the transactions, if they have any
 
   Phase phase_ = Phase::faults;
   std::uint64_t transactions_left_;

@@ -124,7 +124,8 @@ std::vector<std::string> Bank::leftovers() const {
       take(database.connect(),
            "SELECT id FROM flextx_runs UNION ALL SELECT id FROM flextx_log WHERE id NOT LIKE '%/identity/' "
            "AND id "
-           "NOT LIKE '%/key/%' AND id NOT LIKE '%/expiry/%' AND id NOT LIKE '%/act/%'");
+           "NOT LIKE '%/key/%' AND id NOT LIKE '%/expiry/%' AND id NOT LIKE '%/act/%' AND id NOT LIKE "
+           "'%/keys/%'");
     } else if (protocols_.is_logical(database.engine())) {
       const Client client = database.connect();
       if (client.succeeds("SELECT id FROM flextx_steps LIMIT 0")) take(client, "SELECT id FROM flextx_steps");
@@ -132,7 +133,8 @@ std::vector<std::string> Bank::leftovers() const {
   }
   if (protocols_.log_host) return left;
   for (const auto& file : std::filesystem::directory_iterator(log_directory())) {
-    if (file.path().extension() != ".id" && file.path().extension() != ".act" && !file.is_directory())
+    const std::filesystem::path kind = file.path().extension();
+    if (kind != ".id" && kind != ".act" && kind != ".keys" && !file.is_directory())
       left.push_back(file.path().filename());
   }
   return left;

@@ -19,7 +19,7 @@ std::shared_ptr<void> connect_postgres(const std::string& url) {
 
 std::shared_ptr<void> connect_mysql(const std::string& url) {
   std::shared_ptr<MYSQL> handle(mysql_init(nullptr), mysql_close);
-  rm::mysql::Address(url).connect(handle.get(), patience);
+  rm::mysql::Address(url).connect(handle.get(), {.server_wait = patience});
   return handle;
 }
 

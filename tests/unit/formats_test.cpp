@@ -1,4 +1,6 @@
 // What flextx has stored must open in every later version. The samples in tests/fixtures never change.
+#include <flextx/core.hpp>
+
 #include "rm_adapters/common/log_tables.hpp"
 #include "rm_adapters/postgres/prepared.hpp"
 #include "rm_adapters/sqlite/redo.hpp"
@@ -153,6 +155,18 @@ TEST_CASE("a run's lock and a logical branch's marker keep their names") {
       base::no_diagnostics);
   CHECK(engine.coordinator().replayer.marker(branch.transaction, "orders") ==
         "shop/111111111111/replay/orders/22222222-2222-4222-8222-222222222222.258");
+}
+
+TEST_CASE("version 1 of a transaction's key and of an added resource opens") {
+  const Scratch scratch;
+  rm::sqlite::Database(scratch / "log.db", {}).execute(sample("keys_and_resource.sql"));
+  const Variable tenant("TENANT", scratch / "tenant.db");
+  Manager manager(scratch.write("flextx.toml",
+                                "name = 'shop'\nlog.resource = 'db'\nresources.db.url = 'sqlite:log.db'\n"));
+
+  CHECK(manager.has_committed("order 17"));
+  CHECK_FALSE(manager.has_committed("order 18"));
+  CHECK(manager.begin().execute("tenant", "SELECT 7").one()[0] == 7);
 }
 
 TEST_CASE("a superior without its decision is damage") {

@@ -34,32 +34,44 @@ void decode(std::string_view bytes, Owners& owners) {
   }
 }
 
-// Every transaction in a cycle waits.
-void keep_only_waiters(WaitsSnapshot& snapshot) {
+std::set<TransactionId> waiters_in(const WaitsSnapshot& snapshot) {
   std::set<Session> waiters;
   for (const Wait& wait : snapshot.waits) waiters.insert(wait.waiter);
   std::set<TransactionId> waiting;
   for (const auto& [session, id] : snapshot.owners) {
     if (waiters.contains(session)) waiting.insert(id);
   }
+  return waiting;
+}
+
+// Every transaction in a cycle waits.
+void keep_only_waiters(WaitsSnapshot& snapshot) {
+  const std::set<TransactionId> waiting = waiters_in(snapshot);
   std::erase_if(snapshot.owners, [&](const auto& owner) { return !waiting.contains(owner.second); });
 }
 
 }  // namespace
 
 bool Watch::add(const TransactionId& id, std::span<const std::shared_ptr<RmConnection>> connections,
-                AbortVictim abort_victim) {
+                AbortVictim abort_victim, const Resource* awaited_pool) {
   const auto session_of = [](const auto& connection) {
     xa::LockWaits* const server = connection->capabilities().lock_waits;
     return server != nullptr ? server->session() : 0;
   };
-  if (std::ranges::count_if(connections, session_of) < 2) return false;
+  const auto can_be_seen = [&](const auto& connection) {
+    return session_of(connection) != 0 || connection->is_from_bounded_pool();
+  };
+  if (std::ranges::count_if(connections, can_be_seen) < (awaited_pool != nullptr ? 1 : 2)) return false;
+
   Entry entry{with_.clock.now(), {}, std::move(abort_victim)};
   entry.sessions.reserve(connections.size());
   for (const auto& connection : connections) {
     if (const std::uint64_t session = session_of(connection))
       entry.sessions.push_back({connection->name(), session});
+    if (connection->is_from_bounded_pool()) entry.pools.held.push_back(connection->name());
   }
+  if (awaited_pool != nullptr) entry.pools.awaited = awaited_pool->name();
+
   std::unique_lock lock(mutex_);
   entries_.insert_or_assign(id, std::move(entry));
   if (std::exchange(is_looking_, true)) return true;
@@ -104,17 +116,22 @@ bool Watch::look() {
 WaitsSnapshot Watch::take_snapshot() {
   WaitsSnapshot snapshot;
   std::set<std::string> used;
+  std::map<TransactionId, PoolUse> pool_uses;
   const base::Instant old = with_.clock.now() - suspicious_age;
   std::unique_lock lock(mutex_);
   for (const auto& [id, entry] : entries_) {
-    for (const Session& session : entry.since <= old ? entry.sessions : std::vector<Session>()) {
+    if (entry.since > old) continue;
+    pool_uses.emplace(id, entry.pools);
+    for (const Session& session : entry.sessions) {
       snapshot.owners.emplace(session, id);
       used.insert(session.resource);
     }
   }
   lock.unlock();
   for (const std::string& resource : used) add_waits(snapshot, resource);
+  add_pool_waits(snapshot, pool_uses);
   keep_only_waiters(snapshot);
+
   for (const Resource& resource : with_.resources.all()) {
     if (!snapshot.owners.empty() && resource.traits().has_server && !used.contains(resource.name()))
       add_waits(snapshot, resource.name());
@@ -132,6 +149,29 @@ void Watch::add_waits(WaitsSnapshot& snapshot, const std::string& resource) try 
       snapshot.waits.insert({{resource, waiter}, holder, std::move(identity)});
   });
 } catch (const std::runtime_error&) {  // Ignored: there, the lock timeout has to do. The doctor tells why.
+}
+
+// A pool stands in the graph like a server, with a session for each transaction. Any one of its borrowers
+// could end a wait for it, so the wait counts only while all of them are waiting too.
+void Watch::add_pool_waits(WaitsSnapshot& snapshot, const std::map<TransactionId, PoolUse>& uses) {
+  const std::set<TransactionId> waiting = waiters_in(snapshot);
+  std::map<std::string, std::vector<TransactionId>> blocked_borrowers;
+  for (const auto& [id, use] : uses) {
+    if (!waiting.contains(id) && use.awaited.empty()) continue;
+    for (const std::string& pool : use.held) blocked_borrowers[pool].push_back(id);
+  }
+  for (const auto& [id, use] : uses) {
+    const auto blocked = blocked_borrowers.find(use.awaited);
+    if (blocked == blocked_borrowers.end()) continue;
+    const ConnectionPool& pool = with_.resources.find(use.awaited)->pool(Resource::Pool::application);
+    if (blocked->second.size() < pool.figures().in_use) continue;
+    const Session waiter{"the pool of " + use.awaited, id.sequence};
+    snapshot.owners.emplace(waiter, id);
+    for (const TransactionId& borrower : blocked->second) {
+      snapshot.owners.emplace(Session{waiter.resource, borrower.sequence}, borrower);
+      snapshot.waits.insert({waiter, borrower.sequence, ""});
+    }
+  }
 }
 
 void Watch::exchange(WaitsSnapshot& snapshot) try {

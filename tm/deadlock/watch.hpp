@@ -33,9 +33,10 @@ class Watch {
 
   explicit Watch(Surroundings surroundings) : with_(std::move(surroundings)) {}
 
-  // Again when it has more connections. False if there is nothing to watch.
+  // Again when it has more connections, and before it asks a pool that has a maximum for one. False if there
+  // is nothing to watch.
   bool add(const TransactionId& id, std::span<const std::shared_ptr<RmConnection>> connections,
-           AbortVictim abort_victim);
+           AbortVictim abort_victim, const Resource* awaited_pool = nullptr);
   // Before its vote. On return it is not being aborted as a victim, and never will be.
   void remove(const TransactionId& id);
 
@@ -47,10 +48,17 @@ class Watch {
   void withdraw(const Uuid& incarnation);
 
  private:
+  // Only of the pools that have a maximum.
+  struct PoolUse {
+    std::vector<std::string> held;
+    std::string awaited;
+  };
+
   struct Entry {
     base::Instant since;
     std::vector<Session> sessions;
     AbortVictim abort_victim;
+    PoolUse pools;
   };
 
   struct Posting {
@@ -60,6 +68,7 @@ class Watch {
 
   WaitsSnapshot take_snapshot();
   void add_waits(WaitsSnapshot& snapshot, const std::string& resource);
+  void add_pool_waits(WaitsSnapshot& snapshot, const std::map<TransactionId, PoolUse>& uses);
   void exchange(WaitsSnapshot& snapshot);
 
   const Surroundings with_;

@@ -40,7 +40,8 @@ Engine::Engine(const Settings& settings, const base::Diagnostics& report, base::
 Engine::~Engine() {
   features_.subordinates.linger();
   // While recovery can still hear of a commit whose reply turns out to be a failure.
-  for (Resource& resource : coordinator_.resources.all()) resource.close_idle(Resource::Pool::application);
+  for (Resource& resource : coordinator_.resources.all())
+    resource.pool(Resource::Pool::application).close_idle();
   listener_.reset();
   features_.plans.stop();
   deadlock_scan_.stop();

@@ -38,6 +38,8 @@ void RecoveryThread::tick() {
   // That flushes the log too, which is how other processes see that a subordinate has finished.
   coordinator_.replayer.erase_spent();
   features_.subordinates.tend();
+  for (Resource& resource : coordinator_.resources.all())
+    resource.pool(Resource::Pool::application).close_expired();
   const bool woken = woken_.exchange(false);
   const bool gave_up = features_.plans.give_up_lost();
   if (has_new_work() || woken || gave_up) {
@@ -93,7 +95,8 @@ void RecoveryThread::take_in(const RecoveryReport& report) {
   interval_ = std::min(interval_, has_work ? longest_interval_with_work : longest_interval);
   next_pass_ = base::deadline_in(interval_);
   if (interval_ == longest_interval) {
-    for (Resource& resource : coordinator_.resources.all()) resource.close_idle(Resource::Pool::coordinator);
+    for (Resource& resource : coordinator_.resources.all())
+      resource.pool(Resource::Pool::coordinator).close_idle();
   }
   interval_ *= 2;
 

@@ -24,6 +24,8 @@ struct Settings {
   base::Duration time_between_looks{500};                  // at the log, for incarnations that have died
   std::size_t plan_workers = 32;
   base::Duration key_retention = std::chrono::hours(24);
+  base::Duration transaction_key_retention = std::chrono::hours(24);
+  ResourceCatalog::Reader read_resource;
   CodeBook code;
   std::function<ParticipantFactories()> factories = [] { return ParticipantFactories(); };
   std::vector<remote::Peer> peers;
@@ -33,7 +35,15 @@ struct Settings {
   Coordinator::Options for_coordinator() const {
     std::set<std::string> peer_names;
     for (const remote::Peer& peer : peers) peer_names.insert(peer.name);
-    return {name, resources, peer_names, limits, transaction_timeout, delivery_wait, factories};
+    return {name,
+            resources,
+            peer_names,
+            limits,
+            transaction_timeout,
+            delivery_wait,
+            factories,
+            transaction_key_retention,
+            read_resource};
   }
 
   // Null if the log is a directory.

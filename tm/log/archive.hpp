@@ -65,6 +65,8 @@ class Writer {
     out_.varint(blob.size()).raw({reinterpret_cast<const char*>(blob.data()), blob.size()});
   }
   void put(const Value& value) {
+    if (sql::type_of(value) == sql::SqlType::list)
+      throw Error("a list cannot be kept in the log; use it only in execute");
     put(value.variant().index());
     std::visit([this](const auto& held) { this->put(held); }, value.variant());
     const sql::SqlType type = sql::type_of(value);

@@ -17,6 +17,7 @@ using State = Branch::State;
 
 LocalTransaction::LocalTransaction(RmConnection& connection, const TransactionId& id)
     : connection_(connection), xid_(own_xid(id)) {
+  connection_.database().set_options({});
   const bool was_open = connection_.is_open();
   xa::Code code = call(xa::Call::start);
   // The connection died while it was idle.

@@ -51,8 +51,7 @@ struct Literal {
   }
 };
 
-bool only_asks(const sql::Placeholders& statement, const Result& result) {
-  if (result.columns.empty()) return false;
+bool only_asks(const sql::Placeholders& statement) {
   const auto mentions = [&](const char* word) { return boost::icontains(statement.sql, word); };
   if (statement.has_word(0, {"with"}))
     return std::ranges::none_of(std::array{"insert", "update", "delete", "merge"}, mentions);
@@ -66,19 +65,32 @@ Script::Script(std::string_view bytes) { codec::Reader::read_with_types(bytes, t
 std::string Script::encode() const { return codec::Writer()(time_taken_, statements_).take(); }
 
 Result Script::run(xa::SqlDatabase& database, base::Clock& clock, std::string_view sql,
-                   const Parameters& parameters) {
+                   const Parameters& parameters, const RowHandler* on_row) {
   const sql::Placeholders statement = sql::find_placeholders(sql, sql::Dialect::standard());
   // A deferred check waits for locks after the gate, where all are taken to be held.
   if (statement.has_word(0, {"set"}) && statement.has_word(1, {"constraints"}))
     throw xa::Failure(xa::Code::invalid, "with the logical log, every constraint is checked at once");
   const base::Instant start = clock.now();
-  Result result = database.execute(sql, parameters);
+  // A query can write, and how far it had run when its handler threw could not be replayed.
+  std::exception_ptr thrown;
+  const RowHandler until_thrown = [&](const RowView& row) {
+    try {
+      if (!thrown) (*on_row)(row);
+    } catch (...) {
+      thrown = std::current_exception();
+    }
+  };
+  Result result = on_row != nullptr ? Result{.row_count = database.stream(sql, parameters, until_thrown)}
+                                    : database.execute(sql, parameters);
   time_taken_ += std::chrono::ceil<base::Duration>(clock.now() - start);
   size_ += size_of(sql, parameters);
   if (!is_too_long()) {
     statements_.push_back({std::string(sql), parameters,
-                           only_asks(statement, result) ? std::nullopt : std::optional(result.row_count)});
+                           (on_row != nullptr || !result.columns.empty()) && only_asks(statement)
+                               ? std::nullopt
+                               : std::optional(result.row_count)});
   }
+  if (thrown) std::rethrow_exception(thrown);
   return result;
 }
 

@@ -21,9 +21,9 @@ class Script {
   explicit Script(std::string_view bytes);
   std::string encode() const;
 
-  // Runs a statement, and adds it if it succeeds.
+  // Runs a statement, and adds it if it succeeds. With a handler, the rows go there and not into the result.
   Result run(xa::SqlDatabase& database, base::Clock& clock, std::string_view sql,
-             const Parameters& parameters);
+             const Parameters& parameters, const RowHandler* on_row = nullptr);
   void savepoint(xa::Savepoint action, std::size_t depth);
   // Past that it keeps no more.
   bool is_too_long() const { return size_ > longest; }

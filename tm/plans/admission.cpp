@@ -26,7 +26,7 @@ std::optional<sql::Dialect::Family> admit_resource(Coordinator& coordinator, con
   const auto fail = [&](const std::string& problem) {
     program.tree.fail(of_step(step, "resource"), problem);
   };
-  const Resource* const resource = coordinator.find(written.resource);
+  const Resource* const resource = coordinator.find_for_work(written.resource);
   if (resource == nullptr) {
     fail("the configuration has no resource '" + written.resource + "'; " +
          suggest(written.resource, coordinator.resources.all(), &Resource::name));

@@ -1,5 +1,6 @@
 #include "tm/plans/plans.hpp"
 
+#include "sql/lists.hpp"
 #include "tm/log/operator_actions.hpp"
 #include "tm/plans/admission.hpp"
 #include "tm/plans/codec.hpp"
@@ -28,6 +29,7 @@ std::shared_ptr<Execution> Plans::submit(Submission submission) {
   const flex::Program& program = *submission.program;
   if (submission.key.size() > longest_key)
     throw PlanRefused("the plan's key exceeds 1,024 bytes; shorten it");
+  if (sql::has_lists(submission.parameters)) throw PlanRefused("a list cannot be a parameter of a plan");
   submission.parameters.insert(program.definition.defaults.begin(), program.definition.defaults.end());
   admit_new(coordinator_, settings_.code, program, submission.parameters);
   const auto kind = has_code(program.definition) ? PlanStore::JournalKind::code : PlanStore::JournalKind::sql;

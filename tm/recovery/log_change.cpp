@@ -47,8 +47,7 @@ void report_other_logs(Coordinator& coordinator, RecoveryReport& report) {
   for (Resource& resource : coordinator.resources.all()) {
     if (!resource.family() || was_unreachable(report, resource)) continue;
     try {
-      std::ranges::move(traces_in(coordinator, *resource.borrow(Resource::Pool::coordinator)),
-                        std::back_inserter(report.left));
+      std::ranges::move(traces_in(coordinator, *resource.borrow_to_scan()), std::back_inserter(report.left));
     } catch (const std::runtime_error&) {  // Ignored: what cannot be seen is not harmed either.
     }
   }

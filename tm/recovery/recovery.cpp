@@ -111,6 +111,11 @@ class Pass {
         unread_.insert(incarnation);
       }
     }
+    // After the decisions: a resource is in the catalog before any of them can name it.
+    using_log([&] {
+      for (const auto& [name, reason] : coordinator_.catalog.refresh())
+        note(Kind::unreachable, "", name, with_name(name, reason));
+    });
     mark_pending_replays();
   }
 
@@ -155,13 +160,15 @@ class Pass {
   }
 
   void erase_markers() {
-    for (const auto& [resource, connection] : connections_) {
+    for (auto& [resource, kept] : connections_) {
+      const std::shared_ptr<RmConnection> connection = std::move(kept);
+      if (!connection || connection->capabilities().database == nullptr) continue;
+      // Only `flextx recover` also looks at resources that may once have used the logical log.
+      if (!connection->is_logical() && !is_for_operator_) continue;
       try {
-        // Only `flextx recover` also looks at resources that may once have used the logical log.
-        if (connection && connection->is_open() &&
-            (connection->is_logical() ||
-             (is_for_operator_ && connection->capabilities().database != nullptr)))
-          coordinator_.replayer.erase_retired(*connection);
+        if (coordinator_.find(resource)->is_added()) connection->open();
+        if (connection->is_open()) coordinator_.replayer.erase_retired(*connection);
+
       } catch (const std::runtime_error&) {  // Ignored: the next pass tries again.
       }
     }
@@ -171,9 +178,11 @@ class Pass {
     for (Resource& resource : coordinator_.resources.all()) {
       auto& scan = input_.scans[resource.name()];
       try {
-        auto connection = resource.borrow(Resource::Pool::coordinator);
+        auto connection = resource.borrow_to_scan();
         scan = connection->scan();
-        connections_[resource.name()] = std::move(connection);
+        // An added resource is connected to again only if there is something to do.
+        connections_[resource.name()] =
+            resource.is_added() ? resource.new_connection() : std::move(connection);
       } catch (const xa::Failure& failure) {
         note(Kind::unreachable, "", resource.name(), failure.what());
       }

@@ -62,6 +62,8 @@ std::string Dialogue::begin_call(Transaction& transaction, const Peers& peers, c
   peers.at(peer);
   if (const std::string rollback_reason = transaction.rollback_reason(); !rollback_reason.empty())
     throw std::runtime_error("the transaction can only roll back: " + rollback_reason);
+  if (transaction.is_read_only())
+    throw std::runtime_error(peer + ": a read-only transaction cannot keep another service from writing");
   std::vector<std::uint64_t> lineage = lineage_for(transaction, peer);
 
   Dialogue* dialogue = find(transaction, peer, &Dialogue::is_open);
@@ -94,7 +96,7 @@ base::Refusal Dialogue::end_call(Transaction& transaction, const std::string& pe
   const Cause& cause = dialogue->heard_.cause;
   if (cause.is_retryable) transaction.note_failure(Code::rb_transient);
   transaction.nesting().set_rollback_only(transaction.nesting().depth(), peer + ": " + *failure,
-                                          cause.sqlstate);
+                                          {cause.sqlstate});
   return peer + ": " + *failure;
 }
 

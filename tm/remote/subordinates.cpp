@@ -80,7 +80,7 @@ Answer Subordinates::vote(Transaction& transaction) {
   if (result.decision == Decision::abort)
     return {result.outcome == Outcome::committed ? ReplyStatus::mixed : to_reply_status(result.outcome),
             std::move(result.reason),
-            {transaction.nesting().sqlstate(0),
+            {transaction.nesting().cause(0).sqlstate,
              result.outcome == Outcome::rolled_back && transaction.has_met_conflict()}};
   return {transaction.stage() == Stage::prepared ? ReplyStatus::prepared : ReplyStatus::read_only};
 }

@@ -12,8 +12,6 @@
 namespace flextx::tm {
 namespace {
 
-constexpr std::size_t most_idle_connections = 64;
-
 struct ThreadConnections : std::map<int, std::shared_ptr<RmConnection>> {
   std::set<int> closed;
 };
@@ -37,10 +35,13 @@ int foreign_rmid(const ResourceSettings& settings) {
 
 }  // namespace
 
-Resource::Resource(ResourceSettings settings, const xa::Limits& limits)
+Resource::Resource(ResourceSettings settings, const xa::Limits& limits, base::Clock& clock,
+                   PoolLimits* pool_limits)
     : settings_(std::move(settings)),
       limits_(limits),
-      foreign_rmid_(settings_.driver.reserve ? 0 : foreign_rmid(settings_)) {
+      foreign_rmid_(settings_.driver.reserve ? 0 : foreign_rmid(settings_)),
+      for_application_([this] { return new_connection(); }, settings_.pool, clock, pool_limits),
+      for_coordinator_([this] { return new_connection(); }, {}, clock) {
   limits_.must_prepare = !settings_.is_logical && !settings_.holds_log;
   limits_.checks_at_once = settings_.is_logical;
 }
@@ -54,29 +55,45 @@ std::shared_ptr<RmConnection> Resource::new_connection() const {
   return connection;
 }
 
-std::shared_ptr<RmConnection> Resource::borrow(Pool pool) {
+std::shared_ptr<RmConnection> Resource::borrow(Pool pool, PoolLimits::Borrower borrower) {
   if (!settings_.driver.reserve) return new_connection();
-  std::shared_ptr<RmConnection> connection;
-  if (const std::lock_guard lock(mutex_); !idle(pool).empty()) {
-    connection = std::move(idle(pool).back());
-    idle(pool).pop_back();
+  if (auto connection = this->pool(pool).borrow(borrower)) return connection;
+  throw xa::Failure(xa::Code::rb_transient, name() + ": no connection came free in its pool of " +
+                                                std::to_string(settings_.pool.most) +
+                                                "; try again, or raise pool.max or pool.wait");
+}
+
+std::shared_ptr<RmConnection> Resource::adopt(void* handle) {
+  const auto open_as = [&](const std::string& expected) {
+    auto connection = std::make_shared<RmConnection>(
+        settings_, settings_.driver.adopt(settings_.open_info, limits_, handle, expected), true);
+    connection->open();
+    ++adopted_;
+    return std::shared_ptr<RmConnection>(connection.get(), [this, connection](RmConnection*) mutable {
+      connection.reset();
+      --adopted_;
+    });
+  };
+  const std::string known = identity(std::nullopt);
+  try {
+    return open_as(known);
+  } catch (const xa::Failure&) {
+    // The server may have been restarted or replaced since its identity was read.
+    const std::string fresh = identity(known);
+    if (fresh == known) throw;
+    return open_as(fresh);
   }
-  if (!connection) connection = new_connection();
-  return {connection.get(),
-          [this, pool, connection](RmConnection*) mutable { give_back(pool, std::move(connection)); }};
 }
 
-void Resource::give_back(Pool pool, std::shared_ptr<RmConnection> connection) {
-  // After a failed call the connection may be in any state, and could fail every later borrower.
-  if (!connection->is_open() || !connection->error().empty() || connection->holds_prepared_branch()) return;
-  const std::lock_guard lock(mutex_);
-  if (idle(pool).size() < most_idle_connections) idle(pool).push_back(std::move(connection));
-}
-
-void Resource::close_idle(Pool pool) {
-  Connections closing;  // outlives the lock
-  const std::lock_guard lock(mutex_);
-  closing.swap(idle(pool));
+// Asks again if what is known is `stale`.
+std::string Resource::identity(const std::optional<std::string>& stale) {
+  const std::lock_guard lock(identity_mutex_);
+  if (!identity_ || identity_ == stale) {
+    const std::shared_ptr<RmConnection> connection = new_connection();
+    connection->open();
+    identity_ = connection->database().identity();
+  }
+  return *identity_;
 }
 
 RmConnection* thread_connection(int rmid) {
@@ -108,13 +125,49 @@ void close_thread_connections() {
 
 Resources::Resources(const std::vector<ResourceSettings>& settings, const xa::Limits& limits,
                      base::Clock& clock, base::Timers& timers)
-    : server_wait_(limits.server_wait), clock_(clock), timers_(timers) {
-  for (const ResourceSettings& resource : settings) all_.emplace_back(resource, limits);
+    : server_wait_(limits.server_wait), clock_(clock), timers_(timers), limits_(limits), pool_limits_(clock) {
+  for (const ResourceSettings& resource : settings)
+    configured_.emplace_back(resource, limits, clock, &pool_limits_);
+}
+
+Resources::List Resources::all() {
+  List list = configured();
+  const std::shared_lock lock(mutex_);
+  for (const auto& [name, added] : added_) {
+    if (!added.is_removed) list.emplace_back(*added.resource);
+  }
+  return list;
+}
+
+bool Resources::has(std::string_view name) {
+  if (std::ranges::find(configured_, name, &Resource::name) != configured_.end()) return true;
+  const std::shared_lock lock(mutex_);
+  const auto found = added_.find(name);
+  return found != added_.end() && !found->second.is_removed;
 }
 
 Resource* Resources::find(std::string_view name) {
-  const auto found = std::ranges::find(all_, name, &Resource::name);
-  return found == all_.end() ? nullptr : &*found;
+  if (const auto found = std::ranges::find(configured_, name, &Resource::name); found != configured_.end())
+    return &*found;
+  const std::shared_lock lock(mutex_);
+  const auto found = added_.find(name);
+  return found == added_.end() ? nullptr : found->second.resource;
+}
+
+void Resources::add(ResourceSettings settings) {
+  const std::lock_guard lock(mutex_);
+  Resource& resource = ever_added_.emplace_back(std::move(settings), limits_, clock_, &pool_limits_);
+  added_.insert_or_assign(resource.name(), Added{&resource});
+}
+
+void Resources::remove(const std::string& name) {
+  std::unique_lock lock(mutex_);
+  Added& added = added_.at(name);
+  added.is_removed = true;
+  Resource& resource = *added.resource;
+  lock.unlock();
+  resource.pool(Resource::Pool::application).close_idle();
+  resource.pool(Resource::Pool::coordinator).close_idle();
 }
 
 void Resources::within_server_wait(RmConnection& connection, const std::function<void()>& statements,

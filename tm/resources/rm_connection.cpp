@@ -28,13 +28,14 @@ std::unique_lock<std::mutex> take_turn(const xa::Driver& driver) {
 
 using xa::Code;
 
-RmConnection::RmConnection(ResourceSettings settings, xa::Connection reserved)
+RmConnection::RmConnection(ResourceSettings settings, xa::Connection reserved, bool is_adopted)
     : settings_(std::move(settings)),
       extension_(std::move(reserved.extension)),
       capabilities_(extension_ ? extension_->capabilities() : xa::Capabilities()),
+      is_adopted_(is_adopted),
       switch_(*settings_.driver.entries, reserved.rmid) {}
 
-RmConnection::~RmConnection() { hang_up(); }
+RmConnection::~RmConnection() { is_adopted_ ? return_handle() : hang_up(); }
 
 xa::SqlDatabase& RmConnection::database() const {
   FLEXTX_CHECK(capabilities_.database != nullptr);
@@ -73,6 +74,12 @@ void RmConnection::hang_up() noexcept {
     close();
   } catch (const std::exception&) {  // Ignored: nothing more is wanted of this connection.
   }
+}
+
+void RmConnection::return_handle() noexcept {
+  if (!is_adopted_) return;
+  extension_->return_handle();
+  hang_up();
 }
 
 void RmConnection::refresh() {

@@ -11,20 +11,38 @@
 
 namespace flextx::tm {
 
+struct PoolSettings {
+  std::size_t most = 0;   // zero for no maximum
+  base::Duration wait{};  // for a connection to come free
+  base::Duration idle{};  // after which one is closed; zero for never
+};
+
 struct ResourceSettings {
+  enum class HoldsKeys { no, by_default, by_choice };
+
   std::string name;
   xa::Driver driver;
   std::string open_info;  // may hold a password
   std::string close_info;
   bool is_logical = false;  // its branches are logged with the decision instead of being prepared
   bool holds_log = false;
+  HoldsKeys holds_keys = HoldsKeys::no;
+  bool guards_commit = false;
+  PoolSettings pool;
+  std::string definition;  // of one that a program has added; see ResourceCatalog
 };
+
+// The message, starting with the resource's name.
+inline std::string with_name(const std::string& resource, const std::string& message) {
+  return message.starts_with(resource + ": ") ? message : resource + ": " + message;
+}
 
 // A connection to a resource: its switch and, for a built-in adapter, its extension. It serves one thread at
 // a time. After a failure it reconnects for the calls that can make use of a new connection.
 class RmConnection {
  public:
-  RmConnection(ResourceSettings settings, xa::Connection reserved);
+  // `is_adopted` if it works on a handle of the application's own.
+  RmConnection(ResourceSettings settings, xa::Connection reserved, bool is_adopted = false);
   ~RmConnection();
   RmConnection(const RmConnection&) = delete;
   RmConnection& operator=(const RmConnection&) = delete;
@@ -41,6 +59,8 @@ class RmConnection {
   const xa::Traits& traits() const { return settings_.driver.traits; }
   bool is_logical() const { return settings_.is_logical; }
   bool holds_log() const { return settings_.holds_log; }
+  bool is_adopted() const { return is_adopted_; }
+  bool guards_commit() const { return is_adopted_ || settings_.guards_commit; }
   bool is_open() const { return switch_.is_open(); }
   bool is_in_branch() const { return switch_.is_associated(); }
   bool answers_later() const { return switch_.is_open() && switch_.is_asynchronous(); }
@@ -55,6 +75,11 @@ class RmConnection {
   std::vector<xa::Xid> scan();
   // Gives up the connection, so that another can finish the branch that it prepared.
   void hang_up() noexcept;
+  // Hangs up, and leaves the application its handle. Does nothing unless it is adopted.
+  void return_handle() noexcept;
+  bool is_from_bounded_pool() const { return settings_.pool.most > 0 && !is_adopted_; }
+  // For its next borrower. False if it had better be closed.
+  bool reset_session() { return !extension_ || extension_->reset_session(); }
   // Outside a transaction: reconnects a built-in adapter if its connection has been lost, and if it can.
   void refresh();
   // From any thread. See xa::Cancel; without that capability it does nothing.
@@ -68,6 +93,7 @@ class RmConnection {
   void complete_later(std::function<void(xa::Code)> on_reply) { on_reply_ = std::move(on_reply); }
   // Why the last call did not give XA_OK, starting with the resource's name.
   const std::string& error() const { return error_; }
+  xa::DatabaseError cause() const { return extension_ ? extension_->cause() : xa::DatabaseError(); }
 
   // A resource with TMREGISTER gets no xa_start. It is offered a branch, and takes it by calling ax_reg.
   bool registers_dynamically() const { return switch_.registers_dynamically(); }
@@ -86,6 +112,7 @@ class RmConnection {
   const ResourceSettings settings_;
   const std::shared_ptr<xa::Extension> extension_;
   const xa::Capabilities capabilities_;
+  const bool is_adopted_;
   xa::Switch switch_;
   bool ever_opened_ = false;
   std::atomic<bool> was_interrupted_ = false;

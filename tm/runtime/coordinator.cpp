@@ -20,6 +20,12 @@ Coordinator::Coordinator(const Options& options, DecisionLog& decision_log, base
       marker_prefix(name + "/" + to_text(log.id()).substr(24) + "/"),
       replayer({resources, log, clock, report, marker_prefix, [this] { return new_id(); }}),
       resources(options.resources, options.limits, clock, background),
+      catalog(resources, log, clock, options.read_resource),
+      keys({resources, log, clock, report, name, options.key_retention, lock_wait,
+            [this] { return new_id(); },
+            [this](Background::Task task) {
+              background.run_step(std::move(task), Background::Urgency::ordinary);
+            }}),
       deadlocks(
           {resources, log, clock, report, metrics.deadlocks, [this] { background.watch_for_deadlocks(); }}) {}
 
@@ -30,9 +36,21 @@ TransactionId Coordinator::new_id() {
   return {log.incarnation(), std::max(last + 1, now)};
 }
 
-std::string Coordinator::exposition() const {
+Resource* Coordinator::find_for_work(std::string_view resource) {
+  if (!resources.has(resource)) {
+    const std::map<std::string, std::string> unusable = catalog.refresh();
+    if (const auto why = unusable.find(std::string(resource)); why != unusable.end())
+      throw std::runtime_error(why->second);
+    if (!resources.has(resource)) return nullptr;
+    background.wake_recovery();  // which opens its gate
+  }
+  return resources.find(resource);
+}
+
+std::string Coordinator::exposition() {
   Exposition out(name);
   metrics.expose(out);
+  expose_pools(out, resources);
   return out.take();
 }
 

@@ -13,7 +13,9 @@
 #include "tm/logical/replay.hpp"
 #include "tm/resources/resources.hpp"
 #include "tm/runtime/custom_participant.hpp"
+#include "tm/runtime/keys.hpp"
 #include "tm/runtime/metrics.hpp"
+#include "tm/runtime/resource_catalog.hpp"
 #include "tm/runtime/transaction_table.hpp"
 
 namespace flextx::tm {
@@ -47,15 +49,20 @@ struct Coordinator {
     base::Duration default_timeout;
     base::Duration delivery_wait;
     std::function<ParticipantFactories()> factories;
+    base::Duration key_retention = std::chrono::hours(24);
+    ResourceCatalog::Reader read_resource;
   };
 
   Coordinator(const Options& options, DecisionLog& decision_log, base::Clock& time, Background& threads,
               base::Diagnostics diagnostics);
 
   TransactionId new_id();
-  std::string exposition() const;
+  std::string exposition();
   // Null if there is none of that name.
   Resource* find(std::string_view resource) { return resources.find(resource); }
+  // For new work: one that has not been removed, and that another process may just have added. Throws
+  // std::runtime_error if that one's definition cannot be used.
+  Resource* find_for_work(std::string_view resource);
   // For flextx's own use, to a resource that is configured. A branch's name will do for its resource's.
   std::shared_ptr<RmConnection> connection_to(const std::string& resource) {
     return find(resource_of(resource))->borrow(Resource::Pool::coordinator);
@@ -88,6 +95,8 @@ struct Coordinator {
   // After all that finish() uses, since a connection that closes reads the reply to its last commit. Before
   // all that borrow connections.
   Resources resources;
+  ResourceCatalog catalog;
+  Keys keys;
   deadlock::Watch deadlocks;
 
  private:

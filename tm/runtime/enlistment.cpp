@@ -72,7 +72,10 @@ Reply Enlistment::receive(const Call& call, const Branch& branch) {
 
 Code Enlistment::complete() {
   const Code code = connection->complete();
-  if (code != Code::ok) error = connection->error();
+  if (code != Code::ok) {
+    error = connection->error();
+    cause = connection->cause();
+  }
   was_absent |= code == Code::unknown_xid;
   protocol_errors = code == Code::protocol || code == Code::invalid ? protocol_errors + 1 : 0;
   return code;
@@ -82,6 +85,7 @@ Code Enlistment::await_answer() try {
   return std::exchange(answer_, nullptr)();
 } catch (const std::exception& failure) {
   error = resource_of(name) + ": " + failure.what();
+  cause = xa::cause_of(failure);
   if (connection) coordinator_.find(connection->name())->has_markers = false;
   return xa::code_of(failure);
 }
@@ -128,6 +132,7 @@ Code Enlistment::decide(CommitRecord record) {
     coordinator_.log.attach(transaction.incarnation, record, connection->database());
   } catch (const std::exception& failure) {
     error = connection->name() + ": " + failure.what();
+    cause = xa::cause_of(failure);
     return Code::retry;  // the commit has not been tried
   }
   connection->submit(xa::Call::commit_one_phase, xid);

@@ -35,7 +35,8 @@ class Enlistment : public Participant {
   const xa::Xid xid;
   std::string prepare_token;
   std::string script;
-  std::string error;  // of the last call that failed
+  std::string error;        // of the last call that failed
+  xa::DatabaseError cause;  // likewise
   bool shares_connection = false;
   bool is_handed_over = false;  // to another thread, for phase two
   bool was_absent = false;      // the resource answered XAER_NOTA

@@ -26,8 +26,7 @@ void LogicalBranches::admit(RmConnection& connection) {
     coordinator_.resources.require_markers(connection);
     coordinator_.replayer.add_incarnation_marker(connection);
   } catch (const xa::Failure& failure) {
-    const bool is_named = std::string_view(failure.what()).starts_with(connection.name() + ": ");
-    throw xa::Failure(failure.code(), (is_named ? "" : connection.name() + ": ") + failure.what());
+    throw xa::Failure(failure.code(), with_name(connection.name(), failure.what()));
   }
   // There is one already if its branch failed to start in a child.
   if (find(connection) == nullptr) entries_.push_back({&resource, *epoch});

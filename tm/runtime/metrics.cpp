@@ -69,4 +69,24 @@ void Metrics::expose(Exposition& out) const {
   log_time.expose(out, "log_write_seconds", "The wait for a decision to be forced to the log.");
 }
 
+void expose_pools(Exposition& out, Resources& resources) {
+  using Figures = ConnectionPool::Figures;
+  std::vector<std::pair<std::string_view, Figures>> pools;
+  for (Resource& resource : resources.all()) {
+    if (resource.settings().driver.reserve)
+      pools.emplace_back(resource.name(), resource.pool(Resource::Pool::application).figures());
+  }
+  const auto by_resource = [&](std::string_view name, std::string_view type, std::string_view help,
+                               auto figure) {
+    out.family(name, type, help);
+    for (const auto& [resource, figures] : pools)
+      out.sample(static_cast<double>(figures.*figure), "resource", resource);
+  };
+  by_resource("pool_idle_connections", "gauge", "Connections that wait in the pool.", &Figures::idle);
+  by_resource("pool_used_connections", "gauge", "Connections that are lent out.", &Figures::in_use);
+  by_resource("pool_waiting", "gauge", "Borrowers that wait for a connection.", &Figures::waiting);
+  by_resource("pool_waits_total", "counter", "Borrowers that have had to wait.", &Figures::waits);
+  by_resource("pool_timeouts_total", "counter", "Borrowers that have waited in vain.", &Figures::timeouts);
+}
+
 }  // namespace flextx::tm

@@ -7,6 +7,7 @@
 #include <string_view>
 
 #include "tm/protocol/branch.hpp"
+#include "tm/resources/resources.hpp"
 
 namespace flextx::tm {
 
@@ -59,5 +60,8 @@ struct Metrics {
   Histogram commit_time;
   Histogram log_time;
 };
+
+// The application's pools.
+void expose_pools(Exposition& out, Resources& resources);
 
 }  // namespace flextx::tm

@@ -14,10 +14,6 @@ constexpr std::size_t room_for_a_number = 8;
 // Null for a foreign switch, on which each child has a branch of its own.
 xa::Savepoints* savepoints_of(const RmConnection& connection) { return connection.capabilities().savepoints; }
 
-std::string with_name(const RmConnection& connection, const std::string& message) {
-  return message.starts_with(connection.name() + ": ") ? message : connection.name() + ": " + message;
-}
-
 }  // namespace
 
 std::string Nesting::rollback_reason(std::size_t depth) const {
@@ -27,18 +23,18 @@ std::string Nesting::rollback_reason(std::size_t depth) const {
   return "";
 }
 
-std::string Nesting::sqlstate(std::size_t depth) const {
+xa::DatabaseError Nesting::cause(std::size_t depth) const {
   for (const Level& level : std::span(levels_).first(depth + 1)) {
-    if (!level.rollback_reason.empty()) return level.sqlstate;
+    if (!level.rollback_reason.empty()) return level.cause;
   }
-  return "";
+  return {};
 }
 
-void Nesting::set_rollback_only(std::size_t depth, std::string reason, std::string sqlstate) {
+void Nesting::set_rollback_only(std::size_t depth, std::string reason, xa::DatabaseError cause) {
   Level& level = levels_.at(depth);
   if (!level.rollback_reason.empty()) return;
   level.rollback_reason = std::move(reason);
-  level.sqlstate = std::move(sqlstate);
+  level.cause = std::move(cause);
 }
 
 // After a failure to move between levels, it is not known which work belongs to which.
@@ -46,7 +42,7 @@ template <class Step>
 void Nesting::or_set_rollback_only(const RmConnection& connection, Step step) try {
   step();
 } catch (const Failure& failure) {
-  set_rollback_only(0, with_name(connection, failure.what()));
+  set_rollback_only(0, with_name(connection.name(), failure.what()));
 }
 
 void Nesting::call(RmConnection& connection, xa::Call what, std::size_t depth) {
@@ -103,7 +99,7 @@ base::Refusal Nesting::check_child(Connections connections) const {
   for (const auto& connection : connections) {
     auto* const savepoints = savepoints_of(*connection);
     if (const auto error = savepoints != nullptr ? savepoints->pending_error() : base::Refusal())
-      return with_name(*connection, *error);
+      return with_name(connection->name(), *error);
   }
   return {};
 }

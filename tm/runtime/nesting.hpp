@@ -34,8 +34,8 @@ class Nesting {
   // Why that level cannot commit, or nothing.
   std::string rollback_reason(std::size_t depth) const;
   // Of the statement whose failure is that reason, if there is one.
-  std::string sqlstate(std::size_t depth) const;
-  void set_rollback_only(std::size_t depth, std::string reason, std::string sqlstate = "");
+  xa::DatabaseError cause(std::size_t depth) const;
+  void set_rollback_only(std::size_t depth, std::string reason, xa::DatabaseError cause = {});
 
   // Both throw xa::Failure. lead_in() is for a connection whose branch has only just started.
   void begin_child(Connections connections);
@@ -70,7 +70,7 @@ class Nesting {
  private:
   struct Level {
     std::string rollback_reason;
-    std::string sqlstate;
+    xa::DatabaseError cause;
     std::vector<Participant> open;  // a child's own branches on foreign switches
     std::vector<Participant> participants;
     std::vector<Observer> observers;

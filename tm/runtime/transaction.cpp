@@ -2,6 +2,10 @@
 
 #include <algorithm>
 
+#include "base/scope.hpp"
+#include "sql/durations.hpp"
+#include "sql/lists.hpp"
+
 namespace flextx::tm {
 namespace {
 
@@ -22,7 +26,7 @@ Transaction::Transaction(Coordinator& coordinator, base::Duration timeout)
       nesting_(coordinator, id_) {
   if (timeout > base::Duration::zero()) {
     timer_ = coordinator.background.set_timer(beginning_ + timeout, [this] {
-      if (cancel("")) ++coordinator_.metrics.timeouts;
+      if (cancel(Cancellation::timeout)) ++coordinator_.metrics.timeouts;
     });
   }
 }
@@ -38,8 +42,12 @@ std::optional<base::Duration> Transaction::time_left() const {
 
 std::string Transaction::rollback_reason(std::size_t depth) const {
   if (!is_cancelled_) return nesting_.rollback_reason(depth);
-  return cycle_.empty() ? "the transaction timed out after " + std::to_string(timeout_.count()) + " ms"
-                        : "deadlock: " + cycle_ + "; the first was rolled back, and can be tried again";
+  if (cancellation_ == Cancellation::deadlock)
+    return "deadlock: " + cycle_ + "; the first was rolled back, and can be tried again";
+  const std::string subject =
+      options_.label.empty() ? "the transaction" : "the transaction '" + options_.label + "'";
+  if (cancellation_ == Cancellation::request) return subject + " was cancelled";
+  return subject + " timed out after " + std::to_string(timeout_.count()) + " ms";
 }
 
 base::Refusal Transaction::unfinished_business(std::size_t depth) const {
@@ -51,6 +59,40 @@ base::Refusal Transaction::unfinished_business(std::size_t depth) const {
   return {};
 }
 
+RmConnection* Transaction::connection_to(std::string_view resource) const {
+  const auto found = std::ranges::find(connections_, resource, &RmConnection::name);
+  return found == connections_.end() ? nullptr : found->get();
+}
+
+std::shared_ptr<RmConnection> Transaction::borrow(Resource& resource) {
+  const bool may_wait = resource.settings().pool.most > 0 && !connections_.empty();
+  if (may_wait) watch_for_deadlocks(&resource);
+  const base::Defer stop_waiting([&] {
+    if (!may_wait) return;
+    coordinator_.deadlocks.remove(id_);
+    watch_for_deadlocks();
+  });
+  return resource.borrow(Resource::Pool::application, {id_.sequence, &is_cancelled_});
+}
+
+void Transaction::watch_for_deadlocks(const Resource* awaited_pool) {
+  is_watched_ |= coordinator_.deadlocks.add(
+      id_, connections_, [this](const std::string& cycle) { cancel(Cancellation::deadlock, cycle); },
+      awaited_pool);
+}
+
+void Transaction::set_branch_options(RmConnection& connection) const {
+  const auto own = options_.isolation_of.find(connection.name());
+  if (xa::SqlDatabase* const database = connection.capabilities().database) {
+    database->set_options({own != options_.isolation_of.end() ? own->second : options_.isolation,
+                           options_.is_read_only, options_.may_guard_commit && connection.guards_commit(),
+                           options_.label});
+  } else if (options_.is_read_only) {
+    throw xa::Failure(Code::rb_protocol,
+                      connection.name() + ": a read-only transaction cannot keep it from writing");
+  }
+}
+
 void Transaction::enlist(std::span<const std::shared_ptr<RmConnection>> connections) {
   for (const auto& connection : connections) {
     if (connection->is_logical() && superior_)
@@ -58,6 +100,7 @@ void Transaction::enlist(std::span<const std::shared_ptr<RmConnection>> connecti
           Code::protocol,
           connection->name() + ": it uses the logical log, so it cannot wait for a superior's verdict");
     if (connection->is_logical()) logical_.admit(*connection);
+    set_branch_options(*connection);  // after that, which may run a branch of its own
   }
   connect(connections);
   std::vector<bool> sent;
@@ -76,8 +119,8 @@ void Transaction::enlist(std::span<const std::shared_ptr<RmConnection>> connecti
       if (!failure) failure = error;
     }
   }
-  is_watched_ |=
-      coordinator_.deadlocks.add(id_, connections_, [this](const std::string& cycle) { cancel(cycle); });
+  watch_for_deadlocks();
+
   if (failure) throw xa::Failure(*failure);
 }
 
@@ -141,19 +184,32 @@ Transaction::Result Transaction::end_child(Decision decision) {
   if (decision == Decision::commit)
     reason = is_cancelled_ ? rollback_reason() : nesting_.check_child(connections_).value_or("");
   if (!reason.empty()) decision = Decision::abort;
+  xa::DatabaseError cause = nesting_.cause(nesting_.depth());
   if (decision == Decision::abort) logical_.savepoint(xa::Savepoint::roll_back, nesting_.depth());
   const bool is_sound = nesting_.end_child(connections_, decision);
   if (!is_sound && decision == Decision::commit)
     return {Outcome::rolled_back, rollback_reason(), false, Decision::abort};
   if (rollback_reason().empty() && reason.empty()) has_met_conflict_ = false;  // it has gone with the child
-  return {intended_outcome(decision), std::move(reason), false, decision};
+  return {intended_outcome(decision), std::move(reason), false, decision, std::move(cause)};
 }
 
-Result Transaction::execute(RmConnection& connection, std::string_view sql, const Parameters& parameters) {
-  Script* const script = logical_.script(connection);
-  flextx::Result result = script != nullptr
-                              ? script->run(connection.database(), coordinator_.clock, sql, parameters)
-                              : connection.database().execute(sql, parameters);
+Result Transaction::execute(RmConnection& connection, std::string_view sql, const Parameters& parameters,
+                            const RowHandler* on_row) {
+  xa::SqlDatabase& database = connection.database();
+  if (sql::has_durations(parameters)) sql::check_durations(sql, database.dialect(), parameters);
+  std::optional<sql::Expansion> expanded;
+
+  if (sql::has_lists(parameters))
+    sql = expanded.emplace(sql::expand_lists(sql, database.dialect(), parameters)).sql;
+  const Parameters& values = expanded ? expanded->parameters : parameters;
+  flextx::Result result;
+  if (Script* const script = logical_.script(connection)) {
+    result = script->run(database, coordinator_.clock, sql, values, on_row);
+  } else if (on_row != nullptr) {
+    result.row_count = database.stream(sql, values, *on_row);
+  } else {
+    result = database.execute(sql, values);
+  }
   const auto votes = [](const Participant& participant) {
     return !participant.custom || participant.custom->branch().role == xa::Role::writer;
   };
@@ -162,9 +218,10 @@ Result Transaction::execute(RmConnection& connection, std::string_view sql, cons
   return result;
 }
 
-bool Transaction::cancel(const std::string& cycle) {
+bool Transaction::cancel(Cancellation why, const std::string& cycle) {
   std::unique_lock lock(connections_mutex_);
   if (is_cancelled_) return false;
+  cancellation_ = why;
   cycle_ = cycle;
   is_cancelled_ = true;
   const auto connections = connections_;
@@ -193,7 +250,26 @@ void Transaction::close() {
   stage_ = Stage::closing;
   if (!is_cancelled_) nesting_.tell_before_commit();
   if (const base::Refusal business = unfinished_business(0)) nesting_.set_rollback_only(0, *business);
+  if (options_.key && rollback_reason().empty()) write_key();
+  if (!rollback_reason().empty()) note_conflicts();
   stop_work();
+}
+
+void Transaction::write_key() try {
+  Resource& resource = *options_.key->resource;
+  if (connection_to(resource.name()) == nullptr) {
+    const std::shared_ptr<RmConnection> connection = borrow(resource);
+    enlist({&connection, 1});
+  }
+  RmConnection& holder = *connection_to(resource.name());
+  // If the application has ended the branch on the native handle, the key would commit by itself.
+  holder.database().require_sound_branch();
+  has_lost_key_ = !coordinator_.keys.write(holder, *options_.key, id_);
+  if (has_lost_key_)
+    throw xa::Failure(Code::rb_transient, "its key was used, or settled by has_committed, while it ran");
+} catch (const xa::Failure& failure) {
+  if (!is_cancelled_) note_failure(failure.code());
+  nesting_.set_rollback_only(0, with_name(options_.key->resource->name(), failure.what()), failure.cause());
 }
 
 void Transaction::pin() {
@@ -214,7 +290,17 @@ void Transaction::stop_work() {
   nesting_.hand_participants_to(branch_set_);
 }
 
+// A statement on a native handle may have met one, and only a vote would tell of that.
+void Transaction::note_conflicts() {
+  for (const auto& connection : connections_) {
+    xa::SqlDatabase* const database = connection->capabilities().database;
+    has_met_conflict_ |= !is_cancelled_ && database != nullptr && database->has_met_conflict();
+  }
+}
+
 Transaction::Result Transaction::rollback() {
+  note_conflicts();
+
   stop_work();
   return finish(Decision::abort, "");
 }
@@ -249,7 +335,10 @@ Transaction::Result Transaction::prepare(std::optional<std::string>& prepare_tok
 
 Voting Transaction::vote(Voting::Scope scope, std::string& reason) {
   Voting voting = branch_set_.vote(scope, reason);
-  if (voting.objection()) note_failure(voting.objection()->code);
+  if (const auto& objection = voting.objection()) {
+    note_failure(objection->code);
+    objection_ = branch_set_.report()[static_cast<std::ptrdiff_t>(objection->call.branch)].enlistment.cause;
+  }
   return voting;
 }
 
@@ -327,6 +416,7 @@ Transaction::Result Transaction::finish(Decision decision, std::string reason) {
 
   bool is_heuristic = false;
   for (const BranchSet::Report& one : branch_set_.report()) {
+    if (one.enlistment.connection) one.enlistment.connection->return_handle();
     if (const auto heuristic = one.heuristic(decision)) {
       reason = *heuristic;
       is_heuristic = true;
@@ -337,7 +427,8 @@ Transaction::Result Transaction::finish(Decision decision, std::string reason) {
   coordinator_.metrics.lifetime.add(coordinator_.clock.now() - beginning_);
   stage_ = Stage::ended;
   nesting_.tell_end(outcome);
-  return {outcome, std::move(reason), is_heuristic, decision};
+  return {outcome,      std::move(reason), is_heuristic, decision, objection_.value_or(nesting_.cause(0)),
+          has_lost_key_};
 }
 
 // ----- As a part of another's transaction

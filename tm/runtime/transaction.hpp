@@ -22,6 +22,17 @@ class Transaction {
     std::string reason;         // empty if the outcome is the one asked for
     bool is_heuristic = false;  // and recorded in the log
     Decision decision = Decision::unknown;
+    xa::DatabaseError cause;    // of the reason
+    bool has_lost_key = false;  // to another attempt, or to Keys::has_committed()
+  };
+
+  struct Options {
+    Isolation isolation = Isolation::database_default;
+    std::map<std::string, Isolation, std::less<>> isolation_of;  // by resource, instead of that
+    bool is_read_only = false;
+    bool may_guard_commit = false;  // as a resource or an adopted connection asks
+    std::string label;
+    std::optional<KeyState> key;
   };
 
   enum class Stage {
@@ -42,15 +53,21 @@ class Transaction {
   Transaction(const Transaction&) = delete;
   Transaction& operator=(const Transaction&) = delete;
 
+  // Before it enlists anything.
+  void set_options(Options options) { options_ = std::move(options); }
+  bool is_read_only() const { return options_.is_read_only; }
+
   Coordinator& coordinator() const { return coordinator_; }
   const TransactionId& id() const { return id_; }
   // Empty if it has no timeout.
   std::optional<base::Duration> time_left() const;
-  // By its timeout or a deadlock, which severs its connections.
+  // By its timeout, a deadlock or the application, which severs its connections.
   bool is_cancelled() const { return is_cancelled_; }
-  bool has_timed_out() const { return is_cancelled_ && cycle_.empty(); }
+  bool has_timed_out() const { return is_cancelled_ && cancellation_ == Cancellation::timeout; }
   // Whether it has lost to another transaction, so that it may well succeed if it is tried again.
-  bool has_met_conflict() const { return has_met_conflict_ || (is_cancelled_ && !cycle_.empty()); }
+  bool has_met_conflict() const {
+    return has_met_conflict_ || (is_cancelled_ && cancellation_ == Cancellation::deadlock);
+  }
   void note_failure(xa::Code code) { has_met_conflict_ |= xa::is_conflict(code); }
   Stage stage() const { return stage_; }
   // Why the innermost level cannot commit; empty if it may.
@@ -67,6 +84,10 @@ class Transaction {
   // Starts a branch on each connection at once. Throws xa::Failure if one fails; the others stay enlisted.
   void enlist(std::span<const std::shared_ptr<RmConnection>> connections);
 
+  // Null unless it is enlisted.
+  RmConnection* connection_to(std::string_view resource) const;
+  // For it to enlist. Throws xa::Failure.
+  std::shared_ptr<RmConnection> borrow(Resource& resource);
   std::span<const std::shared_ptr<RmConnection>> connections() const { return connections_; }
   // Returns the name of its branch. Throws std::runtime_error.
   std::string enlist(
@@ -79,8 +100,11 @@ class Transaction {
   // Its commit is provisional. One that cannot commit is rolled back.
   Result end_child(Decision decision);
 
-  // On an enlisted connection to a built-in resource. Throws xa::Failure.
-  flextx::Result execute(RmConnection& connection, std::string_view sql, const Parameters& parameters);
+  // On an enlisted connection to a built-in resource. With a handler, the rows go there and not into the
+  // result.
+  // Throws xa::Failure, Error for a list in the wrong place, and what the handler throws.
+  flextx::Result execute(RmConnection& connection, std::string_view sql, const Parameters& parameters,
+                         const RowHandler* on_row = nullptr);
 
   Result commit(Return when = Return::when_completed);
   Result rollback();
@@ -98,13 +122,23 @@ class Transaction {
   Result prepare_as_subordinate();
   Result conclude(Decision decision);
 
-  // Times out now. Any thread may call it, but not while another ends the transaction.
-  void expire() { cancel(""); }
+  // Any thread may call expire(), which times it out now, or cancel(), but not while another ends the
+  // transaction.
+  void expire() { cancel(Cancellation::timeout); }
+  void cancel() { cancel(Cancellation::request); }
 
  private:
+  enum class Cancellation { timeout, deadlock, request };
+
+  void set_branch_options(RmConnection& connection) const;
+  void watch_for_deadlocks(const Resource* awaited_pool = nullptr);
+  void write_key();
+
+  void note_conflicts();
+
   void start(RmConnection& connection, bool already_sent);
   void add(const std::shared_ptr<RmConnection>& connection);
-  bool cancel(const std::string& cycle);
+  bool cancel(Cancellation why, const std::string& cycle = "");
   void interrupt(RmConnection& connection);
   void close();
   void stop_work();
@@ -121,6 +155,7 @@ class Transaction {
   const TransactionId id_;
   const base::Instant beginning_;
   const base::Duration timeout_;
+  Options options_;
   BranchSet branch_set_;
   LogicalBranches logical_;
   Nesting nesting_;
@@ -131,9 +166,12 @@ class Transaction {
   bool is_pinned_ = false;
   bool is_watched_ = false;
   bool has_met_conflict_ = false;
+  bool has_lost_key_ = false;
+  std::optional<xa::DatabaseError> objection_;  // to its commit, by a branch
 
   std::optional<Background::Timer> timer_;
-  std::string cycle_;  // of the deadlock whose victim it is; set before is_cancelled_
+  Cancellation cancellation_ = Cancellation::timeout;  // set before is_cancelled_
+  std::string cycle_;                                  // likewise, for a deadlock
   std::atomic<bool> is_cancelled_ = false;
   std::mutex connections_mutex_;  // against the timer and the deadlock watch
   std::vector<std::shared_ptr<RmConnection>> connections_;

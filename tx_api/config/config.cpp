@@ -1,7 +1,7 @@
 #include "tx_api/config/config.hpp"
 
 #include <cstdlib>
-#include <flextx/flextx.hpp>
+#include <flextx/core.hpp>
 
 #include "base/text.hpp"
 #include "tx_api/config/section.hpp"
@@ -10,10 +10,6 @@
 
 namespace flextx::api {
 namespace {
-
-constexpr FileKind configuration{
-    "configuration", "create it, or correct the path (by default $FLEXTX_CONFIG, else ./flextx.toml)",
-    std::size_t{256} * 1024};
 
 void read_timeouts(const Section& timeouts, tm::Settings& settings) {
   timeouts.allow({"transaction", "lock", "server", "delivery"});
@@ -41,17 +37,52 @@ void read_plans(const Section& plans, tm::Settings& settings) {
     plans.fail("keep_keys", "'keep_keys' is too short", "use at least \"1m\"");
 }
 
+tm::ResourceSettings& named_resource(const Section& section, tm::Settings& settings) {
+  const std::string name = section.text("resource", "resource = \"orders\"");
+  const auto found = std::ranges::find(settings.resources, name, &tm::ResourceSettings::name);
+  if (found != settings.resources.end()) return *found;
+  std::vector<std::string_view> known;
+  known.reserve(settings.resources.size());
+  for (const tm::ResourceSettings& resource : settings.resources) known.emplace_back(resource.name);
+  section.fail("resource", "there is no resource '" + name + "'", base::suggest(name, known));
+}
+
+// A logical branch whose commit is lost holds no lock until it is replayed, so nothing would show it in
+// doubt.
+bool can_hold_keys(const tm::ResourceSettings& resource) {
+  return resource.driver.family && !resource.is_logical;
+}
+
+void read_keys(const Section& keys, tm::Settings& settings) {
+  keys.allow({"resource", "keep"});
+  if (keys.has("keep")) settings.transaction_key_retention = keys.duration("keep", std::chrono::days(365));
+  if (settings.transaction_key_retention < std::chrono::minutes(1))
+    keys.fail("keep", "'keep' is too short", "use at least \"1m\"");
+  if (!keys.has("resource")) return;
+  tm::ResourceSettings& holder = named_resource(keys, settings);
+  if (!can_hold_keys(holder))
+    keys.fail("resource", holder.name + " cannot hold the keys",
+              "name a resource that has a url and does not use the logical log");
+  holder.holds_keys = tm::ResourceSettings::HoldsKeys::by_choice;
+}
+
+// The log's host needs no prepare for them, and a server takes many writers at once.
+void choose_default_for_keys(tm::Settings& settings) {
+  using HoldsKeys = tm::ResourceSettings::HoldsKeys;
+  const auto fitness = [](const tm::ResourceSettings& one) {
+    return std::tuple(can_hold_keys(one), one.holds_keys == HoldsKeys::by_choice, one.holds_log,
+                      one.driver.traits.has_server);
+  };
+  const auto best = std::ranges::max_element(settings.resources, {}, fitness);
+  if (best != settings.resources.end() && can_hold_keys(*best) && best->holds_keys == HoldsKeys::no)
+    best->holds_keys = HoldsKeys::by_default;
+}
+
 void choose_host(const Section& log, tm::Settings& settings) {
   if (log.has("directory"))
     log.fail("resource", "the log has both a directory and a resource", "keep one of the two");
-  const std::string name = log.text("resource", "resource = \"orders\"");
-  const auto host = std::ranges::find(settings.resources, name, &tm::ResourceSettings::name);
-  if (host == settings.resources.end()) {
-    std::vector<std::string_view> known;
-    known.reserve(settings.resources.size());
-    for (const tm::ResourceSettings& resource : settings.resources) known.emplace_back(resource.name);
-    log.fail("resource", "there is no resource '" + name + "'", base::suggest(name, known));
-  }
+  tm::ResourceSettings* const host = &named_resource(log, settings);
+  const std::string& name = host->name;
   if (!host->driver.family)
     log.fail("resource", name + " has a foreign switch or no SQL, so it cannot hold the log",
              "name a resource that has a url");
@@ -68,10 +99,10 @@ base::Path default_config_path() {
   return named != nullptr && *named != '\0' ? named : "flextx.toml";
 }
 
-tm::Settings load_config(const base::Path& file) {
-  const toml::table document = parse_toml(file, configuration);
-  const Section top(file, document, "");
-  top.allow({"name", "log", "timeouts", "plans", "resources", "remote", "peers", "daemon"});
+tm::Settings load_config(const Source& source) {
+  const toml::table document = parse_source(source);
+  const Section top(source.file, document, "");
+  top.allow({"name", "log", "timeouts", "keys", "plans", "resources", "remote", "peers", "daemon"});
 
   tm::Settings settings;
   settings.name = top.text("name", "name = \"shop\"");
@@ -91,7 +122,10 @@ tm::Settings load_config(const base::Path& file) {
   if (top.has("remote")) settings.listener = read_listener(top.section("remote", "[remote]"));
   if (top.has("daemon")) settings.daemon_listener = read_listener(top.section("daemon", "[daemon]"));
   settings.factories = registered_factories;
+  settings.read_resource = read_stored_resource;
   if (log.has("resource")) choose_host(log, settings);
+  if (top.has("keys")) read_keys(top.section("keys", "[keys]"), settings);
+  choose_default_for_keys(settings);
   return settings;
 }
 

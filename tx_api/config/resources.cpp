@@ -1,17 +1,22 @@
 #include <dlfcn.h>
-#include <flextx/flextx.h>
 
 #include <algorithm>
-#include <map>
+#include <flextx/errors.hpp>
+#include <sstream>
 
 #include "rm_adapters/common/url.hpp"
+#include "tm/log/archive.hpp"
+#include "tx_api/config/config.hpp"
 #include "tx_api/config/sections.hpp"
+#include "tx_api/config/urls.hpp"
 #include "tx_api/drivers.hpp"
 
 namespace flextx::api {
 namespace {
 
 constexpr std::string_view url_example = "url = \"postgresql://app@127.0.0.1/orders\"";
+
+constexpr std::string_view pool_example = "pool = { max = 20, wait = \"5s\", idle = \"5m\" }";
 
 // Resolves the relative paths in a URL against the configuration's directory, not the working directory.
 std::string anchor_paths(std::string url, const base::Path& directory) {
@@ -52,19 +57,79 @@ bool is_logical(const Section& section, const std::string& name, const xa::Drive
   return true;
 }
 
-tm::ResourceSettings read_built_in(const Section& section, const std::string& name) {
-  section.allow({"url", "protocol"});
-  const std::string url = section.text("url", url_example);
+tm::PoolSettings read_pool(const Section& pool) {
+  using namespace std::chrono_literals;
+  pool.allow({"max", "wait", "idle", "reset"});
+  const int most = pool.has("max") ? pool.integer("max") : 0;
+  if (pool.has("max") && (most < 1 || most > 10'000))
+    pool.fail("max", "'max' is out of range", "use 1 to 10000");
+  return {static_cast<std::size_t>(most), pool.has("wait") ? pool.duration("wait") : 30s,
+          pool.has("idle") ? pool.duration("idle") : 10min};
+}
+
+// A program that sets neither key may rely on a session that lasts, as release 1.0 has it.
+xa::Reset read_reset(const Section& section) {
+  if (!section.has("pool")) return section.has("on_connect") ? xa::Reset::after_change : xa::Reset::never;
+  const Section pool = section.section("pool", pool_example);
+  return pool.has("reset") ? static_cast<xa::Reset>(pool.choice("reset", {"never", "after-change", "always"}))
+                           : xa::Reset::after_change;
+}
+
+// Makes the driver give them to each connection, whoever asks for one.
+void add_session_settings(const Section& section, tm::ResourceSettings& resource) {
+  std::function<std::string()> password;
+  if (section.has("password")) {
+    if (!resource.driver.traits.has_server)
+      section.fail("password", resource.name + ": it takes no password", "remove the key");
+    if (has_password(resource.open_info))
+      section.fail("password", resource.name + ": its URL has a password too", "keep one of the two");
+    password = section.secret("password", "password = \"${file:/run/secrets/orders}\"");
+  }
+  std::vector<std::string> on_connect;
+  if (section.has("on_connect"))
+    on_connect = section.texts("on_connect", "on_connect = [\"SET time_zone = '+00:00'\"]");
+  const auto complete = [password, on_connect, reset = read_reset(section)](xa::Limits limits) {
+    limits.password = password;
+    if (limits.serves_log) return limits;
+    limits.on_connect = on_connect;
+    limits.reset = reset;
+    return limits;
+  };
+  xa::Driver& driver = resource.driver;
+  driver.reserve = [complete, reserve = driver.reserve](const std::string& url, const xa::Limits& limits) {
+    return reserve(url, complete(limits));
+  };
+  driver.adopt = [complete, adopt = driver.adopt](const std::string& url, const xa::Limits& limits,
+                                                  void* handle, const std::string& identity) {
+    return adopt(url, complete(limits), handle, identity);
+  };
+}
+
+tm::ResourceSettings read_built_in(const Section& section, const std::string& name) try {
+  section.allow({"url", "password", "protocol", "pool", "on_connect", "guard_commit"});
+  const std::string url = to_adapter_url(section.text("url", url_example));
   const auto driver = driver_for(name, url);
   if (!driver)
     section.fail("url", name + ": the URL is of no known kind",
                  "start it with postgresql://, mysql://, mariadb:// or sqlite:");
-  try {
-    driver->reserve(url, {});
-    return {name, *driver, anchor_paths(url, section.directory()), "", is_logical(section, name, *driver)};
-  } catch (const xa::Failure& failure) {
-    section.fail("url", name + ": " + failure.what(), "");
-  }
+  driver->reserve(url, {});
+  tm::ResourceSettings resource{name, *driver, anchor_paths(url, section.directory()), "",
+                                is_logical(section, name, *driver)};
+  // A logical branch gives out no handle.
+  resource.guards_commit =
+      section.has("guard_commit") && section.flag("guard_commit") && !resource.is_logical;
+  if (section.has("pool")) resource.pool = read_pool(section.section("pool", pool_example));
+  add_session_settings(section, resource);
+  return resource;
+} catch (const xa::Failure& failure) {
+  section.fail("url", name + ": " + failure.what(), "");
+}
+
+// Empty for any other kind of resource.
+base::Path sqlite_file(const tm::ResourceSettings& resource) {
+  if (resource.driver.family != sql::Dialect::Family::sqlite) return {};
+  std::error_code unresolved;
+  return std::filesystem::weakly_canonical(rm::Url::parse_file(resource.open_info).path, unresolved);
 }
 
 std::string read_info(const Section& section, std::string_view key) {
@@ -114,26 +179,44 @@ tm::ResourceSettings read_foreign(const Section& section, const std::string& nam
 
 std::vector<tm::ResourceSettings> read_resources(const Section& resources) {
   std::vector<tm::ResourceSettings> all;
-  std::map<base::Path, std::string> sqlite_files;
+
   for (const std::string& name : resources.keys()) {
     resources.require_name(name, name);
     const Section section = resources.section(name, "[resources.NAME] with " + std::string(url_example));
     const bool foreign = !section.has("url") && (section.has("library") || section.has("switch"));
-    const auto& resource =
-        all.emplace_back(foreign ? read_foreign(section, name) : read_built_in(section, name));
-    if (foreign || resource.driver.entries != &flextx_sqlite_switch) continue;
-
-    // Two branches on one file would wait for each other.
-    std::error_code unresolved;
-    const base::Path file =
-        std::filesystem::weakly_canonical(rm::Url::parse_file(resource.open_info).path, unresolved);
-    if (const auto [other, is_new] = sqlite_files.emplace(file, name); !is_new && !unresolved) {
-      section.fail("url", name + ": " + other->second + " has the same SQLite file", "keep one of the two");
+    tm::ResourceSettings resource = foreign ? read_foreign(section, name) : read_built_in(section, name);
+    for (const tm::ResourceSettings& other : all) {
+      if (share_a_file(resource, other))
+        section.fail("url", name + ": " + other.name + " has the same SQLite file", "keep one of the two");
     }
+    all.push_back(std::move(resource));
   }
   if (all.empty())
     resources.fail("", "there is no resource", "add [resources.orders] with " + std::string(url_example));
   return all;
+}
+
+bool share_a_file(const tm::ResourceSettings& a, const tm::ResourceSettings& b) {
+  const base::Path file = sqlite_file(a);
+  return !file.empty() && file == sqlite_file(b);
+}
+
+std::string to_stored_resource(const std::string& name, const Source& definition) {
+  const toml::table document = parse_source(definition);
+  const Section section(definition.file, document, "");
+  read_built_in(section, name);  // here its errors have their lines
+  return tm::codec::Writer()(section.directory().string(), (std::ostringstream() << document).str()).take();
+}
+
+tm::ResourceSettings read_stored_resource(const std::string& name, std::string_view stored) {
+  std::string directory;
+  std::string text;
+  tm::codec::Reader{stored}(directory, text);
+  const base::Path file = base::Path(directory) / ("<definition of " + name + ">");
+  const toml::table document = parse_toml(text, file);
+  tm::ResourceSettings resource = read_built_in({file, document, ""}, name);
+  resource.definition = stored;
+  return resource;
 }
 
 }  // namespace flextx::api

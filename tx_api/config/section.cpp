@@ -1,74 +1,20 @@
 #include "tx_api/config/section.hpp"
 
 #include <algorithm>
-#include <cctype>
+
 #include <charconv>
-#include <cstdlib>
-#include <flextx/flextx.hpp>
+
+#include <flextx/core.hpp>
 #include <sstream>
 #include <stdexcept>
 #include <utility>
 
 #include "base/text.hpp"
-#include "rm_adapters/common/url.hpp"
+#include "tx_api/config/variables.hpp"
+#include "xa/code.hpp"
 
 namespace flextx::api {
 namespace {
-
-bool is_in_credentials(std::string_view before, std::string_view after) {
-  const std::size_t scheme_end = before.find("://");
-  if (scheme_end == std::string_view::npos ||
-      before.find_first_of("/@?", scheme_end + 3) != std::string_view::npos)
-    return false;
-  const std::size_t next = after.find_first_of("/@?");
-  return next != std::string_view::npos && after[next] == '@';
-}
-
-// A value that is encoded already stays as it is.
-std::string encode_credential(std::string_view value) {
-  const auto is_hex = [&](std::size_t at) {
-    return at < value.size() && std::isxdigit(static_cast<unsigned char>(value[at])) != 0;
-  };
-  std::string encoded;
-  for (std::size_t at = 0; at < value.size(); ++at) {
-    const bool starts_escape = value[at] == '%' && is_hex(at + 1) && is_hex(at + 2);
-    encoded += starts_escape ? "%" : rm::percent_encode(value.substr(at, 1));
-  }
-  return encoded;
-}
-
-const char* value_of(const std::string& name) {
-  constexpr std::string_view allowed = "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789_";
-  if (name.empty() || name.find_first_not_of(allowed) != std::string::npos) {
-    throw std::invalid_argument(
-        "${ is not followed by a variable's name and }; write ${NAME}, or $${ for the two characters");
-  }
-  if (const char* const value = std::getenv(name.c_str())) return value;
-  throw std::invalid_argument("the environment variable " + name +
-                              " is not set; set it, or write the value in its place");
-}
-
-// Replaces each ${NAME} with its value in the environment, and $${ with ${. A value that stands as the user
-// or the password of a URL is percent-encoded. Throws std::invalid_argument, with the cure.
-std::string expand_variables(std::string_view text) {
-  std::string expanded;
-  while (!text.empty()) {
-    if (text.starts_with("$${")) {
-      expanded += "${";
-      text.remove_prefix(3);
-    } else if (text.starts_with("${")) {
-      const std::size_t end = text.find('}');
-      const char* const value =
-          value_of(std::string(end == std::string_view::npos ? "" : text.substr(2, end - 2)));
-      text.remove_prefix(end + 1);
-      expanded += is_in_credentials(expanded, text) ? encode_credential(value) : value;
-    } else {
-      expanded += text.front();
-      text.remove_prefix(1);
-    }
-  }
-  return expanded;
-}
 
 using namespace std::chrono_literals;
 
@@ -102,8 +48,7 @@ base::Duration unit_named(std::string_view name) {
 
 }  // namespace
 
-toml::table parse_toml(const base::Path& file, const FileKind& kind) {
-  const std::string text = read_text(file, kind);
+toml::table parse_toml(const std::string& text, const base::Path& file) {
   try {
     return toml::parse(text);
   } catch (const toml::parse_error& error) {
@@ -124,15 +69,21 @@ std::size_t Section::line(std::string_view key) const {
 }
 
 void Section::fail(std::string_view key, const std::string& problem, std::string_view cure) const {
-  throw ConfigError(file_.string() + ":" + std::to_string(line(key)) + ": " + problem +
+  const auto found = table_.find(key);
+  // What a program has set has no line.
+  const bool has_line = found == table_.end() || found->first.source().begin.line > 0;
+  throw ConfigError(file_.string() + (has_line ? ":" + std::to_string(line(key)) : "") + ": " + problem +
                     (cure.empty() ? "" : "; ") + std::string(cure));
 }
 
 std::vector<std::string> Section::keys() const {
   std::vector<const toml::key*> found;
   for (const auto& [key, node] : table_) found.push_back(&key);
-  std::ranges::sort(
-      found, [](const toml::key* a, const toml::key* b) { return a->source().begin < b->source().begin; });
+  // Those that a program has set come last, by their names.
+  std::ranges::stable_sort(found, {}, [](const toml::key* key) {
+    const toml::source_position place = key->source().begin;
+    return std::tuple(place.line == 0, place.line, place.column);
+  });
   std::vector<std::string> names;
   names.reserve(found.size());
   for (const toml::key* key : found) names.emplace_back(key->str());
@@ -180,7 +131,40 @@ std::string Section::literal(std::string_view key, std::string_view example) con
 }
 
 std::string Section::text(std::string_view key, std::string_view example) const try {
-  return expand_variables(literal(key, example));
+  return expand_variables(literal(key, example), directory());
+} catch (const std::invalid_argument& error) {
+  fail(key, error.what(), "");
+}
+
+std::vector<std::string> Section::texts(std::string_view key, std::string_view example) const try {
+  const toml::array* const list = require(key, example).as_array();
+  if (list == nullptr) return {text(key, example)};
+  std::vector<std::string> all;
+  for (const toml::node& item : *list) {
+    const auto* const value = item.as_string();
+    if (value == nullptr || value->get().find('\0') != std::string::npos)
+      fail(key, in_quotes(key) + " must be a list of texts in quotes", "write " + std::string(example));
+    all.push_back(expand_variables(value->get(), directory()));
+  }
+  return all;
+} catch (const std::invalid_argument& error) {
+  fail(key, error.what(), "");
+}
+
+std::function<std::string()> Section::secret(std::string_view key, std::string_view example) const try {
+  const std::string written = literal(key, example);
+  const auto expand = [written, from = directory()] {
+    return expand_variables(written, from, Credentials::as_they_are);
+  };
+  std::string now = expand();
+  if (written.find("${file:") == std::string::npos) return [fixed = std::move(now)] { return fixed; };
+  return [expand] {
+    try {
+      return expand();
+    } catch (const std::invalid_argument& error) {
+      throw xa::Failure(xa::Code::rm_failed, error.what());
+    }
+  };
 } catch (const std::invalid_argument& error) {
   fail(key, error.what(), "");
 }

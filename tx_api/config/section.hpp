@@ -2,6 +2,7 @@
 
 #include <toml++/toml.h>
 
+#include <functional>
 #include <initializer_list>
 #include <string>
 #include <string_view>
@@ -12,8 +13,8 @@
 
 namespace flextx::api {
 
-// Throws ConfigError.
-toml::table parse_toml(const base::Path& file, const FileKind& kind);
+// Throws ConfigError. `file` is only for its message.
+toml::table parse_toml(const std::string& text, const base::Path& file);
 
 // A table of a configuration or a plan. Each reader checks its value, and throws ConfigError with the file,
 // the line and the cure. `example` shows how to write a value that is missing.
@@ -42,6 +43,11 @@ class Section {
   double number(std::string_view key) const;
   // With each ${VAR} replaced.
   std::string text(std::string_view key, std::string_view example) const;
+  // The same for a list, or for one text.
+  std::vector<std::string> texts(std::string_view key, std::string_view example) const;
+  // Gives the text with nothing encoded, and reads any ${file:PATH} anew at each call, which throws
+  // xa::Failure.
+  std::function<std::string()> secret(std::string_view key, std::string_view example) const;
   // Relative to the file.
   base::Path path(std::string_view key, std::string_view example) const;
   base::Duration duration(std::string_view key, base::Duration longest = std::chrono::hours(24)) const;

@@ -4,8 +4,12 @@
 
 #include "tm/engine/settings.hpp"
 #include "tx_api/config/section.hpp"
+#include "tx_api/config/source.hpp"
 
 namespace flextx::api {
+
+// Throws ConfigError.
+toml::table parse_source(const Source& source);
 
 // Joins each [resources.NAME] to its adapter, or loads its switch.
 std::vector<tm::ResourceSettings> read_resources(const Section& resources);

@@ -6,7 +6,7 @@
 #include <cerrno>
 #include <cstdio>
 #include <cstring>
-#include <flextx/flextx.hpp>
+#include <flextx/core.hpp>
 
 namespace flextx::api {
 namespace {
@@ -23,9 +23,6 @@ std::string read_bytes(const base::Path& file, const FileKind& kind) {
     throw ConfigError(file.string() + ": cannot read the " + kind.noun + " (" + std::strerror(errno) + "); " +
                       kind.cure);
   }
-  if (bytes.size() > kind.largest)
-    throw ConfigError(file.string() + ": the file exceeds " + std::to_string(kind.largest / 1024) +
-                      " KiB; is it the right one?");
   return bytes;
 }
 
@@ -61,17 +58,28 @@ std::string to_utf8(std::string bytes, const base::Path& file, const FileKind& k
   return text;
 }
 
-}  // namespace
-
-std::string read_unicode(const base::Path& file, const FileKind& kind) {
-  const std::string decoded = to_utf8(read_bytes(file, kind), file, kind);
+std::string decode(std::string bytes, const base::Path& file, const FileKind& kind) {
+  if (bytes.size() > kind.largest)
+    throw ConfigError(file.string() + ": the file exceeds " + std::to_string(kind.largest / 1024) +
+                      " KiB; is it the right one?");
+  const std::string decoded = to_utf8(std::move(bytes), file, kind);
   std::string_view rest = decoded;
   while (rest.starts_with("\xEF\xBB\xBF")) rest.remove_prefix(3);
   return std::string(rest);
 }
 
+}  // namespace
+
+std::string read_unicode(const base::Path& file, const FileKind& kind) {
+  return decode(read_bytes(file, kind), file, kind);
+}
+
 std::string read_text(const base::Path& file, const FileKind& kind) {
-  const std::string decoded = read_unicode(file, kind);
+  return to_text(read_bytes(file, kind), file, kind);
+}
+
+std::string to_text(std::string bytes, const base::Path& file, const FileKind& kind) {
+  const std::string decoded = decode(std::move(bytes), file, kind);
   std::string_view rest = decoded;
   std::string text;
   while (!rest.empty()) {

@@ -17,7 +17,9 @@ struct FileKind {
 // A file that a person typed, as UTF-8 with \n for its line ends, however it was saved. Throws ConfigError if
 // it cannot be read, is too large or, unless its kind may, has a line over 8 KiB.
 std::string read_text(const base::Path& file, const FileKind& kind);
-// The same with its line ends as they are, and lines of any length.
+// The same for bytes that are at hand. `file` is only for messages.
+std::string to_text(std::string bytes, const base::Path& file, const FileKind& kind);
+// A file with its line ends as they are, and lines of any length.
 std::string read_unicode(const base::Path& file, const FileKind& kind);
 
 }  // namespace flextx::api

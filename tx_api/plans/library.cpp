@@ -1,6 +1,8 @@
-#include <flextx/flextx.hpp>
+#include <flextx/core.hpp>
 
+#include "sql/lists.hpp"
 #include "tm/resources/rm_connection.hpp"
+#include "tx_api/errors.hpp"
 #include "tx_api/plans/states.hpp"
 
 namespace flextx {
@@ -31,19 +33,22 @@ bool StepContext::is_cancelled() const { return state_.cancelled; }
 Result StepContext::execute(std::string_view sql, const Parameters& parameters) try {
   Parameters all = parameters;
   all.insert(state_.scope.begin(), state_.scope.end());
-  return connection_of(state_).database().execute(sql, all);
+  xa::SqlDatabase& database = connection_of(state_).database();
+  if (!sql::has_lists(all)) return database.execute(sql, all);
+  const sql::Expansion expanded = sql::expand_lists(sql, database.dialect(), all);
+  return database.execute(expanded.sql, expanded.parameters);
 } catch (const xa::Failure& failure) {
   if (failure.code() == xa::Code::invalid) throw Error(failure.what());
   // As in a Transaction, code cannot commit by ignoring a failure.
   state_.set_rollback_only(failure.what());
-  throw StatementError(failure.what());
+  throw api::Detailed(StatementError(failure.what(), false, failure.cause().sqlstate), {"", failure.cause()});
 }
 
-PGconn* StepContext::postgres() {
-  return static_cast<PGconn*>(connection_of(state_, sql::Dialect::Family::postgres).native());
+detail::PGconn* StepContext::postgres() {
+  return static_cast<detail::PGconn*>(connection_of(state_, sql::Dialect::Family::postgres).native());
 }
-MYSQL* StepContext::mysql() {
-  return static_cast<MYSQL*>(connection_of(state_, sql::Dialect::Family::mysql).native());
+detail::MYSQL* StepContext::mysql() {
+  return static_cast<detail::MYSQL*>(connection_of(state_, sql::Dialect::Family::mysql).native());
 }
 sqlite3* StepContext::sqlite() {
   return static_cast<sqlite3*>(connection_of(state_, sql::Dialect::Family::sqlite).native());

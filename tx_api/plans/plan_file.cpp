@@ -1,7 +1,7 @@
 #include "tx_api/plans/plan_file.hpp"
 
 #include <algorithm>
-#include <flextx/flextx.hpp>
+#include <flextx/core.hpp>
 
 #include "base/text.hpp"
 #include "tm/flex/drawing.hpp"
@@ -194,7 +194,7 @@ std::set<flex::Node> CheckedPlan::failure_pattern(const std::vector<std::string>
 }
 
 CheckedPlan load_plan(const base::Path& file) try {
-  const toml::table document = parse_toml(file, plan_file);
+  const toml::table document = parse_toml(read_text(file, plan_file), file);
   CheckedPlan plan{nullptr, file.string()};
   plan.check(Reader(plan).read(Section(file, document, "")));
   return plan;

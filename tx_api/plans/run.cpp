@@ -1,4 +1,4 @@
-#include <flextx/flextx.hpp>
+#include <flextx/core.hpp>
 
 #include "base/text.hpp"
 #include "tm/plans/changes.hpp"

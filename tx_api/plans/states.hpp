@@ -1,7 +1,7 @@
-// What is behind the public classes of <flextx/plan.hpp>.
+// What is behind the public classes of <flextx/core/plan.hpp>.
 #pragma once
 
-#include <flextx/plan.hpp>
+#include <flextx/core/plan.hpp>
 
 #include "base/process.hpp"
 #include "tm/plans/code.hpp"

@@ -29,8 +29,10 @@ class Application {
   }
 
   // Books a transfer on each of the writers. Like tx_begin, it enlists the other resources too.
-  tm::Transaction::Result transact(Ending ending, const std::vector<Engine>& writers, std::int64_t id) {
+  tm::Transaction::Result transact(Ending ending, const std::vector<Engine>& writers, std::int64_t id,
+                                   const std::optional<tm::KeyState>& key = {}) {
     tm::Transaction transaction(engine_.coordinator(), base::Duration::zero());
+    transaction.set_options({.key = key});
     try {
       // The objector comes last.
       transaction.enlist(
@@ -50,6 +52,7 @@ class Application {
     for (const auto& connection : connections_) connection->refresh();
   }
 
+  tm::Keys& keys() { return engine_.coordinator().keys; }
   bool has_decisions() { return !engine_.coordinator().transactions.unpinned(base::Instant::max()).empty(); }
 
  private:

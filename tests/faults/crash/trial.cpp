@@ -10,6 +10,8 @@ namespace flextx::test {
 namespace {
 
 constexpr const char* answer_file = "answer";
+// A retry books another transfer, so that only its key can stop it.
+constexpr std::int64_t retries = 1'000'000;
 
 void require(bool condition, const std::string& failure) {
   if (!condition) throw std::runtime_error(failure);
@@ -38,11 +40,14 @@ class Trials::Run {
   void play() {
     if (is_recovery(scenario_)) return recover(true);
     recover(false);
+    std::optional<tm::KeyState> key;
+    if (scenario_.has_key) key = application_->keys().look_up(std::to_string(transfer_));
     probe_.watch();
-    const auto [outcome, reason, is_heuristic, decision] =
-        application_->transact(scenario_.ending, scenario_.writers, transfer_);
+    const tm::Transaction::Result result =
+        application_->transact(scenario_.ending, scenario_.writers, transfer_, key);
+
     probe_.look_away();
-    bank_.scratch().write(answer_file, static_cast<char>(outcome) + reason);
+    bank_.scratch().write(answer_file, static_cast<char>(result.outcome) + result.reason);
     probe_.reach("after the answer");
     if (scenario_.ending == Ending::early_commit) application_->read_replies();
   }
@@ -53,6 +58,9 @@ class Trials::Run {
   }
 
   void settle() {
+    if (scenario_.has_key)
+      require(eventually([&] { return retry(); }), "no retry under the key has succeeded");
+
     for (const Engine engine : scenario_.engines) {
       const auto is_clear = [&] {
         if (bank_[engine].prepared().empty()) return true;
@@ -75,6 +83,16 @@ class Trials::Run {
   const Probe& probe() const { return probe_; }
 
  private:
+  // True once the key has committed.
+  bool retry() try {
+    const tm::KeyState key = application_->keys().look_up(std::to_string(transfer_));
+    if (!key.is_committed)
+      application_->transact(Ending::commit, scenario_.writers, transfer_ + retries, key);
+    return key.is_committed;
+  } catch (const xa::Failure&) {
+    return false;
+  }
+
   tm::Settings settings(bool is_patient) const {
     tm::Settings settings = api::load_config(bank_.config());
     std::erase_if(settings.resources, [&](const tm::ResourceSettings& resource) {
@@ -149,8 +167,14 @@ Aftermath Trials::run(const Scenario& scenario, const Victim& victim, const Step
   }
 
   const std::string answer = read_file(bank_.scratch() / answer_file);
-  if (answer.empty()) return {std::nullopt, "", holders(scenario)};
-  return {static_cast<tm::Outcome>(answer.front()), answer.substr(1), holders(scenario)};
+  const std::vector<Engine> kept_by = holders(scenario, transfer_);
+  if (scenario.has_key) {
+    require(holders(scenario, transfer_ + retries) ==
+                (kept_by.empty() ? scenario.writers : std::vector<Engine>()),
+            "the work under the key was not applied exactly once");
+  }
+  if (answer.empty()) return {std::nullopt, "", kept_by};
+  return {static_cast<tm::Outcome>(answer.front()), answer.substr(1), kept_by};
 }
 
 void Trials::kill_application(const Scenario& scenario, const Step& step) {
@@ -168,14 +192,14 @@ void Trials::leave_work_for_recovery(const Scenario& scenario) {
   require(eventually([&] { return other_backends(client, Engine::mysql).empty(); }), "a connection lingers");
 }
 
-std::vector<Engine> Trials::holders(const Scenario& scenario) {
+std::vector<Engine> Trials::holders(const Scenario& scenario, std::int64_t transfer) {
   std::vector<Engine> found;
   for (const Engine engine : scenario.engines) {
     const Database& database = bank_[engine];
     require(database.prepared().empty(), to_string(engine) + " has a branch that came back as prepared");
     const auto row =
         database
-            .query("SELECT (SELECT COUNT(*) FROM transfers WHERE id = " + std::to_string(transfer_) +
+            .query("SELECT (SELECT COUNT(*) FROM transfers WHERE id = " + std::to_string(transfer) +
                    "), balance - (SELECT COUNT(*) FROM transfers) FROM accounts WHERE id = 1")
             .at(0);
     require(std::stoll(row.at(1)) == Bank::opening_balance,

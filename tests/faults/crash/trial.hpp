@@ -27,6 +27,8 @@ struct Scenario {
   std::vector<Engine> writers = engines;
   // If set, the application dies at this step, and the steps under test are those of the next run's recovery.
   Step recovers_from;
+  // If so, the work is tried again under the same key, without a wait for recovery.
+  bool has_key = false;
 };
 
 struct Aftermath {
@@ -52,7 +54,7 @@ class Trials {
 
   void kill_application(const Scenario& scenario, const Step& step);
   void leave_work_for_recovery(const Scenario& scenario);
-  std::vector<Engine> holders(const Scenario& scenario);
+  std::vector<Engine> holders(const Scenario& scenario, std::int64_t transfer);
 
   Bank bank_;
   std::int64_t transfer_ = 0;

@@ -4,6 +4,7 @@
 
 #include <boost/algorithm/string/replace.hpp>
 
+#include "rm_adapters/common/findings.hpp"
 #include "tests/integration/servers/client_library.hpp"
 #include "tests/integration/servers/steps.hpp"
 #include "tests/support/administration.hpp"
@@ -138,11 +139,48 @@ void check_refusals(const Secured& servers, Engine engine) {
   }
 }
 
+// Only flextx does not know that this number is loopback.
+constexpr const char* seemingly_remote = "2130706433";
+
+bool is_encrypted(Bank& bank, const std::string& host, const std::string& options) {
+  const std::string url = bank[Engine::mysql].url();
+  bank.configure(Bank::resource(
+      "mysql",
+      boost::replace_first_copy(url.substr(0, url.find('?')), "@127.0.0.1:", "@" + host + ":") + options));
+  Manager manager;
+  return mysql_get_ssl_cipher(manager.begin().mysql("mysql")) != nullptr;
+}
+
+void check_mysql_modes(const Secured& servers) {
+  Bank bank({Engine::mysql});
+  for (const Engine engine : both_servers) servers.url(bank, engine, "");
+  CHECK_FALSE(is_encrypted(bank, "127.0.0.1", ""));
+  CHECK_FALSE(is_encrypted(bank, seemingly_remote, "?ssl-mode=disabled"));
+  CHECK(is_encrypted(bank, seemingly_remote, ""));
+  CHECK(is_encrypted(bank, "127.0.0.1", "?ssl-mode=preferred"));
+  CHECK(is_encrypted(bank, "127.0.0.1", "?sslMode=VERIFY_CA&ssl-ca=mysql.crt"));
+  CHECK_THAT(run_cli({"doctor"}).output, has("encryption") && has("TLS"));
+  CHECK_THROWS_WITH(is_encrypted(bank, "127.0.0.1", "?ssl-mode=VERIFY_CA&ssl-ca=postgres.crt"),
+                    has("ertificate"));
+}
+
+TEST_CASE(
+    "a MariaDB server without TLS is used unless the URL insists, and doctor warns of a link in the clear") {
+  Bank bank({Engine::mysql});
+  // MySQL always offers TLS.
+  CHECK(is_encrypted(bank, seemingly_remote, "") == !is_mariadb());
+  if (is_mariadb()) CHECK_THROWS_AS(is_encrypted(bank, "127.0.0.1", "?ssl=true"), Error);
+  CHECK(rm::check_encryption(false, false, "").level == xa::Finding::Level::advice);
+  CHECK(rm::check_encryption(false, true, "").level != xa::Finding::Level::advice);
+}
+
 // One case, since turning TLS on and off restarts MariaDB.
 TEST_CASE("over TLS transactions commit and recover, and a wrong certificate is refused") {
   const Secured servers;
   check_native_handles(servers);
   check_stale_errors(servers);
+  check_mysql_modes(servers);
+
   check_recovery(servers);
   check_protocol(servers, {.logical = both_servers});
   for (const Engine engine : both_servers) {

@@ -284,6 +284,11 @@ TEST_CASE("version 2 of a marker's results and of a logical branch's statements 
   }
   CHECK(tm::codec::encode(values) == typed_sample("marker.results"));
 
+  const std::string instant = typed_sample("instant.results");
+  const std::chrono::sys_seconds noon = std::chrono::sys_days(std::chrono::year(2024) / 3 / 1) + 12h;
+  CHECK(tm::codec::encode(Parameters{{"at", noon}}) == instant);
+  CHECK(sql::type_of(tm::codec::decode_values(instant).at("at")) == SqlType::instant);
+
   const tm::Script script(typed_sample("statements"));
   CHECK(script.describe() == "UPDATE t SET n = n + :n [n = '1.10']");
   CHECK(script.encode() == typed_sample("statements"));

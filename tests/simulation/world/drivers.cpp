@@ -3,7 +3,7 @@
 #include <algorithm>
 #include <span>
 
-#include "tests/simulation/world/table_client.hpp"
+#include "tests/simulation/world/key_client.hpp"
 
 namespace flextx::test {
 
@@ -137,6 +137,7 @@ class Client final : public xa::Extension,
   }
   xa::Markers& markers() override { return *this; }
 
+  xa::KeyTable& keys() override { return keys_; }
   xa::LogTables& log_tables() override { return tables_; }
 
   // "do STEP ...", "undo STEP ...", or "write" with the number of the branch that first does.
@@ -273,6 +274,7 @@ class Client final : public xa::Extension,
   std::string prepare_token_;
   std::vector<xa::Xid> listed_;
   TableClient tables_{env_, server_, *this};
+  KeyClient keys_{env_, server_, *this};
 };
 
 namespace {

@@ -97,6 +97,10 @@ enum class Event {
   lost_commit,
   lost_erasure,
   unconfirmed_fate,
+  key_found,
+  key_denied,
+  key_lost,
+  key_awaited,
 };
 
 struct EventKind {
@@ -194,6 +198,11 @@ inline constexpr auto event_kinds = std::to_array<EventKind>({
     {Event::lost_commit, "failover lost a one-phase commit"},
     {Event::lost_erasure, "failover brought a marker back"},
     {Event::unconfirmed_fate, "decision kept for a standby"},
+    {Event::key_found, "transaction's key found committed"},
+    {Event::key_denied, "transaction's key settled as not committed"},
+    {Event::key_lost, "transaction's key lost to another"},
+    {Event::key_awaited, "transaction's key awaited"},
+
 });
 
 constexpr std::size_t index_of(Event event) { return static_cast<std::size_t>(event); }

@@ -86,7 +86,15 @@ class Server {
     std::function<void(ServerBranch& original)> replayed;
   };
 
+  struct KeyWrite {
+    std::string id;
+    xa::KeyTable::Row row;
+    const ServerBranch* branch;
+  };
+
   Server(Environment& env, Dialect dialect, Witness witness);
+
+  std::vector<KeyWrite> key_writes;  // in their order; see KeyClient
 
   Dialect dialect() const { return dialect_; }
   const std::deque<ServerBranch>& branches() const { return branches_; }

@@ -138,6 +138,7 @@ std::vector<std::string> schema_of(const ResourceSettings& resource) {
   const auto extension = resource.driver.reserve(resource.open_info, {}).extension;
   xa::SqlDatabase* const database = extension->capabilities().database;
   std::vector<std::string> schema = database->schema();
+  if (resource.holds_keys != ResourceSettings::HoldsKeys::no) schema.push_back(database->keys().definition());
   if (resource.holds_log) std::ranges::move(database->log_tables().schema(), std::back_inserter(schema));
   return schema;
 }
@@ -150,6 +151,8 @@ base::Refusal create_tables(Coordinator& coordinator, const std::string& resourc
     // On a server, the statements would need CREATE, and might add a second table in another schema. The log
     // has made its own tables.
     connection->database().markers().require_table();
+    if (coordinator.find(resource)->settings().holds_keys != ResourceSettings::HoldsKeys::no)
+      connection->database().keys().require_table();
     if (connection->traits().has_server) return {};
     for (const std::string& statement : schema) connection->database().execute(statement, {});
     return {};

@@ -53,6 +53,11 @@ class Look {
         all_{coordinator.clock.moment()} {}
 
   Overview run() && {
+    using_log([this] {
+      for (const auto& [name, reason] : coordinator_.catalog.refresh())
+        all_.items.push_back(
+            {Kind::unreachable, {}, with_name(name, reason), {{name, BranchState::unreachable}}});
+    });
     for (Resource& resource : coordinator_.resources.all()) scan(resource);
     using_log([this] { read_incarnations(); });
     using_log([this] { read_plans(); });
@@ -78,7 +83,7 @@ class Look {
   }
 
   void scan(Resource& resource) try {
-    for (const xa::Xid& xid : resource.borrow(Resource::Pool::coordinator)->scan()) {
+    for (const xa::Xid& xid : resource.borrow_to_scan()->scan()) {
       const auto id = parse_xid(xid);
       if (!id || id->manager != coordinator_.manager) continue;
       // Resources on one server may list each other's branches.

@@ -17,8 +17,13 @@ class FLEXTX_API RolledBack : public Error {
   explicit RolledBack(const std::string& message, bool is_retryable = false)
       : Error(message), is_retryable_(is_retryable) {}
 
-  // Whether it lost to another transaction, by a deadlock, a lock wait or a serialization failure.
+  // Whether it lost to another transaction, by a deadlock, a lock wait, a serialization failure or a full
+  // pool.
   bool is_retryable() const { return is_retryable_; }
+  // How the database has named the failure of a statement or of the commit. Empty or zero if it has not.
+  // PostgreSQL has no numbers, and SQLite's is its extended result code.
+  const std::string& sqlstate() const;
+  int error_number() const;
 
  private:
   bool is_retryable_;
@@ -35,6 +40,12 @@ class FLEXTX_API StatementError : public RolledBack {
 
  private:
   std::string sqlstate_;
+};
+
+// A transaction with the same key has committed, and transaction_id() is that one's. This one has not.
+class FLEXTX_API AlreadyCommitted : public Error {
+ public:
+  using Error::Error;
 };
 
 // Some or all of the work may have been committed. Never try it again without looking.

@@ -1,0 +1,75 @@
+#include "tx_api/options.hpp"
+
+#include "base/text.hpp"
+#include "tx_api/shared_transaction.hpp"
+
+namespace flextx::api {
+namespace {
+
+constexpr std::size_t longest_label = 63;  // which is what PostgreSQL keeps of an application_name
+
+void check_isolation(Isolation isolation) {
+  if (isolation < Isolation::database_default || isolation > Isolation::serializable)
+    throw Error("there is no such isolation level; use one of the named constants");
+}
+
+void check_key(std::string_view key) {
+  if (key.empty() || key.size() > tm::Keys::longest) throw Error("a key must have 1 to 1,024 bytes");
+}
+
+void refuse_if_committed(const tm::KeyState& state, std::string_view key) {
+  if (!state.is_committed) return;
+  throw Detailed(AlreadyCommitted("transaction " + state.last_writer + " has committed with the key '" +
+                                  base::printable(base::shorten(key, 100)) + "'; nothing more was committed"),
+                 {state.last_writer});
+}
+
+tm::KeyState look_up(tm::Coordinator& coordinator, std::string_view key) {
+  return as_error([&] {
+    try {
+      return coordinator.keys.look_up(key);
+    } catch (const xa::Failure& failure) {
+      throw Detailed(
+          StatementError(failure.what(), xa::is_conflict(failure.code()), failure.cause().sqlstate),
+          {"", failure.cause()});
+    }
+  });
+}
+
+}  // namespace
+
+tm::Transaction::Options check_options(tm::Coordinator& coordinator, const TransactionOptions& options) {
+  check_isolation(options.isolation);
+  for (const auto& [resource, isolation] : options.isolation_of) {
+    check_isolation(isolation);
+    if (!find_resource(coordinator, resource).family())
+      throw Error(resource + ": flextx cannot set its isolation level; use its own API");
+  }
+  if (options.label.size() > longest_label || base::printable(options.label) != options.label)
+    throw Error("a label must be UTF-8 of at most 63 bytes, without control characters");
+  tm::Transaction::Options checked{options.isolation, options.isolation_of, options.read_only, true,
+                                   options.label};
+  if (!options.key) return checked;
+  check_key(*options.key);
+  if (options.read_only) throw Error("a read-only transaction cannot store a key; leave one of the two out");
+  refuse_if_committed(checked.key.emplace(look_up(coordinator, *options.key)), *options.key);
+  return checked;
+}
+
+bool has_committed(tm::Coordinator& coordinator, std::string_view key) {
+  check_key(key);
+  coordinator.background.wake_recovery();  // which may have an attempt in doubt to finish
+  return as_error<OutcomeUnknown>([&] { return coordinator.keys.has_committed(key); });
+}
+
+void require_unused(tm::Coordinator& coordinator, std::string_view key) {
+  std::optional<tm::KeyState> state;
+  try {
+    state = coordinator.keys.look_up(key);
+  } catch (const std::runtime_error&) {
+    return;  // the next attempt finds out
+  }
+  refuse_if_committed(*state, key);
+}
+
+}  // namespace flextx::api
