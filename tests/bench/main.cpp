@@ -19,7 +19,7 @@ int main(int argc, char** argv) try {
   bench::Field field{};
   options::options_description known(
       "./dev bench [throughput | release | lone | coordinator | latency | saga | services | operations | "
-      "plans | recovery | endurance]\n"
+      "plans | recovery | endurance | memory]\n"
       "Exits with 1 if a target is missed");
   auto add = known.add_options();
   add("help", "show this");
@@ -58,6 +58,7 @@ int main(int argc, char** argv) try {
       {"services", [&] { return bench::measure_services(effort); }},
       {"operations", bench::measure_operations},
       {"plans", bench::measure_plans},
+      {"memory", bench::measure_memory},
       {"recovery", bench::measure_recovery},
       {"endurance", [&] { return bench::measure_endurance(commits); }}};
   const auto [fewest, most] = std::ranges::minmax(field.clients);

@@ -83,6 +83,11 @@ Scenarios others_under(const Protocols& protocols) {
           {all_engines, Ending::commit, all_engines, steps.durable}};
 }
 
+Scenarios with_keys(Scenarios scenarios) {
+  for (Scenario& scenario : scenarios) scenario.has_key = true;
+  return scenarios;
+}
+
 const std::vector<Protocols> other_protocols{{Engine::postgres},
                                              {Engine::mysql},
                                              {Engine::sqlite},
@@ -315,6 +320,20 @@ TEST_CASE(
 TEST_CASE("an application or a connection lost at any step of a logical commit leaves all or nothing") {
   for (const Kind kind : {Kind::application, Kind::connection})
     check_matrix(kind, {{all_engines}}, {{}, both_servers});
+}
+
+// PostgreSQL holds the keys. In the first scenario it writes nothing else, and in the second it is alone.
+TEST_CASE("after an application is killed at any step, a retry under its key applies the work exactly once") {
+  check_matrix(Kind::application, with_keys({{all_engines, Ending::commit, {Engine::mysql, Engine::sqlite}},
+                                             {{Engine::postgres}}}));
+}
+
+TEST_CASE("after any loss at any step, a retry under the key applies the work exactly once",
+          "[.slow][keys]") {
+  for (const Kind kind : {Kind::application, Kind::connection, Kind::server}) {
+    check_matrix(kind, with_keys({{all_engines}, {{Engine::postgres}}}));
+    for (const Engine host : all_engines) check_matrix(kind, with_keys({{all_engines}}), {host});
+  }
 }
 
 TEST_CASE("an application killed at any step under the other protocols leaves all or nothing",
