@@ -15,4 +15,7 @@ target_compile_options(services_cpp PRIVATE $<$<CXX_COMPILER_ID:GNU>:-Wno-tsan>)
 add_library(demo_fuse MODULE demo/fuse.c)
 target_include_directories(demo_fuse PRIVATE ${flextx_xa_headers})
 
+add_subdirectory(libraries)
+add_subdirectory(orders)
+
 add_custom_target(flextx_examples DEPENDS ${examples} demo_fuse)

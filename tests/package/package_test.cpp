@@ -59,6 +59,50 @@ TEST_CASE_METHOD(PackageFixture, "a program builds and commits through find_pack
   check_transfer("out/app");
 }
 
+TEST_CASE_METHOD(PackageFixture, "a program for PostgreSQL and SQLite needs nothing of MySQL") {
+  install();
+  bank.configure(Bank::resource("checking", bank[Engine::postgres].url()) +
+                 Bank::resource("savings", bank[Engine::sqlite].url()));
+  outside.write("app.cpp", R"cpp(#include <flextx/postgres.h>
+#include <flextx/sqlite.h>
+#if __has_include(<mysql.h>)
+#error "MySQL's headers are on the path"
+#endif
+                                 int main() {
+                                   flextx::Manager().transact([](flextx::Transaction& tx) {
+                                     PQclear(PQexec(tx.postgres("checking"),
+                                                    "UPDATE accounts SET balance = balance - 1"));
+                                     tx.execute("savings", "UPDATE accounts SET balance = balance + 1");
+                                   });
+                                 }
+  )cpp");
+  outside.write("CMakeLists.txt", R"(cmake_minimum_required(VERSION 3.25)
+project(app CXX)
+find_package(flextx REQUIRED COMPONENTS postgres sqlite)
+add_executable(app app.cpp)
+target_link_libraries(app flextx::postgres flextx::sqlite)
+)");
+  const std::string linked = shell(R"(rm prefix/$LIBDIR/libflextx.so* prefix/$LIBDIR/libflextx-mysql.so*
+      "$CMAKE" -B out -G Ninja -DCMAKE_PREFIX_PATH="$PWD/prefix" >&2; "$CMAKE" --build out >&2
+      export PKG_CONFIG_PATH="$PWD/prefix/$LIBDIR/pkgconfig"
+      c++ -std=c++20 app.cpp $(pkg-config --cflags --libs flextx-postgres flextx-sqlite) -o app
+      ./app; out/app; ldd app out/app prefix/$LIBDIR/libflextx-*.so)");
+  CHECK_THAT(linked, has("libpq") && !has("libmariadb") && !has("libmysqlclient"));
+  CHECK(bank.balances() == std::vector<std::int64_t>{98, 100, 102});
+
+  bank.configure(Bank::resource("savings", bank[Engine::mysql].url()));
+  CHECK_THAT(shell("./app 2>&1 || true"), has("libflextx-mysql"));
+}
+
+TEST_CASE_METHOD(PackageFixture, "the order service builds against an installed flextx") {
+  install();
+  CHECK_THAT(
+      shell(
+          R"("$CMAKE" -S prefix/share/doc/flextx/examples/orders -B out -G Ninja -DCMAKE_PREFIX_PATH="$PWD/prefix"
+                      "$CMAKE" --build out; ldd out/orders)"),
+      has("prefix/") && has("libflextx-core") && !has("libsqlite3"));
+}
+
 TEST_CASE_METHOD(PackageFixture, "a C++17 program that links the C API's target stays C++17") {
   install();
   outside.write("app.cpp", "static_assert(__cplusplus == 201703L);\n#include \"transfer.c\"\n");
@@ -91,6 +135,15 @@ target_link_libraries(app flextx::flextx)
            "$CMAKE" -B out -G Ninja -DCMAKE_CXX_COMPILER_LAUNCHER=$(command -v ccache)
            "$CMAKE" --build out --target app)");
   check_transfer("out/app");
+
+  // Most of that build serves for one without MySQL as well.
+  outside.write("transfer.c",
+                "#include <flextx/flextx.h>\n#include <stdio.h>\nint main(void) { tx_open(); "
+                "puts(flextx_last_error()); }");
+  const std::string without_mysql = shell(R"(export CCACHE_BASEDIR="$PWD"
+      "$CMAKE" -B out -DFLEXTX_WITH_MYSQL=OFF >&2; "$CMAKE" --build out --target app >&2; ldd out/app; out/app)");
+  CHECK_THAT(without_mysql, has("libpq") && !has("libmariadb") && !has("libmysqlclient"));
+  CHECK_THAT(without_mysql, has("savings: its adapter cannot be loaded"));
 }
 
 TEST_CASE_METHOD(PackageFixture, "the library exports the public API and nothing else") {

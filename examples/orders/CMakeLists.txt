@@ -1,0 +1,15 @@
+# This file is also a project by itself, for an installed flextx.
+if(NOT TARGET flextx::core)
+  cmake_minimum_required(VERSION 3.25)
+  project(orders CXX)
+  find_package(flextx REQUIRED COMPONENTS postgres mysql)
+endif()
+
+find_package(PkgConfig REQUIRED)
+pkg_check_modules(PQXX QUIET IMPORTED_TARGET libpqxx>=7.10)
+if(PQXX_FOUND)
+  add_executable(orders orders.cpp)
+  target_link_libraries(orders PRIVATE flextx::postgres flextx::mysql PkgConfig::PQXX)
+else()
+  message(STATUS "The order service is left out, since it needs libpqxx 7.10 or later")
+endif()

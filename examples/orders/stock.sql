@@ -1,0 +1,4 @@
+-- For MySQL or MariaDB.
+CREATE TABLE items (sku VARCHAR(32) PRIMARY KEY, price DECIMAL(12, 2) NOT NULL, in_stock INTEGER NOT NULL);
+CREATE TABLE reservations (order_id CHAR(36) NOT NULL, sku VARCHAR(32) NOT NULL, quantity INTEGER NOT NULL, made_at DATETIME(6) NOT NULL);
+INSERT INTO items VALUES ('kettle', 19.99, 1000);
