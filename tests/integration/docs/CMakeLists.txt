@@ -10,7 +10,7 @@ if(NOT FLEXTX_SANITIZE)
   file(GENERATE OUTPUT flextx.pc CONTENT "Name: flextx
 Description: ${PROJECT_DESCRIPTION}
 Version: ${PROJECT_VERSION}
-Requires: libpq ${FLEXTX_MYSQL_MODULE_NAME} sqlite3
+Requires: libpq  ${FLEXTX_MYSQL_MODULE_NAME} sqlite3
 Cflags: -I${includes}
 Libs: -L$<TARGET_FILE_DIR:flextx> -Wl,-rpath,$<TARGET_FILE_DIR:flextx> -lflextx
 ")

@@ -103,14 +103,14 @@ TEST_CASE("every C and C++ sample compiles without a warning and every whole pro
         "#include <flextx/flextx.hpp>\n#include <flextx/ots.hpp>\n#include <flextx/plan.hpp>\n"
         "#include <iostream>\nextern flextx::Manager manager;\n"}}));
   const std::string file = "sample." + language;
-  const std::string compile = compiler + " -Wall -Werror " + file + " $(pkg-config --cflags flextx) ";
+  const std::string compile = compiler + " -Wall -Werror " + file + " $(pkg-config --cflags libpqxx flextx) ";
   Shell shell;
   std::string fragments = "#include <flextx/flextx.h>\n#include <xa.h>\n" + assumed;
   int count = 0;
   for (const Sample& sample : samples_in(language)) {
     if (is_program(sample)) {
       shell.write(file, located(sample));
-      shell.run(compile + "$(pkg-config --libs flextx)");
+      shell.run(compile + "$(pkg-config --libs libpqxx flextx)");
     } else {
       fragments += enclosed(sample, "sample_" + std::to_string(++count));
     }
@@ -122,6 +122,8 @@ TEST_CASE("every C and C++ sample compiles without a warning and every whole pro
 TEST_CASE("every toml sample is a configuration or a plan that flextx accepts") {
   const Scratch scratch;
   std::filesystem::copy(FLEXTX_FUSE, scratch.path());
+  std::filesystem::create_directory(scratch / "secrets");
+  scratch.write("secrets/stock", "secret");
   for (const Sample& sample : samples_in("toml")) {
     INFO(sample.place());
     std::deque<Variable> secrets;

@@ -213,6 +213,14 @@ TEST_CASE_METHOD(ShopServers, "the check of the settings passes on the test serv
   CHECK_THAT(reader.run(), has("All is well."));
 }
 
+const Passage unit_test("docs/unit-testing.md", {"Testing code that uses flextx"});
+
+TEST_CASE("the sample of a unit test passes") {
+  Reader reader(unit_test);
+  reader.save("cpp");
+  reader.sees(reader.run());
+}
+
 const Passage postgres_roles("docs/settings.md", {"PostgreSQL roles"});
 
 TEST_CASE("the sample of a default role makes the user work as that role") {
