@@ -142,14 +142,27 @@ bool Address::try_to_connect(MYSQL* handle, const xa::Limits& limits, Tls tls) c
                 password ? password->c_str() : nullptr, or_null(url_.path), url_.port, or_null(socket), 0UL);
 }
 
-void Address::connect(MYSQL* handle, const xa::Limits& limits) const {
-  bool is_connected = try_to_connect(handle, limits, tls_);
-  // Connector/C has no mode in which it does without TLS if the server has none.
-  if (!is_connected && tls_ == Tls::preferred && mysql_errno(handle) == CR_SSL_CONNECTION_ERROR) {
+bool Address::try_preferring_tls(MYSQL* handle, const xa::Limits& limits) const {
+#ifdef MARIADB_PACKAGE_VERSION_ID
+  // Connector/C has no such mode. If it is asked for TLS where there is none, it may go on and send the
+  // password as it is. So a connection without TLS first learns what the server offers.
+  const bool is_connected = try_to_connect(handle, limits, Tls::disabled);
+  if ((handle->server_capabilities & CLIENT_SSL) == 0) return is_connected;
+  const auto try_anew = [&](Tls tls) {
     mysql_close(handle);
     mysql_init(handle);
-    is_connected = try_to_connect(handle, limits, Tls::disabled);
-  }
+    return try_to_connect(handle, limits, tls);
+  };
+  return try_anew(Tls::required) ||
+         (mysql_errno(handle) == CR_SSL_CONNECTION_ERROR && try_anew(Tls::disabled));
+#else
+  return try_to_connect(handle, limits, Tls::preferred);
+#endif
+}
+
+void Address::connect(MYSQL* handle, const xa::Limits& limits) const {
+  const bool is_connected =
+      tls_ == Tls::preferred ? try_preferring_tls(handle, limits) : try_to_connect(handle, limits, tls_);
   if (!is_connected) throw xa::Failure(xa::Code::rm_failed, mysql_error(handle));
   if (tls_ >= Tls::required && mysql_get_ssl_cipher(handle) == nullptr) {
     throw xa::Failure(xa::Code::rm_failed, "the URL asks for TLS, and the server does not offer it");

@@ -25,6 +25,7 @@ class Address {
   bool is_local() const;
   void set_tls_options(MYSQL* handle, Tls tls) const;
   bool try_to_connect(MYSQL* handle, const xa::Limits& limits, Tls tls) const;
+  bool try_preferring_tls(MYSQL* handle, const xa::Limits& limits) const;
 
   Url url_;
   Tls tls_ = Tls::disabled;

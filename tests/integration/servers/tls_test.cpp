@@ -157,6 +157,14 @@ void check_mysql_modes(const Secured& servers) {
   CHECK_FALSE(is_encrypted(bank, "127.0.0.1", ""));
   CHECK_FALSE(is_encrypted(bank, seemingly_remote, "?ssl-mode=disabled"));
   CHECK(is_encrypted(bank, seemingly_remote, ""));
+  {
+    const User user(bank[Engine::mysql]);
+    bank[Engine::mysql].query("ALTER USER " + user.name() + " REQUIRE SSL");
+    bank.configure(
+        Bank::resource("mysql", user.url().substr(0, user.url().find('?')) + "?ssl-mode=PREFERRED"));
+    CHECK(Manager().begin().execute("mysql", "SELECT 7").one()[0] == 7);
+  }
+
   CHECK(is_encrypted(bank, "127.0.0.1", "?ssl-mode=preferred"));
   CHECK(is_encrypted(bank, "127.0.0.1", "?sslMode=VERIFY_CA&ssl-ca=mysql.crt"));
   CHECK_THAT(run_cli({"doctor"}).output, has("encryption") && has("TLS"));
@@ -165,11 +173,12 @@ void check_mysql_modes(const Secured& servers) {
 }
 
 TEST_CASE(
-    "a MariaDB server without TLS is used unless the URL insists, and doctor warns of a link in the clear") {
+    "a MySQL server without TLS is used unless the URL insists, and doctor warns of a link in the clear") {
   Bank bank({Engine::mysql});
-  // MySQL always offers TLS.
-  CHECK(is_encrypted(bank, seemingly_remote, "") == !is_mariadb());
-  if (is_mariadb()) CHECK_THROWS_AS(is_encrypted(bank, "127.0.0.1", "?ssl=true"), Error);
+  // MySQL then wants the password itself, as it does after a restart.
+  bank[Engine::mysql].query("FLUSH PRIVILEGES");
+  CHECK_FALSE(is_encrypted(bank, seemingly_remote, ""));
+  CHECK_THROWS_AS(is_encrypted(bank, "127.0.0.1", "?ssl=true"), Error);
   CHECK(rm::check_encryption(false, false, "").level == xa::Finding::Level::advice);
   CHECK(rm::check_encryption(false, true, "").level != xa::Finding::Level::advice);
 }
