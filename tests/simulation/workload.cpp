@@ -126,6 +126,8 @@ void Workload::direct() {
   if (!keys_.empty()) {
     launch("retry", &Workload::retrying_client);
     await_rest();
+    restart_servers(false);
+    let_operator_finish();
   }
   env_.sleep(quiet_time);
 
