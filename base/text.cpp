@@ -61,6 +61,11 @@ bool is_name(std::string_view text) {
          text.find_first_not_of(allowed) == std::string_view::npos;
 }
 
+bool mentions(std::string_view text, std::string_view word) {
+  const auto lower = [](char c) { return c >= 'A' && c <= 'Z' ? static_cast<char>(c | 0x20) : c; };
+  return !std::ranges::search(text, word, {}, lower).empty();
+}
+
 std::string_view nearest(std::string_view name, std::span<const std::string_view> known) {
   if (known.empty()) return {};
   return std::ranges::min(known, {}, [&](std::string_view other) { return distance(name, other); });

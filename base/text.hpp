@@ -10,6 +10,9 @@ namespace flextx::base {
 // 1 to 64 ASCII letters, digits, _ and -. Such a name can go into an XID or a file name.
 bool is_name(std::string_view text);
 
+// Whether the text holds that word of lower-case ASCII, in any case and even as part of a longer one.
+bool mentions(std::string_view text, std::string_view word);
+
 // The one that takes the fewest edits, and the first of equals. Empty if there are none.
 std::string_view nearest(std::string_view name, std::span<const std::string_view> known);
 // Whether one could be a slip of the fingers for the other.

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "sql/durations.hpp"
 #include "sql/scanner.hpp"
 #include "sql/sql_type.hpp"
 
@@ -47,7 +48,9 @@ bool has_lists(const Parameters& parameters) {
                              [](const auto& one) { return type_of(one.second) == SqlType::list; });
 }
 
-Expansion expand_lists(std::string_view sql, Dialect dialect, const Parameters& parameters) {
+std::optional<Expansion> expand(std::string_view sql, Dialect dialect, const Parameters& parameters) {
+  if (has_durations(parameters)) check_durations(sql, dialect, parameters);
+  if (!has_lists(parameters)) return std::nullopt;
   std::vector<std::size_t> colons;
   const std::vector<std::string> names = find_placeholders(sql, dialect, &colons).names;
   Expansion expanded;

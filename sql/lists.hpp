@@ -15,7 +15,8 @@ struct Expansion {
 };
 
 bool has_lists(const Parameters& parameters);
-// Throws Error for a list that is too long, or that is not all that the brackets of an IN hold.
-Expansion expand_lists(std::string_view sql, Dialect dialect, const Parameters& parameters);
+// For a statement that is about to run. Nothing if no parameter is a list. Throws Error for a list that is
+// too long, or that is not all that the brackets of an IN hold, and as check_durations() does.
+std::optional<Expansion> expand(std::string_view sql, Dialect dialect, const Parameters& parameters);
 
 }  // namespace flextx::sql

@@ -1,8 +1,8 @@
 #include "sql/placeholders.hpp"
 
 #include <algorithm>
-#include <boost/algorithm/string/predicate.hpp>
 
+#include "base/text.hpp"
 #include "sql/scanner.hpp"
 
 namespace flextx::sql {
@@ -105,8 +105,7 @@ bool is_other_placeholder(const Token& token, char next, Dialect::Family family)
 }  // namespace
 
 bool sets_isolation(std::string_view sql) {
-  return boost::icontains(sql, "isolation") &&
-         find_placeholders(sql, Dialect::standard()).has_word(0, {"set"});
+  return base::mentions(sql, "isolation") && find_placeholders(sql, Dialect::standard()).has_word(0, {"set"});
 }
 
 bool Placeholders::has_word(std::size_t index, std::initializer_list<std::string_view> keywords) const {

@@ -10,6 +10,7 @@
 #include <functional>
 #include <memory>
 #include <optional>
+#include <span>
 #include <string>
 #include <string_view>
 #include <vector>
@@ -49,8 +50,27 @@ struct BranchOptions {
   bool is_read_only = false;
   bool guards_commit = false;  // a COMMIT that the application sends itself has to fail
   std::string label;
+  // The branch does the work of several batches. A flight then has to fail if one of them would pass a
+  // deferred constraint only because of another.
+  bool is_combined = false;
+  // Zero for none. It is for a server that would not tell otherwise which statement of a flight is slow.
+  base::Duration statement_timeout{};
 
   bool operator==(const BranchOptions&) const = default;
+};
+
+// Statements that are known up front, so that they need no round trip each.
+struct Flight {
+  struct Statement {
+    std::string_view sql;
+    const Parameters& parameters;
+    bool ends_batch = false;
+  };
+
+  std::vector<Statement> statements;
+  std::vector<Result> results;  // of those that have succeeded, so a failure is that of the next one
+
+  std::span<const Statement> rest() const { return std::span(statements).subspan(results.size()); }
 };
 
 enum class Role {
@@ -166,6 +186,24 @@ class SqlDatabase {
     for (const RowView row : whole) on_row(row);
     return whole.row_count;
   }
+  // Does what execute() would do for each statement in turn, and throws for the first that fails. Later ones
+  // may have run by then, so the branch has to roll back.
+  virtual void run(Flight& flight) {
+    for (const Flight::Statement& next : flight.rest())
+      flight.results.push_back(execute(next.sql, next.parameters));
+  }
+  // The same, but it may return once the statements have been sent. A function that is returned then finishes
+  // the flight, and throws as run() does. Nothing else may use the connection until that has been called.
+  virtual std::function<void()> start(Flight& flight) {
+    run(flight);
+    return nullptr;
+  }
+  // The same for the last work of a branch, some of which may be left to go with its xa_prepare. Until the
+  // function has returned, a vote to commit means nothing, and the branch takes only xa_end and xa_prepare.
+  virtual std::function<void()> run_with_prepare(Flight& flight) {
+    run(flight);
+    return nullptr;
+  }
   // Whether a statement of the active branch has lost to another transaction, perhaps on the native handle.
   // Does no I/O.
   virtual bool has_met_conflict() { return false; }
@@ -230,8 +268,10 @@ struct Connection {
 
 // What the coordinator has to know of a resource besides its switch. A foreign switch has the defaults.
 struct Traits {
-  bool has_server = false;     // which can hang, and whose sessions can wait for each other's locks
-  bool single_writer = false;  // while a branch is open, no other connection may be able to write
+  bool has_server = false;        // which can hang, and whose sessions can wait for each other's locks
+  bool single_writer = false;     // while a branch is open, no other connection may be able to write
+  bool times_statements = false;  // it keeps to BranchOptions::statement_timeout
+  bool starts_flights = false;    // its SqlDatabase::start() can return early
 };
 
 struct Driver {

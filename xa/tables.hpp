@@ -1,5 +1,6 @@
 #pragma once
 
+#include <algorithm>
 #include <cstddef>
 #include <cstdint>
 #include <functional>
@@ -53,6 +54,12 @@ class KeyTable {
   // Outside a branch. require_table() creates the table if it is missing.
   virtual void require_table() = 0;
   virtual std::optional<Row> find(const std::string& id) = 0;
+  // Those of them that have a row.
+  virtual std::vector<std::string> find_present(std::span<const std::string> ids) {
+    std::vector<std::string> present(ids.begin(), ids.end());
+    std::erase_if(present, [this](const std::string& id) { return !find(id); });
+    return present;
+  }
   virtual bool has_unexpired(const std::string& id_prefix, std::int64_t now) = 0;
   // Of some of the rows. False if none is left to erase.
   virtual bool erase_expired(std::int64_t now) = 0;
@@ -60,6 +67,10 @@ class KeyTable {
   // In a branch. Writes the row if `last_writer` wrote it last or, with an empty one, if there is none. Waits
   // for another branch that has written it.
   virtual bool replace(const std::string& id, const std::string& last_writer, const Row& row) = 0;
+  // In a branch. The same for several that have no row. False if any of them has one.
+  virtual bool add(std::span<const std::string> ids, const Row& row) {
+    return std::ranges::all_of(ids, [&](const std::string& id) { return replace(id, "", row); });
+  }
   // In a branch. Writes to a committed row, so that it is durable once this branch is. False if there is
   // none.
   virtual bool confirm(const std::string& id) = 0;

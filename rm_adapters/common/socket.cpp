@@ -82,6 +82,17 @@ bool Socket::send(std::string_view bytes, bool with_next) const {
   return ::send(descriptor_.get(), bytes.data(), bytes.size(), flags) == std::ssize(bytes);
 }
 
+bool Socket::send_all(std::string_view bytes, bool with_next, base::Instant deadline) const {
+  const int flags = MSG_NOSIGNAL | MSG_DONTWAIT | (with_next ? MSG_MORE : 0);
+  for (;;) {
+    const ssize_t count = ::send(descriptor_.get(), bytes.data(), bytes.size(), flags);
+    if (count < 0 && errno != EAGAIN && errno != EINTR) return false;
+    bytes.remove_prefix(static_cast<std::size_t>(std::max<ssize_t>(count, 0)));
+    if (bytes.empty()) return true;
+    if (!wait(POLLOUT, deadline)) return false;
+  }
+}
+
 bool Socket::call_until(base::Instant deadline, const std::function<void()>& library_call) {
   std::promise<void> calling;
   const std::future<void> called = calling.get_future();

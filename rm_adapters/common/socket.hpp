@@ -52,6 +52,8 @@ class Socket {
   // A few bytes, which can wait to leave in one packet with whatever is sent next. False if not all were
   // taken.
   bool send(std::string_view bytes, bool with_next) const;
+  // The same for any number of bytes, for which it waits until the deadline.
+  bool send_all(std::string_view bytes, bool with_next, base::Instant deadline) const;
   // Runs a library's blocking call, which must not throw, while another thread keeps the time. False if it
   // took too long, for which the socket has been severed.
   bool call_until(base::Instant deadline, const std::function<void()>& library_call);

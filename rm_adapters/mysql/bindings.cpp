@@ -271,9 +271,9 @@ std::string ascii_literal(const std::string& text) { return "_ascii X'" + boost:
 }  // namespace
 
 Bindings::Bindings(Connection& connection, const sql::Placeholders& statement, sql::Dialect dialect,
-                   const Parameters& parameters, Repeats repeats) {
+                   const Parameters& parameters, Form form) {
   std::vector<const Value*> values;
-  bool is_plain = repeats == Repeats::bound && (connection.is_mariadb() || statement.names.empty());
+  bool is_plain = form == Form::bound && (connection.is_mariadb() || statement.names.empty());
   for (const std::string& name : statement.names) {
     const Value& value = *values.emplace_back(&require_parameter(parameters, name));
     const auto* const real = std::get_if<double>(&value.variant());
@@ -306,7 +306,9 @@ Bindings::Bindings(Connection& connection, const sql::Placeholders& statement, s
         std::visit(Binder{value, goes_as_decimal(value, uses[i].place, name)}, value.variant());
     std::string text =
         !connection.is_mariadb() && needs_own_type(value, uses[i], bound) ? to_typed_marker(bound) : "?";
-    if (text.empty() || (repeats == Repeats::written_out && std::ranges::count(statement.names, name) > 1)) {
+    if (text.empty() ||
+        (form == Form::repeats_written_out && std::ranges::count(statement.names, name) > 1) ||
+        (form == Form::integers_written_out && bound.buffer_type == MYSQL_TYPE_LONGLONG)) {
       text = " " + to_literal(connection.handle(), bound) + " ";
     } else {
       inputs_.push_back(bound);

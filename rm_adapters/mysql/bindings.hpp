@@ -17,15 +17,16 @@ namespace flextx::rm::mysql {
 // A statement with its parameters as the client library takes them. Throws xa::Failure.
 class Bindings {
  public:
-  enum class Repeats {
+  enum class Form {
     bound,
     // As literals. The server takes no two markers for the same expression, as GROUP BY may need it to.
-    written_out,
+    repeats_written_out,
+    integers_written_out,  // so that a statement with no other values need not be prepared
   };
 
   // The values must outlive this. It may have to ask the server what they are compared with.
   Bindings(Connection& connection, const sql::Placeholders& statement, sql::Dialect dialect,
-           const Parameters& parameters, Repeats repeats = Repeats::bound);
+           const Parameters& parameters, Form form = Form::bound);
 
   const std::string& sql() const { return sql_; }
   std::vector<MYSQL_BIND>& inputs() { return inputs_; }

@@ -95,11 +95,18 @@ void HookedHandle::install_hook() {
 
 bool HookedHandle::is_hooked() const { return mysql.methods == &tapped_methods; }
 
+bool HookedHandle::send(std::string_view command) {
+  const auto code = static_cast<enum_server_command>(command.front());
+  return library_methods->db_command(&mysql, code, command.data() + 1, command.size() - 1, 1, nullptr) == 0;
+}
+
 #else
 
 void HookedHandle::install_hook() {}
 
 bool HookedHandle::is_hooked() const { return false; }
+
+bool HookedHandle::send(std::string_view /*command*/) { return false; }
 
 #endif
 

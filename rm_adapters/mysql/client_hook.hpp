@@ -47,6 +47,8 @@ struct HookedHandle {
   void install_hook();
   // False as well if the library has reconnected by itself.
   bool is_hooked() const;
+  // While it is hooked: sends a command's code and arguments, and leaves the reply unread.
+  bool send(std::string_view command);
 };
 
 }  // namespace flextx::rm::mysql

@@ -336,6 +336,7 @@ void Connection::close() noexcept {
   socket_.sever();
   socket_.detach();
   unread_ = 0;
+  next_may_be_buffered_ = false;
   read_early_.clear();
   handle_.query_unanswered = handle_.is_in_call = false;
   mysql_init(&handle_.mysql);
@@ -556,12 +557,17 @@ Response Connection::describe_last_reply() {
           mysql_sqlstate(handle())};
 }
 
-Response Connection::read(base::Instant deadline) {
-  // The library checks each packet's number against the last command sent, and keeps an earlier reply's
-  // error.
+// The library checks each packet's number against the last command sent, and keeps an earlier reply's error
+// and text.
+void Connection::expect_reply() {
   handle()->net.last_errno = 0;
   handle()->net.pkt_nr = handle()->net.compress_pkt_nr = 1;
+  handle()->info = nullptr;
   clear_tls_errors();
+}
+
+Response Connection::read(base::Instant deadline) {
+  expect_reply();
   own_command_ = true;
   // The non-blocking calls would take an option that a borrowed handle could not be rid of.
   (is_borrowed() ? read_reply_blocking : read_reply)(handle(), socket_, deadline,
@@ -594,7 +600,7 @@ Response Connection::receive() {
     response = std::move(read_early_.front());
     read_early_.pop_front();
   } else if (unread_ > 0) {
-    if (unread_ == 2 && is_plain_) wire::await_second_answer(socket_);
+    if (unread_ == 2 && is_plain_ && !next_may_be_buffered_) wire::await_second_answer(socket_);
     --unread_;
     response = read(deadline);
     // A library that has not counted the reply's packets keeps its count elsewhere.
@@ -627,6 +633,55 @@ Response Connection::work(const std::string& sql) {
   Response response = receive();
   if (response.failed()) throw Failure(Code::rm_error, response.message, response.cause());
   return response;
+}
+
+void Connection::send_work(std::span<const std::string> commands, std::size_t reply_bytes, bool with_next) {
+  if (!open_ || was_replaced()) lose("the connection to the server was lost");
+  seen_.used = true;
+  pipeline_.read_replies();
+  const std::string start = pipeline_.take_start();
+  awaits_start_ = !start.empty();
+  // More replies than fit TCP's first window would wait for an acknowledgement, which comes with the first
+  // read.
+  constexpr std::size_t most_awaited_together = 6;
+  work_bytes_ =
+      commands.size() > most_awaited_together ? 0 : reply_bytes + (awaits_start_ ? wire::shortest_reply : 0);
+  bool is_sent = false;
+  if (is_plain_) {
+    std::string packets = awaits_start_ ? wire::to_packet(wire::query_command(start)) : "";
+    for (const std::string& command : commands) packets += wire::to_packet(command);
+    is_sent = socket_.send_all(packets, with_next, base::deadline_in(limits_.server_wait));
+  } else {
+    clear_tls_errors();
+    is_sent = std::ranges::all_of(commands, [this](const std::string& one) { return handle_.send(one); });
+  }
+  if (!is_sent) lose("the connection to the server was lost");
+}
+
+void Connection::receive_work() {
+  if (!open_) lose("the connection to the server was lost");
+  // The server sends each reply by itself, and one wake-up is enough for them all.
+  if (const std::size_t bytes = std::exchange(work_bytes_, 0); bytes > 0 && is_plain_) {
+    const std::size_t later_bytes = unread_ > 0 ? ((unread_ - 1) * wire::shortest_reply) + 1 : 0;
+    socket_.wait_for_bytes(static_cast<int>(bytes + later_bytes), base::deadline_in(base::Duration(5)));
+  }
+  if (std::exchange(awaits_start_, false)) {
+    // The statements are then in a local transaction, which ends here.
+    if (read_work(); mysql_errno(handle()) != 0) lose(mysql_error(handle()));
+    handle()->server_status &= ~unsigned{SERVER_SESSION_STATE_CHANGED};
+  }
+  read_work();
+  next_may_be_buffered_ = unread_ > 0;
+}
+
+// The client hook sees the reply as it would see one to the application.
+void Connection::read_work() {
+  expect_reply();
+  const bool has_failed = mysql_read_query_result(handle()) != 0;
+  if (has_failed && is_loss(mysql_errno(handle()), is_mariadb())) lose(mysql_error(handle()));
+  if (!has_failed && mysql_field_count(handle()) != 0)
+    lose("a statement that changes rows has returned some");
+  socket_.note_reply();
 }
 
 Response Connection::query(const std::string& sql) {

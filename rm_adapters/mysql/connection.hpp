@@ -4,6 +4,7 @@
 #include <deque>
 #include <functional>
 #include <optional>
+#include <span>
 #include <string>
 #include <utility>
 #include <vector>
@@ -154,6 +155,13 @@ class Connection final : private ClientHook {
   // Like query(), but the statement belongs to the branch if there is one, and else commits by itself.
   Response work(const std::string& sql);
 
+  // For the application's statements in a branch, if they return no rows. The first sends such commands
+  // together, and takes a guess at the size of their replies. The second waits for one reply, for as long as
+  // that takes, and leaves it in the handle.
+  bool can_pipeline_work() { return is_hooked() && handle()->net.compress == 0; }
+  void send_work(std::span<const std::string> commands, std::size_t reply_bytes, bool with_next);
+  void receive_work();
+
  private:
   void dial();
   void attach();
@@ -174,6 +182,8 @@ class Connection final : private ClientHook {
   void note_unhooked_use();
   void note_changes();
   void forbid_reconnect();
+  void expect_reply();
+  void read_work();
   Response read(base::Instant deadline);
   Response describe_last_reply();
   [[noreturn]] void lose(const std::string& reason);
@@ -207,6 +217,8 @@ class Connection final : private ClientHook {
   bool is_autocommit_off_ = false;
   std::size_t unread_ = 0;
   bool next_may_be_buffered_ = false;
+  bool awaits_start_ = false;   // which has left with send_work()
+  std::size_t work_bytes_ = 0;  // the size of those replies, until the first is read
   std::uint64_t marks_ = 0;
   std::deque<Response> read_early_;
   Observations seen_;

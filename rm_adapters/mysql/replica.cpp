@@ -48,8 +48,12 @@ Replica::Status Replica::status_from(const Response& variables) {
   return {is_enabled, waits, value("clients"), value("yes_tx"), value("no_tx")};
 }
 
+bool Replica::is_look_due() const {
+  return connection_.has_binary_log() && (before_.waits || base::has_passed(known_until_));
+}
+
 void Replica::look() {
-  if (!connection_.has_binary_log() || (!before_.waits && !base::has_passed(known_until_))) return;
+  if (!is_look_due()) return;
   const auto has_given_up = [this] { return before_.is_enabled && !before_.waits; };
   const bool was_told = has_given_up();
   before_ = status();

@@ -21,6 +21,8 @@ class Replica {
   void forget_connection();
   // Before a branch is prepared, or committed in one phase.
   void look();
+  // Whether that would ask the server.
+  bool is_look_due() const;
   // Whether the server waited for a replica then.
   bool is_awaited() const { return before_.waits; }
   void confirm_prepare();

@@ -9,6 +9,7 @@
 #include "base/bytes.hpp"
 #include "base/text.hpp"
 #include "rm_adapters/adapters.hpp"
+#include "rm_adapters/mysql/changes.hpp"
 #include "rm_adapters/mysql/checks.hpp"
 #include "rm_adapters/mysql/connection.hpp"
 #include "rm_adapters/mysql/detached.hpp"
@@ -73,6 +74,11 @@ class MysqlSession final : public SqlSession, public xa::LockWaits {
   void* native() override;
   Result execute(std::string_view sql, const Parameters& parameters) override;
   std::int64_t stream(std::string_view sql, const Parameters& parameters, const RowHandler& on_row) override;
+  void run(xa::Flight& flight) override {
+    if (run_all_but_last_changes(flight)) changes_.finish();
+  }
+  std::function<void()> start(xa::Flight& flight) override;
+  std::function<void()> run_with_prepare(xa::Flight& flight) override;
   bool has_met_conflict() override { return connection_.observations().lock_failure.has_value(); }
   void require_sound_branch() override { end(); }
   sql::Dialect dialect() override { return dialect_of(connection_.handle()); }
@@ -98,7 +104,8 @@ class MysqlSession final : public SqlSession, public xa::LockWaits {
   // The server has no reliable way to tell that a branch has only read, so any that was used votes, unless it
   // could not write.
   xa::Role role() override {
-    return connection_.observations().used && !options().is_read_only ? xa::Role::writer : xa::Role::reader;
+    const bool is_used = connection_.observations().used || changes_.are_unsent();
+    return is_used && !options().is_read_only ? xa::Role::writer : xa::Role::reader;
   }
   base::Refusal pending_error() override;
   void savepoint(xa::Savepoint action, std::size_t depth) override;
@@ -129,6 +136,7 @@ class MysqlSession final : public SqlSession, public xa::LockWaits {
   const std::string& start_command(const xa::Xid& xid);
   // Whether the application may use the handle, and nothing shows what it does there.
   bool is_blind() const { return is_handed_out_ && !connection_.is_hooked(); }
+  bool run_all_but_last_changes(xa::Flight& flight);
   void require_sound_connection();
   void audit();
   bool end_unstarted();
@@ -141,6 +149,7 @@ class MysqlSession final : public SqlSession, public xa::LockWaits {
 
   Statements statements_;  // closed after the connection, when that takes no I/O
   Connection connection_;
+  Changes changes_{connection_, statements_};
   DetachedBranches detached_{connection_};
   LogTables log_tables_{*this, connection_};
   BulkInsertGuard bulk_inserts_{connection_};
@@ -224,6 +233,31 @@ std::int64_t MysqlSession::stream(std::string_view sql, const Parameters& parame
   return rest.row_count;
 }
 
+// False if the flight does not end with changes, and so has run whole.
+bool MysqlSession::run_all_but_last_changes(xa::Flight& flight) {
+  while (!flight.rest().empty()) {
+    const xa::Flight::Statement& next = flight.rest().front();
+    const std::size_t taken = changes_.take(flight, !is_handed_out_);
+    if (taken == flight.rest().size()) return true;
+    taken > 0 ? changes_.finish() : flight.results.push_back(execute(next.sql, next.parameters));
+  }
+  return false;
+}
+
+std::function<void()> MysqlSession::start(xa::Flight& flight) {
+  if (!run_all_but_last_changes(flight)) return nullptr;
+  changes_.send(false);
+  return [this] { changes_.finish(); };
+}
+
+std::function<void()> MysqlSession::run_with_prepare(xa::Flight& flight) {
+  if (!run_all_but_last_changes(flight)) return nullptr;
+  return [this] {
+    changes_.finish();
+    audit();
+  };
+}
+
 std::string MysqlSession::prepare_token() const {
   const ConnectionId& id = connection_.id();
   const ConnectionId owner = is_detached_ ? ConnectionId{id.server_start, 0, id.server, 0} : id;
@@ -267,6 +301,7 @@ const std::string& MysqlSession::start_command(const xa::Xid& xid) {
   bulk_inserts_.before_branch();
   lock_timeouts_.stop();
   audit_failure_.reset();
+  changes_.discard();
   xid_ = xid;
   committed_here_ = is_local_ = is_detached_ = false;
   detached_.invalidate();
@@ -341,7 +376,7 @@ void MysqlSession::end() {
   if (const auto& failure = connection_.observations().lock_failure) {
     throw Failure(rollback_code(failure->error), "a statement failed: " + failure->message, failure->cause());
   }
-  audit();
+  if (!changes_.are_unsent()) audit();
 }
 
 // Asks the server about what its replies have not shown.
@@ -436,10 +471,17 @@ std::function<void()> MysqlSession::logical_prepare(const std::string& table, co
 }
 
 Answer MysqlSession::prepare() {
-  if (end_unstarted()) return answered(Code::read_only);
-  look_for_replica();
+  // A question to the server must not overtake the start of the branch.
+  if (changes_.are_unsent() && !replica_.is_look_due()) {
+    changes_.send(true);
+  } else {
+    changes_.receive();
+    if (end_unstarted()) return answered(Code::read_only);
+    look_for_replica();
+  }
   end_and_send("XA PREPARE ");
   return [this] {
+    changes_.receive();
     conclude();
     is_detached_ =
         !connection_.is_mariadb() && (connection_.handle()->server_status & SERVER_STATUS_IN_TRANS) == 0;

@@ -6,6 +6,7 @@
 #include <algorithm>
 #include <array>
 
+#include "base/text.hpp"
 #include "rm_adapters/common/number.hpp"
 #include "rm_adapters/common/sql_session.hpp"
 #include "rm_adapters/common/statement_checks.hpp"
@@ -147,6 +148,7 @@ Value Column::typed(std::string text) const {
 using ResultSet = std::unique_ptr<MYSQL_RES, decltype(&mysql_free_result)>;
 
 constexpr std::size_t most_kept = 32;
+constexpr std::size_t longest_change = std::size_t{16} * 1024;
 constexpr unsigned order_not_in_select = 3065;  // only MySQL has this error
 
 // A statement's failure, with the server's number for it.
@@ -192,6 +194,19 @@ std::int64_t matched_rows(MYSQL* connection, const sql::Placeholders& statement,
   return updates ? parse_number<std::int64_t>(text.substr(number)) : changed;
 }
 
+// From the reply to a statement that returns no rows.
+Result result_of_change(MYSQL* connection, const sql::Placeholders& statement) {
+  Result result{
+      {},
+      {},
+      matched_rows(connection, statement, static_cast<std::int64_t>(mysql_affected_rows(connection)))};
+  // A row that an upsert has changed counts as two.
+  if (const auto key = mysql_insert_id(connection);
+      key != 0 && key <= INT64_MAX && result.row_count == 1 && statement.has_word(0, {"insert", "replace"}))
+    result.generated_key = static_cast<std::int64_t>(key);
+  return result;
+}
+
 std::vector<Column> read_columns(MYSQL_RES* fields, Result& result) {
   std::vector<Column> columns;
   while (const MYSQL_FIELD* field = mysql_fetch_field(fields)) {
@@ -219,12 +234,7 @@ Result run_as_text(MYSQL* connection, const sql::Placeholders& statement) {
     return result;
   };
   check(mysql_real_query(connection, statement.sql.data(), statement.sql.size()) == 0);
-  Result result = mysql_field_count(connection) > 0
-                      ? read_rows()
-                      : Result{{},
-                               {},
-                               matched_rows(connection, statement,
-                                            static_cast<std::int64_t>(mysql_affected_rows(connection)))};
+  Result result = mysql_field_count(connection) > 0 ? read_rows() : result_of_change(connection, statement);
   while (mysql_more_results(connection) != 0) {
     check(mysql_next_result(connection) <= 0);
     if (mysql_field_count(connection) > 0) result.more.push_back(read_rows());
@@ -270,13 +280,7 @@ class Statement {
     }
     if (!inputs.empty()) check(mysql_stmt_bind_param(get(), inputs.data()));
     check(mysql_stmt_execute(get()));
-    Result result = returns_rows() ? read_rows(sink)
-                                   : Result{{}, {}, matched_rows(connection_, written, affected_rows())};
-    // A row that an upsert has changed counts as two.
-    if (const auto key = mysql_stmt_insert_id(get()); key != 0 && key <= INT64_MAX && result.row_count == 1 &&
-                                                      result.columns.empty() &&
-                                                      written.has_word(0, {"insert", "replace"}))
-      result.generated_key = static_cast<std::int64_t>(key);
+    Result result = returns_rows() ? read_rows(sink) : result_of_change(connection_, written);
     // A procedure sends a status after its rows, and may fail there.
     while (mysql_more_results(connection_) != 0) {
       mysql_stmt_free_result(get());
@@ -284,6 +288,12 @@ class Statement {
       if (returns_rows()) result.more.push_back(read_rows(nullptr));
     }
     return result;
+  }
+
+  // Nothing unless it takes these inputs and returns no rows.
+  std::optional<std::string> to_command(std::span<const MYSQL_BIND> inputs) const {
+    if (returns_rows() || mysql_stmt_param_count(get()) != inputs.size()) return std::nullopt;
+    return wire::execute_command(static_cast<std::uint32_t>(get()->stmt_id), inputs);
   }
 
   bool returns_timestamps() const {
@@ -299,7 +309,6 @@ class Statement {
  private:
   MYSQL_STMT* get() const { return handle_.get(); }
   bool returns_rows() const { return mysql_stmt_field_count(get()) > 0; }
-  std::int64_t affected_rows() const { return static_cast<std::int64_t>(mysql_stmt_affected_rows(get())); }
 
   Result read_rows(const RowSink& sink) {
     if (!sink) check(mysql_stmt_store_result(get()));
@@ -374,6 +383,45 @@ Result Statements::execute(Connection& to, bool is_private, std::string_view sql
   return result;
 }
 
+std::optional<Change> Statements::to_change(Connection& to, bool is_private, std::string_view sql,
+                                            const Parameters& parameters) {
+  if (sql.size() > longest_change || sql.find('\0') != std::string_view::npos) return std::nullopt;
+  const sql::Dialect dialect = dialect_of(to.handle());
+  sql::Placeholders found = sql::find_placeholders(sql, dialect);
+  if (!found.has_word(0, {"insert", "update", "delete", "replace"}) || found.has_others ||
+      sql.find(';') != std::string_view::npos || may_change_session(found) ||
+      base::mentions(sql, "returning"))
+    return std::nullopt;
+
+  const std::optional<Parameters> converted = time_zone_.convert(asker(to), found.names, parameters);
+  // MySQL would prepare it anew for each flight. A LIMIT or a window takes no number in brackets.
+  const bool prefers_text =
+      !to.is_mariadb() && !base::mentions(sql, "limit") && !base::mentions(sql, "select");
+  Bindings bound(to, found, dialect, converted ? *converted : parameters,
+                 prefers_text ? Bindings::Form::integers_written_out : Bindings::Form::bound);
+  const std::size_t size = std::max(bound.sql().size() + 1, bound.size());
+  to.require_fits(size);
+  if (size > longest_change) return std::nullopt;
+  if (bound.inputs().empty()) return Change{wire::query_command(bound.sql()), std::move(found)};
+
+  if (!is_private || kept_.size() >= most_kept) kept_.clear();
+  Prepared& prepared = is_private && to.is_mariadb() ? kept_ : unkept_;
+  std::pair key(bound.sql(), bound.types());
+  auto statement = prepared.find(key);
+  if (statement == prepared.end())
+    statement = prepared.emplace(std::move(key), std::make_shared<Statement>(to.handle(), bound.sql())).first;
+  std::optional<std::string> command = statement->second->to_command(bound.inputs());
+  if (command) return Change{*std::move(command), std::move(found), statement->second};
+  prepared.erase(statement);
+  return std::nullopt;
+}
+
+Result read_change(MYSQL* connection, const Change& change) {
+  if (const unsigned error = mysql_errno(connection); error != 0)
+    throw Refusal(error, mysql_sqlstate(connection), mysql_error(connection));
+  return result_of_change(connection, change.written);
+}
+
 Result Statements::run(Connection& to, bool may_keep, const sql::Placeholders& found,
                        const Parameters& parameters, const RowHandler* on_row) {
   Statement::RowSink sink;
@@ -400,7 +448,7 @@ Result Statements::run(Connection& to, bool may_keep, const sql::Placeholders& f
         (refusal.cannot_be_prepared() || is_skipped_comment))
       return run_as_text(connection, found);
     if (!refusal.is_about_grouping()) throw;
-    Bindings spelt(to, found, dialect, parameters, Bindings::Repeats::written_out);
+    Bindings spelt(to, found, dialect, parameters, Bindings::Form::repeats_written_out);
     return Statement(connection, spelt.sql()).run(found, spelt.inputs(), sink);
   }
   // Afterwards, the question would change what FOUND_ROWS() tells of this statement.

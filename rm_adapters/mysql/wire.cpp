@@ -1,14 +1,13 @@
 #include "rm_adapters/mysql/wire.hpp"
 
-#include <mysql.h>
+#include <cstring>
+#include <vector>
 
 #include "base/bytes.hpp"
 
 namespace flextx::rm::mysql::wire {
 namespace {
 
-constexpr std::size_t header_size = 4;                   // three bytes of length, and the packet's number
-constexpr std::size_t shortest_reply = header_size + 7;  // an OK
 constexpr std::size_t message_offset =
     header_size + 9;  // in an error: after FF, the code, # and the SQLSTATE
 
@@ -29,12 +28,48 @@ Answer read_answer(const Socket& socket, base::Instant deadline) {
   return {"the connection to the server was lost", true};
 }
 
+void add_value(base::Encoder& command, const MYSQL_BIND& input) {
+  if (input.buffer_type == MYSQL_TYPE_NULL) return;
+  if (input.buffer_type == MYSQL_TYPE_LONGLONG || input.buffer_type == MYSQL_TYPE_DOUBLE) {
+    std::uint64_t bits = 0;
+    std::memcpy(&bits, input.buffer, sizeof bits);
+    command.u64(bits);
+    return;
+  }
+  constexpr std::size_t longest_in_one_byte = 250;
+  constexpr std::uint8_t two_bytes_follow = 252;
+  const std::size_t size = input.buffer_length;
+  if (size > longest_in_one_byte) command.u8(two_bytes_follow);
+  command.u8(static_cast<std::uint8_t>(size));
+  if (size > longest_in_one_byte) command.u8(static_cast<std::uint8_t>(size >> 8U));
+  command.raw({static_cast<const char*>(input.buffer), size});
+}
+
 }  // namespace
 
+std::string query_command(std::string_view sql) { return base::Encoder().u8(COM_QUERY).raw(sql).take(); }
+
+std::string execute_command(std::uint32_t statement, std::span<const MYSQL_BIND> inputs) {
+  base::Encoder command;
+  command.u8(COM_STMT_EXECUTE).u32(statement).u8(CURSOR_TYPE_NO_CURSOR).u32(1);  // once
+  if (inputs.empty()) return command.take();
+  std::vector<std::uint8_t> nulls((inputs.size() + 7) / 8);
+  for (std::size_t i = 0; i < inputs.size(); ++i) {
+    if (inputs[i].buffer_type == MYSQL_TYPE_NULL) nulls[i / 8] |= static_cast<std::uint8_t>(1U << (i % 8));
+  }
+  for (const std::uint8_t byte : nulls) command.u8(byte);
+  command.u8(1);  // the types follow, and none is unsigned
+  for (const MYSQL_BIND& input : inputs) command.u8(static_cast<std::uint8_t>(input.buffer_type)).u8(0);
+  for (const MYSQL_BIND& input : inputs) add_value(command, input);
+  return command.take();
+}
+
+std::string to_packet(std::string_view command) {
+  return base::Encoder().u32(static_cast<std::uint32_t>(command.size())).raw(command).take();
+}
+
 bool send_query(const Socket& socket, std::string_view sql, bool with_next) {
-  return socket.send(
-      base::Encoder().u32(static_cast<std::uint32_t>(sql.size() + 1)).u8(COM_QUERY).raw(sql).bytes(),
-      with_next);
+  return socket.send(to_packet(query_command(sql)), with_next);
 }
 
 void await_second_answer(const Socket& socket) {

@@ -1,14 +1,25 @@
-// The little of the protocol that the adapter speaks by itself: a short query that returns no rows, on a
-// connection that is neither encrypted nor compressed.
+// The little of the protocol that the adapter speaks by itself: short commands that return no rows. What uses
+// the socket is for a connection that is neither encrypted nor compressed.
 #pragma once
 
+#include <mysql.h>
+
 #include <optional>
+#include <span>
 #include <string>
 #include <utility>
 
 #include "rm_adapters/common/socket.hpp"
 
 namespace flextx::rm::mysql::wire {
+
+constexpr std::size_t header_size = 4;                   // three bytes of length, and the packet's number
+constexpr std::size_t shortest_reply = header_size + 7;  // an OK
+
+// A command is its code and its arguments. The inputs are those that Bindings makes, each under 64 KiB.
+std::string query_command(std::string_view sql);
+std::string execute_command(std::uint32_t statement, std::span<const MYSQL_BIND> inputs);
+std::string to_packet(std::string_view command);
 
 // False if it could not be sent.
 bool send_query(const Socket& socket, std::string_view sql, bool with_next);

@@ -29,6 +29,17 @@ Code rollback_code(std::string_view sqlstate) {
   return means_bad_data(sqlstate) ? Code::rb_integrity : Code::rb_other;
 }
 
+// Combined batches have their constraints checked after each statement. What passes a key's check then would
+// pass it later too. But a trigger may do anything, and has to see the whole of its batch. So this fails if a
+// table that has a deferred one may have been written. Before version 15, a partition's trigger is internal.
+constexpr const char* refuse_deferred_triggers =
+    " AS SELECT WHERE (SELECT 'batches cannot be combined with the deferred trigger ' || tgname "
+    "FROM pg_catalog.pg_trigger WHERE tginitdeferred AND (NOT tgisinternal OR tgfoid >= 16384) "
+    "AND (pg_catalog.pg_stat_get_xact_tuples_inserted(tgrelid) + "
+    "pg_catalog.pg_stat_get_xact_tuples_updated(tgrelid) "
+    "+ pg_catalog.pg_stat_get_xact_tuples_deleted(tgrelid) > 0 "
+    "OR pg_catalog.current_setting('track_counts') <> 'on') LIMIT 1)::int = 0";
+
 bool may_switch_role(const sql::Placeholders& statement) {
   if (!statement.has_word(0, {"set"})) return statement.sql.find("set_config") != std::string::npos;
   return statement.has_word(1, {"role"}) || statement.has_word(2, {"role"});
@@ -71,8 +82,9 @@ class PostgresSession final : public SqlSession, public xa::LockWaits {
   }
   void* native() override;
   Result execute(std::string_view sql, const Parameters& parameters) override {
-    return run(admit(sql), parameters);
+    return run_one(admit(sql), parameters);
   }
+  void run(xa::Flight& flight) override;
   std::int64_t stream(std::string_view sql, const Parameters& parameters, const RowHandler& on_row) override;
   bool has_met_conflict() override {
     const Monitor::Observations& seen = connection_.monitor().seen();
@@ -119,7 +131,9 @@ class PostgresSession final : public SqlSession, public xa::LockWaits {
   void start_branch(const xa::Xid& xid);
   void write_opening();
   sql::Placeholders admit(std::string_view sql);
-  Result run(const sql::Placeholders& statement, const Parameters& parameters);
+  Result run_one(const sql::Placeholders& statement, const Parameters& parameters);
+  bool run_together(xa::Flight& flight);
+  std::string& begin_last_command();
   std::string rollback_command();
   void catch_up();
   // What a lazy begin has left out, ready for a statement to follow. It is owed no longer.
@@ -229,7 +243,10 @@ void PostgresSession::write_opening() {
   std::vector<std::string> modes = transaction_modes(options());
   if (guard_.has_read_only_session() && !options().is_read_only) modes.emplace_back("READ WRITE");
   opening_.assign(1, modes.empty() ? "BEGIN" : "BEGIN " + base::join(modes));
-  if (connection_.limits().checks_at_once) opening_.emplace_back("SET CONSTRAINTS ALL IMMEDIATE");
+  if (connection_.limits().checks_at_once || options().is_combined)
+    opening_.emplace_back("SET CONSTRAINTS ALL IMMEDIATE");
+  if (const auto limit = options().statement_timeout.count(); limit > 0)
+    opening_.push_back("SET LOCAL statement_timeout = " + std::to_string(limit));
   if (!options().label.empty())
     opening_.push_back("SET LOCAL application_name = " + connection_.literal(options().label));
 }
@@ -326,17 +343,35 @@ std::int64_t PostgresSession::stream(std::string_view sql, const Parameters& par
                                      const RowHandler& on_row) {
   if (!can_be_cursor(admit(sql))) return SqlDatabase::stream(sql, parameters, on_row);
   const auto execute_own = [this](std::string_view own, const Parameters& values) {
-    return run(scan_statement(connection_.handle(), own), values);
+    return run_one(scan_statement(connection_.handle(), own), values);
   };
   return stream_rows(connection_.handle(), sql, parameters, execute_own, on_row);
 }
 
-Result PostgresSession::run(const sql::Placeholders& statement, const Parameters& parameters) {
+Result PostgresSession::run_one(const sql::Placeholders& statement, const Parameters& parameters) {
   const Monitor::Own own(connection_.monitor());
   if (!is_private_) return statements_.execute_alone(connection_.handle(), statement, parameters);
   Bindings bindings(statement, parameters);
   const std::size_t owed = std::exchange(owes_begin_, false) ? opening_.size() : 0;
   return statements_.execute(connection_.handle(), statement, bindings, std::span(opening_).first(owed));
+}
+
+void PostgresSession::run(xa::Flight& flight) {
+  while (!flight.rest().empty()) {
+    const xa::Flight::Statement& next = flight.rest().front();
+    if (!run_together(flight)) flight.results.push_back(execute(next.sql, next.parameters));
+  }
+}
+
+bool PostgresSession::run_together(xa::Flight& flight) {
+  if (!owes_begin_ && connection_.status() != PQTRANS_INTRANS) return false;
+  const Monitor::Own own(connection_.monitor());
+  const std::size_t owed = std::exchange(owes_begin_, false) ? opening_.size() : 0;
+  if (statements_.execute_together(connection_.handle(), flight, std::span(opening_).first(owed),
+                                   is_private_))
+    return true;
+  owes_begin_ = owed > 0;
+  return false;
 }
 
 Response PostgresSession::receive() {
@@ -495,9 +530,18 @@ Response PostgresSession::conclude(std::string_view expected_tag) {
   throw Failure(Code::rb_rollback, "PostgreSQL rolled the transaction back");
 }
 
+// What has to come before a prepare or a commit. A statement's timeout would cut short the wait for the
+// standby.
+std::string& PostgresSession::begin_last_command() {
+  command_.assign(options().statement_timeout.count() > 0 ? "SET LOCAL statement_timeout TO DEFAULT; " : "");
+  if (options().is_combined && !connection_.limits().checks_at_once)
+    routines_.call(command_, refuse_deferred_triggers);
+  return command_;
+}
+
 Answer PostgresSession::prepare() {
   if (std::exchange(owes_begin_, false)) return answered(Code::read_only);
-  standby_.before_prepare(command_.assign(guard_.before_commit()));
+  standby_.before_prepare(begin_last_command().append(guard_.before_commit()));
   standby_.after_prepare(command_.append("PREPARE TRANSACTION '").append(gid_).append("'; "));
   connection_.send(command_);
   return [this] {
@@ -510,7 +554,8 @@ Answer PostgresSession::commit_one_phase() {
   const bool is_unstarted = std::exchange(owes_begin_, false);
   if (!is_unstarted && connection_.status() != PQTRANS_INTRANS)
     throw Failure(Code::rb_communication, "the transaction was lost");
-  const bool waits_for_disk = log_tables_.append_additions(command_.assign(""));
+  const bool waits_for_disk =
+      log_tables_.append_additions(is_unstarted ? command_.assign("") : begin_last_command());
   if (is_unstarted && !waits_for_disk) return answered();
   if (waits_for_disk && switches_role_) command_ = as_initial_role(command_) + "; ";
   if (is_unstarted) command_.insert(0, "BEGIN; ");

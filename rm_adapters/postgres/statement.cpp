@@ -1,8 +1,9 @@
 #include "rm_adapters/postgres/statement.hpp"
 
 #include <algorithm>
-#include <boost/algorithm/string/predicate.hpp>
 #include <cstring>
+#include <deque>
+#include <set>
 
 #include "base/text.hpp"
 #include "rm_adapters/common/number.hpp"
@@ -19,7 +20,7 @@ constexpr std::size_t most_known = 256;
 constexpr std::size_t longest_known = std::size_t{16} * 1024;
 
 bool mentions(const sql::Placeholders& statement, const char* word) {
-  return boost::icontains(statement.sql, word, std::locale::classic());
+  return base::mentions(statement.sql, word);
 }
 
 bool controls_transaction(const sql::Placeholders& statement) {
@@ -38,6 +39,13 @@ bool may_change_search_path(const sql::Placeholders& statement) {
   return statement.has_word(0, {"create", "alter", "do", "reset"}) || mentions(statement, "search_path") ||
          (statement.has_word(0, {"set"}) && (mentions(statement, "role") || mentions(statement, "schema") ||
                                              mentions(statement, "authorization")));
+}
+
+// Whether the statement that follows can be scanned and bound before this one has run.
+bool only_works_on_rows(const sql::Placeholders& statement) {
+  return statement.has_word(0,
+                            {"select", "insert", "update", "delete", "merge", "with", "values", "table"}) &&
+         !may_leave_state(statement) && !may_change_search_path(statement);
 }
 
 // The server parses a prepared statement anew when its tables or the search path change, but keeps the types
@@ -83,38 +91,80 @@ class Statements::Execution {
         bindings_(bindings),
         opening_(opening),
         is_private_(is_private),
-        signatures_(statement, dialect_of(connection), bindings) {}
-
-  Result run() && {
-    if (is_private_ && owner_.on_server_ >= most_kept) {
-      owner_.forget();
-      deallocates_ = true;
-    }
-    // The text has numbers in place of the names, and a signature may rest on two of them being the same.
-    std::pair key(statement_.sql, signatures_.shape() + base::join(statement_.names, ":"));
-    // One that fails is not put back: it may be stale, or may not have been prepared.
-    auto entry = owner_.known_.extract(key);
-    Known known = entry ? std::move(entry.mapped()) : Known{signatures_.first(), true};
-    const bool is_kept = known.may_be_kept && is_private_;
-    returns_values_ = !is_kept && may_return_values(statement_);
-    weighs_keeping_ = !entry && is_private_;
-
-    std::optional<Result> result;
-    if (!signatures_.has_singles() && !bindings_.has_zones() &&
-        !(returns_values_ && has_unsafe_style(connection_))) {
-      const bool is_proven = entry && known.is_first_choice && !signatures_.is_delicate();
-      result = attempt(known, !is_proven && signatures_.has_alternatives());
-    }
-    if (!result) result = attempt(known = negotiate(), false);
-
-    if (owner_.known_.size() >= most_known || (!is_kept && may_change_search_path(statement_)))
-      owner_.known_.clear();
-    if (!statement_.names.empty() && statement_.sql.size() <= longest_known)
-      owner_.known_.emplace(std::move(key), std::move(known));
-    return std::move(*result);
+        signatures_(statement, dialect_of(connection), bindings),
+        // The text has numbers in place of the names, and a signature may rest on two of them being the same.
+        key_(statement.sql, signatures_.shape() + base::join(statement.names, ":")) {
+    const auto found = owner_.known_.find(key_);
+    is_new_ = found == owner_.known_.end();
+    known_ = is_new_ ? std::make_shared<Known>(signatures_.first(), true) : found->second;
+    was_kept_ = known_->may_be_kept && is_private_;
+    returns_values_ = !was_kept_ && may_return_values(statement_);
+    weighs_keeping_ = is_new_ && is_private_;
+  }
+  Execution(const Execution&) = delete;
+  Execution& operator=(const Execution&) = delete;
+  ~Execution() {
+    if (is_in_doubt_) owner_.known_.erase(key_);
   }
 
- private:
+  Result run() {
+    std::optional<Result> result;
+    if (!needs_questions()) result = attempt(needs_trial());
+    return result ? *std::move(result) : negotiate_and_run();
+  }
+
+  // ----- The parts of run(), for a statement that shares its round trip
+
+  bool needs_questions() const {
+    return signatures_.has_singles() || bindings_.has_zones() ||
+           (returns_values_ && has_unsafe_style(connection_));
+  }
+  bool needs_trial() const {
+    const bool is_proven = !is_new_ && known_->is_first_choice && !signatures_.is_delicate();
+    return !is_proven && signatures_.has_alternatives();
+  }
+  // Below 1, floats are printed rounded. The server does not report a change of that setting.
+  bool needs_digits() const { return returns_values_ && !mentions(statement_, "extra_float_digits"); }
+  const Key& key() const { return key_; }
+
+  void send(Pipeline& pipeline, bool with_trial, bool with_digits) {
+    sent_ = {};
+    if (with_trial) sent_.trial = send_trial(pipeline, known_->signature);
+    if (weighs_keeping_ && !signatures_.has_singles() && is_fit_to_keep(statement_, known_->signature))
+      sent_.path = pipeline.send(has_one_schema);
+    if (with_digits) {
+      sent_.digits = pipeline.send("SHOW extra_float_digits");
+      pipeline.send("SET LOCAL extra_float_digits = 3");
+    }
+    is_in_doubt_ |= was_kept_ && known_->name.empty();  // until it is known to have been prepared
+    sent_.statement = send(pipeline, *known_, bindings_, is_binary_ ? 1 : 0);
+  }
+
+  // Nothing if the trial was refused, in which case the statement has not run.
+  std::optional<Result> receive(std::span<const ResultPtr> all) {
+    const std::span results = all.first(std::min(all.size(), sent_.statement + 1));
+    // One that fails may be stale, unless it got as far as a constraint.
+    const char* const sqlstate = PQresultErrorField(results.back().get(), PG_DIAG_SQLSTATE);
+    is_in_doubt_ = sqlstate == nullptr || !std::string_view(sqlstate).starts_with("23");
+    if (const auto refusal = sent_.trial ? refusal_at(*sent_.trial, results) : Description{}; was_refused_) {
+      refused_.emplace(known_->signature, refusal);
+      return std::nullopt;
+    }
+    require_success(connection_, results.back());
+    if (sent_.path) known_->may_be_kept = *PQgetvalue(results[*sent_.path].get(), 0, 0) == 't';
+    Result result = is_binary_ ? read_binary_result(connection_, results.back().get())
+                               : read_result(results.back().get());
+    if (sent_.digits) restore_digits(PQgetvalue(results[*sent_.digits].get(), 0, 0), has_failed(all.back()));
+    remember();
+    return result;
+  }
+
+  Result negotiate_and_run() {
+    is_in_doubt_ = is_new_ = true;
+    known_ = std::make_shared<Known>(negotiate());
+    return attempt(false).value();
+  }
+
   // With whatever has to come first.
   Pipeline open_pipeline() {
     Pipeline pipeline(connection_);
@@ -123,18 +173,36 @@ class Statements::Execution {
       pipeline.send("ROLLBACK TO flextx_types");
       pipeline.send("RELEASE flextx_types");
     }
-    if (std::exchange(deallocates_, false)) pipeline.send("DEALLOCATE ALL");
+    if (is_private_ && std::exchange(owner_.deallocates_, false)) pipeline.send("DEALLOCATE ALL");
     // The isolation level can be set only before the first query.
     if (is_private_ && owner_.ahead_ && !statement_.has_word(0, {"set", "lock", "show"})) {
       const auto [statement, parameters] = *std::exchange(owner_.ahead_, std::nullopt);
       const Bindings bindings(statement, parameters);
       // It is flextx's own, and names its table in full.
-      Known& known = owner_.known_[{statement.sql, ""}];
-      if (known.name.empty())
-        known = {Signatures(statement, dialect_of(connection_), bindings).first(), true, true};
-      ahead_at_ = send(pipeline, known, bindings);
+      std::shared_ptr<Known>& known = owner_.known_[{statement.sql, ""}];
+      if (!known)
+        known = std::make_shared<Known>(Signatures(statement, dialect_of(connection_), bindings).first(),
+                                        true, true);
+      ahead_at_ = send(pipeline, *known, bindings);
     }
     return pipeline;
+  }
+
+ private:
+  // Where the results of its commands are.
+  struct Sent {
+    std::optional<std::size_t> trial;
+    std::optional<std::size_t> path;
+    std::optional<std::size_t> digits;
+    std::size_t statement = 0;
+  };
+
+  void remember() {
+    is_in_doubt_ = false;
+    if (owner_.known_.size() >= most_known || (!was_kept_ && may_change_search_path(statement_)))
+      owner_.known_.clear();
+    if (is_new_ && !statement_.names.empty() && statement_.sql.size() <= longest_known)
+      owner_.known_.insert_or_assign(key_, known_);
   }
 
   std::vector<ResultPtr> finish(Pipeline& pipeline) {
@@ -175,7 +243,7 @@ class Statements::Execution {
   }
 
   // Throws any other failure.
-  Description refusal_at(std::size_t trial, const std::vector<ResultPtr>& results) {
+  Description refusal_at(std::size_t trial, std::span<const ResultPtr> results) {
     Description refusal = results.size() == trial + 1 ? describe_error(results.back().get()) : Description{};
     was_refused_ = refusal.refusal != Description::Refusal::none;
     if (!was_refused_) require_success(connection_, results.back());
@@ -227,38 +295,16 @@ class Statements::Execution {
     return {std::move(signature), is_first_choice};
   }
 
-  // Nothing if the trial was refused, in which case the statement has not run.
-  std::optional<Result> attempt(Known& known, bool with_trial) {
+  std::optional<Result> attempt(bool with_trial) {
     Pipeline pipeline = open_pipeline();
-    std::optional<std::size_t> trial;
-    std::optional<std::size_t> path;
-    std::optional<std::size_t> digits;
-    if (with_trial) trial = send_trial(pipeline, known.signature);
-    if (weighs_keeping_ && !signatures_.has_singles() && is_fit_to_keep(statement_, known.signature))
-      path = pipeline.send(has_one_schema);
-    // Below 1, floats are printed rounded. The server does not report a change of that setting.
-    if (returns_values_ && !mentions(statement_, "extra_float_digits")) {
-      digits = pipeline.send("SHOW extra_float_digits");
-      pipeline.send("SET LOCAL extra_float_digits = 3");
-    }
-    send(pipeline, known, bindings_, is_binary_ ? 1 : 0);
-
-    const std::vector<ResultPtr> results = finish(pipeline);
-    if (const auto refusal = trial ? refusal_at(*trial, results) : Description{}; was_refused_) {
-      refused_.emplace(known.signature, refusal);
-      return std::nullopt;
-    }
-    require_success(connection_, results.back());
-    if (path) known.may_be_kept = *PQgetvalue(results[*path].get(), 0, 0) == 't';
-    Result result = is_binary_ ? read_binary_result(connection_, results.back().get())
-                               : read_result(results.back().get());
-    if (digits) restore_digits(PQgetvalue(results[*digits].get(), 0, 0));
-    return result;
+    send(pipeline, with_trial, needs_digits());
+    return receive(finish(pipeline));
   }
 
   // Since version 12, all that is above 0 prints alike.
-  void restore_digits(const char* before) {
-    if (require_number<int>(before) > 0) return;
+  void restore_digits(const char* before, bool has_later_failure) {
+    owner_.prints_floats_exactly_ = require_number<int>(before) > 0;
+    if (owner_.prints_floats_exactly_ || has_later_failure) return;
     Pipeline pipeline(connection_);
     pipeline.set_local("extra_float_digits", before);
     require_success(connection_, pipeline.results().back());
@@ -271,13 +317,30 @@ class Statements::Execution {
   std::span<const std::string> opening_;
   bool is_private_;
   Signatures signatures_;
+  const Key key_;
+  std::shared_ptr<Known> known_;
+  Sent sent_;
+  bool is_new_ = false;
+  bool was_kept_ = false;
+  bool is_in_doubt_ = false;  // so what is known of it has to go
   bool returns_values_ = false;
   bool weighs_keeping_ = false;
-  bool deallocates_ = false;
   bool is_binary_ = false;
   bool was_refused_ = false;  // so the savepoint of that trial has yet to be rolled back
   std::optional<std::pair<Signature, Description>> refused_;
   std::optional<std::size_t> ahead_at_;
+};
+
+struct Statements::Pipelined {
+  Pipelined(Statements& owner, PGconn* connection, const xa::Flight::Statement& given,
+            std::span<const std::string> opening, bool is_private)
+      : statement(scan_statement(connection, given.sql)),
+        bindings(statement, given.parameters),
+        execution(owner, connection, statement, bindings, opening, is_private) {}
+
+  const sql::Placeholders statement;
+  Bindings bindings;
+  Execution execution;
 };
 
 sql::Dialect dialect_of(PGconn* connection) {
@@ -329,7 +392,52 @@ Result Statements::execute(PGconn* connection, const sql::Placeholders& statemen
       statement.has_word(0, {"set"}) &&
       (statement.has_word(1, {"role"}) || statement.has_word(2, {"role", "authorization", "session"}));
   if (has_set_role_) ahead_.reset();
+  prints_floats_exactly_ &= !statement.has_word(0, {"set", "reset"});
+  make_room();
   return Execution(*this, connection, statement, bindings, opening, true).run();
+}
+
+bool Statements::execute_together(PGconn* connection, xa::Flight& flight,
+                                  std::span<const std::string> opening, bool is_private) {
+  if (is_private) make_room();
+  std::deque<Pipelined> all;
+  try {
+    for (const xa::Flight::Statement& next : flight.rest()) {
+      const Pipelined& one =
+          all.emplace_back(*this, connection, next, std::exchange(opening, {}), is_private);
+      if (!only_works_on_rows(one.statement) || one.execution.needs_questions()) {
+        all.pop_back();
+        break;
+      }
+      // The session's own setting would have to be put back before the next statement.
+      if (one.execution.needs_digits() && !prints_floats_exactly_) break;
+    }
+  } catch (const xa::Failure&) {  // Ignored: that statement is refused again when its turn comes.
+  }
+  if (all.empty()) return false;
+
+  Pipeline pipeline = all.front().execution.open_pipeline();
+  std::set<Key> tried;
+  bool has_digits = false;
+  for (Pipelined& one : all) {
+    Execution& execution = one.execution;
+    // Once a statement has run, its tables are locked against a change of their types.
+    execution.send(pipeline, execution.needs_trial() && tried.insert(execution.key()).second,
+                   execution.needs_digits() && !std::exchange(has_digits, true));
+  }
+  const std::vector<ResultPtr> results = pipeline.results();
+  for (Pipelined& one : all) {
+    std::optional<Result> result = one.execution.receive(results);
+    flight.results.push_back(result ? *std::move(result) : one.execution.negotiate_and_run());
+    if (!result) break;  // the server has skipped the rest
+  }
+  return true;
+}
+
+void Statements::make_room() {
+  if (on_server_ < most_kept) return;
+  forget();
+  deallocates_ = true;
 }
 
 void Statements::send_ahead(sql::Placeholders statement, Parameters parameters) {
@@ -344,6 +452,7 @@ std::optional<std::int64_t> Statements::take_ahead() {
 void Statements::forget() {
   known_.clear();
   on_server_ = 0;
+  deallocates_ = prints_floats_exactly_ = false;
 }
 
 }  // namespace flextx::rm::postgres

@@ -2,6 +2,7 @@
 
 #include <flextx/value.hpp>
 #include <map>
+#include <memory>
 #include <optional>
 #include <span>
 
@@ -29,6 +30,11 @@ class Statements {
   Result execute(PGconn* connection, const sql::Placeholders& statement, Bindings& bindings,
                  std::span<const std::string> opening);
 
+  // In a transaction, or with the commands that open one. Runs as many of the flight's next statements as can
+  // share a round trip. False, with nothing sent, if the next one has to be executed by itself.
+  bool execute_together(PGconn* connection, xa::Flight& flight, std::span<const std::string> opening,
+                        bool is_private);
+
   void send_ahead(sql::Placeholders statement, Parameters parameters);
   // Its row count if it has run. If not, it no longer will.
   std::optional<std::int64_t> take_ahead();
@@ -37,6 +43,7 @@ class Statements {
 
  private:
   class Execution;
+  struct Pipelined;
 
   // A statement that has run with values of some shape.
   struct Known {
@@ -46,10 +53,16 @@ class Statements {
     std::string name;  // if it is prepared
   };
 
-  std::map<std::pair<std::string, std::string>, Known> known_;  // by its text, that shape and its names
+  using Key = std::pair<std::string, std::string>;  // its text, and that shape with its names
+
+  void make_room();
+
+  std::map<Key, std::shared_ptr<Known>> known_;
   std::size_t on_server_ = 0;
   std::size_t serial_ = 0;
+  bool deallocates_ = false;  // with the next round trip
   bool has_set_role_ = false;
+  bool prints_floats_exactly_ = false;  // the session did when it was last asked
   std::optional<std::pair<sql::Placeholders, Parameters>> ahead_;
   std::optional<std::int64_t> ahead_count_;
 };

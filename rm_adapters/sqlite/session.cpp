@@ -88,6 +88,15 @@ void for_each_open_statement(const Database& database, Visit visit) {
 // SQLite lists an open blob as a statement. To reset that would free memory that the blob still uses.
 bool is_blob(sqlite3_stmt* statement) { return sqlite3_sql(statement) == nullptr; }
 
+std::optional<Failure> deferred_violation(sqlite3* connection) {
+  int violations = 0;
+  int ignored = 0;
+  sqlite3_db_status(connection, SQLITE_DBSTATUS_DEFERRED_FKS, &violations, &ignored, 0);
+  if (violations == 0) return std::nullopt;
+  return Failure(Code::rb_integrity, "a deferred FOREIGN KEY constraint failed",
+                 {"23000", SQLITE_CONSTRAINT_FOREIGNKEY});
+}
+
 class SqliteSession final : public SqlSession {
  public:
   SqliteSession(const std::string& url, const xa::Limits& limits)
@@ -124,9 +133,10 @@ class SqliteSession final : public SqlSession {
 
   void* native() override { return connection_ ? database().handle() : nullptr; }
   Result execute(std::string_view sql, const Parameters& parameters) override {
-    return run(sql, parameters, nullptr);
+    return run_one(sql, parameters, nullptr);
   }
   std::int64_t stream(std::string_view sql, const Parameters& parameters, const RowHandler& on_row) override;
+  void run(xa::Flight& flight) override;
   void require_sound_branch() override;
   bool has_met_conflict() override {
     const Guard::Own own(guard());
@@ -168,7 +178,7 @@ class SqliteSession final : public SqlSession {
   std::unique_ptr<Connection> open() const;
   std::unique_ptr<Connection> borrow(sqlite3* handle) const;
   void forbid_writes();
-  Result run(std::string_view sql, const Parameters& parameters, const RowHandler* on_row);
+  Result run_one(std::string_view sql, const Parameters& parameters, const RowHandler* on_row);
   bool has_written() const { return sqlite3_txn_state(database().handle(), nullptr) == SQLITE_TXN_WRITE; }
   void finish_writes() const;
   bool try_to_sever() const;
@@ -266,7 +276,7 @@ Answer SqliteSession::begin(const xa::Xid& xid) {
   return answered();
 }
 
-Result SqliteSession::run(std::string_view sql, const Parameters& parameters, const RowHandler* on_row) {
+Result SqliteSession::run_one(std::string_view sql, const Parameters& parameters, const RowHandler* on_row) {
   // SQLite would take all that follows for a comment, and run what comes before.
   if (sql.find("/*") != std::string_view::npos) {
     const std::string fault = sql::find_unclosed(sql, {sql::Dialect::Family::sqlite, false});
@@ -295,6 +305,16 @@ Result SqliteSession::run(std::string_view sql, const Parameters& parameters, co
   }
 }
 
+void SqliteSession::run(xa::Flight& flight) {
+  for (const xa::Flight::Statement& next : flight.rest()) {
+    Result result = execute(next.sql, next.parameters);
+    if (options().is_combined && next.ends_batch) {
+      if (std::optional<Failure> failure = deferred_violation(database().handle())) throw *std::move(failure);
+    }
+    flight.results.push_back(std::move(result));
+  }
+}
+
 // The handler runs without the connection's mutex, so that a timeout can end the branch meanwhile.
 std::int64_t SqliteSession::stream(std::string_view sql, const Parameters& parameters,
                                    const RowHandler& on_row) {
@@ -303,7 +323,7 @@ std::int64_t SqliteSession::stream(std::string_view sql, const Parameters& param
     const base::Defer relock([&] { sqlite3_mutex_enter(mutex); });
     on_row(row);
   };
-  return run(sql, parameters, &unlocked).row_count;
+  return run_one(sql, parameters, &unlocked).row_count;
 }
 
 void SqliteSession::require_sound_branch() {
@@ -367,12 +387,8 @@ void SqliteSession::end() {
     guard().set_rollback_only(Code::rb_protocol, "the transaction was ended on the SQLite connection");
   // Incremental blob I/O runs no statement, so the redo file's lock may not have been taken yet.
   if (has_written()) guard().enter();
-  int violations = 0;
-  int ignored = 0;
-  sqlite3_db_status(database().handle(), SQLITE_DBSTATUS_DEFERRED_FKS, &violations, &ignored, 0);
-  if (violations != 0)
-    guard().set_rollback_only(Code::rb_integrity, "a deferred FOREIGN KEY constraint failed",
-                              {"23000", SQLITE_CONSTRAINT_FOREIGNKEY});
+  if (const std::optional<Failure> failure = deferred_violation(database().handle()))
+    guard().set_rollback_only(failure->code(), failure->what(), failure->cause());
   if (guard().rollback_reason()) throw Failure(*guard().rollback_reason());
 }
 
