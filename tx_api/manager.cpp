@@ -6,6 +6,7 @@
 #include "tm/engine/engine.hpp"
 #include "tm/plans/plans.hpp"
 #include "tx_api/added_resources.hpp"
+#include "tx_api/batch.hpp"
 #include "tx_api/config/config.hpp"
 #include "tx_api/diagnostics.hpp"
 #include "tx_api/options.hpp"
@@ -20,8 +21,12 @@ class FLEXTX_LOCAL Manager::State {
 
   ~State() {
     if (incarnation_.load()->birthplace.inherited()) return;
-    // A Transaction may keep the engine, but a plan's code must not outlive its manager.
-    incarnation_.load()->engine->plans().stop();
+    // A Transaction may keep the engine, but neither a batch's handler nor a plan's code may outlive its
+    // manager. If a handler has held the manager's last reference, the engine ends when that has returned.
+    std::shared_ptr<tm::Engine>& engine = incarnation_.load()->engine;
+    engine->plans().stop();
+    engine->batches().is_in_handler() ? base::release_from_any_thread(std::move(engine))
+                                      : engine->batches().drain();
     delete incarnation_.load();
     try {
       tm::close_thread_connections();
@@ -124,6 +129,52 @@ void Manager::transact(const TransactionOptions& options, const std::function<vo
     const std::chrono::microseconds longest(10'000U << std::min(attempt, 6));
     std::this_thread::sleep_for(std::chrono::microseconds(std::random_device()()) % longest);
   }
+}
+
+std::vector<Result> Manager::commit(const Batch& batch, const BatchOptions& options) {
+  tm::Engine& engine = *state_->engine();
+  tm::Submission submission =
+      api::check_batch(engine.coordinator(), Batch::State::statements_of(batch.state_), options);
+  if (!options.combine || engine.batches().is_in_handler())
+    return api::results_of(tm::run_now(engine.coordinator(), std::move(submission)), options.key);
+  const auto ending = std::make_shared<std::promise<tm::BatchEnding>>();
+  std::future<tm::BatchEnding> ended = ending->get_future();
+  submission.on_end = [ending](tm::BatchEnding how) { ending->set_value(std::move(how)); };
+  engine.batches().submit(std::move(submission), true);
+  return api::results_of(ended.get(), options.key);
+}
+
+std::future<std::vector<Result>> Manager::commit_async(Batch batch, const BatchOptions& options) {
+  const auto promise = std::make_shared<std::promise<std::vector<Result>>>();
+  std::future<std::vector<Result>> future = promise->get_future();
+  commit_async(std::move(batch), options, [promise](std::exception_ptr error, std::vector<Result> results) {
+    error ? promise->set_exception(std::move(error)) : promise->set_value(std::move(results));
+  });
+  return future;
+}
+
+void Manager::commit_async(Batch batch, const BatchOptions& options, BatchHandler on_end) {
+  if (!on_end) throw Error("the handler of the batch is empty");
+  const auto kept = std::make_shared<const Batch>(std::move(batch));
+  tm::Engine* engine = nullptr;
+  tm::Submission submission;
+  try {
+    engine = state_->engine().get();
+    submission = api::check_batch(engine->coordinator(), Batch::State::statements_of(kept->state_), options);
+  } catch (const Error&) {
+    return on_end(std::current_exception(), {});
+  }
+  submission.on_end = [kept, key = options.key, on_end = std::move(on_end)](tm::BatchEnding ending) {
+    std::exception_ptr error;
+    std::vector<Result> results;
+    try {
+      results = api::results_of(std::move(ending), key);
+    } catch (const Error&) {
+      error = std::current_exception();
+    }
+    on_end(std::move(error), std::move(results));
+  };
+  engine->batches().submit(std::move(submission), options.combine);
 }
 
 void Manager::add_resource(std::string_view name, const Configuration& definition) {

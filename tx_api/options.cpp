@@ -17,13 +17,6 @@ void check_key(std::string_view key) {
   if (key.empty() || key.size() > tm::Keys::longest) throw Error("a key must have 1 to 1,024 bytes");
 }
 
-void refuse_if_committed(const tm::KeyState& state, std::string_view key) {
-  if (!state.is_committed) return;
-  throw Detailed(AlreadyCommitted("transaction " + state.last_writer + " has committed with the key '" +
-                                  base::printable(base::shorten(key, 100)) + "'; nothing more was committed"),
-                 {state.last_writer});
-}
-
 tm::KeyState look_up(tm::Coordinator& coordinator, std::string_view key) {
   return as_error([&] {
     try {
@@ -38,6 +31,18 @@ tm::KeyState look_up(tm::Coordinator& coordinator, std::string_view key) {
 
 }  // namespace
 
+void refuse_if_committed(const tm::KeyState& state, std::string_view key) {
+  if (!state.is_committed) return;
+  throw Detailed(AlreadyCommitted("transaction " + state.last_writer + " has committed with the key '" +
+                                  base::printable(base::shorten(key, 100)) + "'; nothing more was committed"),
+                 {state.last_writer});
+}
+
+base::Duration check_timeout(base::Duration timeout) {
+  if (timeout.count() < 0) throw Error("the timeout is negative; pass zero for none");
+  return std::min<base::Duration>(timeout, tm::Transaction::longest_timeout);
+}
+
 tm::Transaction::Options check_options(tm::Coordinator& coordinator, const TransactionOptions& options) {
   check_isolation(options.isolation);
   for (const auto& [resource, isolation] : options.isolation_of) {
@@ -47,13 +52,16 @@ tm::Transaction::Options check_options(tm::Coordinator& coordinator, const Trans
   }
   if (options.label.size() > longest_label || base::printable(options.label) != options.label)
     throw Error("a label must be UTF-8 of at most 63 bytes, without control characters");
-  tm::Transaction::Options checked{options.isolation, options.isolation_of, options.read_only, true,
-                                   options.label};
-  if (!options.key) return checked;
-  check_key(*options.key);
-  if (options.read_only) throw Error("a read-only transaction cannot store a key; leave one of the two out");
-  refuse_if_committed(checked.key.emplace(look_up(coordinator, *options.key)), *options.key);
-  return checked;
+  if (options.key) check_key(*options.key);
+  if (options.key && options.read_only)
+    throw Error("a read-only transaction cannot store a key; leave one of the two out");
+  return {options.isolation, options.isolation_of, options.read_only, true, options.label};
+}
+
+tm::KeyState look_up_unused(tm::Coordinator& coordinator, std::string_view key) {
+  tm::KeyState state = look_up(coordinator, key);
+  refuse_if_committed(state, key);
+  return state;
 }
 
 bool has_committed(tm::Coordinator& coordinator, std::string_view key) {
@@ -63,13 +71,7 @@ bool has_committed(tm::Coordinator& coordinator, std::string_view key) {
 }
 
 void require_unused(tm::Coordinator& coordinator, std::string_view key) {
-  std::optional<tm::KeyState> state;
-  try {
-    state = coordinator.keys.look_up(key);
-  } catch (const std::runtime_error&) {
-    return;  // the next attempt finds out
-  }
-  refuse_if_committed(*state, key);
+  if (const auto state = coordinator.keys.look_up_if_committed(key)) refuse_if_committed(*state, key);
 }
 
 }  // namespace flextx::api

@@ -7,8 +7,12 @@
 
 namespace flextx::api {
 
-// Throws Error for a bad option, AlreadyCommitted, or StatementError if the key cannot be looked up.
+// These throw Error for a bad option. The key is checked, but not looked up.
+base::Duration check_timeout(base::Duration timeout);
 tm::Transaction::Options check_options(tm::Coordinator& coordinator, const TransactionOptions& options);
+// Throws AlreadyCommitted, or StatementError if the key cannot be looked up.
+tm::KeyState look_up_unused(tm::Coordinator& coordinator, std::string_view key);
+void refuse_if_committed(const tm::KeyState& state, std::string_view key);
 // Throws Error for a bad key, or OutcomeUnknown.
 bool has_committed(tm::Coordinator& coordinator, std::string_view key);
 // For an attempt that has rolled back, and whose connections are free. Throws AlreadyCommitted if another one

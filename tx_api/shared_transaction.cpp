@@ -50,12 +50,11 @@ std::shared_ptr<SharedTransaction> SharedTransaction::take_up(std::shared_ptr<tm
 std::shared_ptr<SharedTransaction> SharedTransaction::begin(std::shared_ptr<tm::Engine> engine,
                                                             base::Duration timeout,
                                                             const TransactionOptions& options) {
-  timeout = options.timeout.value_or(timeout);
-  if (timeout.count() < 0) throw Error("the timeout is negative; pass zero for none");
+  timeout = check_timeout(options.timeout.value_or(timeout));
   tm::Transaction::Options checked = check_options(engine->coordinator(), options);
-  auto transaction = std::make_shared<tm::Transaction>(
-      engine->coordinator(), std::min<base::Duration>(timeout, tm::Transaction::longest_timeout));
-  std::string key_writer = checked.key ? checked.key->last_writer : "";
+  if (options.key) checked.keys = {look_up_unused(engine->coordinator(), *options.key)};
+  auto transaction = std::make_shared<tm::Transaction>(engine->coordinator(), timeout);
+  std::string key_writer = checked.keys.empty() ? "" : checked.keys.front().last_writer;
   transaction->set_options(std::move(checked));
   std::shared_ptr<SharedTransaction> shared = take_up(std::move(engine), std::move(transaction));
   shared->key_ = options.key;

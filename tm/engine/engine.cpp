@@ -35,9 +35,12 @@ Engine::Engine(const Settings& settings, const base::Diagnostics& report, base::
       cancellations_(report),
       phase_two_(report),
       steps_(settings.plan_workers, report),
+      batches_(settings.batches.threads(), report),
       recovery_(coordinator_, features_, settings.time_between_looks) {}
 
 Engine::~Engine() {
+  features_.batches.drain();
+  batches_.stop();
   features_.subordinates.linger();
   // While recovery can still hear of a commit whose reply turns out to be a failure.
   for (Resource& resource : coordinator_.resources.all())

@@ -31,6 +31,7 @@ class Engine final : private Background {
 
   Coordinator& coordinator() { return coordinator_; }
   Features& features() { return features_; }
+  BatchQueue& batches() { return features_.batches; }
   Plans& plans() { return features_.plans; }
   const remote::Peers& peers() const { return features_.peers; }
   remote::Subordinates& subordinates() { return features_.subordinates; }
@@ -51,6 +52,7 @@ class Engine final : private Background {
   void watch_for_deadlocks() override;
   void run_step(Task task, Urgency urgency) override { steps_.post(std::move(task), urgency); }
   void finish_steps() override { steps_.stop(); }
+  void run_batch(Task task) override { batches_.post(std::move(task), Urgency::ordinary); }
 
   void keep_alive();
 
@@ -65,6 +67,7 @@ class Engine final : private Background {
   base::TimerThread cancellations_;
   base::TimerThread phase_two_;
   base::ThreadPool steps_;
+  base::ThreadPool batches_;
   RecoveryThread recovery_;
   std::optional<net::Listener> listener_;
 };

@@ -7,16 +7,18 @@
 
 namespace flextx::tm {
 
-// What is built on a coordinator: plans, and transactions that span services. It has no thread of its own, so
-// the simulation runs it as it is.
+// What is built on a coordinator: batches, plans, and transactions that span services. It has no thread of
+// its own, so the simulation runs it as it is.
 class Features final : public RecoverySource {
  public:
   // The network may be null if there are no peers.
   Features(Coordinator& coordinator, const Settings& settings, remote::Network* network)
-      : plans(coordinator, {settings.code, settings.key_retention}),
+      : batches(coordinator, settings.batches),
+        plans(coordinator, {settings.code, settings.key_retention}),
         peers(settings.name, settings.peers, network),
         subordinates(coordinator, peers) {}
 
+  BatchQueue batches;
   Plans plans;
   remote::Peers peers;
   remote::Subordinates subordinates;

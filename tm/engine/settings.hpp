@@ -8,6 +8,7 @@
 #include "base/clock.hpp"
 #include "base/diagnostic.hpp"
 #include "base/file_system.hpp"
+#include "tm/batches/queue.hpp"
 #include "tm/plans/code.hpp"
 #include "tm/remote/peers.hpp"
 #include "tm/runtime/coordinator.hpp"
@@ -25,6 +26,7 @@ struct Settings {
   std::size_t plan_workers = 32;
   base::Duration key_retention = std::chrono::hours(24);
   base::Duration transaction_key_retention = std::chrono::hours(24);
+  BatchQueue::Limits batches;
   ResourceCatalog::Reader read_resource;
   CodeBook code;
   std::function<ParticipantFactories()> factories = [] { return ParticipantFactories(); };

@@ -1,7 +1,6 @@
 #include "tm/logical/script.hpp"
 
 #include <boost/algorithm/hex.hpp>
-#include <boost/algorithm/string/predicate.hpp>
 #include <charconv>
 
 #include "base/text.hpp"
@@ -30,14 +29,6 @@ struct Size {
   std::size_t operator()(const auto& /*number*/) const { return 0; }
 };
 
-std::size_t size_of(std::string_view sql, const Parameters& parameters) {
-  std::size_t size = sql.size() + size_of_a_number;
-  for (const auto& [name, value] : parameters)
-    size +=
-        name.size() + std::visit(Size{}, value.variant()) + sql::annex_of(value).size() + size_of_a_number;
-  return size;
-}
-
 struct Literal {
   std::string operator()(std::nullptr_t) const { return "NULL"; }
   std::string operator()(const std::string& text) const { return "'" + text + "'"; }
@@ -51,8 +42,20 @@ struct Literal {
   }
 };
 
-bool only_asks(const sql::Placeholders& statement) {
-  const auto mentions = [&](const char* word) { return boost::icontains(statement.sql, word); };
+// A deferred check waits for locks after the gate, where all are taken to be held.
+bool sets_constraints(std::string_view sql) {
+  if (!base::mentions(sql, "constraints")) return false;
+  const sql::Placeholders statement = sql::find_placeholders(sql, sql::Dialect::standard());
+  return statement.has_word(0, {"set"}) && statement.has_word(1, {"constraints"});
+}
+
+[[noreturn]] void refuse_deferral() {
+  throw xa::Failure(xa::Code::invalid, "with the logical log, every constraint is checked at once");
+}
+
+bool only_asks(std::string_view sql) {
+  const sql::Placeholders statement = sql::find_placeholders(sql, sql::Dialect::standard());
+  const auto mentions = [&](const char* word) { return base::mentions(statement.sql, word); };
   if (statement.has_word(0, {"with"}))
     return std::ranges::none_of(std::array{"insert", "update", "delete", "merge"}, mentions);
   return statement.has_word(0, {"select", "show", "table", "values", "explain"});
@@ -66,10 +69,7 @@ std::string Script::encode() const { return codec::Writer()(time_taken_, stateme
 
 Result Script::run(xa::SqlDatabase& database, base::Clock& clock, std::string_view sql,
                    const Parameters& parameters, const RowHandler* on_row) {
-  const sql::Placeholders statement = sql::find_placeholders(sql, sql::Dialect::standard());
-  // A deferred check waits for locks after the gate, where all are taken to be held.
-  if (statement.has_word(0, {"set"}) && statement.has_word(1, {"constraints"}))
-    throw xa::Failure(xa::Code::invalid, "with the logical log, every constraint is checked at once");
+  if (sets_constraints(sql)) refuse_deferral();
   const base::Instant start = clock.now();
   // A query can write, and how far it had run when its handler threw could not be replayed.
   std::exception_ptr thrown;
@@ -83,15 +83,39 @@ Result Script::run(xa::SqlDatabase& database, base::Clock& clock, std::string_vi
   Result result = on_row != nullptr ? Result{.row_count = database.stream(sql, parameters, until_thrown)}
                                     : database.execute(sql, parameters);
   time_taken_ += std::chrono::ceil<base::Duration>(clock.now() - start);
-  size_ += size_of(sql, parameters);
-  if (!is_too_long()) {
-    statements_.push_back({std::string(sql), parameters,
-                           (on_row != nullptr || !result.columns.empty()) && only_asks(statement)
-                               ? std::nullopt
-                               : std::optional(result.row_count)});
-  }
+  add(sql, parameters, on_row != nullptr || !result.columns.empty(), result.row_count);
   if (thrown) std::rethrow_exception(thrown);
   return result;
+}
+
+void Script::run(xa::SqlDatabase& database, base::Clock& clock, xa::Flight& flight) {
+  const auto refused = std::ranges::find_if(flight.statements, sets_constraints, &xa::Flight::Statement::sql);
+  const bool is_refused = refused != flight.statements.end();
+  if (is_refused) flight.statements = std::vector(flight.statements.begin(), refused);
+  const base::Instant start = clock.now();
+  database.run(flight);
+  if (is_refused) refuse_deferral();
+  time_taken_ += std::chrono::ceil<base::Duration>(clock.now() - start);
+  for (std::size_t i = 0; i < flight.statements.size(); ++i) {
+    const Result& result = flight.results.at(i);
+    add(flight.statements[i].sql, flight.statements[i].parameters, !result.columns.empty(), result.row_count);
+  }
+}
+
+std::size_t Script::size_of(std::string_view sql, const Parameters& parameters) {
+  std::size_t size = sql.size() + size_of_a_number;
+  for (const auto& [name, value] : parameters)
+    size +=
+        name.size() + std::visit(Size{}, value.variant()) + sql::annex_of(value).size() + size_of_a_number;
+  return size;
+}
+
+void Script::add(std::string_view sql, const Parameters& parameters, bool returns_rows,
+                 std::int64_t row_count) {
+  size_ += size_of(sql, parameters);
+  if (is_too_long()) return;
+  statements_.push_back({std::string(sql), parameters,
+                         returns_rows && only_asks(sql) ? std::nullopt : std::optional(row_count)});
 }
 
 void Script::set_isolation(xa::SqlDatabase& database) const {

@@ -24,7 +24,11 @@ class Script {
   // Runs a statement, and adds it if it succeeds. With a handler, the rows go there and not into the result.
   Result run(xa::SqlDatabase& database, base::Clock& clock, std::string_view sql,
              const Parameters& parameters, const RowHandler* on_row = nullptr);
+  // Likewise for a flight.
+  void run(xa::SqlDatabase& database, base::Clock& clock, xa::Flight& flight);
   void savepoint(xa::Savepoint action, std::size_t depth);
+  // About what a statement takes in the log.
+  static std::size_t size_of(std::string_view sql, const Parameters& parameters);
   // Past that it keeps no more.
   bool is_too_long() const { return size_ > longest; }
   base::Duration time_taken() const { return time_taken_; }
@@ -47,6 +51,8 @@ class Script {
     std::size_t statements = 0;
     std::size_t size = 0;
   };
+
+  void add(std::string_view sql, const Parameters& parameters, bool returns_rows, std::int64_t row_count);
 
   std::vector<Statement> statements_;
   std::vector<Extent> savepoints_;  // how far it had come at each

@@ -51,6 +51,7 @@ struct Branch {
   std::optional<Outcome> outcome;  // empty until known, and for a branch that changed nothing
   bool remembered = false;         // whether the resource keeps a heuristic outcome until xa_forget
   CommitMode mode = CommitMode::prepares;
+  bool is_working = false;  // its last statements leave with its vote, and their results are still to come
 
   // Takes in one of the XA_HEUR* results.
   void complete_heuristically(xa::Code code, Decision decision);
@@ -64,6 +65,7 @@ enum class Operation {
   end_failed,
   prepare,
   logical_prepare,
+  await_work,
   decide,  // add the decision to the branch, then commit it in one phase
   commit_one_phase,
   commit,

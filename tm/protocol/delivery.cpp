@@ -93,6 +93,7 @@ bool Delivery::advance(Branch& branch, const Reply& reply) {
     case Operation::end:
     case Operation::prepare:
     case Operation::logical_prepare:
+    case Operation::await_work:
     case Operation::decide: break;
   }
   throw std::logic_error("phase two got a reply that belongs to phase one");

@@ -39,6 +39,7 @@ Calls Voting::on(const Reply& reply) {
     case Operation::end: on_ended(branch, reply); break;
     case Operation::prepare: on_vote(branch, reply); break;
     case Operation::logical_prepare: on_logical_prepare(branch, reply); break;
+    case Operation::await_work: on_worked(branch, reply); break;
     default: on_one_phase(branch, reply);
   }
   return --unanswered_ > 0 ? Calls{} : next_stage();
@@ -65,6 +66,11 @@ void Voting::on_vote(Branch& branch, const Reply& reply) {
 void Voting::on_logical_prepare(Branch& branch, const Reply& reply) {
   if (reply.code != Code::ok) return object(reply);
   branch.state = State::logically_prepared;
+}
+
+void Voting::on_worked(Branch& branch, const Reply& reply) {
+  branch.is_working = false;
+  if (reply.code != Code::ok) object(reply);
 }
 
 void Voting::on_one_phase(Branch& branch, const Reply& reply) {
@@ -99,11 +105,11 @@ Calls Voting::next_stage() {
     const auto index = static_cast<std::size_t>(std::ranges::find_if(branches_, is_it) - branches_.begin());
     return index < branches_.size() ? ask(Stage::deciding, {{index, operation}}) : conclude(Decision::commit);
   };
-  if (stage_ == Stage::ending) {
-    const Protocol cheapest_without_votes = scope_ == Scope::part ? Protocol::none : Protocol::one_phase;
-    return choose_protocol(branches_) > cheapest_without_votes ? ask_for_votes()
-                                                               : only(is_writer, Operation::commit_one_phase);
-  }
+  const Protocol cheapest_without_votes = scope_ == Scope::part ? Protocol::none : Protocol::one_phase;
+  if (stage_ == Stage::ending && choose_protocol(branches_) > cheapest_without_votes) return ask_for_votes();
+  if (const auto working = std::ranges::find_if(branches_, &Branch::is_working); working != branches_.end())
+    return ask(stage_, {{static_cast<std::size_t>(working - branches_.begin()), Operation::await_work}});
+  if (stage_ == Stage::ending) return only(is_writer, Operation::commit_one_phase);
   const bool awaits_decision = std::ranges::any_of(branches_, [](const Branch& branch) {
     return branch.state == State::prepared || branch.state == State::logically_prepared;
   });

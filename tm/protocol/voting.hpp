@@ -46,6 +46,7 @@ class Voting {
   void on_ended(Branch& branch, const Reply& reply);
   void on_vote(Branch& branch, const Reply& reply);
   void on_logical_prepare(Branch& branch, const Reply& reply);
+  void on_worked(Branch& branch, const Reply& reply);
   void on_one_phase(Branch& branch, const Reply& reply);
   void object(const Reply& reply);
 

@@ -103,7 +103,8 @@ Protocol BranchSet::choose_protocol() {
   // lets go.
   for (std::size_t i = 0; i < branches_.size(); ++i) {
     if (branches_[i].mode == CommitMode::decides && enlistments_[i].connection->traits().single_writer)
-      branches_[i] = {.role = xa::Role::writer, .mode = CommitMode::prepares};
+      branches_[i] = {
+          .role = xa::Role::writer, .mode = CommitMode::prepares, .is_working = branches_[i].is_working};
   }
   return Protocol::two_phase;
 }

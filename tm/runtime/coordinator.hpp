@@ -36,6 +36,8 @@ class Background : public base::Timers {
   virtual void run_step(Task task, Urgency urgency) = 0;
   // On return none of those is running, and none ever will.
   virtual void finish_steps() = 0;
+  // For batches whose callers do not run them.
+  virtual void run_batch(Task task) = 0;
 };
 
 // What the transactions, the plans and the recovery of one incarnation share. It has no thread and does no

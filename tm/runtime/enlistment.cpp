@@ -18,6 +18,7 @@ std::optional<xa::Call> to_xa(Operation operation) {
     case Operation::rollback: return xa::Call::rollback;
     case Operation::forget: return xa::Call::forget;
     case Operation::logical_prepare:
+    case Operation::await_work:
     case Operation::decide:
     case Operation::recommit:
     case Operation::replay:
@@ -95,6 +96,7 @@ Reply Enlistment::make(const Call& call, const Branch& branch) {
     send(call.operation);
     return receive(call, branch);
   }
+  if (call.operation == Operation::await_work) return {call, await_work() ? Code::ok : Code::rb_rollback};
   if (call.operation == Operation::record) return {call, record(branch.outcome.value())};
   if (connection) return make_on_connection(call);
   // A custom participant's acknowledgement is final, on whichever try it comes.

@@ -9,6 +9,7 @@ struct Participant {
   std::string name;
   std::shared_ptr<RmConnection> connection;
   std::shared_ptr<CustomParticipant> custom;
+  std::function<bool()> await_work;  // for a branch that is still working; false if it must not commit
 };
 
 // The coordinator's record of one branch. It makes the calls that the protocol's machines ask for.

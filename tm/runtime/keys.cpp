@@ -76,6 +76,8 @@ void Keys::require_no_keys_in(const std::string& name) {
   });
 }
 
+std::string Keys::id_of(std::string_view key) const { return with_.manager + "/" + digest_of(key); }
+
 KeyState Keys::read(RmConnection& connection, const std::string& id) {
   KeyState key{.resource = &resource(), .id = id, .read_at = with_.clock.now()};
   std::optional<xa::KeyTable::Row> row;
@@ -96,16 +98,15 @@ KeyState Keys::read(RmConnection& connection, const std::string& id) {
   return key;
 }
 
-// `work` gets a connection and the row's id, and returns an optional that is empty to be called again.
+// `work` gets a connection, and returns an optional that is empty to be called again.
 template <class Work>
-auto Keys::despite_conflicts(std::string_view key, Work work) {
+auto Keys::despite_conflicts(Work work) {
   Resource& holder = resource();
-  const std::string id = with_.manager + "/" + digest_of(key);
   sweep_if_due();
   for (const base::Instant deadline = with_.clock.now() + with_.lock_wait;;
        with_.clock.sleep(pause_after_conflict)) {
     try {
-      if (auto result = work(*holder.borrow(Resource::Pool::application), id)) return *std::move(result);
+      if (auto result = work(*holder.borrow(Resource::Pool::application))) return *std::move(result);
       throw xa::Failure(xa::Code::rb_transient, "others keep writing the key's row");
     } catch (const xa::Failure& failure) {
       if (xa::is_conflict(failure.code()) && with_.clock.now() < deadline) continue;
@@ -116,30 +117,66 @@ auto Keys::despite_conflicts(std::string_view key, Work work) {
 }
 
 KeyState Keys::look_up(std::string_view key) {
-  return despite_conflicts(key, [this](RmConnection& connection, const std::string& id) {
-    return std::optional(read(connection, id));
+  return despite_conflicts(
+      [&](RmConnection& connection) { return std::optional(read(connection, id_of(key))); });
+}
+
+std::optional<KeyState> Keys::look_up_if_committed(std::string_view key) try {
+  KeyState state = look_up(key);
+  return state.is_committed ? std::optional(std::move(state)) : std::nullopt;
+} catch (const std::runtime_error&) {
+  return std::nullopt;
+}
+
+std::vector<KeyState> Keys::look_up(std::span<const std::string_view> keys) {
+  std::vector<std::string> ids(keys.size());
+  std::ranges::transform(keys, ids.begin(), [this](std::string_view key) { return id_of(key); });
+  return despite_conflicts([&](RmConnection& connection) {
+    const base::Instant now = with_.clock.now();
+    std::vector<std::string> present = ids;
+    if (has_table_)
+      with_.resources.within_server_wait(connection,
+                                         [&] { present = connection.database().keys().find_present(ids); });
+    std::vector<KeyState> states;
+    states.reserve(ids.size());
+    for (const std::string& id : ids) {
+      const bool has_row = std::ranges::count(present, id) > 0;
+      states.push_back(has_row ? read(connection, id)
+                               : KeyState{.resource = &resource(), .id = id, .read_at = now});
+    }
+    return std::optional(std::move(states));
   });
 }
 
 bool Keys::has_committed(std::string_view key) {
-  return despite_conflicts(
-      key, [this](RmConnection& connection, const std::string& id) -> std::optional<bool> {
-        const KeyState found = read(connection, id);
-        if (found.is_committed) return true;
-        const TransactionId own = with_.new_id();
-        LocalTransaction fence(connection, own);
-        if (!connection.database().keys().replace(id, found.last_writer, {to_text(own), false, expiry()}))
-          return std::nullopt;
-        fence.commit();
-        return false;
-      });
+  const std::string id = id_of(key);
+  return despite_conflicts([&](RmConnection& connection) -> std::optional<bool> {
+    const KeyState found = read(connection, id);
+    if (found.is_committed) return true;
+    const TransactionId own = with_.new_id();
+    LocalTransaction fence(connection, own);
+    if (!connection.database().keys().replace(id, found.last_writer, {to_text(own), false, expiry()}))
+      return std::nullopt;
+    fence.commit();
+    return false;
+  });
 }
 
-bool Keys::write(RmConnection& connection, const KeyState& key, const TransactionId& transaction) {
-  if (!connection.database().keys().replace(key.id, key.last_writer, {to_text(transaction), true, expiry()}))
-    return false;
+bool Keys::write(RmConnection& connection, std::span<const KeyState> keys, const TransactionId& transaction) {
+  xa::KeyTable& table = connection.database().keys();
+  const xa::KeyTable::Row row{to_text(transaction), true, expiry()};
+  std::vector<std::string> new_ids;
+  for (const KeyState& key : keys) {
+    if (key.last_writer.empty()) {
+      new_ids.push_back(key.id);
+    } else if (!table.replace(key.id, key.last_writer, row)) {
+      return false;
+    }
+  }
+  std::ranges::sort(new_ids);  // so that two who add the same rows do not deadlock
+  if (!new_ids.empty() && !table.add(new_ids, row)) return false;
   // A row may have come and expired since it was read. The other half allows for the clocks of other hosts.
-  if (with_.clock.now() - key.read_at > with_.retention / 2)
+  if (with_.clock.now() - std::ranges::min(keys, {}, &KeyState::read_at).read_at > with_.retention / 2)
     throw xa::Failure(xa::Code::rb_other, "a transaction with a key must commit within half of keys.keep");
   return true;
 }

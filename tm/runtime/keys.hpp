@@ -41,9 +41,13 @@ class Keys {
 
   // If it says that the key has committed, that is durable.
   KeyState look_up(std::string_view key);
-  // In the transaction's branch on the key's resource. False if another has written the row since it was
-  // read.
-  bool write(RmConnection& connection, const KeyState& key, const TransactionId& transaction);
+  // For an attempt that has rolled back. Nothing as well if the database does not tell, as the next attempt
+  // will find out.
+  std::optional<KeyState> look_up_if_committed(std::string_view key);
+  // look_up() for each, in one round trip if none has been used.
+  std::vector<KeyState> look_up(std::span<const std::string_view> keys);
+  // In the transaction's branch on the keys' resource. False if another has written a row since it was read.
+  bool write(RmConnection& connection, std::span<const KeyState> keys, const TransactionId& transaction);
   // Throws with a code of conflict if an attempt is still in doubt after the wait for a lock.
   bool has_committed(std::string_view key);
 
@@ -52,9 +56,10 @@ class Keys {
   Resource& choose_resource();
   void require_no_keys_in(const std::string& name);
 
+  std::string id_of(std::string_view key) const;
   KeyState read(RmConnection& connection, const std::string& id);
   template <class Work>
-  auto despite_conflicts(std::string_view key, Work work);
+  auto despite_conflicts(Work work);
   std::int64_t expiry();
   void sweep_if_due();
   void sweep();

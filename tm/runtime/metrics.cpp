@@ -64,6 +64,10 @@ void Metrics::expose(Exposition& out) const {
   counter("timeouts_total", "Transactions that have timed out.", timeouts);
   counter("deadlocks_total", "Transactions rolled back to end a deadlock between databases.", deadlocks);
   counter("heuristics_total", "Heuristic outcomes that have been recorded.", heuristics);
+  counter("groups_total", "Transactions that have committed several batches.", groups);
+  counter("combined_batches_total", "Batches that those have committed.", combined_batches);
+  out.family("pending_batches", "gauge", "Batches that are in the queue, or that a worker runs.");
+  out.sample(static_cast<double>(pending_batches));
   lifetime.expose(out, "transaction_seconds", "From the beginning of a transaction to its end.");
   commit_time.expose(out, "commit_seconds", "The length of a call to commit.");
   log_time.expose(out, "log_write_seconds", "The wait for a decision to be forced to the log.");

@@ -56,6 +56,9 @@ struct Metrics {
   Counter recovered_rollbacks = 0;
   Counter committed_plans = 0;
   Counter rolled_back_plans = 0;
+  Counter groups = 0;
+  Counter combined_batches = 0;
+  std::atomic<std::size_t> pending_batches = 0;
   Histogram lifetime;
   Histogram commit_time;
   Histogram log_time;

@@ -3,7 +3,6 @@
 #include <algorithm>
 
 #include "base/scope.hpp"
-#include "sql/durations.hpp"
 #include "sql/lists.hpp"
 
 namespace flextx::tm {
@@ -33,6 +32,7 @@ Transaction::Transaction(Coordinator& coordinator, base::Duration timeout)
 
 Transaction::~Transaction() {
   if (stage_ == Stage::working) rollback();
+  if (still_working_ != nullptr) stop_watching();
 }
 
 std::optional<base::Duration> Transaction::time_left() const {
@@ -86,7 +86,7 @@ void Transaction::set_branch_options(RmConnection& connection) const {
   if (xa::SqlDatabase* const database = connection.capabilities().database) {
     database->set_options({own != options_.isolation_of.end() ? own->second : options_.isolation,
                            options_.is_read_only, options_.may_guard_commit && connection.guards_commit(),
-                           options_.label});
+                           options_.label, options_.is_combined, options_.statement_timeout});
   } else if (options_.is_read_only) {
     throw xa::Failure(Code::rb_protocol,
                       connection.name() + ": a read-only transaction cannot keep it from writing");
@@ -196,11 +196,8 @@ Transaction::Result Transaction::end_child(Decision decision) {
 Result Transaction::execute(RmConnection& connection, std::string_view sql, const Parameters& parameters,
                             const RowHandler* on_row) {
   xa::SqlDatabase& database = connection.database();
-  if (sql::has_durations(parameters)) sql::check_durations(sql, database.dialect(), parameters);
-  std::optional<sql::Expansion> expanded;
-
-  if (sql::has_lists(parameters))
-    sql = expanded.emplace(sql::expand_lists(sql, database.dialect(), parameters)).sql;
+  const std::optional<sql::Expansion> expanded = sql::expand(sql, database.dialect(), parameters);
+  if (expanded) sql = expanded->sql;
   const Parameters& values = expanded ? expanded->parameters : parameters;
   flextx::Result result;
   if (Script* const script = logical_.script(connection)) {
@@ -210,12 +207,42 @@ Result Transaction::execute(RmConnection& connection, std::string_view sql, cons
   } else {
     result = database.execute(sql, values);
   }
+  require_room_in_log();
+  return result;
+}
+
+void Transaction::run(RmConnection& connection, xa::Flight& flight) {
+  Script* const script = logical_.script(connection);
+  script != nullptr ? script->run(connection.database(), coordinator_.clock, flight)
+                    : connection.database().run(flight);
+  require_room_in_log();
+}
+
+// No other branch may prepare meanwhile, because the deadlock watch cannot tell whose the locks of a prepared
+// branch are. A key, and the gate of a logical branch, have to come after all the work.
+void Transaction::run_last(RmConnection& connection, xa::Flight& flight,
+                           std::function<void(const std::function<void()>&)> conclude) {
+  const auto prepares = [](const auto& one) { return !one->holds_log(); };
+  const bool prepares_alone = connections_.size() == 2 && prepares(&connection) && !connection.is_logical() &&
+                              std::ranges::count_if(connections_, prepares) == 1;
+  if (!prepares_alone || !options_.keys.empty()) return conclude([&] { run(connection, flight); });
+  std::function<void()> await;
+  try {
+    await = connection.database().run_with_prepare(flight);
+  } catch (const xa::Failure&) {
+    return conclude([] { throw; });
+  }
+  if (!await) return conclude([] {});
+  still_working_ = &connection;
+  conclude_work_ = [await = std::move(await), conclude = std::move(conclude)] { conclude(await); };
+}
+
+void Transaction::require_room_in_log() {
   const auto votes = [](const Participant& participant) {
     return !participant.custom || participant.custom->branch().role == xa::Role::writer;
   };
   logical_.require_room(connections_,
                         static_cast<std::size_t>(std::ranges::count_if(nesting_.participants(0), votes)));
-  return result;
 }
 
 bool Transaction::cancel(Cancellation why, const std::string& cycle) {
@@ -250,13 +277,13 @@ void Transaction::close() {
   stage_ = Stage::closing;
   if (!is_cancelled_) nesting_.tell_before_commit();
   if (const base::Refusal business = unfinished_business(0)) nesting_.set_rollback_only(0, *business);
-  if (options_.key && rollback_reason().empty()) write_key();
+  if (!options_.keys.empty() && rollback_reason().empty()) write_keys();
   if (!rollback_reason().empty()) note_conflicts();
   stop_work();
 }
 
-void Transaction::write_key() try {
-  Resource& resource = *options_.key->resource;
+void Transaction::write_keys() try {
+  Resource& resource = *options_.keys.front().resource;
   if (connection_to(resource.name()) == nullptr) {
     const std::shared_ptr<RmConnection> connection = borrow(resource);
     enlist({&connection, 1});
@@ -264,12 +291,13 @@ void Transaction::write_key() try {
   RmConnection& holder = *connection_to(resource.name());
   // If the application has ended the branch on the native handle, the key would commit by itself.
   holder.database().require_sound_branch();
-  has_lost_key_ = !coordinator_.keys.write(holder, *options_.key, id_);
+  has_lost_key_ = !coordinator_.keys.write(holder, options_.keys, id_);
   if (has_lost_key_)
     throw xa::Failure(Code::rb_transient, "its key was used, or settled by has_committed, while it ran");
 } catch (const xa::Failure& failure) {
   if (!is_cancelled_) note_failure(failure.code());
-  nesting_.set_rollback_only(0, with_name(options_.key->resource->name(), failure.what()), failure.cause());
+  nesting_.set_rollback_only(0, with_name(options_.keys.front().resource->name(), failure.what()),
+                             failure.cause());
 }
 
 void Transaction::pin() {
@@ -281,13 +309,33 @@ void Transaction::stop_work() {
   stage_ = Stage::ending;
   nesting_.resume(connections_);
   while (nesting_.depth() > 0) end_child(Decision::abort);
+  for (const auto& connection : connections_) {
+    if (connection.get() == still_working_) {
+      branch_set_.add(id_, {connection->name(), connection, nullptr, [this] { return await_last_work(); }},
+                      {.is_working = true});
+    } else if (!connection->registers_dynamically() || connection->withdraw_offer()) {
+      branch_set_.add(id_, {connection->name(), connection}, Branch{});
+    }
+  }
+  if (still_working_ == nullptr) stop_watching();
+  nesting_.hand_participants_to(branch_set_);
+}
+
+// False if the transaction can only roll back.
+bool Transaction::await_last_work() {
+  if (still_working_ != nullptr) {
+    conclude_work_();
+    still_working_ = nullptr;
+    stop_watching();
+  }
+  return rollback_reason().empty();
+}
+
+// From here on nothing cancels the transaction.
+void Transaction::stop_watching() {
   if (timer_) coordinator_.background.cancel_timer(*timer_);
   if (is_watched_) coordinator_.deadlocks.remove(id_);
-  for (auto& connection : std::exchange(connections_, {})) {
-    if (!connection->registers_dynamically() || connection->withdraw_offer())
-      branch_set_.add(id_, {connection->name(), std::move(connection)}, Branch{});
-  }
-  nesting_.hand_participants_to(branch_set_);
+  connections_.clear();
 }
 
 // A statement on a native handle may have met one, and only a vote would tell of that.
@@ -302,6 +350,7 @@ Transaction::Result Transaction::rollback() {
   note_conflicts();
 
   stop_work();
+  await_last_work();
   return finish(Decision::abort, "");
 }
 
@@ -310,6 +359,12 @@ Transaction::Result Transaction::commit(Return when) {
   close();
   std::string reason = rollback_reason();
   const Decision decision = reason.empty() ? decide(reason) : Decision::abort;
+  // A failure of that work is why its branch has voted no, if it has.
+  if (!await_last_work()) {
+    FLEXTX_CHECK(decision == Decision::abort);
+    reason = rollback_reason();
+    objection_.reset();
+  }
   if (decision == Decision::commit && when == Return::when_logged) branch_set_.hand_over();
   Result result = finish(decision, std::move(reason));
   coordinator_.metrics.commit_time.add(coordinator_.clock.now() - start);

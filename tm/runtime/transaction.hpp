@@ -32,7 +32,9 @@ class Transaction {
     bool is_read_only = false;
     bool may_guard_commit = false;  // as a resource or an adopted connection asks
     std::string label;
-    std::optional<KeyState> key;
+    std::vector<KeyState> keys;
+    bool is_combined = false;            // see xa::BranchOptions
+    base::Duration statement_timeout{};  // likewise
   };
 
   enum class Stage {
@@ -105,6 +107,13 @@ class Transaction {
   // Throws xa::Failure, Error for a list in the wrong place, and what the handler throws.
   flextx::Result execute(RmConnection& connection, std::string_view sql, const Parameters& parameters,
                          const RowHandler* on_row = nullptr);
+  // The same for statements that are known up front, and whose lists have been expanded.
+  void run(RmConnection& connection, xa::Flight& flight);
+  // The same for the last of its work, which commit() must follow. If it saves a round trip, the statements
+  // leave with their branch's prepare. `conclude` is then called within commit(), and else at once, with a
+  // function that returns or throws as run() would. It objects to the commit by set_rollback_only().
+  void run_last(RmConnection& connection, xa::Flight& flight,
+                std::function<void(const std::function<void()>& await)> conclude);
 
   Result commit(Return when = Return::when_completed);
   Result rollback();
@@ -132,7 +141,8 @@ class Transaction {
 
   void set_branch_options(RmConnection& connection) const;
   void watch_for_deadlocks(const Resource* awaited_pool = nullptr);
-  void write_key();
+  void require_room_in_log();
+  void write_keys();
 
   void note_conflicts();
 
@@ -142,6 +152,8 @@ class Transaction {
   void interrupt(RmConnection& connection);
   void close();
   void stop_work();
+  bool await_last_work();
+  void stop_watching();
   void pin();
 
   base::Refusal reason_not_to_vote(bool prepares);
@@ -168,6 +180,9 @@ class Transaction {
   bool has_met_conflict_ = false;
   bool has_lost_key_ = false;
   std::optional<xa::DatabaseError> objection_;  // to its commit, by a branch
+
+  const RmConnection* still_working_ = nullptr;
+  std::function<void()> conclude_work_;  // there
 
   std::optional<Background::Timer> timer_;
   Cancellation cancellation_ = Cancellation::timeout;  // set before is_cancelled_

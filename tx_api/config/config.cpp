@@ -37,6 +37,23 @@ void read_plans(const Section& plans, tm::Settings& settings) {
     plans.fail("keep_keys", "'keep_keys' is too short", "use at least \"1m\"");
 }
 
+void read_batches(const Section& batches, tm::BatchQueue::Limits& limits) {
+  batches.allow({"workers", "queue", "wait", "slow"});
+  const auto read_count = [&](std::string_view key, std::size_t& value, int most) {
+    if (!batches.has(key)) return;
+    const int count = batches.integer(key);
+    if (count < 1 || count > most)
+      batches.fail(key, "'" + std::string(key) + "' is out of range", "use 1 to " + std::to_string(most));
+    value = static_cast<std::size_t>(count);
+  };
+  read_count("workers", limits.workers, 1024);
+  read_count("queue", limits.pending, 10'000'000);
+  if (batches.has("wait")) limits.wait = batches.duration("wait");
+  if (batches.has("slow")) limits.slow = batches.duration("slow");
+  if (limits.slow.count() == 0)
+    batches.fail("slow", "'slow' cannot be zero", "give it a limit, such as \"250ms\"");
+}
+
 tm::ResourceSettings& named_resource(const Section& section, tm::Settings& settings) {
   const std::string name = section.text("resource", "resource = \"orders\"");
   const auto found = std::ranges::find(settings.resources, name, &tm::ResourceSettings::name);
@@ -102,7 +119,8 @@ base::Path default_config_path() {
 tm::Settings load_config(const Source& source) {
   const toml::table document = parse_source(source);
   const Section top(source.file, document, "");
-  top.allow({"name", "log", "timeouts", "keys", "plans", "resources", "remote", "peers", "daemon"});
+  top.allow(
+      {"name", "log", "timeouts", "keys", "batches", "plans", "resources", "remote", "peers", "daemon"});
 
   tm::Settings settings;
   settings.name = top.text("name", "name = \"shop\"");
@@ -113,6 +131,7 @@ tm::Settings load_config(const Source& source) {
   if (!log.has("resource")) settings.log_directory = log.path("directory", "directory = \"flextx-log\"");
 
   if (top.has("timeouts")) read_timeouts(top.section("timeouts", "[timeouts]"), settings);
+  if (top.has("batches")) read_batches(top.section("batches", "[batches]"), settings.batches);
   if (top.has("plans")) read_plans(top.section("plans", "[plans]"), settings);
   // A service may have nothing but peers.
   if (top.has("resources") || !top.has("peers"))

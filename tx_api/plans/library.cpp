@@ -34,9 +34,8 @@ Result StepContext::execute(std::string_view sql, const Parameters& parameters) 
   Parameters all = parameters;
   all.insert(state_.scope.begin(), state_.scope.end());
   xa::SqlDatabase& database = connection_of(state_).database();
-  if (!sql::has_lists(all)) return database.execute(sql, all);
-  const sql::Expansion expanded = sql::expand_lists(sql, database.dialect(), all);
-  return database.execute(expanded.sql, expanded.parameters);
+  const std::optional<sql::Expansion> expanded = sql::expand(sql, database.dialect(), all);
+  return expanded ? database.execute(expanded->sql, expanded->parameters) : database.execute(sql, all);
 } catch (const xa::Failure& failure) {
   if (failure.code() == xa::Code::invalid) throw Error(failure.what());
   // As in a Transaction, code cannot commit by ignoring a failure.

@@ -10,13 +10,14 @@
 
 #include <chrono>
 #include <filesystem>
+#include <flextx/batch.hpp>
 #include <flextx/configuration.hpp>
 #include <flextx/core/plan.hpp>
 #include <flextx/errors.hpp>
 #include <flextx/isolation.hpp>
 #include <flextx/ots.hpp>
-
 #include <flextx/value.hpp>
+#include <future>
 #include <memory>
 #include <string>
 #include <string_view>
@@ -117,7 +118,8 @@ class FLEXTX_API Manager {
   explicit Manager(const Configuration& configuration, StepLibrary library = StepLibrary());
   Manager(Manager&& other) noexcept;
   Manager& operator=(Manager&& other) noexcept;
-  // Cancels the steps that are running, and leaves unfinished plans to recovery.
+  // Waits for the batches that have been submitted. Cancels the steps that are running, and leaves unfinished
+  // plans to recovery.
   ~Manager();
 
   Transaction begin();
@@ -155,6 +157,15 @@ class FLEXTX_API Manager {
   }
   // Becomes a part of the transaction of the service that sent the token. Throws Error if that is refused.
   Transaction join(std::string_view token);
+
+  // Runs the batch as a transaction, and returns a result for each statement. Throws BatchError, what
+  // Transaction::commit() throws, or a plain Error if the batch is refused.
+  std::vector<Result> commit(const Batch& batch, const BatchOptions& options = {});
+  // The same on one of the manager's threads. While the queue is full these wait for room, and then the batch
+  // fails with a retryable RolledBack. Every failure goes to the future or the handler.
+  std::future<std::vector<Result>> commit_async(Batch batch, const BatchOptions& options = {});
+  // The handler is called once, perhaps before this returns. It should be quick.
+  void commit_async(Batch batch, const BatchOptions& options, BatchHandler on_end);
 
   // Runs a plan to its end, as PlanRun::wait() would. Throws PlanError if it is refused.
   [[nodiscard]] PlanReport run(const Plan& plan, Parameters parameters = {}, RunOptions options = {});
