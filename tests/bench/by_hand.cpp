@@ -2,8 +2,10 @@
 
 #include <condition_variable>
 #include <mutex>
+#include <span>
 
 #include "base/file_system.hpp"
+#include "base/scope.hpp"
 #include "tests/bench/contenders.hpp"
 
 namespace flextx::bench {
@@ -20,8 +22,8 @@ std::shared_ptr<base::File> new_file(const Bank& bank) {
 
 class ByHand::Connections {
  public:
-  Connections(Bank& bank, int account)
-      : postgres(bank[Engine::postgres].connect()), mysql(bank[Engine::mysql].connect()), account_(account) {}
+  Connections(const std::string& postgres_url, const std::string& mysql_url, int account)
+      : postgres(Engine::postgres, postgres_url), mysql(Engine::mysql, mysql_url), account_(account) {}
 
   std::string new_id() { return "'" + prefix_ + "_" + std::to_string(++count_) + "'"; }
   std::string debit() const { return Bank::deposit_sql(-1, account_); }
@@ -33,7 +35,7 @@ class ByHand::Connections {
   }
 
   // Sends all, and then reads the replies.
-  void at_once(const std::string& to_postgres, std::initializer_list<std::string> to_mysql) const {
+  void at_once(const std::string& to_postgres, const std::vector<std::string>& to_mysql) const {
     auto* const pg = static_cast<PGconn*>(postgres.handle());
     auto* const my = static_cast<MYSQL*>(mysql.handle());
     if (!to_postgres.empty()) PQsendQuery(pg, to_postgres.c_str());
@@ -45,6 +47,23 @@ class ByHand::Connections {
       my->net.pkt_nr = 1;
       if (mysql_read_query_result(my) != 0) throw std::runtime_error(mysql_error(my));
     }
+  }
+
+  // The transfers of these clients, as one transaction.
+  void in_one_flight(std::span<Connections* const> members, bool together) {
+    const std::string id = new_id();
+    std::string to_postgres = "BEGIN";
+    std::vector<std::string> to_mysql{"XA START " + id};
+    for (const Connections* const member : members) {
+      to_postgres += "; " + member->debit();
+      to_mysql.push_back(member->credit());
+    }
+    to_postgres += "; INSERT INTO decisions VALUES (" + id + ")";
+    to_mysql.insert(to_mysql.end(), {"XA END " + id, "XA PREPARE " + id});
+    if (!together) at_once(std::exchange(to_postgres, ""), {});
+    at_once(to_postgres, to_mysql);
+    postgres.query("COMMIT");
+    mysql.query("XA COMMIT " + id);
   }
 
   const test::Client postgres;
@@ -97,14 +116,52 @@ class ByHand::SharedLog {
   std::uint64_t done_ = 0;
 };
 
-ByHand::ByHand(Bank& bank, int clients) : bank_(bank), clients_(clients) {
-  for (const Engine engine : {Engine::postgres, Engine::mysql})
-    bank[engine].query("CREATE TABLE decisions (id VARCHAR(64) PRIMARY KEY)");
+// Whoever finds no group in flight commits all who wait.
+class ByHand::Combiner {
+ public:
+  void transfer(Connections& own) {
+    std::unique_lock lock(mutex_);
+    waiting_.push_back(&own);
+    for (const std::uint64_t wanted = begun_ + 1; done_ < wanted;) {
+      if (begun_ > done_) {
+        committed_.at(wanted % 2).wait(lock);
+        continue;
+      }
+      ++begun_;
+      if (shared_ == nullptr) shared_ = &own;
+      const std::vector<Connections*> members = std::exchange(waiting_, {});
+      base::unlocked(lock, [&] { shared_->in_one_flight(members, true); });
+      ++done_;
+      committed_.at((done_ + 1) % 2).notify_one();
+      committed_.at(done_ % 2).notify_all();
+    }
+  }
+
+ private:
+  std::mutex mutex_;
+  std::array<std::condition_variable, 2> committed_;  // for even and for odd groups
+  std::vector<Connections*> waiting_;
+  Connections* shared_ = nullptr;
+  std::uint64_t begun_ = 0;
+  std::uint64_t done_ = 0;
+};
+
+ByHand::ByHand(Bank& bank, int clients, const Load& load, std::optional<std::pair<unsigned, unsigned>> ports)
+    : bank_(bank), clients_(clients) {
+  const test::Database& postgres = bank[Engine::postgres];
+  const test::Database& mysql = bank[Engine::mysql];
+  for (const test::Database* database : {&postgres, &mysql})
+    database->query("CREATE TABLE IF NOT EXISTS decisions (id VARCHAR(64) PRIMARY KEY)");
+  for (int client = 1; client <= clients; ++client) {
+    connections_.push_back(std::make_shared<Connections>(
+        ports ? postgres.url_at(ports->first) : postgres.url(),
+        ports ? mysql.url_at(ports->second) : mysql.url(), load.has_one_row ? 1 : client));
+  }
 }
 
 std::unique_ptr<Team> ByHand::team(const std::function<void(Connections&)>& transfer) {
-  return threads(clients_, [&](int account) -> Transfer {
-    return [transfer, own = std::make_shared<Connections>(bank_, account)] { transfer(*own); };
+  return threads(clients_, [&](int client) -> Transfer {
+    return [transfer, own = connections_.at(static_cast<std::size_t>(client - 1))] { transfer(*own); };
   });
 }
 
@@ -156,6 +213,18 @@ std::unique_ptr<Team> ByHand::logical_log() {
     log->force(id + on.debit() + on.credit());
     on.at_once(mark + "; COMMIT", {mark, "COMMIT"});
   });
+}
+
+std::unique_ptr<Team> ByHand::one_flight(bool together) {
+  return team([together](Connections& on) { on.in_one_flight(std::array{&on}, together); });
+}
+
+std::unique_ptr<Team> ByHand::combined() {
+  return team([combiner = std::make_shared<Combiner>()](Connections& on) { combiner->transfer(on); });
+}
+
+std::unique_ptr<Team> ByHand::autocommitted() {
+  return team([](Connections& on) { on.update(); });
 }
 
 std::unique_ptr<Team> ByHand::not_atomic() {

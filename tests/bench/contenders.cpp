@@ -2,12 +2,17 @@
 
 #include <flextx/flextx.h>
 
+#include <atomic>
+#include <random>
+
 namespace flextx::bench {
 namespace {
 
 using test::Bank;
 using test::Client;
 using test::Engine;
+
+std::atomic<std::int64_t> failures = 0;
 
 }  // namespace
 
@@ -39,6 +44,35 @@ std::unique_ptr<Team> through_manager(const std::filesystem::path& config, int c
     };
   });
 }
+
+std::unique_ptr<Team> through_batches(const std::filesystem::path& config, int clients,
+                                      const BatchOptions& options, const Load& load) {
+  return threads(clients, [&, manager = std::make_shared<Manager>(config)](int client) -> Transfer {
+    return [manager, options, load, account = load.has_one_row ? 1 : client,
+            random = std::mt19937(static_cast<unsigned>(client))]() mutable {
+      const bool fails =
+          load.one_failure_in > 0 && std::uniform_int_distribution(1, load.one_failure_in)(random) == 1;
+      const bool fails_at_first = fails && random() % 2 == 0;
+      Batch batch;
+      batch
+          .add("postgres", "UPDATE accounts SET balance = balance - :n WHERE id = :id AND balance >= :least",
+               {{"n", 1}, {"id", account}, {"least", fails_at_first ? INT32_MAX : INT32_MIN}})
+          .expect_rows(1);
+      batch
+          .add("mysql", "UPDATE accounts SET balance = balance + :n WHERE id = :id",
+               {{"n", 1}, {"id", fails ? 0 : account}})
+          .expect_rows(1);
+      try {
+        manager->commit(batch, options);
+      } catch (const BatchError&) {
+        if (!fails) throw;
+        ++failures;
+      }
+    };
+  });
+}
+
+std::int64_t failed_batches() { return failures; }
 
 void check_balances(Bank& bank, std::int64_t transfers) { check_balances(bank, transfers, transfers); }
 

@@ -18,16 +18,15 @@ int main(int argc, char** argv) try {
   std::int64_t commits = 0;
   bench::Field field{};
   options::options_description known(
-      "./dev bench [throughput | release | lone | coordinator | latency | saga | services | operations | "
-      "plans | recovery | endurance | memory]\n"
-      "Exits with 1 if a target is missed");
+      "./dev bench [all | throughput | batches | orders | saga | release | lone | coordinator | latency | "
+      "services | "
+      "operations | plans | recovery | endurance | memory]\n"
+      "'all' is the four that follow it. Exits with 1 if a target is missed");
   auto add = known.add_options();
   add("help", "show this");
-  add("measure", options::value(&what)->default_value("throughput"), "the same as the first argument");
-  add("rounds", options::value(&rounds)->default_value(31),
-      "throughput, release, lone, saga, services: the rounds for each row");
-  add("seconds", options::value(&seconds)->default_value(0.25),
-      "throughput, release, lone, saga, services: the length of a round");
+  add("measure", options::value(&what)->default_value("all"), "the same as the first argument");
+  add("rounds", options::value(&rounds)->default_value(15), "the rounds for each row of a race");
+  add("seconds", options::value(&seconds)->default_value(0.25), "the length of a round");
   add("clients", options::value(&field.clients)->multitoken()->default_value({1, 4, 16, 64}, "1 4 16 64"),
       "throughput, release: how many run at once, up to 64");
   add("bitronix", options::bool_switch(&field.has_bitronix), "throughput: with Bitronix, which takes Java");
@@ -49,6 +48,14 @@ int main(int argc, char** argv) try {
   }
   const bench::Effort effort{rounds, bench::Seconds(seconds)};
   const std::map<std::string, std::function<bool()>> measures{
+      {"all",
+       [&] {
+         const std::array results{bench::measure_throughput(effort, field), bench::measure_batches(effort),
+                                  bench::measure_new_order(effort), bench::measure_saga(effort)};
+         return std::ranges::count(results, false) == 0;
+       }},
+      {"batches", [&] { return bench::measure_batches(effort); }},
+      {"orders", [&] { return bench::measure_new_order(effort); }},
       {"throughput", [&] { return bench::measure_throughput(effort, field); }},
       {"release", [&] { return bench::measure_against_release(effort, field); }},
       {"lone", [&] { return bench::measure_lone_writer(effort); }},

@@ -11,21 +11,31 @@ namespace {
 using test::Bank;
 using test::Engine;
 
-const std::string directory_log = "flextx, directory log";
-const std::string table_log = "flextx, table log in PostgreSQL";
-const std::string sequential = "by hand, two-phase in turn";
-const std::string parallel = "by hand, two-phase in parallel";
-const std::string plain = "two plain commits, not atomic";
+const std::string by_execute = "flextx, execute";
+const std::string by_batch = "flextx, a batch";
+const std::string by_group = "flextx, combined batches";
+const std::string logical_log = "flextx, execute, logical log";
+
+struct Target {
+  std::string name;
+  int clients;
+  double ratio;
+};
+
+const std::vector<Target> targets{{by_batch, 1, 0.95},    {by_batch, 16, 0.80},  {by_group, 16, 1.5},
+                                  {by_group, 64, 4},      {by_execute, 1, 0.90}, {by_execute, 16, 0.75},
+                                  {logical_log, 16, 0.65}};
 
 bool judge_race(const Race& race) {
-  const auto compare = [&](const std::string& one, const std::string& other, double least) {
-    return judge(one + " to " + other + ", at " + std::to_string(race.clients),
-                 race[one].ratio_to(race[other]), least);
-  };
-  if (race.clients != 1 && race.clients != 16) return true;
-  const std::array results{compare(directory_log, sequential, 1), compare(directory_log, parallel, 0.95),
-                           compare(table_log, plain, race.clients == 1 ? 0.90 : 0.72)};
-  return std::ranges::count(results, false) == 0;
+  bool is_met = true;
+  for (const auto& [name, clients, ratio] : targets) {
+    if (clients == race.clients)
+      is_met &=
+          judge(name + ", at " + std::to_string(clients), race[name].ratio_to(race[plain_commits]), ratio);
+  }
+  if (race.clients != 64) return is_met;
+  const double p99 = race[by_group].p99 / race[plain_commits].p99;
+  return judge(by_group + ", p99 to that of plain commits, at 64", p99, "under 1", p99 < 1) && is_met;
 }
 
 }  // namespace
@@ -45,17 +55,25 @@ bool measure_throughput(const Effort& effort, const Field& field) {
   const auto enter = [&](const std::string& name, const std::function<std::unique_ptr<Team>()>& make) {
     if (field.includes(name)) all.push_back({name, make()});
   };
-  enter(directory_log, [&] { return through_tx(bank.write_config("directory", {}), most); });
-  enter(table_log, [&] { return through_tx(bank.write_config("table", {Engine::postgres}), most); });
-  enter("flextx, logical log, C++", [&] {
+  const auto with_table_log = [&](const char* name) { return bank.write_config(name, {Engine::postgres}); };
+  enter(by_group, [&] { return through_batches(with_table_log("groups"), most, {.combine = true}); });
+  enter(by_batch, [&] { return through_batches(with_table_log("batches"), most, {}); });
+  enter(by_execute, [&] { return through_manager(with_table_log("execute"), most); });
+  enter("flextx, TX", [&] { return through_tx(with_table_log("table"), most); });
+  enter("flextx, TX, log directory", [&] { return through_tx(bank.write_config("directory", {}), most); });
+  enter(logical_log, [&] {
     return through_manager(bank.write_config("logical", {{}, {Engine::postgres, Engine::mysql}}), most);
   });
   if (field.has_bitronix) enter("Bitronix", [&] { return bitronix(bank, most, transfers); });
-  enter(sequential, [&] { return by_hand.sequential(); });
-  enter(parallel, [&] { return by_hand.parallel(); });
+  enter("by hand, two-phase in turn", [&] { return by_hand.sequential(); });
+  enter("by hand, two-phase in parallel", [&] { return by_hand.parallel(); });
   enter("by hand, last participant", [&] { return by_hand.last_participant(); });
   enter("by hand, logical log", [&] { return by_hand.logical_log(); });
-  enter(plain, [&] { return by_hand.not_atomic(); });
+  enter("by hand, one flight each, in turn", [&] { return by_hand.one_flight(false); });
+  enter("by hand, one flight each, together", [&] { return by_hand.one_flight(true); });
+  enter("by hand, combined", [&] { return by_hand.combined(); });
+  enter("two autocommitted statements", [&] { return by_hand.autocommitted(); });
+  enter(plain_commits, [&] { return by_hand.not_atomic(); });
   if (all.empty()) throw std::runtime_error("no contender has that in its name");
 
   std::vector<Race> races;
