@@ -8,7 +8,7 @@ find_package(Boost 1.81 CONFIG REQUIRED COMPONENTS context)
 add_executable(flextx_simulate
   world/disk.cpp world/drivers.cpp world/scheduler.cpp world/server.cpp world/table_client.cpp
   world/tables.cpp
-  invariants.cpp main.cpp ordering.cpp plan_invariants.cpp planner.cpp tree.cpp workload.cpp)
+  batcher.cpp invariants.cpp main.cpp ordering.cpp plan_invariants.cpp planner.cpp tree.cpp workload.cpp)
 target_link_libraries(flextx_simulate PRIVATE flextx_tm Boost::context)
 if(NOT FLEXTX_SANITIZE)
   flextx_unite(flextx_simulate)

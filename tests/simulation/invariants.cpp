@@ -45,6 +45,13 @@ std::size_t Invariants::begun(const tm::TransactionId& id) {
   return works_.size() - 1;
 }
 
+std::size_t Invariants::work_of_batches(const tm::TransactionId& id) {
+  const auto known = std::ranges::find(works_, id, &Work::id);
+  if (known != works_.end()) return static_cast<std::size_t>(known - works_.begin());
+  works_.push_back({id, true});
+  return works_.size() - 1;
+}
+
 void Invariants::wrote(std::size_t work, ServerBranch& branch) {
   branch.work = work;
   works_[work].writers.push_back(&branch);
@@ -61,7 +68,9 @@ void Invariants::doomed(std::size_t work) { works_[work].doomed = true; }
 
 Ordering& Invariants::ordering(std::size_t work) {
   std::shared_ptr<Ordering>& own = works_[work].ordering;
-  if (!own) own = std::make_shared<Ordering>(works_[work].writers.size());
+  if (own) return *own;
+  own = std::make_shared<Ordering>(works_[work].writers.size());
+  if (works_[work].is_of_batches) own->application_is_done();
   return *own;
 }
 
@@ -207,13 +216,12 @@ void Invariants::check_no_rows() {
 void Invariants::check_key(const KeyAnswer& answer) {
   std::size_t commits = 0;
   std::size_t earlier_commits = 0;
-  for (std::size_t number = 0; number < works_.size(); ++number) {
-    const Work& work = works_[number];
-    if (work.key != answer.key) continue;
+  for (const Work& work : works_) {
+    if (!work.keys.contains(answer.key)) continue;
     if (work.is_tampered() || work.may_be_overruled) return;
     if (std::ranges::count(work.writers, State::committed, &ServerBranch::state) == 0) continue;
     ++commits;
-    if (number < answer.works_begun) ++earlier_commits;
+    if (work.keys.at(answer.key) < answer.first_later_attempt) ++earlier_commits;
   }
   if (!answer.has_committed && earlier_commits > 0) violate(finality, answer.key, " committed after a no");
   if (answer.has_committed && commits != 1)

@@ -1,5 +1,6 @@
 #pragma once
 
+#include <map>
 #include <optional>
 #include <sstream>
 #include <string>
@@ -26,12 +27,22 @@ class Invariants {
 
   // Returns the number by which the other methods, and the trace, know the transaction.
   std::size_t begun(const tm::TransactionId& id);
-  void keyed(std::size_t work, const std::string& key) { works_[work].key = key; }
-  std::size_t works_begun() const { return works_.size(); }
-  // A "no" holds for the transactions that had begun when it was asked.
-  void told_of_key(const std::string& key, bool has_committed, std::size_t works_begun) {
-    key_answers_.push_back({key, has_committed, works_begun});
+  // For a transaction of batches, which is known only from its first statement on.
+  std::size_t work_of_batches(const tm::TransactionId& id);
+  // Numbers a transaction or a batch as it begins.
+  std::size_t new_attempt() { return attempts_++; }
+  void keyed(std::size_t work, const std::string& key, std::size_t attempt) {
+    works_[work].keys[key] = attempt;
   }
+  // A "no" holds for the attempts that had begun when it was asked.
+  void told_of_key(const std::string& key, bool has_committed, std::size_t first_later_attempt) {
+    key_answers_.push_back({key, has_committed, first_later_attempt});
+  }
+  // Whether an operator or an administrator may have ended it against its decision.
+  bool is_out_of_hand(std::size_t work) const {
+    return works_[work].is_tampered() || works_[work].may_be_overruled;
+  }
+  bool is_answered(std::size_t work) const { return works_[work].answer.has_value(); }
   void wrote(std::size_t work, ServerBranch& branch);
   // The application asked for a rollback, or the timeout came before it asked for a commit.
   void doomed(std::size_t work);
@@ -72,7 +83,8 @@ class Invariants {
  private:
   struct Work {
     tm::TransactionId id;
-    std::string key;
+    bool is_of_batches = false;
+    std::map<std::string, std::size_t> keys;  // each with its attempt
     std::vector<const ServerBranch*> writers;
 
     std::optional<bool> commits;  // as the first branch to hear anything heard it
@@ -90,7 +102,7 @@ class Invariants {
   struct KeyAnswer {
     std::string key;
     bool has_committed;
-    std::size_t works_begun;
+    std::size_t first_later_attempt;
   };
 
   void check_key(const KeyAnswer& answer);
@@ -106,6 +118,7 @@ class Invariants {
   std::vector<KeyAnswer> key_answers_;
 
   std::vector<const ServerBranch*> strangers_;
+  std::size_t attempts_ = 0;
   std::size_t unclaimed_rollbacks_ = 0;
   std::optional<std::string> violation_;
 };

@@ -165,6 +165,7 @@ class Node final : private tm::Background {
 
   void cancel_timer(const Timer& timer) override { timers_->erase(timer); }
   void run_later(Task task) override { start_thread(std::move(task)); }
+  void run_batch(Task task) override { start_thread(std::move(task)); }
   void watch_for_deadlocks() override {}
   void wake_recovery() override { woken_ = true; }
 

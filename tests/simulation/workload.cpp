@@ -32,6 +32,8 @@ Workload::Workload(World& world, Invariants& invariants)
       invariants_(invariants),
       settings_{"sim", "log"},
       planner_(world, invariants, settings_),
+      batcher_(world, invariants, settings_),
+      has_batches_(env_.one_in(3)),
       has_plans_(env_.one_in(2)),
       has_meddler_(env_.one_in(3)),
       transactions_left_(1 + env_.below(env_.one_in(16) ? 30 : 8)) {
@@ -133,6 +135,7 @@ void Workload::direct() {
 
   invariants_.check_outcomes();
   planner_.check_outcomes();
+  batcher_.check_outcomes();
   invariants_.check_nothing_in_doubt();
   // Each file but the log's identity is named after a run.
   invariants_.check_no_file_has("-");
@@ -310,18 +313,21 @@ void Workload::application_thread(Node& node) {
     --transactions_left_;
     const std::string key = keys_.empty() ? "" : keys_[env_.below(keys_.size())];
     if (!key.empty() && env_.one_in(4)) ask_about(node, key);
-    has_plans_ && !env_.one_in(4) ? planner_.run_one(node) : transact(node, kept, key);
-
+    if (has_batches_ && !env_.one_in(4)) {
+      batcher_.submit_some(node, keys_);
+    } else {
+      has_plans_ && !env_.one_in(4) ? planner_.run_one(node) : transact(node, kept, key);
+    }
     if (env_.one_in(6)) return;
   }
 }
 
 void Workload::ask_about(Node& node, const std::string& key) try {
-  const std::size_t works_begun = invariants_.works_begun();
+  const std::size_t first_later_attempt = invariants_.new_attempt();
   const bool has_committed = node.coordinator().keys.has_committed(key);
   if (env_.process().dead) return;
   env_.count(has_committed ? Event::key_found : Event::key_denied, key);
-  invariants_.told_of_key(key, has_committed, works_begun);
+  invariants_.told_of_key(key, has_committed, first_later_attempt);
 } catch (const std::runtime_error& error) {
   env_.trace("cannot tell of", key, error.what());
 }
@@ -331,7 +337,7 @@ bool Workload::take_key(tm::Transaction& transaction, const std::string& key) tr
   const tm::KeyState state = transaction.coordinator().keys.look_up(key);
   if (env_.process().dead) return false;
   if (state.is_committed) invariants_.told_of_key(key, true, 0);
-  transaction.set_options({.key = state});
+  transaction.set_options({.keys = {state}});
   return !state.is_committed;
 } catch (const std::runtime_error& error) {
   env_.trace("cannot look up", key, error.what());
@@ -343,7 +349,7 @@ void Workload::transact(Node& node, const Connections& kept, const std::string& 
   tm::Transaction transaction(node.coordinator(), timeout);
   if (!key.empty() && !take_key(transaction, key)) return;
   const std::size_t work = invariants_.begun(transaction.id());
-  invariants_.keyed(work, key);
+  invariants_.keyed(work, key, invariants_.new_attempt());
 
   env_.trace("begins transaction", transaction.id().sequence, "as T" + std::to_string(work));
   try {

@@ -3,6 +3,7 @@
 #include <memory>
 #include <vector>
 
+#include "tests/simulation/batcher.hpp"
 #include "tests/simulation/planner.hpp"
 #include "tm/engine/settings.hpp"
 #include "tm/runtime/transaction.hpp"
@@ -59,6 +60,8 @@ class Workload {
   tm::Settings settings_;
   std::vector<Server*> server_of_;  // each resource
   Planner planner_;
+  Batcher batcher_;
+  const bool has_batches_;
   const bool has_plans_;
   const bool has_meddler_;
   std::vector<std::string> keys_;  // for the transactions, if they have any

@@ -32,7 +32,7 @@ class Application {
   tm::Transaction::Result transact(Ending ending, const std::vector<Engine>& writers, std::int64_t id,
                                    const std::optional<tm::KeyState>& key = {}) {
     tm::Transaction transaction(engine_.coordinator(), base::Duration::zero());
-    transaction.set_options({.key = key});
+    if (key) transaction.set_options({.keys = {*key}});
     try {
       // The objector comes last.
       transaction.enlist(
@@ -45,6 +45,25 @@ class Application {
     if (ending == Ending::rollback) return transaction.rollback();
     using Return = tm::Transaction::Return;
     return transaction.commit(ending == Ending::early_commit ? Return::when_logged : Return::when_completed);
+  }
+
+  // The same transfer as one batch, or as two that are combined, and that the books need both of.
+  tm::Transaction::Result commit_batches(Way way, const std::vector<Engine>& writers, std::int64_t id,
+                                         const std::optional<tm::KeyState>& key) {
+    std::vector<tm::Batch::Statement> statements;
+    std::vector<tm::Resource*> resources;
+    for (const Engine writer : writers) {
+      resources.push_back(engine_.coordinator().find(to_string(writer)));
+      statements.insert(statements.begin(), {to_string(writer), Bank::deposit_sql(1), {}, 1});
+      statements.push_back({to_string(writer), "INSERT INTO transfers VALUES (:id)", {{"id", id}}, 1});
+    }
+    const tm::Batch whole{statements, resources};
+    const tm::Batch deposits{whole.statements.first(writers.size()), resources};
+    const tm::Batch notes{whole.statements.last(writers.size()), resources};
+    tm::Transaction::Options options{.is_combined = way == Way::group};
+    if (key) options.keys = {*key};
+    const std::vector batches = way == Way::group ? std::vector{&deposits, &notes} : std::vector{&whole};
+    return tm::run_batches(engine_.coordinator(), batches, options, base::Duration::zero()).ending;
   }
 
   // Reads the replies that an early return has left, as the next transaction would.

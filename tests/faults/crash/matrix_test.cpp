@@ -88,6 +88,11 @@ Scenarios with_keys(Scenarios scenarios) {
   return scenarios;
 }
 
+Scenarios sent_as(Way way, Scenarios scenarios) {
+  for (Scenario& scenario : scenarios) scenario.way = way;
+  return scenarios;
+}
+
 const std::vector<Protocols> other_protocols{{Engine::postgres},
                                              {Engine::mysql},
                                              {Engine::sqlite},
@@ -115,7 +120,7 @@ class Row {
 
   // Returns the number of cases.
   std::size_t check(Trials& trials) const {
-    CAPTURE(scenario_.engines, scenario_.writers, scenario_.ending, scenario_.recovers_from);
+    CAPTURE(scenario_.engines, scenario_.writers, scenario_.ending, scenario_.recovers_from, scenario_.way);
     CAPTURE(victim_.kind, victim_.engine);
     std::set<bool> fates;
     std::vector<Step> targets;
@@ -326,6 +331,25 @@ TEST_CASE("an application or a connection lost at any step of a logical commit l
 TEST_CASE("after an application is killed at any step, a retry under its key applies the work exactly once") {
   check_matrix(Kind::application, with_keys({{all_engines, Ending::commit, {Engine::mysql, Engine::sqlite}},
                                              {{Engine::postgres}}}));
+}
+
+// With the log in PostgreSQL, MySQL's statements leave together with its prepare.
+TEST_CASE("an application killed at any step of a batch or a group leaves all or nothing") {
+  check_matrix(Kind::application,
+               sent_as(Way::batch, {{both_servers}}) + sent_as(Way::group, {{both_servers}}),
+               {Engine::postgres});
+}
+
+TEST_CASE("any loss at any step of a batch or a group leaves all or nothing, and a true answer",
+          "[.slow][batches]") {
+  const Scenarios plain{{both_servers}, {all_engines}, {{Engine::mysql}}};
+  const Scenarios batches = sent_as(Way::batch, plain) + sent_as(Way::group, with_keys({{all_engines}}));
+  for (const Kind kind : {Kind::application, Kind::connection, Kind::server}) {
+    check_matrix(kind, batches);
+    check_matrix(kind, sent_as(Way::batch, {{both_servers}}) + sent_as(Way::group, {{all_engines}}),
+                 {Engine::postgres});
+    check_matrix(kind, sent_as(Way::group, {{all_engines}}), {{}, both_servers});
+  }
 }
 
 TEST_CASE("after any loss at any step, a retry under the key applies the work exactly once",

@@ -44,8 +44,9 @@ class Trials::Run {
     if (scenario_.has_key) key = application_->keys().look_up(std::to_string(transfer_));
     probe_.watch();
     const tm::Transaction::Result result =
-        application_->transact(scenario_.ending, scenario_.writers, transfer_, key);
-
+        scenario_.way == Way::one_by_one
+            ? application_->transact(scenario_.ending, scenario_.writers, transfer_, key)
+            : application_->commit_batches(scenario_.way, scenario_.writers, transfer_, key);
     probe_.look_away();
     bank_.scratch().write(answer_file, static_cast<char>(result.outcome) + result.reason);
     probe_.reach("after the answer");

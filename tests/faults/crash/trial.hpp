@@ -18,6 +18,9 @@ enum class Ending {
   veto,  // the databases prepare, and then another resource refuses
 };
 
+// How the application sends its statements.
+enum class Way { one_by_one, batch, group };
+
 // The step between the application's last statement and its call to commit or roll back.
 inline const Step after_the_work = "after the work";
 
@@ -29,6 +32,7 @@ struct Scenario {
   Step recovers_from;
   // If so, the work is tried again under the same key, without a wait for recovery.
   bool has_key = false;
+  Way way = Way::one_by_one;
 };
 
 struct Aftermath {

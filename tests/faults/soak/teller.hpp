@@ -31,7 +31,7 @@ class Teller {
     last_id_ = lseek(starts, 0, SEEK_CUR) * 10'000'000;
   }
 
-  // One thread for each way to commit. The logical log has only one.
+  // One thread for each way to commit. The logical log has no handles.
   [[noreturn]] void work() {
     const bool has_handles = read_file(std::getenv("FLEXTX_CONFIG")).find("logical-log") == std::string::npos;
     std::optional<Manager> manager;
@@ -44,6 +44,7 @@ class Teller {
     }
     for (const COMMIT_RETURN when : {TX_COMMIT_COMPLETED, TX_COMMIT_DECISION_LOGGED})
       std::thread([&, when] { has_handles ? work_by_tx(when) : work_by(*manager); }).detach();
+    std::thread([&] { work_by_batches(*manager); }).detach();
     work_by(*manager);
   }
 
@@ -54,16 +55,51 @@ class Teller {
     return descriptor;
   }
 
+  void await_opening() const {
+    while (std::filesystem::exists(directory_ / closed_file)) std::this_thread::sleep_for(20ms);
+  }
+
+  void note(const Transfer& transfer, Answer answer) const {
+    dprintf(journal_, "%s %lld %c\n", name_.c_str(), static_cast<long long>(transfer.id),
+            static_cast<char>(answer));
+    if (answer != Answer::committed && !transfer.abandoned) std::this_thread::sleep_for(pause_after_failure);
+  }
+
   [[noreturn]] void repeat(const std::function<Answer(const Transfer&)>& make) {
     for (;; std::this_thread::sleep_for(pause_)) {
-      while (std::filesystem::exists(directory_ / closed_file)) std::this_thread::sleep_for(20ms);
+      await_opening();
       const Transfer transfer(seed_, ++last_id_);
-      const Answer answer = make(transfer);
-      dprintf(journal_, "%s %lld %c\n", name_.c_str(), static_cast<long long>(transfer.id),
-              static_cast<char>(answer));
-      if (answer != Answer::committed && !transfer.abandoned)
-        std::this_thread::sleep_for(pause_after_failure);
+      note(transfer, make(transfer));
     }
+  }
+
+  // The first of each round finds nobody to combine with. One that is abandoned fails its last statement.
+  [[noreturn]] void work_by_batches(Manager& manager) {
+    constexpr int at_once = 4;
+    for (;; std::this_thread::sleep_for(at_once * pause_)) {
+      await_opening();
+      std::vector<std::pair<Transfer, std::future<std::vector<Result>>>> round;
+      while (round.size() < at_once) {
+        const Transfer transfer(seed_, ++last_id_);
+        Batch batch;
+        for (const Engine engine : transfer.engines) {
+          for (const std::string& sql : transfer.statements())
+            batch.add(to_string(engine), sql).expect_rows(1);
+        }
+        if (transfer.abandoned) batch.expect_rows(0);
+        round.emplace_back(transfer, manager.commit_async(std::move(batch), {.combine = true}));
+      }
+      for (auto& [transfer, results] : round) note(transfer, answer_of(transfer, results));
+    }
+  }
+
+  static Answer answer_of(const Transfer& transfer, std::future<std::vector<Result>>& results) try {
+    results.get();
+    return Answer::committed;
+  } catch (const RolledBack&) {
+    return Answer::rolled_back;
+  } catch (const OutcomeUnknown& error) {
+    return unknown(transfer, error.what());
   }
 
   [[noreturn]] void work_by_tx(COMMIT_RETURN when) {

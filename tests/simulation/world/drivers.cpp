@@ -27,7 +27,8 @@ class Client final : public xa::Extension,
                      private xa::Markers,
                      private Line {
  public:
-  Client(Environment& env, Server& server, Time patience) : env_(env), server_(server), patience_(patience) {}
+  Client(Environment& env, Server& server, Time patience, const Drivers::BatchWork& batch_work)
+      : env_(env), server_(server), patience_(patience), batch_work_(batch_work) {}
 
   Code open() {
     if (!env_.step()) return Code::rm_error;
@@ -44,6 +45,10 @@ class Client final : public xa::Extension,
 
   // Once sent, a command arrives whatever becomes of its sender.
   void send(Call call, const xa::Xid& xid) {
+    if (call == Call::prepare && flight_ != nullptr) {
+      env_.count(Event::work_with_prepare);
+      run_flight();
+    }
     exchange_ = std::make_shared<Exchange>(Exchange{call, xid, session_});
     if (!env_.step() || !is_connected()) return;
     if (is_local(call)) {
@@ -140,8 +145,20 @@ class Client final : public xa::Extension,
   xa::KeyTable& keys() override { return keys_; }
   xa::LogTables& log_tables() override { return tables_; }
 
-  // "do STEP ...", "undo STEP ...", or "write" with the number of the branch that first does.
+  // Like MariaDB's adapter, this goes on to prepare after a statement has failed.
+  std::function<void()> run_with_prepare(xa::Flight& flight) override {
+    if (server_.dialect() != Dialect::mariadb) return SqlDatabase::run_with_prepare(flight);
+    flight_ = &flight;
+    return [this] {
+      run_flight();
+      if (const auto failure = std::exchange(flight_failure_, std::nullopt)) throw xa::Failure(*failure);
+    };
+  }
+
+  // "do STEP ...", "undo STEP ...", "write" with the number of the branch that first does, or "batch" with
+  // that of a statement.
   Result execute(std::string_view sql, const Parameters& parameters) override {
+    if (sql == "batch") return work_for_batch(static_cast<std::size_t>(parameters.at("statement").integer()));
     if (sql == "write")
       return write(server_.branch(static_cast<std::size_t>(parameters.at("branch").integer())));
     const bool undoes = sql.starts_with("undo");
@@ -182,6 +199,20 @@ class Client final : public xa::Extension,
       if (is_done) return;
     }
     throw xa::Failure(Code::rm_error, "the wait for a lock timed out");
+  }
+
+  void run_flight() try {
+    if (xa::Flight* const flight = std::exchange(flight_, nullptr)) run(*flight);
+  } catch (const xa::Failure& failure) {
+    flight_failure_ = failure;
+  }
+
+  Result work_for_batch(std::size_t statement) {
+    Drivers::BatchEffect effect;
+    require(ask([&] { effect = batch_work_(*active_, statement); }));
+    if (effect.replayed != nullptr) return write(*effect.replayed);
+    if (!effect.row_count) throw xa::Failure(Code::rb_integrity, "a constraint failed");
+    return {{"statement"}, {{statement}}, *effect.row_count};
   }
 
   Result write(ServerBranch& original) {
@@ -268,6 +299,9 @@ class Client final : public xa::Extension,
   Environment& env_;
   Server& server_;
   const Time patience_;
+  const Drivers::BatchWork& batch_work_;
+  xa::Flight* flight_ = nullptr;  // that waits for the prepare
+  std::optional<xa::Failure> flight_failure_;
   Session* session_ = nullptr;
   std::shared_ptr<Exchange> exchange_;
   ServerBranch* active_ = nullptr;
@@ -329,13 +363,15 @@ xa::Driver Drivers::driver_for(Server& server) {
   const bool generic = server.dialect() == Dialect::generic;
   const auto reserve = [this, &server, generic](const std::string& /*url*/, const xa::Limits& limits) {
     const auto rmid = static_cast<int>(clients_.size());
-    clients_.push_back(std::make_shared<Client>(env_, server, limits.server_wait));
+    clients_.push_back(std::make_shared<Client>(env_, server, limits.server_wait, batch_work));
     return xa::Connection{rmid, generic ? nullptr : clients_.back()};
   };
   return {generic ? &blocking_switch : &asynchronous_switch,
           reserve,
           generic ? std::nullopt : std::optional(sql::Dialect::Family::postgres),
-          {.has_server = !generic}};
+          {.has_server = !generic,
+           .times_statements = server.dialect() == Dialect::postgres,
+           .starts_flights = server.dialect() == Dialect::mariadb}};
 }
 
 }  // namespace flextx::test

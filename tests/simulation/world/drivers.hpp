@@ -13,6 +13,15 @@ class Client;
 // functions, so only one of these can exist at a time.
 class Drivers {
  public:
+  // What a batch's statement does in a branch.
+  struct BatchEffect {
+    std::optional<std::int64_t> row_count;  // none if it fails
+    ServerBranch* replayed = nullptr;       // the branch that this one repeats
+  };
+  using BatchWork = std::function<BatchEffect(ServerBranch& branch, std::size_t statement)>;
+
+  BatchWork batch_work;
+
   explicit Drivers(Environment& env);
   ~Drivers();
   Drivers(const Drivers&) = delete;

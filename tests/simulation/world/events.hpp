@@ -101,6 +101,11 @@ enum class Event {
   key_denied,
   key_lost,
   key_awaited,
+  work_with_prepare,
+  group_committed,
+  batch_run_again,
+  batch_failed,
+  queue_full,
 };
 
 struct EventKind {
@@ -202,7 +207,11 @@ inline constexpr auto event_kinds = std::to_array<EventKind>({
     {Event::key_denied, "transaction's key settled as not committed"},
     {Event::key_lost, "transaction's key lost to another"},
     {Event::key_awaited, "transaction's key awaited"},
-
+    {Event::work_with_prepare, "statements left with their prepare"},
+    {Event::group_committed, "group of batches committed"},
+    {Event::batch_run_again, "batch run again after its group"},
+    {Event::batch_failed, "caller told: batch failed on its data"},
+    {Event::queue_full, "batch refused by a full queue"},
 });
 
 constexpr std::size_t index_of(Event event) { return static_cast<std::size_t>(event); }
