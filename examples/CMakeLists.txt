@@ -3,14 +3,17 @@ add_executable(transfer_cpp transfer.cpp)
 add_executable(plan_cpp plan.cpp)
 add_executable(funds_transfer_cpp funds_transfer.cpp)
 add_executable(services_cpp services/services.cpp)
+add_executable(asio_server asio_server.cpp)
 add_executable(demo_bank demo/bank.c)
-set(examples transfer_c transfer_cpp plan_cpp funds_transfer_cpp services_cpp demo_bank)
+set(examples transfer_c transfer_cpp plan_cpp funds_transfer_cpp services_cpp asio_server demo_bank)
 foreach(example IN LISTS examples)
   target_link_libraries(${example} PRIVATE flextx::flextx)
 endforeach()
-target_link_libraries(services_cpp PRIVATE Boost::headers)
-target_compile_options(services_cpp PRIVATE -O0)  # Beast takes long to optimise
-target_compile_options(services_cpp PRIVATE $<$<CXX_COMPILER_ID:GNU>:-Wno-tsan>)  # Asio has fences
+foreach(example services_cpp asio_server)
+  target_link_libraries(${example} PRIVATE Boost::headers)
+  target_compile_options(${example} PRIVATE -O0)  # Asio takes long to optimise
+  target_compile_options(${example} PRIVATE $<$<CXX_COMPILER_ID:GNU>:-Wno-tsan>)  # and has fences
+endforeach()
 
 add_library(demo_fuse MODULE demo/fuse.c)
 target_include_directories(demo_fuse PRIVATE ${flextx_xa_headers})
