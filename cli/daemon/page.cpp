@@ -27,8 +27,9 @@ std::set<Node> successors(const Program& program, Node leaf) {
     open.pop_back();
     for (const std::size_t next : program.followers[vertex]) {
       const Node node = next / 2;
-      if (program.tree.is_group(node) && seen.insert(next).second) open.push_back(next);
-      if (!program.tree.is_group(node) && next == Program::start_vertex(node)) found.insert(node);
+      const bool is_leaf = program.is_step_vertex(next) && !program.tree.is_group(node);
+      if (!is_leaf && seen.insert(next).second) open.push_back(next);
+      if (is_leaf && next == Program::start_vertex(node)) found.insert(node);
     }
   }
   return found;

@@ -132,15 +132,19 @@ class Exploration {
         risks_(program, question),
         is_watched_(program.root() + 1),
         sways_(program.root() + 1) {
+    std::set<Event> seen;
+    std::set<Event> seen_by_commits;
     for (const Constraint& constraint : program.constraints) {
       const Node target = node_of(constraint.enable);
       is_watched_[target] = is_watched_[target] ||
                             (constraint.enable != begin_of(target) && constraint.enable != commit_of(target));
-      constraint.when.for_each_event([&](Event event) {
+      for (const Event event : program.events_in(constraint.when, seen))
         is_watched_[node_of(event)] = is_watched_[node_of(event)] || event == begin_of(node_of(event));
-        if (constraint.enable != commit_of(target) || event == commit_of(node_of(event))) return;
+      if (constraint.enable != commit_of(target)) continue;
+      for (const Event event : program.events_in(constraint.when, seen_by_commits)) {
+        if (event == commit_of(node_of(event))) continue;
         for (const Node leaf : program.tree.leaves(node_of(event))) sways_[leaf] = true;
-      });
+      }
     }
     for (Node step = 0; step < program.root(); ++step) {
       if (program.tree.is_group(step)) continue;

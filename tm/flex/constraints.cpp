@@ -27,13 +27,20 @@ Condition negate(Condition condition) {
   return condition;
 }
 
-ConstraintGraph::ConstraintGraph(std::size_t events, const std::vector<Constraint>& constraints)
-    : wires_(events), awaited_(events) {
+ConstraintGraph::ConstraintGraph(std::size_t events, const std::vector<Constraint>& constraints,
+                                 const std::vector<Abbreviation>& abbreviations)
+    : wires_(events + abbreviations.size()), awaited_(events) {
   for (const Constraint& constraint : constraints) {
     gates_.push_back({true, 1, std::nullopt, constraint.enable, constraint.waits});
     if (constraint.waits) ++awaited_[constraint.enable];
   }
   for (Index i = 0; i < constraints.size(); ++i) connect(constraints[i].when, i);
+  for (auto event = static_cast<Event>(events); const auto& [last, earlier, join] : abbreviations) {
+    const auto gate = static_cast<Index>(gates_.size());
+    gates_.push_back({join == Kind::all, earlier ? 2U : 1U, std::nullopt, event++, false, true});
+    if (earlier) connect(occurs(*earlier), gate);
+    connect(last, gate);
+  }
 }
 
 void ConstraintGraph::connect(const Condition& condition, Index output) {
@@ -49,6 +56,7 @@ Evaluator::Evaluator(const ConstraintGraph& graph)
   for (Index gate = 0; gate < graph.gates_.size(); ++gate) {
     if (graph.gates_[gate].inputs == 0) fire(gate, graph.gates_[gate].needs_all);
   }
+  record_abbreviations();
 }
 
 bool Evaluator::is_enabled(Event event) const {
@@ -61,8 +69,21 @@ bool Evaluator::is_false(std::size_t constraint) const {
 
 void Evaluator::settle(Event event, bool occurred) {
   if (is_settled(event)) return;
-  increment(cell(event, occurred ? Tally::occurred : Tally::ruled_out));
   news_.push_back(event);
+  record(event, occurred);
+  record_abbreviations();
+}
+
+void Evaluator::record_abbreviations() {
+  while (!unrecorded_.empty()) {
+    const auto [event, occurred] = unrecorded_.back();
+    unrecorded_.pop_back();
+    record(event, occurred);
+  }
+}
+
+void Evaluator::record(Event event, bool occurred) {
+  increment(cell(event, occurred ? Tally::occurred : Tally::ruled_out));
   for (const ConstraintGraph::Wire& wire : graph_->wires_[event]) feed(wire.gate, occurred != wire.inverted);
 }
 
@@ -75,9 +96,10 @@ void Evaluator::feed(Index gate, bool value) {
 void Evaluator::fire(Index gate, bool value) {
   const ConstraintGraph::Gate& wiring = graph_->gates_[gate];
   if (wiring.output) return feed(*wiring.output, value);
+  if (wiring.is_abbreviated) return void(unrecorded_.emplace_back(wiring.event, value));
   if (value && !wiring.waits) return;
-  increment(cell(wiring.enables, value ? Tally::satisfied : Tally::bars));
-  news_.push_back(wiring.enables);
+  increment(cell(wiring.event, value ? Tally::satisfied : Tally::bars));
+  news_.push_back(wiring.event);
 }
 
 std::uint32_t Evaluator::increment(std::size_t cell) {

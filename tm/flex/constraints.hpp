@@ -4,6 +4,7 @@
 
 #include <cstdint>
 #include <optional>
+#include <utility>
 #include <vector>
 
 namespace flextx::tm::flex {
@@ -40,11 +41,22 @@ struct Constraint {
   bool waits = true;
 };
 
+// An event that stands for a condition: it occurs when that turns true, and is ruled out when that turns
+// false. The n conditions "none of those before me has succeeded" take n abbreviations instead of n*n/2
+// terms.
+struct Abbreviation {
+  Condition last;
+  std::optional<Event> earlier;  // an abbreviation, to which `last` is joined
+  Condition::Kind join = Condition::Kind::all;
+};
+
 // A set of constraints, wired so that an event costs only as much as the conditions that mention it.
 class ConstraintGraph {
  public:
   ConstraintGraph() = default;
-  ConstraintGraph(std::size_t events, const std::vector<Constraint>& constraints);
+  // The abbreviations are numbered on from the events.
+  ConstraintGraph(std::size_t events, const std::vector<Constraint>& constraints,
+                  const std::vector<Abbreviation>& abbreviations = {});
 
  private:
   friend class Evaluator;
@@ -54,9 +66,10 @@ class ConstraintGraph {
   struct Gate {
     bool needs_all;
     Index inputs;
-    std::optional<Index> output;  // none for a constraint's whole condition; those gates come first
-    Event enables = 0;
+    std::optional<Index> output;  // none for a whole condition; those of constraints come first
+    Event event = 0;              // that a whole condition enables, or that abbreviates it
     bool waits = false;
+    bool is_abbreviated = false;
   };
 
   struct Wire {
@@ -87,7 +100,7 @@ class Evaluator {
   std::uint32_t bars(Event event) const { return count(event, Tally::bars); }
   bool is_false(std::size_t constraint) const;
 
-  // The next event that has been settled, enabled or barred, in that order of time.
+  // The next event that has been settled, enabled or barred, in that order of time. Never an abbreviation.
   std::optional<Event> take_news();
 
   // For trying things out. Going back discards the news.
@@ -107,6 +120,8 @@ class Evaluator {
   }
   std::uint32_t count(Event event, Tally tally) const { return cells_[cell(event, tally)]; }
   std::uint32_t increment(std::size_t cell);
+  void record(Event event, bool occurred);
+  void record_abbreviations();
   void feed(Index gate, bool value);
   void fire(Index gate, bool value);
 
@@ -114,6 +129,7 @@ class Evaluator {
   // The whole state is counters that only grow, so the list of those incremented can undo anything.
   std::vector<std::uint32_t> cells_;
   std::vector<std::uint32_t> trail_;
+  std::vector<std::pair<Event, bool>> unrecorded_;  // abbreviations, whose chains are too long to recurse on
   std::vector<Event> news_;
   std::size_t news_taken_ = 0;
 };

@@ -222,7 +222,7 @@ std::string draw_net(const Program& program, Notation notation) {
   for (const Constraint& constraint : program.constraints) {
     const Node step = node_of(constraint.enable);
     if (step != program.root() && constraint.enable == begin_of(step))
-      transitions[step].add(program, constraint.when);
+      transitions[step].add(program, program.spelled_out(constraint.when));
   }
   Canvas canvas(notation, program.definition.name);
   std::vector<bool> leads_on(program.root());

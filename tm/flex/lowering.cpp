@@ -1,4 +1,5 @@
 #include <algorithm>
+#include <map>
 #include <span>
 
 #include "tm/flex/program.hpp"
@@ -7,12 +8,41 @@
 namespace flextx::tm::flex {
 namespace {
 
-// What a step's name means in a condition. It stands for the step or for any that takes its place.
+using EventOf = Event (*)(Node);
 
+// Adds to a program's abbreviations.
+class Abbreviator {
+ public:
+  explicit Abbreviator(Program& program) : program_(program) {}
+
+  Event add(Abbreviation abbreviation) {
+    program_.abbreviations.push_back(std::move(abbreviation));
+    return program_.first_abbreviation() + static_cast<Event>(program_.abbreviations.size() - 1);
+  }
+
+  // That the event occurs for any of the first `count` steps for which the name stands.
+  Condition any_of_first(std::size_t count, Node step, EventOf event_of) {
+    if (count == 1) return occurs(event_of(step));
+    std::vector<Event>& prefixes = prefixes_[event_of(step)];
+    while (prefixes.size() < count) {
+      const Node member = program_.tree.with_contingents(step)[prefixes.size()];
+      const auto earlier = prefixes.empty() ? std::nullopt : std::optional(prefixes.back());
+      prefixes.push_back(add({occurs(event_of(member)), earlier, Condition::Kind::any}));
+    }
+    return occurs(prefixes[count - 1]);
+  }
+
+ private:
+  Program& program_;
+  std::map<Event, std::vector<Event>> prefixes_;  // by the primary step's event
+};
+
+// What a step's name means in a condition. It stands for the step or for any that takes its place.
 class Terms {
  public:
   // In the conditions of a contingent step, its primary's name stands only for those that come before it.
-  Terms(const StepTree& tree, Node subject) : tree_(tree), subject_(subject) {}
+  Terms(const StepTree& tree, Abbreviator& abbreviator, Node subject)
+      : tree_(tree), abbreviator_(abbreviator), subject_(subject) {}
 
   Condition began(Node step) const { return any(step, begin_of); }
   Condition succeeded(Node step) const { return any(step, prepare_of); }
@@ -37,32 +67,30 @@ class Terms {
  private:
   using Leaf = std::function<Condition(const Expression&, bool negated)>;
 
-  Condition any(Node step, Event (*event_of)(Node)) const;
+  Condition any(Node step, EventOf event_of) const;
   Condition translate(const Expression& expression, Place place, bool negated, const Leaf& leaf) const;
 
   const StepTree& tree_;
+  Abbreviator& abbreviator_;
   Node subject_;
 };
 
-// Null if the word is not begin, prepare, commit or abort.
-Event (*event_named(std::string_view word))(Node);
-
 using Form = Expression::Kind;
 
-Event (*event_named(std::string_view word))(Node) {
+// Null if the word is not begin, prepare, commit or abort.
+EventOf event_named(std::string_view word) {
   if (word == "begin") return begin_of;
   if (word == "prepare") return prepare_of;
   if (word == "commit") return commit_of;
   return word == "abort" ? abort_of : nullptr;
 }
 
-Condition Terms::any(Node step, Event (*event_of)(Node)) const {
-  std::vector<Condition> each;
-  for (const Node member : tree_.with_contingents(step)) {
-    if (member == subject_ && member != step) break;
-    each.push_back(occurs(event_of(member)));
-  }
-  return any_of(std::move(each));
+Condition Terms::any(Node step, EventOf event_of) const {
+  const Nodes& members = tree_.with_contingents(step);
+  const bool is_own_primary = step != subject_ && step == tree_.primary(subject_);
+  const auto end =
+      is_own_primary ? std::lower_bound(members.begin() + 1, members.end(), subject_) : members.end();
+  return abbreviator_.any_of_first(static_cast<std::size_t>(end - members.begin()), step, event_of);
 }
 
 Condition Terms::translate(const Expression& expression, Place place, bool negated, const Leaf& leaf) const {
@@ -100,13 +128,16 @@ Condition Terms::of_events(const Expression& expression, Place place, bool for_c
   });
 }
 
-using Form = Expression::Kind;
 using Names = Expression::Names;
 
 class Lowering {
  public:
   explicit Lowering(Program& program)
-      : program_(program), definition_(program.definition), tree_(program.tree), needs_(root()) {}
+      : program_(program),
+        definition_(program.definition),
+        tree_(program.tree),
+        abbreviator_(program),
+        needs_(root()) {}
 
   std::vector<Relation> run() && {
     choose_held_steps();
@@ -125,10 +156,8 @@ class Lowering {
   }
 
  private:
-  using EventOf = Event (*)(Node);
-
   Node root() const { return tree_.root(); }
-  Terms terms(Node subject) const { return {tree_, subject}; }
+  Terms terms(Node subject) { return {tree_, abbreviator_, subject}; }
 
   Expression parse(const std::string& text, Place place, Names names = Names::steps) const try {
     return Expression::parse(text, names);
@@ -143,14 +172,17 @@ class Lowering {
   }
 
   // What holds for a step holds for those that take its place.
-  void constrain(const Condition& when, EventOf event_of, Node step, bool waits = true) {
-    for (const Node member : tree_.with_contingents(step)) add(when, event_of(member), waits);
-    if (event_of != commit_of) return;
-    when.for_each_event([&](Event event) {
-      if (event != commit_of(node_of(event))) return;
-      for (const Node member : tree_.with_contingents(step)) needs_[member].push_back(node_of(event));
-    });
+  void constrain(Condition when, EventOf event_of, Node step, bool waits = true) {
+    const Nodes& members = tree_.with_contingents(step);
+    if (members.size() > 1) when = occurs(abbreviator_.add({std::move(when)}));
+    for (const Node member : members) {
+      add(when, event_of(member), waits);
+      if (event_of == commit_of) note_needs(member);
+    }
   }
+
+  // The constraint that was added last may ask for other steps to be kept with this one.
+  void note_needs(Node step) { needs_[step].push_back(program_.constraints.size() - 1); }
 
   // ----- Which steps wait prepared
 
@@ -204,8 +236,9 @@ class Lowering {
   }
 
   void lower_acceptance(Node group) {
-    const auto demand = [&](Condition condition, Nodes alternatives) {
-      if (group == root()) program_.demands.push_back({program_.constraints.size(), std::move(alternatives)});
+    const auto demand = [&](Condition condition, Nodes alternatives, std::optional<Event> met = {}) {
+      if (group == root())
+        program_.demands.push_back({program_.constraints.size(), std::move(alternatives), met});
       add(std::move(condition), commit_of(group));
     };
     for (const Node child : tree_.children(group)) {
@@ -219,14 +252,20 @@ class Lowering {
     for (const Expression& part : is_list ? std::span(accept.operands) : std::span(&accept, 1)) {
       Condition condition = terms(root()).of(part, place, &Terms::kept, &Terms::succeeded);
       Nodes named;
-      condition.for_each_event([&](Event event) {
+      bool only_keeps_leaves = true;
+      std::set<Event> abbreviations;
+      for (const Event event : program_.events_in(condition, abbreviations)) {
         const Node step = node_of(event);
         if (!tree_.is_within(step, group))
           tree_.fail(place, "'" + tree_.name(step) + "' is not among its descendants");
         if (event == commit_of(step)) named.push_back(step);
-      });
+        only_keeps_leaves &= event == commit_of(step) && !tree_.is_group(step);
+      }
+      std::optional<Event> met;
+      if (only_keeps_leaves && group == root())
+        met = abbreviator_.add({terms(root()).of(part, place, &Terms::succeeded)});
       program_.alternatives.insert(program_.alternatives.end(), named.begin(), named.end());
-      demand(std::move(condition), std::move(named));
+      demand(std::move(condition), std::move(named), met);
     }
     std::set<Node> seen;
     if (definition_.in_turn) lower_turns(accept, place, all_of({}), seen);
@@ -239,11 +278,11 @@ class Lowering {
       if (seen.insert(step).second) constrain(turn, begin_of, step);
     }
     if (expression.kind != Form::all && expression.kind != Form::any) return;
-    Condition own_turn{Condition::Kind::all, 0, {turn}};
+    Event own_turn = abbreviator_.add({turn});
     for (const Expression& operand : expression.operands) {
-      lower_turns(operand, place, own_turn, seen);
+      lower_turns(operand, place, occurs(own_turn), seen);
       if (expression.kind == Form::any)
-        own_turn.operands.push_back(negate(terms(root()).of(operand, place, &Terms::succeeded)));
+        own_turn = abbreviator_.add({negate(terms(root()).of(operand, place, &Terms::succeeded)), own_turn});
     }
   }
 
@@ -270,6 +309,8 @@ class Lowering {
 
   // To use a step's result is to follow its success, unless the user's own orders say otherwise.
   void lower_uses(Node step) {
+    const std::set<std::pair<Node, std::string>> used = results_used(program_, step);
+    if (used.empty()) return;
     std::set<std::string> ordered;
     for (const Node author : {step, tree_.primary(step)}) {
       for (const auto* text :
@@ -281,17 +322,19 @@ class Lowering {
       }
     }
     Nodes& reads = program_.steps[step].reads;
-    for (const auto& [source, column] : results_used(program_, step)) {
-      for (const Node member : tree_.with_contingents(source)) program_.steps[member].columns.insert(column);
-      if (std::ranges::count(reads, source) > 0) continue;
+    for (const auto& [source, column] : used) {
+      if (!program_.steps[source].columns.contains(column)) {
+        for (const Node member : tree_.with_contingents(source))
+          program_.steps[member].columns.insert(column);
+      }
+      if (!reads.empty() && reads.back() == source) continue;
       reads.push_back(source);
       if (tree_.primary(source) == tree_.primary(step)) continue;
       const Terms own = terms(step);
       const bool optional = ordered.contains(tree_.name(source));
       add(optional ? own.resolved(source) : own.succeeded(source), begin_of(step));
       add(any_of({own.kept(source), negate(own.succeeded(source))}), commit_of(step));
-      needs_[step].insert(needs_[step].end(), tree_.with_contingents(source).begin(),
-                          tree_.with_contingents(source).end());
+      note_needs(step);
     }
   }
 
@@ -360,14 +403,18 @@ class Lowering {
     std::ranges::sort(alternatives, std::greater());
     alternatives.erase(std::unique(alternatives.begin(), alternatives.end()), alternatives.end());
     std::set<Node> seen(alternatives.begin(), alternatives.end());
+    std::set<Event> abbreviations;
     for (Nodes rest = alternatives; !rest.empty();) {
       const Node step = rest.back();
       rest.pop_back();
       rest.insert(rest.end(), tree_.children(step).begin(), tree_.children(step).end());
-      for (const Node needed : std::exchange(needs_[step], {})) {
-        if (!seen.insert(needed).second) continue;
-        program_.prerequisites.push_back(needed);
-        rest.push_back(needed);
+      for (const std::size_t constraint : std::exchange(needs_[step], {})) {
+        for (const Event event : program_.events_in(program_.constraints[constraint].when, abbreviations)) {
+          const Node needed = node_of(event);
+          if (event != commit_of(needed) || !seen.insert(needed).second) continue;
+          program_.prerequisites.push_back(needed);
+          rest.push_back(needed);
+        }
       }
     }
   }
@@ -375,7 +422,8 @@ class Lowering {
   Program& program_;
   const Definition& definition_;
   const StepTree& tree_;
-  std::vector<Nodes> needs_;  // by step: those that may have to be kept if it is
+  Abbreviator abbreviator_;
+  std::vector<std::vector<std::size_t>> needs_;  // by step: the constraints that may keep others with it
   std::vector<Relation> relations_;
 };
 

@@ -71,7 +71,18 @@ void Marking::follow(Node node) {
   }
 }
 
+// A demand that can be met, and is not yet, puts a pending step into any selection. Knowing that spares a
+// pass over the plan for each alternative that fails.
+bool Marking::awaits_an_alternative() {
+  for (; first_open_demand_ < program_->demands.size(); ++first_open_demand_) {
+    const Program::Demand& demand = program_->demands[first_open_demand_];
+    if (demand.met && !facts_.is_settled(*demand.met) && !facts_.is_false(demand.constraint)) return true;
+  }
+  return false;
+}
+
 std::optional<std::vector<bool>> Marking::selection() {
+  if (awaits_an_alternative()) return std::nullopt;
   while (!awaited_.empty() && !is_pending(awaited_.back())) awaited_.pop_back();
   if (is_stale_ || awaited_.empty()) select();
   return awaited_.empty() ? std::optional(selected_) : std::nullopt;

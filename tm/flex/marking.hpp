@@ -54,6 +54,7 @@ class Marking {
   void record_success(Node node);
   void follow(Node node);
   void propagate();
+  bool awaits_an_alternative();
   void select();
   void try_without(Node step, bool alone);
   bool stands_above(Node step) const;
@@ -62,6 +63,7 @@ class Marking {
   Evaluator facts_;
   Nodes news_;
   bool trying_ = false;
+  std::size_t first_open_demand_ = 0;
 
   // Of the last selection, made as if every pending step would succeed.
   std::vector<bool> selected_;

@@ -43,6 +43,8 @@ struct Program {
   struct Demand {
     std::size_t constraint;
     Nodes alternatives;
+    // Occurs when enough of them have succeeded. Only if they are leaves, and it asks for nothing else.
+    std::optional<Event> met;
   };
 
   // Throws Fault.
@@ -56,14 +58,24 @@ struct Program {
   bool is_outside(Node leaf) const { return written(leaf).resource.empty(); }
   bool is_vital(Node step) const;
 
-  // The order of events is a graph with two vertices for each node.
+  Event first_abbreviation() const { return begin_of(root() + 1); }
+  // The same condition without abbreviations.
+  Condition spelled_out(const Condition& condition) const;
+  // The nodes' events that a condition mentions. It passes over the abbreviations in `seen`, and adds the
+  // rest.
+  std::vector<Event> events_in(const Condition& condition, std::set<Event>& seen) const;
+
+  // The order of events is a graph with two vertices for each node, and after those one for each
+  // abbreviation.
   static std::size_t start_vertex(Node node) { return 2 * node; }
   static std::size_t end_vertex(Node node) { return (2 * node) + 1; }
+  bool is_step_vertex(std::size_t vertex) const { return vertex < start_vertex(root()); }
 
   const Definition definition;
   const StepTree tree;
   std::vector<Step> steps;
   std::vector<Constraint> constraints;
+  std::vector<Abbreviation> abbreviations;
   ConstraintGraph graph;
   std::vector<std::vector<std::size_t>> followers;  // by vertex
 
@@ -74,7 +86,6 @@ struct Program {
   Nodes prerequisites;
 };
 
-// Turns roles, orders and dependencies into constraints.
 // Two steps whose conditions might contradict each other.
 struct Relation {
   Node step;
@@ -82,7 +93,8 @@ struct Relation {
   Place place;
 };
 
-// Fills in the program's steps, constraints, demands, alternatives and prerequisites. Throws Fault.
+// Turns roles, orders and dependencies into constraints. It fills in the program's steps, constraints,
+// abbreviations, demands, alternatives and prerequisites. Throws Fault.
 std::vector<Relation> lower(Program& program);
 
 }  // namespace flextx::tm::flex

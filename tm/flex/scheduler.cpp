@@ -39,7 +39,7 @@ std::optional<Node> UndoOrder::obstacle(const Program& program, Node step,
       is_clear_[visit.vertex] = true;
       path.pop_back();
     } else if (const std::size_t next = followers[visit.followers_seen++]; !is_clear_[next]) {
-      if (next / 2 != program.root() && needs_undo(next / 2)) return next / 2;
+      if (program.is_step_vertex(next) && needs_undo(next / 2)) return next / 2;
       path.push_back({next});
     }
   }

@@ -57,6 +57,8 @@ TEST_CASE("a cycle is refused with its steps in order") {
       plan_of({"free", "a: after_success = 'b'", "b: after_failure = 'c'", "c: when = 'a.x = 1'"}),
       has("a waits for b") && has("b waits for c") && has("c waits for a"));
   CHECK_THROWS_WITH(plan_of({"g group", "a: parent = 'g', after_success = 'g'"}), has("cycle"));
+  CHECK_THROWS_WITH(plan_of({"a", "b: instead_of = 'a', after_success = 'c'", "c: after_success = 'a'"}),
+                    has("b waits for c") && has("c waits for b"));
   CHECK_THROWS_WITH(plan_of({"a", "b"}, dependency("a", "commit", "b") + dependency("b", "commit", "a")),
                     has("cycle"));
 }

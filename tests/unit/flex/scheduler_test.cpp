@@ -177,6 +177,32 @@ TEST_CASE("alternatives can be tried in turn") {
   CHECK(rig.states() == "FSNS");
 }
 
+TEST_CASE("a thousand alternatives take a few terms each and are tried in order") {
+  constexpr std::size_t count = 1000;
+  const bool are_contingent = GENERATE(true, false);
+  std::vector<std::string> steps{"s0"};
+  std::string accept = "s0";
+  for (std::size_t i = 1; i < count; ++i) {
+    steps.push_back("s" + std::to_string(i) + (are_contingent ? ": instead_of = 's0'" : ""));
+    accept += " or s" + std::to_string(i);
+  }
+  const auto program =
+      plan_of(steps, are_contingent ? "" : "alternatives = 'in_turn'\naccept = '" + accept + "'");
+  std::size_t terms = 0;
+  const auto count_term = [&](tm::flex::Event) { ++terms; };
+  for (const auto& constraint : program->constraints) constraint.when.for_each_event(count_term);
+  for (const auto& abbreviation : program->abbreviations) abbreviation.last.for_each_event(count_term);
+  CHECK(terms < 10 * count);
+
+  Rig rig(program);
+  CHECK(rig.start() == "work s0");
+  for (std::size_t i = 1; i < count / 2; ++i)
+    REQUIRE(rig.fail("s" + std::to_string(i - 1)) == "work s" + std::to_string(i));
+  CHECK(rig.succeed("s499").empty());
+  CHECK(rig.outcome() == committed);
+  CHECK(rig.states() == std::string(499, 'F') + "S" + std::string(500, 'N'));
+}
+
 TEST_CASE("a step that times out is cancelled and that counts as a failed attempt") {
   Rig rig(plan_of({"a: timeout = '2s', retry = {times = 1}"}));
   rig.start();
