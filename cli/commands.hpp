@@ -61,7 +61,8 @@ Exit exec(const Invocation& invocation);
 Exit run(const Invocation& invocation);
 Exit analyze(const Invocation& invocation);
 
-void print_progress(Output& output, const tm::flex::Program& program, const StepReport& step);
+// Prints a line for each report, with the steps' states in one column.
+std::function<void(const StepReport&)> progress_printer(Output& output, const tm::flex::Program& program);
 Exit print_outcome(Output& output, const PlanReport& report);
 
 // "prepared", "attempt 2 failed: ..." and so on.

@@ -40,14 +40,16 @@ const char* to_word(PlanOutcome outcome) {
   return outcome == PlanOutcome::committed ? "committed" : "rolled_back";
 }
 
-void print_progress(Output& output, const tm::flex::Program& program, const StepReport& step) {
+std::function<void(const StepReport&)> progress_printer(Output& output, const tm::flex::Program& program) {
   std::size_t width = 0;
-  for (const auto& other : program.definition.steps) width = std::max(width, other.name.size());
-  const tm::flex::Node node = program.tree.find(step.name).value();
-  // A step that was cancelled is told of once it has stopped.
-  if (step.state == StepState::failed && step.effect == StepEffect::pending) return;
-  output.line(step.name + std::string(width + 2 - step.name.size(), ' ') +
-              describe(step, program.steps[node].held));
+  for (const auto& step : program.definition.steps) width = std::max(width, step.name.size());
+  return [&output, &program, width](const StepReport& step) {
+    const tm::flex::Node node = program.tree.find(step.name).value();
+    // A step that was cancelled is told of once it has stopped.
+    if (step.state == StepState::failed && step.effect == StepEffect::pending) return;
+    output.line(step.name + std::string(width + 2 - step.name.size(), ' ') +
+                describe(step, program.steps[node].held));
+  };
 }
 
 Exit print_outcome(Output& output, const PlanReport& report) {

@@ -132,9 +132,8 @@ void ask_about_failure(Terminal& terminal, const flex::Program& program, const R
 tm::Execution::Hooks hooks_for(const Invocation& invocation, const flex::Program& program, Terminal& terminal,
                                const Run& run) {
   tm::Execution::Hooks hooks;
-  hooks.on_progress = [&](const StepReport& step) {
-    terminal.in_turn([&] { print_progress(invocation.output, program, step); });
-  };
+  hooks.on_progress = [&terminal, print = progress_printer(invocation.output, program)](
+                          const StepReport& step) { terminal.in_turn([&] { print(step); }); };
   if (!Terminal::is_attended() || invocation.has("json") || invocation.has("no-input")) return hooks;
   hooks.on_failure = [&](const Run& failed, const StepReport& step, bool will_retry) {
     if (!will_retry) ask_about_failure(terminal, program, failed, step);

@@ -130,6 +130,8 @@ class LogTables {
   virtual void add_at_commit(const std::string& incarnation, std::span<const Record> records) {
     add_as(incarnation, records);
   }
+  // Like add_at_commit() without a row. False, with nothing done, if it could not go with the commit.
+  virtual bool commit_as(const std::string& /*incarnation*/) { return false; }
   virtual void update(const Record& record) = 0;
   // False if none of them was there.
   virtual bool erase(std::span<const std::string> keys) = 0;

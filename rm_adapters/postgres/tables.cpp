@@ -43,16 +43,18 @@ const TableSql& engine_table_sql() {
 }
 
 // CASE fixes the order of the two locks. Without them the body is NULL, which the table refuses, and the
-// server then skips the COMMIT that follows.
-const std::string& LogTables::insertion() {
-  if (insertion_.empty()) {
-    insertion_ = " (text, bytea, bigint) AS INSERT INTO " + log().name() +
-                 " (id, body) VALUES ($1, CASE WHEN NOT pg_catalog.pg_try_advisory_xact_lock_shared($3 + 1) "
-                 "THEN NULL WHEN pg_catalog.pg_try_advisory_xact_lock_shared($3) THEN NULL "
-                 "WHEN pg_catalog.current_setting('synchronous_commit') <> 'off' THEN $2 "
-                 "WHEN pg_catalog.set_config('synchronous_commit', 'on', true) = 'on' THEN $2 END)";
-  }
-  return insertion_;
+// server then skips the COMMIT that follows. The check adds a row only in order to be refused.
+void LogTables::define_routines() {
+  if (!insertion_.empty()) return;
+  const auto if_held = [](const std::string& lock, const std::string& value) {
+    return "CASE WHEN NOT pg_catalog.pg_try_advisory_xact_lock_shared(" + lock + " + 1) THEN NULL " +
+           "WHEN pg_catalog.pg_try_advisory_xact_lock_shared(" + lock + ") THEN NULL " +
+           "WHEN pg_catalog.current_setting('synchronous_commit') <> 'off' THEN " + value +
+           " WHEN pg_catalog.set_config('synchronous_commit', 'on', true) = 'on' THEN " + value + " END";
+  };
+  const std::string insert = " AS INSERT INTO " + log().name() + " (id, body) ";
+  check_ = " (bigint)" + insert + "SELECT '', NULL WHERE " + if_held("$1", "true") + " IS NULL";
+  insertion_ = " (text, bytea, bigint)" + insert + "VALUES ($1, " + if_held("$3", "$2") + ")";
 }
 
 bool LogTables::is_refusal(const Response& response) {
@@ -63,14 +65,21 @@ bool LogTables::is_refusal(const Response& response) {
 }
 
 void LogTables::add_at_commit(const std::string& incarnation, std::span<const Record> records) {
-  insertion();
+  define_routines();
   const std::string lock = std::to_string(lock_of(incarnation));
   for (const auto& [key, body] : records)
-    additions_.push_back("(" + OwnTable::key(key) + ", " + log().bytes(body) + ", " + lock + ")");
+    additions_.emplace_back(insertion_,
+                            "(" + OwnTable::key(key) + ", " + log().bytes(body) + ", " + lock + ")");
+}
+
+bool LogTables::commit_as(const std::string& incarnation) {
+  define_routines();
+  additions_.emplace_back(check_, "(" + std::to_string(lock_of(incarnation)) + ")");
+  return true;
 }
 
 bool LogTables::append_additions(std::string& command) {
-  for (const std::string& arguments : additions_) routines_.call(command, insertion_, arguments);
+  for (const auto& [routine, arguments] : additions_) routines_.call(command, routine, arguments);
   return !std::exchange(additions_, {}).empty();
 }
 

@@ -21,8 +21,9 @@ class LogTables final : public rm::LogTables {
 
   void add_as(const std::string& incarnation, std::span<const Record> records) override;
   void add_at_commit(const std::string& incarnation, std::span<const Record> records) override;
+  bool commit_as(const std::string& incarnation) override;
 
-  // Appends what add_at_commit() has left, which also makes the commit synchronous. False if there is none.
+  // Appends what those two have left, which also makes the commit synchronous. False if there is none.
   bool append_additions(std::string& command);
   void discard_additions() { additions_.clear(); }
   // Whether that is how the server refuses an addition in the name of an incarnation that nobody holds.
@@ -35,12 +36,13 @@ class LogTables final : public rm::LogTables {
   std::vector<bool> are_held(std::span<const std::int64_t> locks) override;
   void await_additions(std::int64_t lock) override;
 
-  const std::string& insertion();
+  void define_routines();
 
   Connection& connection_;
   Routines& routines_;
   std::string insertion_;
-  std::vector<std::string> additions_;  // the arguments of each
+  std::string check_;
+  std::vector<std::pair<std::string_view, std::string>> additions_;  // routines, with their arguments
 };
 
 }  // namespace flextx::rm::postgres

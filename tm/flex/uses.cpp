@@ -71,12 +71,13 @@ void add_results(const Program& program, const PlanState& state, Node source, No
                  Parameters& scope) {
   const std::string prefix = program.tree.name(source) + ".";
   for (const std::string& column : program.steps[source].columns) scope.emplace(prefix + column, nullptr);
-  const Nodes& candidates = program.tree.with_contingents(source);
-  // A compensation undoes its own step's work, whatever has taken that step's place.
-  const bool own = std::ranges::count(candidates, reader) > 0;
-  for (const Node member : candidates) {
-    if (own ? member != reader : !has_succeeded(state.steps[member])) continue;
+  const auto add = [&](Node member) {
     for (const auto& [column, value] : state.steps[member].results) scope[prefix + column] = value;
+  };
+  // A compensation undoes its own step's work, whatever has taken that step's place.
+  if (source == reader || source == program.tree.primary(reader)) return add(reader);
+  for (const Node member : program.tree.with_contingents(source)) {
+    if (has_succeeded(state.steps[member])) add(member);
   }
 }
 
@@ -137,7 +138,8 @@ Uses parameters_used(const Program& program, Node step, std::optional<Family> fa
 Parameters scope_of(const Program& program, const PlanState& state, Node step, const StepBody& work) {
   Parameters scope = state.parameters;
   for (const Node source : program.steps[step].reads) add_results(program, state, source, step, scope);
-  for (Node source = 0; work.code && source < program.root(); ++source)
+  if (!work.code) return scope;
+  for (const Node source : {step, program.tree.primary(step)})
     add_results(program, state, source, step, scope);
   return scope;
 }

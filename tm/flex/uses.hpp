@@ -25,9 +25,8 @@ std::vector<std::pair<std::string, Place>> parameters_used(const Program& progra
                                                            std::optional<sql::Dialect::Family> family,
                                                            bool is_strict = true);
 
-// The values that a step can see.
-// The plan's parameters, and as "step.column" the results that the step uses. Code gets all results so far.
-// A result of a step that has not succeeded is NULL.
+// The plan's parameters, and as "step.column" the results that the step uses. Code gets the step's own as
+// well. A result of a step that has not succeeded is NULL.
 Parameters scope_of(const Program& program, const PlanState& state, Node step, const StepBody& work);
 
 // Whether the step's `when` holds. Throws BadExpression.

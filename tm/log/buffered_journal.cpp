@@ -28,8 +28,7 @@ Journal::Position BufferedJournal::put(const TransactionId& plan, Slots slots) {
   const std::lock_guard lock(mutex_);
   format::add_slots(unwritten_, plan, slots);
   Slots& kept = plans_[plan];
-  slots.merge(kept);
-  kept.swap(slots);
+  for (auto& [number, bytes] : slots) kept[number] = std::move(bytes);
   return ++last_;
 }
 
@@ -41,23 +40,52 @@ Journal::Position BufferedJournal::erase(const TransactionId& plan) {
 }
 
 void BufferedJournal::sync(Position position) {
-  std::unique_lock lock(mutex_);
+  Lock lock(mutex_);
   while (durable_ < position) {
-    if (writing_ || is_gathering_) {
-      company_until_ = clock_.now() + memory_of_company;
-      clock_.wait(written_.at((writes_ + (writing_ && position > *writing_ ? 1 : 0)) % 2), lock);
-    } else {
-      if (clock_.now() < company_until_) {
-        is_gathering_ = true;
-        unlocked(lock, [this] { clock_.give_way(time_to_gather); });
-        is_gathering_ = false;
-      }
-      write(lock);
+    wanted_ = std::max(wanted_, position);
+    if (is_busy()) {
+      await_round(rounds_ + (writing_ && position > *writing_ ? 1 : 0), lock);
+      continue;
     }
+    gather(lock);
+    if (const WriteResult result = write(lock); result.durability != Durability::durable)
+      throw std::runtime_error(result.error);
   }
 }
 
-void BufferedJournal::write(std::unique_lock<std::mutex>& lock) {
+// Only a round that begins after the call can answer it. If that fails, the caller asks for itself, since a
+// log that takes no writes may yet be read.
+void BufferedJournal::require_ownership() {
+  if (medium_->write_proves_ownership()) {
+    Lock lock(mutex_);
+    const std::size_t round = rounds_ + (writing_ ? 1 : 0);
+    while (rounds_ <= round) {
+      if (is_busy()) {
+        await_round(round, lock);
+        continue;
+      }
+      gather(lock);
+      durable_ < wanted_ ? void(write(lock)) : ask_for_ownership(lock);
+    }
+    if (rounds_at_last_success_ > round) return;
+  }
+  medium_->require_ownership();
+}
+
+// It may return earlier, for the caller to begin that round.
+void BufferedJournal::await_round(std::size_t round, Lock& lock) {
+  company_until_ = clock_.now() + memory_of_company;
+  clock_.wait(round_ended_.at(round % 2), lock);
+}
+
+void BufferedJournal::gather(Lock& lock) {
+  if (clock_.now() >= company_until_) return;
+  is_gathering_ = true;
+  unlocked(lock, [this] { clock_.give_way(time_to_gather); });
+  is_gathering_ = false;
+}
+
+WriteResult BufferedJournal::write(Lock& lock) {
   writing_ = last_;
   const std::string records = std::exchange(unwritten_, {}).take();
   WriteResult result;
@@ -73,15 +101,33 @@ void BufferedJournal::write(std::unique_lock<std::mutex>& lock) {
   }
   const bool is_durable = is_sound_ = result.durability == Durability::durable;
   if (is_durable) durable_ = *writing_;
+  if (!is_durable) wanted_ = 0;  // those who still wait will say so again
+  end_round(is_durable, !appends || !is_durable, lock);
+  return result;
+}
+
+void BufferedJournal::ask_for_ownership(Lock& lock) {
+  writing_ = durable_;
+  try {
+    unlocked(lock, [this] { medium_->require_ownership(); });
+  } catch (const std::exception&) {
+    end_round(false, true, lock);
+    throw;
+  }
+  end_round(true, false, lock);
+}
+
+// Of those who wait for the next round, one is enough to begin it for all. But a replacement may have served
+// that one already.
+void BufferedJournal::end_round(bool has_succeeded, bool wakes_all, Lock& lock) {
   writing_.reset();
-  const std::size_t done = writes_++;
+  const std::size_t ended = rounds_++;
+  if (has_succeeded) rounds_at_last_success_ = rounds_;
   unlocked(lock, [&] {
-    written_.at(done % 2).notify_all();
-    // After an append, the one that is woken has to write for all the rest.
-    std::condition_variable& next = written_.at((done + 1) % 2);
-    (appends && is_durable) ? next.notify_one() : next.notify_all();
+    round_ended_.at(ended % 2).notify_all();
+    std::condition_variable& next = round_ended_.at((ended + 1) % 2);
+    wakes_all ? next.notify_all() : next.notify_one();
   });
-  if (!is_durable) throw std::runtime_error(result.error);
 }
 
 }  // namespace flextx::tm

@@ -23,10 +23,17 @@ class JournalMedium {
   // See Journal.
   virtual bool is_lost() const { return false; }
   virtual void require_ownership() {}
+  // False if the commit cannot ask.
+  virtual bool require_ownership_at_commit(xa::LogTables& /*branch*/) { return false; }
+  // Whether a durable write proves as much as require_ownership(), and a step may wait for one.
+  virtual bool write_proves_ownership() const { return false; }
 };
 
 // Nothing is done on the strength of a record until it is durable. So a write that fails is no dilemma, as it
 // is for a decision: the next one replaces what the medium has by all that is in memory.
+//
+// Threads share rounds of I/O, one round at a time. A round is a write or, if nobody wants one, only the
+// question of ownership.
 class BufferedJournal final : public Journal {
  public:
   // The first sync makes the journal, or takes the place of the one that held these plans.
@@ -38,7 +45,10 @@ class BufferedJournal final : public Journal {
   Position erase(const TransactionId& plan) override;
   void sync(Position position) override;
   bool is_lost() const override { return medium_->is_lost(); }
-  void require_ownership() override { medium_->require_ownership(); }
+  void require_ownership() override;
+  void require_ownership_at_commit(xa::LogTables& branch) override {
+    if (!medium_->require_ownership_at_commit(branch)) require_ownership();
+  }
 
   // Of what the constructor was given.
   static constexpr Position start = 1;
@@ -46,7 +56,14 @@ class BufferedJournal final : public Journal {
   void abandon() { abandoned_ = true; }
 
  private:
-  void write(std::unique_lock<std::mutex>& lock);
+  using Lock = std::unique_lock<std::mutex>;
+
+  bool is_busy() const { return writing_ || is_gathering_; }
+  void await_round(std::size_t round, Lock& lock);
+  void gather(Lock& lock);
+  WriteResult write(Lock& lock);
+  void ask_for_ownership(Lock& lock);
+  void end_round(bool has_succeeded, bool wakes_all, Lock& lock);
 
   base::Clock& clock_;
   const std::unique_ptr<JournalMedium> medium_;  // only for the thread that set writing_
@@ -58,12 +75,14 @@ class BufferedJournal final : public Journal {
   base::Encoder unwritten_;
   Position last_ = start;
   Position durable_ = 0;
-  std::optional<Position> writing_;  // up to here
-  std::size_t writes_ = 0;
+  Position wanted_ = 0;              // to be durable
+  std::optional<Position> writing_;  // up to here, in the round under way
+  std::size_t rounds_ = 0;           // that have ended
+  std::size_t rounds_at_last_success_ = 0;
   bool is_gathering_ = false;
   base::Instant company_until_{};  // while others are likely to want a sync too
-  // For the threads that the write under way covers, and for those that need the next, in turn.
-  std::array<std::condition_variable, 2> written_;
+  // For the threads that the round under way covers, and for those that need the next, in turn.
+  std::array<std::condition_variable, 2> round_ended_;
 };
 
 }  // namespace flextx::tm

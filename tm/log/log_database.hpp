@@ -58,6 +58,7 @@ class LogDatabase {
               const Uuid& nonce);
 
   const std::string& name() const { return resource_.name(); }
+  const xa::Traits& traits() const { return resource_.traits(); }
   std::shared_ptr<RmConnection> new_connection() const { return resource_.new_connection(); }
 
   // "<manager>/<kind>/<rest>"

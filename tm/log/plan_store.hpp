@@ -11,6 +11,7 @@
 
 #include "base/clock.hpp"
 #include "tm/protocol/identity.hpp"
+#include "xa/tables.hpp"
 
 namespace flextx::tm {
 
@@ -38,6 +39,8 @@ class Journal {
   // Throws std::runtime_error unless nobody else has the journal at this moment. A step asks between adding
   // its marker and committing, so whoever takes over later will find the marker or wait for it.
   virtual void require_ownership() = 0;
+  // The same for a step in the log's own database, whose one-phase commit may ask instead, and fail.
+  virtual void require_ownership_at_commit(xa::LogTables& branch) = 0;
 };
 
 // What is kept under a caller's key.

@@ -44,8 +44,12 @@ IdempotencyRecord read_claim(const std::string& row, std::string_view body, cons
 
 }  // namespace
 
-// Each write but the first locks the owner's row, and so waits for an earlier one whose reply was lost. It is
-// made in the name of the incarnation, and a journal changes hands only when that has been fenced.
+// A write is made in the name of the incarnation. One whose reply was lost must never land after a later one,
+// so a write locks the owner's row before it sends its commit.
+//
+// An append to the incarnation's own journal saves that round trip. If its reply is lost, it can land for as
+// long as the incarnation lives. So every replacement puts an empty frame under its key, and the journal
+// keeps those fillers and its owner until recovery has fenced the incarnation.
 class TablePlans::Rows final : public JournalMedium {
  public:
   Rows(TablePlans& store, const std::string& name, const Uuid& incarnation)
@@ -59,7 +63,7 @@ class TablePlans::Rows final : public JournalMedium {
   // If this fails, others get the journal when the incarnation ends.
   ~Rows() override {
     try {
-      if (may_exist_ && !is_lost())
+      if (may_exist_ && !is_lost() && fillers_.empty())
         change_if_owned([&](Change& rows) { rows->update({owner_.key, format::row("")}); });
     } catch (const std::exception&) {  // Ignored: see above.
     }
@@ -67,7 +71,7 @@ class TablePlans::Rows final : public JournalMedium {
     store_.open_.erase(entry_);
   }
 
-  void note_existence() { may_exist_ = true; }
+  void note_adoption() { may_exist_ = is_adopted_ = true; }
 
   bool can_append(std::string_view records) override { return size_ + records.size() <= capacity_; }
   WriteResult append(std::string_view records) override { return write(records, false); }
@@ -75,6 +79,7 @@ class TablePlans::Rows final : public JournalMedium {
 
   void remove() override {
     if (!may_exist_) return;
+    if (!fillers_.empty()) return void(replace(""));
     change_if_owned([&](Change& rows) {
       rows->erase_all(frames_);
       rows->erase({&owner_.key, 1});
@@ -88,6 +93,15 @@ class TablePlans::Rows final : public JournalMedium {
     if (store_.with_.liveness_lock.is_fenced(incarnation_))
       throw std::runtime_error("another process is taking the plan over");
   }
+
+  bool require_ownership_at_commit(xa::LogTables& branch) override {
+    if (!branch.commit_as(database_.incarnation_key(incarnation_))) return false;
+    store_.with_.liveness_lock.require(incarnation_);  // which takes the lock again, if it was only lost
+    return true;
+  }
+
+  // With one writer at a time, the write could be waiting for the very step that asks.
+  bool write_proves_ownership() const override { return !database_.traits().single_writer; }
 
  private:
   std::multiset<std::string>::iterator register_as(const std::string& name) {
@@ -107,11 +121,13 @@ class TablePlans::Rows final : public JournalMedium {
     store_.with_.liveness_lock.require(incarnation_);
     Change change(database_);
     std::vector<Record> rows;
+    const bool locks_owner = replaces || is_adopted_;
     // In search of a row that is not there, a server may lock the gap in which others are adding theirs.
-    if (!may_exist_ || !change->lock(owner_.key)) rows.push_back(owner_);
+    if (locks_owner && (!may_exist_ || !change->lock(owner_.key))) rows.push_back(owner_);
     if (replaces) {
       if (may_exist_) change->erase_all(frames_);
-      size_ = count_ = 0;
+      for (const std::string& key : fillers_) rows.push_back({key, format::row("")});
+      size_ = 0;
       capacity_ = std::max(store_.with_.journal_capacity, 2 * records.size());
     }
     size_ += records.size();
@@ -121,7 +137,9 @@ class TablePlans::Rows final : public JournalMedium {
     } while (!records.empty());
     may_exist_ = true;
     change->add_at_commit(database_.incarnation_key(incarnation_), rows);
-    return change.try_commit();
+    WriteResult result = change.try_commit();
+    if (!locks_owner && result.durability == Durability::unknown) fillers_.push_back(rows.front().key);
+    return result;
   } catch (const std::exception& error) {
     return {Durability::not_written, database_.explain(error)};
   }
@@ -133,7 +151,9 @@ class TablePlans::Rows final : public JournalMedium {
   const std::string frames_;  // the prefix of their keys
   const std::multiset<std::string>::iterator entry_;
   bool may_exist_ = false;
-  std::size_t count_ = 0;
+  bool is_adopted_ = false;
+  std::vector<std::string> fillers_;  // their keys
+  std::size_t count_ = 0;             // of frames, so that no key is used twice
   std::size_t size_ = 0;
   std::size_t capacity_ = 0;
 };
@@ -192,7 +212,7 @@ std::optional<PlanStore::Adoption> TablePlans::adopt(
   change->update({key, format::row(to_text(incarnation))});
   change.commit();
   auto rows = std::make_unique<Rows>(*this, orphan, incarnation);
-  rows->note_existence();
+  rows->note_adoption();
   return Adoption{std::make_shared<BufferedJournal>(std::move(rows), with_.clock, plans), std::move(plans)};
 }
 

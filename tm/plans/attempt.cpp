@@ -13,18 +13,16 @@ using State = Branch::State;
 // Enough for a commit from another connection to be followed by the question whether it was made.
 constexpr base::Duration time_to_confirm(5);
 
-bool is_listed(RmConnection& connection, const TransactionId& transaction) {
-  return std::ranges::any_of(connection.scan(), [&](const xa::Xid& xid) {
-    const std::optional<BranchId> id = parse_xid(xid);
-    return id && id->transaction == transaction && id->resource == connection.name();
-  });
+// Plans share their connections' scans, or n plans would each read a list of n branches.
+bool is_listed(Coordinator& coordinator, RmConnection& connection, const HeldBranch& held) {
+  return connection.lists(held.branch.transaction, held.in_doubt_since.value(), coordinator.clock);
 }
 
-// As recovery would see it.
-State state_after_scan(RmConnection& connection, const TransactionId& transaction, Decision decision) {
-  if (is_listed(connection, transaction)) return State::maybe_prepared;
+State state_after_scan(bool is_listed, Decision decision) {
   // A branch that is gone, of a resource that cannot say how, is taken to have followed the decision.
-  return decision == Decision::commit ? State::needs_fate : State::vanished;
+  if (decision == Decision::commit) return is_listed ? State::maybe_prepared : State::needs_fate;
+  // The scan may be old. A branch that has gone since then has vanished too, and its fate is asked for.
+  return is_listed ? State::prepared : State::vanished;
 }
 
 Release conclude(Coordinator& coordinator, const BranchSet::Report& report, Decision decision) {
@@ -85,9 +83,9 @@ void Attempt::begin_for(const flex::StepBody& work) {
     database().markers().expect(coordinator_.marker_key(key_), codec::encode(Parameters()));
 }
 
-void Attempt::set_isolation(const flex::StepBody& work, const Parameters& scope) {
+void Attempt::set_isolation(const flex::StepBody& work, const Scope& scope) {
   for (const flex::Statement& statement : work.statements) {
-    if (sql::sets_isolation(statement.sql)) database().execute(statement.sql, scope);
+    if (sql::sets_isolation(statement.sql)) database().execute(statement.sql, scope.values);
   }
 }
 
@@ -106,13 +104,13 @@ bool Attempt::close() {
 
 xa::SqlDatabase& Attempt::database() const { return connection_->database(); }
 
-Parameters Attempt::run(const flex::StepBody& work, const Parameters& scope) try {
+Parameters Attempt::run(const flex::StepBody& work, const Scope& scope) try {
   const auto set_rollback_only = [this](const std::string& reason) {
     transaction_->set_rollback_only(reason);
   };
   Parameters results =
       work.code ? code_.at(*work.code)({scope, key_, connection_.get(), cancelled_, set_rollback_only})
-                : run_statements(work.statements, scope);
+                : run_statements(work.statements, scope.values);
   if (!results.empty() && codec::encode(results).size() > largest_results)
     throw MayHaveHappened("its results exceed 1 MiB; return less");
   if (const std::string rollback_reason = transaction_ ? transaction_->rollback_reason() : "";
@@ -161,6 +159,11 @@ bool Attempt::mark(const Parameters& results) try {
   throw;
 }
 
+void Attempt::require_ownership(Journal& journal) {
+  connection_->holds_log() ? journal.require_ownership_at_commit(database().log_tables())
+                           : journal.require_ownership();
+}
+
 Parameters Attempt::confirm() {
   return codec::decode_values(database().markers().confirm(coordinator_.marker_key(key_)));
 }
@@ -180,7 +183,7 @@ Attempt::Ending Attempt::prepare() {
   if (prepare_token) {
     ending.held = {connection_->name(),
                    {transaction_->id(), std::move(*prepare_token)},
-                   true,
+                   std::nullopt,
                    connection_->affinity() == xa::Affinity::none ? nullptr : connection_};
   }
   return ending;
@@ -192,12 +195,17 @@ std::vector<Release> release(Coordinator& coordinator, std::span<const HeldBranc
   std::vector<Release*> tried;
   BranchSet branch_set(coordinator);
   for (std::size_t i = 0; i < branches.size(); ++i) {
-    const auto& [resource, branch, is_fresh, own_connection] = branches[i];
+    const auto& [resource, branch, in_doubt_since, own_connection, is_unconfirmed] = branches[i];
     try {
       const std::shared_ptr<RmConnection> connection =
           own_connection ? own_connection : coordinator.connection_to(resource);
-      const State state =
-          is_fresh ? State::prepared : state_after_scan(*connection, branch.transaction, decision);
+      // The proof may need all other branches to be gone, so many plans would ask for it many times.
+      if (is_unconfirmed &&
+          connection->would_rescan_too_soon(in_doubt_since.value(), coordinator.clock.now()))
+        continue;
+      const State state = in_doubt_since
+                              ? state_after_scan(is_listed(coordinator, *connection, branches[i]), decision)
+                              : State::prepared;
       branch_set.add(branch.transaction, {resource, connection}, {state}, branch.prepare_token);
       tried.push_back(&results[i]);
     } catch (const std::exception& error) {
@@ -205,14 +213,16 @@ std::vector<Release> release(Coordinator& coordinator, std::span<const HeldBranc
     }
   }
   branch_set.deliver(decision, time_to_confirm);
+  // However long the commit has taken, the question is cheaper now than in a retry, which begins with a scan.
+  if (std::ranges::any_of(branch_set.report(), &BranchSet::Report::is_acknowledged))
+    branch_set.deliver(decision, base::Duration::zero());
   for (std::size_t i = 0; const BranchSet::Report& report : branch_set.report())
     *tried[i++] = conclude(coordinator, report, decision);
   return results;
 }
 
-bool may_be_prepared(Coordinator& coordinator, const std::string& resource,
-                     const TransactionId& transaction) try {
-  return is_listed(*coordinator.connection_to(resource), transaction);
+bool may_be_prepared(Coordinator& coordinator, const HeldBranch& held) try {
+  return is_listed(coordinator, *coordinator.connection_to(held.resource), held);
 } catch (const std::exception&) {
   return true;  // its vote stands
 }

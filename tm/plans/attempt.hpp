@@ -23,8 +23,10 @@ std::string compensation_key(const TransactionId& plan, const std::string& step)
 struct HeldBranch {
   std::string resource;
   flex::PreparedBranch branch;
-  bool is_fresh = false;                     // nothing has happened to it since this process prepared it
+  // When this process took it over, or last tried to finish it. None if it is as this process prepared it.
+  std::optional<base::Instant> in_doubt_since;
   std::shared_ptr<RmConnection> connection;  // if it cannot do without
+  bool is_unconfirmed = false;               // it has committed, and only the proof is missing
 };
 
 // For one thread at a time, except for cancel(). Methods throw std::exception unless they say otherwise.
@@ -45,11 +47,13 @@ class Attempt {
   // Instead of that, if run() of this work, mark() and commit() are to follow.
   void begin_for(const flex::StepBody& work);
   // If mark() is to come before run() of this work, this comes before both.
-  void set_isolation(const flex::StepBody& work, const Parameters& scope);
-  Parameters run(const flex::StepBody& work, const Parameters& scope);
+  void set_isolation(const flex::StepBody& work, const Scope& scope);
+  Parameters run(const flex::StepBody& work, const Scope& scope);
   // False if a transaction with this marker has committed; it waits for one that is under way. As the marker
   // is acknowledged before a commit is sent, true means that no earlier attempt can ever commit.
   bool mark(const Parameters& results);
+  // After mark() has said yes, and before commit(): see Journal::require_ownership().
+  void require_ownership(Journal& journal);
   // After mark() has said no: the results of the attempt that committed. commit() makes sure that they last.
   Parameters confirm();
 
@@ -91,7 +95,7 @@ struct Release {
 std::vector<Release> release(Coordinator& coordinator, std::span<const HeldBranch> branches,
                              Decision decision);
 
-// False only if its resource says that the branch is not prepared.
-bool may_be_prepared(Coordinator& coordinator, const std::string& resource, const TransactionId& transaction);
+// For one that is in doubt. False only if its resource says that it is not prepared.
+bool may_be_prepared(Coordinator& coordinator, const HeldBranch& held);
 
 }  // namespace flextx::tm

@@ -12,8 +12,20 @@ namespace flextx::tm {
 
 class RmConnection;
 
+// The values that a step can see.
+struct Scope {
+  Parameters values;
+  // Only code has this, as it does not say beforehand which results it uses. Null if there is none.
+  std::function<const Value*(std::string_view name)> find_result;
+
+  const Value* find(std::string_view name) const {
+    const auto found = values.find(name);
+    return found != values.end() ? &found->second : find_result(name);
+  }
+};
+
 struct CodeCall {
-  const Parameters& scope;
+  const Scope& scope;
   const std::string& key;
   RmConnection* connection;  // null for a step without a resource
   const std::atomic<bool>& cancelled;

@@ -97,6 +97,7 @@ void Execution::advance() {
   scheduler_.set_time(coordinator_.clock.moment());
   const flex::Agenda agenda = claim_.state == KeyClaim::State::held ? scheduler_.advance() : flex::Agenda();
   record(agenda);
+  results_.note_changes(program(), scheduler_.state(), agenda.changed_steps);
 
   std::vector<Node> commits;
   std::vector<Node> rollbacks;
@@ -253,7 +254,7 @@ void Execution::run_jobs(Lock& lock) {
     completion();
     advance();
     wind_up(lock);
-    if (was_logged != is_logged() || halted_ || is_at_rest()) changed_.notify_all();
+    if (was_logged != is_logged() || halted_ || is_at_rest() || has_nothing_to_do()) changed_.notify_all();
   }
 }
 

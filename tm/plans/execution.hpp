@@ -10,6 +10,7 @@
 #include "tm/plans/changes.hpp"
 #include "tm/plans/cleaner.hpp"
 #include "tm/plans/execution_state.hpp"
+#include "tm/plans/result_book.hpp"
 
 namespace flextx::tm {
 
@@ -113,11 +114,13 @@ class Execution : public std::enable_shared_from_this<Execution> {
   Job consult(Node step);
   Job ask();
   void call_hook(const std::function<void()>& hook) const;
+  Scope scope_for(Node step, const flex::StepBody& work);
   Job work(Node step);
   Completion end_failed_attempt(Node step, Attempt& attempt, const std::string& reason, bool left_trace);
   Job conclude(Node step);
   Job discard(Node step);
   Job inquire(Node step);
+  HeldBranch branch_in_doubt(Node step) const;
   Job verify(Node step);
   Job release(std::vector<Node> steps, Decision decision);
   Job compensate(Node step);
@@ -131,6 +134,7 @@ class Execution : public std::enable_shared_from_this<Execution> {
   const PlanSettings& settings_;
   const TransactionId id_;
   const bool is_recovered_;
+  const base::Instant enrolled_ = coordinator_.clock.now();
   const Hooks hooks_;
   const std::function<void(PlanCleaner::FinishedPlan)> on_end_;
 
@@ -139,6 +143,8 @@ class Execution : public std::enable_shared_from_this<Execution> {
   flex::Scheduler scheduler_;
   std::map<Node, std::shared_ptr<Attempt>> attempts_;  // that are open
   std::map<Node, HeldBranch> held_;                    // that are as this process prepared them
+  std::map<Node, base::Instant> last_releases_;        // that left the branch in doubt
+  ResultBook results_;
 
   Job own_next_;  // for the thread that has just done a step's work, as a foreign switch requires
   std::deque<Job> ready_;

@@ -34,13 +34,19 @@ void Execution::note_heuristic(const Transaction::Result& result) {
     scheduler_.on_heuristic(result.reason);
 }
 
+Scope Execution::scope_for(Node step, const flex::StepBody& work) {
+  Scope scope{flex::scope_of(program(), scheduler_.state(), step, work)};
+  if (work.code) scope.find_result = results_.view_for(scheduler_.program(), scheduler_.state(), step);
+  return scope;
+}
+
 Job Execution::work(Node step) {
   const flex::StepDefinition& written = program().written(step);
   const std::shared_ptr<Attempt> attempt =
       new_attempt(step, step_key(id_, written.name),
                   written.timeout.count() > 0 ? base::Duration::zero() : coordinator_.default_timeout);
   return [this, step, attempt, journal = journal_, program = scheduler_.program(),
-          scope = flex::scope_of(program(), scheduler_.state(), step, written.run)]() -> Completion {
+          scope = scope_for(step, written.run)]() -> Completion {
     const bool commits_early = !program->steps[step].held;
     try {
       commits_early ? attempt->begin_for(program->written(step).run) : attempt->begin(false);
@@ -49,7 +55,7 @@ Job Execution::work(Node step) {
       Parameters results = attempt->run(program->written(step).run, scope);
       require_columns(*program, step, results);
       if (!commits_early || attempt->mark(results)) {
-        if (commits_early && !program->is_outside(step)) journal->require_ownership();
+        if (commits_early && !program->is_outside(step)) attempt->require_ownership(*journal);
         return [this, step, results = std::move(results)]() mutable {
           scheduler_.on_worked(step, std::move(results));
         };
@@ -126,10 +132,18 @@ Job Execution::inquire(Node step) {
   };
 }
 
+HeldBranch Execution::branch_in_doubt(Node step) const {
+  const auto tried = last_releases_.find(step);
+  const flex::Progress& progress = scheduler_.state().steps[step];
+  return {.resource = program().written(step).resource,
+          .branch = *progress.branch,
+          .in_doubt_since = tried != last_releases_.end() ? tried->second : enrolled_,
+          .is_unconfirmed = progress.retry_failures > 0 && progress.error.empty()};
+}
+
 Job Execution::verify(Node step) {
-  return [this, step, resource = program().written(step).resource,
-          transaction = scheduler_.state().steps[step].branch->transaction]() -> Completion {
-    return [this, step, is_there = may_be_prepared(coordinator_, resource, transaction)] {
+  return [this, step, held = branch_in_doubt(step)]() -> Completion {
+    return [this, step, is_there = may_be_prepared(coordinator_, held)] {
       scheduler_.on_verified(step, is_there);
     };
   };
@@ -139,14 +153,13 @@ Job Execution::release(std::vector<Node> steps, Decision decision) {
   std::vector<HeldBranch> branches;
   for (const Node step : steps) {
     auto fresh = held_.extract(step);
-    branches.push_back(
-        fresh ? std::move(fresh.mapped())
-              : HeldBranch{program().written(step).resource, *scheduler_.state().steps[step].branch});
+    branches.push_back(fresh ? std::move(fresh.mapped()) : branch_in_doubt(step));
   }
   return [this, steps = std::move(steps), branches = std::move(branches), decision]() -> Completion {
     return [this, steps, results = tm::release(coordinator_, branches, decision)] {
       for (std::size_t i = 0; i < steps.size(); ++i) {
         if (!results[i].heuristic.empty()) scheduler_.on_heuristic(results[i].heuristic);
+        if (!results[i].finished) last_releases_[steps[i]] = coordinator_.clock.now();
         results[i].finished ? scheduler_.on_finished(steps[i])
                             : scheduler_.on_retry_failure(steps[i], results[i].retry_failure);
       }
@@ -160,7 +173,7 @@ Job Execution::compensate(Node step) {
   const std::shared_ptr<Attempt> attempt =
       new_attempt(step, compensation_key(id_, written.name), coordinator_.default_timeout);
   return [this, step, attempt, journal = journal_, work = written.compensate,
-          scope = flex::scope_of(program(), scheduler_.state(), step, written.compensate)]() -> Completion {
+          scope = scope_for(step, written.compensate)]() -> Completion {
     Transaction::Result result;
     std::string retry_failure;
     try {

@@ -106,7 +106,7 @@ std::vector<std::shared_ptr<Execution>> Plans::adopt(RecoveryReport& report, Cop
       setup.journal = adoption.value().journal;
       if (adjust) adjust(setup);
       // A manager that has begun to close lets go of the journal again, and so leaves its plans to the next.
-      if (auto execution = enrol(std::move(setup))) adopted.emplace_back(std::move(execution))->start(false);
+      if (auto execution = enrol(std::move(setup))) adopted.push_back(std::move(execution));
     }
   };
   const auto using_log = [&](const std::function<void()>& step) {
@@ -121,6 +121,8 @@ std::vector<std::shared_ptr<Execution>> Plans::adopt(RecoveryReport& report, Cop
       if (!has_stopped()) using_log([&] { take_over(orphan); });
     }
   });
+  // Only now, so that the scan which the first of them makes is recent enough for all.
+  for (const auto& execution : adopted) execution->start(false);
   return adopted;
 }
 

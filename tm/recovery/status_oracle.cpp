@@ -42,15 +42,24 @@ Status StatusOracle::status_without_record(const TransactionId& id, const Branch
                              ? is(id.incarnation, Life::dead)
                              : (only_looks_ ? knows_every_incarnation_ : log.is_retired(id.incarnation));
   if (!has_ended || !has_all_decisions_of(id.incarnation)) return Status::unknown;
-  // The prepared step of a plan outlives its incarnation. The plans are read only now, for until the
-  // incarnation had ended it could add to them.
-  if (prepared_steps_) {
-    if (!steps_.contains(id.incarnation)) steps_[id.incarnation] = prepared_steps_();
-    const auto& steps = steps_.at(id.incarnation);
-    if (!steps || steps->contains(id)) return steps ? Status::live : Status::unknown;
-  }
+  // The prepared step of a plan outlives its incarnation.
+  const std::optional<bool> is_step = prepared_steps_ ? is_prepared_step(id) : false;
+  if (!is_step || *is_step) return is_step ? Status::live : Status::unknown;
   const auto forced = is_the_branch ? std::nullopt : operator_decision_on(id);
   return forced ? to_status(forced->decision()) : Status::aborted;
+}
+
+// For a transaction whose incarnation has ended; nullopt if the plans cannot be read. Until it ended, the
+// incarnation could add to them. So any reading can say yes, but only a later one can say no.
+std::optional<bool> StatusOracle::is_prepared_step(const TransactionId& id) {
+  if (steps_ && steps_->contains(id)) return true;
+  if (ended_before_steps_.insert(id.incarnation).second) {
+    for (const auto& [incarnation, life] : incarnations_) {
+      if (life == Life::dead) ended_before_steps_.insert(incarnation);
+    }
+    steps_ = prepared_steps_();
+  }
+  return steps_ ? std::optional(steps_->contains(id)) : std::nullopt;
 }
 
 // The action is visible before it is on the disk or a standby, so make it durable before acting on it.

@@ -57,6 +57,7 @@ class StatusOracle {
     return incarnations_.contains(incarnation) && incarnations_.at(incarnation) == state;
   }
   void read(const Uuid& incarnation);
+  std::optional<bool> is_prepared_step(const TransactionId& id);
   TransactionStatus status_without_record(const TransactionId& id, const BranchFilter& is_the_branch);
 
   Coordinator& coordinator_;
@@ -67,7 +68,8 @@ class StatusOracle {
   std::map<Uuid, Life> incarnations_;
   TransactionTable::CommitRecords records_;
   std::map<TransactionId, Decision> heard_;
-  std::map<Uuid, std::optional<std::set<TransactionId>>> steps_;  // as read once each incarnation had ended
+  std::optional<std::set<TransactionId>> steps_;  // as they were last read
+  std::set<Uuid> ended_before_steps_;             // the incarnations that can have added none since
   History history_{coordinator_.log};
   std::set<TransactionId> durable_operator_decisions_;
 };

@@ -1,5 +1,6 @@
 #include "tm/resources/rm_connection.hpp"
 
+#include <algorithm>
 #include <map>
 #include <mutex>
 #include <utility>
@@ -54,6 +55,7 @@ void RmConnection::read_pending_reply() {
 void RmConnection::open() {
   read_pending_reply();
   if (is_open()) return;
+  listed_at_ = base::Instant::min();  // a foreign switch may know prepared branches only from a scan
   const auto turn = take_turn(settings_.driver);
   const Code code = switch_.open(settings_.open_info);
   if (code != Code::ok) throw xa::Failure(code, explain("xa_open", code));
@@ -107,6 +109,20 @@ std::vector<xa::Xid> RmConnection::scan() {
                         extension_ ? explain("xa_recover", failure.code()) : name() + ": " + failure.what());
     }
   }
+}
+
+bool RmConnection::lists(const TransactionId& transaction, base::Instant since, base::Clock& clock) {
+  if (listed_at_ <= since || !is_open()) {
+    const base::Instant start = clock.now();
+    const std::vector<xa::Xid> xids = scan();
+    listed_.clear();
+    for (const xa::Xid& xid : xids) {
+      if (const auto id = parse_xid(xid); id && id->resource == name()) listed_.push_back(id->transaction);
+    }
+    std::sort(listed_.begin(), listed_.end());
+    listed_at_ = start;
+  }
+  return std::binary_search(listed_.begin(), listed_.end(), transaction);
 }
 
 void RmConnection::submit(xa::Call call, const xa::Xid& xid) {

@@ -6,6 +6,8 @@
 #include <optional>
 #include <string>
 
+#include "base/clock.hpp"
+#include "tm/protocol/identity.hpp"
 #include "xa/extension.hpp"
 #include "xa/switch.hpp"
 
@@ -69,10 +71,18 @@ class RmConnection {
   // Whether it has prepared a branch that no other connection can finish.
   bool holds_prepared_branch() const { return has_voted_yes_ && affinity() != xa::Affinity::none; }
 
-  // open(), close() and scan() throw xa::Failure, whose message starts with the resource's name.
+  // open(), close(), scan() and lists() throw xa::Failure, whose message starts with the resource's name.
   void open();
   void close();
   std::vector<xa::Xid> scan();
+  // Whether a scan that began after `since` lists this resource's branch of the transaction. One scan answers
+  // many such questions, so the answer may be older than what has been done to the branch after `since`.
+  bool lists(const TransactionId& transaction, base::Instant since, base::Clock& clock);
+  // For a question that can wait: whether lists() would read a long list again that it has only just read.
+  bool would_rescan_too_soon(base::Instant since, base::Instant now) const {
+    constexpr base::Duration pause_for_each_branch(1);
+    return listed_at_ <= since && now < listed_at_ + (pause_for_each_branch * std::ssize(listed_));
+  }
   // Gives up the connection, so that another can finish the branch that it prepared.
   void hang_up() noexcept;
   // Hangs up, and leaves the application its handle. Does nothing unless it is adopted.
@@ -121,6 +131,9 @@ class RmConnection {
   bool has_voted_yes_ = false;
   std::string error_;
   std::function<void(xa::Code)> on_reply_;
+
+  std::vector<TransactionId> listed_;  // sorted
+  base::Instant listed_at_ = base::Instant::min();
 
   std::optional<xa::Xid> offer_;
   Registration registration_ = Registration::none;

@@ -1,6 +1,7 @@
 #include <flextx/core.hpp>
 
 #include "sql/lists.hpp"
+#include "sql/placeholders.hpp"
 #include "tm/resources/rm_connection.hpp"
 #include "tx_api/errors.hpp"
 #include "tx_api/plans/states.hpp"
@@ -21,10 +22,9 @@ tm::RmConnection& connection_of(const tm::CodeCall& call, std::optional<sql::Dia
 }  // namespace
 
 const Value& StepContext::value(std::string_view name) const {
-  const auto found = state_.scope.find(name);
-  if (found == state_.scope.end())
-    throw Error("there is no parameter or result named '" + std::string(name) + "'");
-  return found->second;
+  const Value* const found = state_.scope.find(name);
+  if (found == nullptr) throw Error("there is no parameter or result named '" + std::string(name) + "'");
+  return *found;
 }
 
 const std::string& StepContext::idempotency_key() const { return state_.key; }
@@ -32,8 +32,11 @@ bool StepContext::is_cancelled() const { return state_.cancelled; }
 
 Result StepContext::execute(std::string_view sql, const Parameters& parameters) try {
   Parameters all = parameters;
-  all.insert(state_.scope.begin(), state_.scope.end());
+  all.insert(state_.scope.values.begin(), state_.scope.values.end());
   xa::SqlDatabase& database = connection_of(state_).database();
+  for (const std::string& name : sql::find_placeholders(sql, database.dialect()).names) {
+    if (const Value* const value = state_.scope.find(name)) all.try_emplace(name, *value);
+  }
   const std::optional<sql::Expansion> expanded = sql::expand(sql, database.dialect(), all);
   return expanded ? database.execute(expanded->sql, expanded->parameters) : database.execute(sql, all);
 } catch (const xa::Failure& failure) {

@@ -1,4 +1,8 @@
 #include "tests/integration/plans/agency.hpp"
+#include "tests/support/administration.hpp"
+#include "tests/support/proxy.hpp"
+#include "tm/engine/engine.hpp"
+#include "tx_api/config/config.hpp"
 
 namespace flextx::test {
 namespace {
@@ -109,6 +113,152 @@ TEST_CASE("a running manager takes over the plan of a process that dies and of a
   CHECK(bank.prepared_count() == 1);
   bank[Engine::sqlite].query("CREATE TABLE gate (n INT)");
   CHECK(eventually([&] { return bank.balances() == Balances{105, 100} && plan_files(bank) == 0; }));
+}
+
+// Each manager is closed once its plans have prepared a step and failed at the gate.
+void leave_plans_at_gate(int managers, int plans_each, std::chrono::milliseconds pause) {
+  const Plan plan = PlanBuilder("p")
+                        .add(Step("note").resource("postgres").run("INSERT INTO transfers VALUES (:id)"))
+                        .add(gate(Engine::postgres).after_success("note").retry({1000, pause}))
+                        .build();
+  std::vector<Manager> all(static_cast<std::size_t>(managers));
+  for (int id = 0; Manager & manager : all) {
+    for (int i = 0; i < plans_each; ++i) {
+      const PlanRun run = manager.submit(plan, {{"id", ++id}});
+      REQUIRE(eventually([&] { return !run.report().step("gate").error.empty(); }));
+    }
+  }
+}
+
+TEST_CASE("plans that are taken over together share their scans") {
+  constexpr int plans = 30;
+  Bank bank({Engine::postgres});
+  leave_plans_at_gate(1, plans, 200ms);
+  bank[Engine::postgres].query("CREATE TABLE gate (n INT)");
+
+  std::atomic<int> scans = 0;
+  const Proxy proxy(Engine::postgres, [&](const std::string& request) {
+    if (request.find("SELECT gid FROM") != std::string::npos) ++scans;
+    return Proxy::Action::pass;
+  });
+  bank.configure(Bank::resource("postgres", bank[Engine::postgres].url_at(proxy.port())) +
+                 "[plans]\nworkers = 2\n");
+  CHECK(run_cli({"recover"}).status == 0);
+  CHECK(bank[Engine::postgres].number("SELECT COUNT(*) FROM transfers") == plans);
+  CHECK(scans > 0);
+  CHECK(scans < plans / 2);
+}
+
+TEST_CASE("one reading of the journals serves for the prepared steps of many dead processes") {
+  Bank bank({Engine::postgres});
+  leave_plans_at_gate(4, 1, 1h);
+  tm::Engine engine(api::load_config(bank.config()), base::no_diagnostics);
+  int readings = 0;
+  tm::StatusOracle oracle(engine.coordinator(), [&] {
+    ++readings;
+    return engine.plans().prepared_steps();
+  });
+  for (const tm::Uuid& dead : engine.coordinator().log.dead_incarnations())
+    REQUIRE(oracle.fence_and_read(dead));
+  const std::vector<xa::Xid> prepared = bank[Engine::postgres].prepared();
+  REQUIRE(prepared.size() == 4);
+  for (const xa::Xid& xid : prepared)
+    CHECK(oracle.status(tm::parse_xid(xid).value().transaction) == tm::TransactionStatus::live);
+  CHECK(readings == 1);
+}
+
+TEST_CASE("a plan that only waits for a retry is found idle without any wait") {
+  const Bank bank({Engine::postgres});
+  leave_plans_at_gate(1, 3, 1h);
+  tm::Engine engine(api::load_config(bank.config()), base::no_diagnostics);
+  engine.begin_incarnation();
+  tm::RecoveryReport report;
+  const auto plans = engine.plans().adopt(report);
+  REQUIRE(plans.size() == 3);
+  for (const auto& plan : plans)
+    CHECK(eventually([&] { return plan->wait_while_busy(base::Instant(), 1s); }));
+}
+
+TEST_CASE("a step that is committed by hand after its plan's last scan is a heuristic outcome of an abort") {
+  Bank bank({Engine::postgres}, "[plans]\nworkers = 1\n");
+  leave_plans_at_gate(1, 1, 1h);
+  tm::Engine engine(api::load_config(bank.config()), base::no_diagnostics);
+  engine.begin_incarnation();
+  tm::RecoveryReport report;
+  const auto plan = engine.plans().adopt(report).at(0);
+  REQUIRE(plan->wait_while_busy(base::deadline_in(60s), 1s));
+  bank[Engine::postgres].finish_by_hand(bank[Engine::postgres].prepared().at(0), true);
+  plan->abort("it is not wanted");
+  plan->wait();
+  CHECK_THAT(plan->report().attention.at(0), has("committed"));
+}
+
+TEST_CASE("a step in the log's own database cannot commit once its process has been fenced") {
+  Bank bank({Engine::postgres}, "", {Engine::postgres});
+  const Database& database = bank[Engine::postgres];
+  database.query("CREATE SEQUENCE attempts");
+  bool has_fenced = false;
+  const Proxy proxy(Engine::postgres, [&](const std::string& request) {
+    const bool is_commit_of_step = request.find("SELECT '', NULL") != std::string::npos;
+    if (is_commit_of_step && !std::exchange(has_fenced, true)) {
+      database.query("UPDATE flextx_runs SET seized = 1");
+      end_connection(
+          database,
+          database
+              .query("SELECT pid FROM pg_locks JOIN pg_stat_activity USING (pid) WHERE locktype = 'advisory' "
+                     "AND mode = 'ExclusiveLock' AND datname = current_database()")
+              .at(0)
+              .at(0));
+    }
+    return Proxy::Action::pass;
+  });
+  bank.configure(Bank::resource("postgres", database.url_at(proxy.port())));
+  const Step step = Step("note")
+                        .resource("postgres")
+                        .run("INSERT INTO transfers VALUES (nextval('attempts'))")
+                        .compensate("SELECT 1");
+  Manager manager;
+  CHECK_THROWS_AS(manager.run(PlanBuilder("p").add(step).build()), OutcomeUnknown);
+  REQUIRE(eventually([&] { return !database.query("SELECT id FROM transfers").empty(); }));
+  CHECK(database.query("SELECT id FROM transfers") == Rows{{"2"}});
+}
+
+TEST_CASE("an append to a table log's journal takes one request and cannot land after a later write") {
+  Bank bank({Engine::postgres}, "", {Engine::postgres});
+  const Database& database = bank[Engine::postgres];
+  const auto frames = [&] { return database.query("SELECT id FROM flextx_log WHERE id LIKE '%/frame/%'"); };
+  std::atomic<int> requests = 0;
+  std::atomic<bool> cuts = false;
+  std::promise<std::string> delayed;
+  const Proxy proxy(Engine::postgres, [&](const std::string& request) {
+    ++requests;
+    if (!cuts.exchange(false)) return Proxy::Action::pass;
+    const std::size_t key = request.find("('") + 2;
+    delayed.set_value(request.substr(key, request.find('\'', key) - key));
+    return Proxy::Action::cut;
+  });
+  bank.configure(Bank::resource("postgres", database.url_at(proxy.port())));
+  auto log = tm::open_log(api::load_config(bank.config()), base::system_files());
+  auto journal = log->plans().journal(tm::PlanStore::JournalKind::sql);
+  const tm::TransactionId plan{log->incarnation(), 1};
+  journal->sync(journal->put(plan, {{0, "first"}}));
+  requests = 0;
+  journal->sync(journal->put(plan, {{0, "second"}}));
+  CHECK(requests == 1);
+
+  cuts = true;
+  CHECK_THROWS(journal->sync(journal->put(plan, {{0, "delayed"}})));
+  const std::vector<std::string> delayed_key{delayed.get_future().get()};
+  journal->sync(journal->put(plan, {{0, "last"}}));
+  CHECK(std::ranges::count(frames(), delayed_key) == 1);
+  CHECK(log->plans().read_all() == tm::StoredPlans{{plan, {{0, "last"}}}});
+
+  journal->erase(plan);
+  journal.reset();
+  log.reset();
+  CHECK(std::ranges::count(frames(), delayed_key) == 1);
+  CHECK(run_cli({"recover"}).status == 0);
+  CHECK(bank.leftovers().empty());
 }
 
 TEST_CASE("a compensation that keeps failing needs attention and is never dropped") {

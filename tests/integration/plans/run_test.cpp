@@ -151,6 +151,41 @@ TEST_CASE("code works in its step's transaction through execute and the native h
   CHECK(bank.balances() == Balances{113, 100, 100});
 }
 
+TEST_CASE("code sees the results of the steps that had succeeded when it began") {
+  const Bank bank({Engine::postgres});
+  std::atomic<bool> has_late_succeeded = false;
+  StepLibrary library = common_code();
+  library.define({"five"}, [](StepContext&) { return Parameters{{"n", 5}}; });
+  library.define({"read"}, [&](StepContext& step) {
+    eventually([&] { return has_late_succeeded.load(); });
+    const auto look_up = [&](const char* name) -> Value {
+      try {
+        return step.value(name);
+      } catch (const Error&) {
+        return "unknown";
+      }
+    };
+    return Parameters{{"sum", step.execute("SELECT :first.n + 2 * CAST(:spare.n AS INT)").rows.at(0).at(0)},
+                      {"late", look_up("late.n")},
+                      {"used", look_up("late.m")}};
+  });
+  library.define({"both"}, [](StepContext&) { return Parameters{{"n", 1}, {"m", 1}}; });
+  const Plan plan = PlanBuilder("p")
+                        .add(outside("first", "fail"))
+                        .add(outside("spare", "five").instead_of("first"))
+                        .add(Step("reader").resource("postgres").run(Code{"read"}).after_success("first"))
+                        .add(outside("late", "both").after_success("first"))
+                        .add(outside("last", "nothing").when("late.m = 1"))
+                        .build();
+  const auto on_progress = [&](const StepReport& step) {
+    if (step.name == "last") has_late_succeeded = true;
+  };
+  const PlanReport report =
+      Manager(bank.config(), std::move(library)).run(plan, {}, {.on_progress = on_progress});
+  CAPTURE(report.reason);
+  CHECK(report.step("reader").results == Parameters{{"sum", 15}, {"late", "unknown"}, {"used", nullptr}});
+}
+
 TEST_CASE("outside code keeps its key across attempts and is compensated if it may have happened") {
   const bool is_certain = GENERATE(true, false);
   const Bank bank({Engine::sqlite});
