@@ -19,8 +19,7 @@ int main(int argc, char** argv) try {
   bench::Field field{};
   options::options_description known(
       "./dev bench [all | throughput | batches | orders | saga | release | lone | coordinator | latency | "
-      "services | "
-      "operations | plans | recovery | endurance | memory]\n"
+      "services | operations | plans | growth | recovery | endurance | memory]\n"
       "'all' is the four that follow it. Exits with 1 if a target is missed");
   auto add = known.add_options();
   add("help", "show this");
@@ -31,7 +30,7 @@ int main(int argc, char** argv) try {
       "throughput, release: how many run at once, up to 64");
   add("bitronix", options::bool_switch(&field.has_bitronix), "throughput: with Bitronix, which takes Java");
   add("only", options::value(&field.only)->multitoken(),
-      "throughput, release: the contenders with one of these in their names");
+      "throughput, release, growth: the rows with one of these in their names");
   add("chart", options::value(&field.chart), "throughput: draw the rates in this SVG file");
   add("commits", options::value(&commits)->default_value(500'000), "endurance: how many to make");
   options::positional_options_description positional;
@@ -65,6 +64,7 @@ int main(int argc, char** argv) try {
       {"services", [&] { return bench::measure_services(effort); }},
       {"operations", bench::measure_operations},
       {"plans", bench::measure_plans},
+      {"growth", [&] { return bench::measure_growth(field.only); }},
       {"memory", bench::measure_memory},
       {"recovery", bench::measure_recovery},
       {"endurance", [&] { return bench::measure_endurance(commits); }}};

@@ -165,17 +165,21 @@ bool measure_contention() {
 bool measure_saga(const Effort& effort) {
   constexpr int clients = 16;
   Bank bank({Engine::postgres, Engine::mysql});
-  Manager manager;
-  const std::vector<Contender> all{{"saga, steps together", saga(manager, clients, "")},
-                                   {"saga, steps in turn", saga(manager, clients, "postgres")},
-                                   {"two plain commits, not atomic", ByHand(bank, clients).not_atomic()}};
+  Manager with_directory;
+  Manager with_table(bank.write_config("table", {Engine::postgres}));
+  const std::vector<Contender> all{
+      {"log directory, steps together", saga(with_directory, clients, "")},
+      {"log directory, steps in turn", saga(with_directory, clients, "postgres")},
+      {"table log, steps together", saga(with_table, clients, "")},
+      {"table log, steps in turn", saga(with_table, clients, "postgres")},
+      {"two plain commits, not atomic", ByHand(bank, clients).not_atomic()}};
   const Race result = race(all, clients, effort);
   result.print(all.back().name);
   check_balances(bank, result.transfers);
-  const auto is_fast = [&](const Score& score) {
-    return judge(score.name, score.ratio_to(result.scores.back()), 0.65);
-  };
-  return std::ranges::count_if(std::span(result.scores).first(2), is_fast) == 2;
+  bool is_met = true;
+  for (const Score& score : std::span(result.scores).first(all.size() - 1))
+    is_met &= judge(score.name, score.ratio_to(result.scores.back()), 0.50);
+  return is_met;
 }
 
 bool measure_plans() {

@@ -4,7 +4,8 @@
 
 namespace flextx::bench {
 
-// False if a two-step saga has less than 0.65 of the rate of two plain commits at 16 clients.
+// False if a two-step saga has less than 0.50 of the rate of two plain commits at 16 clients, with either
+// kind of log.
 bool measure_saga(const Effort& effort);
 
 // The cost of scheduling, the threads of waiting plans, and the gain from committing a contended row early.

@@ -1,6 +1,3 @@
-#include <cstdio>
-#include <ctime>
-
 #include "base/bytes.hpp"
 #include "rm_adapters/mysql/detached.hpp"
 #include "tests/bench/growth.hpp"
@@ -67,50 +64,39 @@ void leave_unfinished(Bank& bank, const tm::Settings& settings, Engine behind, s
   }
 }
 
-struct Expense {
-  double elapsed;
-  double own_cpu;
-};
-
-Expense cost_to_recover(Engine behind, std::uint64_t count) {
+Usage usage_to_recover(Engine behind, std::uint64_t count) {
   Bank bank({Engine::postgres, Engine::mysql}, "[timeouts]\ndelivery = \"10m\"\n");
-  const tm::Settings settings = api::load_config(bank.config());
-  leave_unfinished(bank, settings, behind, count);
+  // In a child, since a program's peak of memory starts at that of its parent.
+  usage_of(test::Process([&] {
+    leave_unfinished(bank, api::load_config(bank.config()), behind, count);
+    return 0;
+  }));
+  const Usage usage = usage_of(test::Process({FLEXTX_CLI, "recover"}));
 
-  const auto start = std::chrono::steady_clock::now();
-  const std::clock_t cpu_before = std::clock();
-  tm::Engine engine(settings, base::no_diagnostics);
-  const tm::RecoveryReport report = engine.recover();
-  const Expense cost{std::chrono::duration<double>(std::chrono::steady_clock::now() - start).count(),
-                     static_cast<double>(std::clock() - cpu_before) / CLOCKS_PER_SEC};
-
-  const std::string kept = "SELECT id FROM transfers ORDER BY id";
-  if (report.committed + report.rolled_back != count || bank.prepared_count() + bank.run_files() > 0 ||
-      bank[Engine::mysql].query(kept) != bank[Engine::postgres].query(kept)) {
+  const std::string kept = "SELECT COUNT(*), SUM(id), SUM(id % 2) FROM transfers";
+  const test::Rows decided{{std::to_string(count / 2), std::to_string(count / 2 * ((count / 2) + 1)), "0"}};
+  if (bank.prepared_count() + bank.run_files() > 0 || bank[Engine::mysql].query(kept) != decided ||
+      bank[Engine::postgres].query(kept) != decided) {
     throw std::runtime_error("recovery left the databases unfinished or in disagreement");
   }
-  return cost;
+  return usage;
 }
 
 }  // namespace
 
 bool measure_recovery() {
-  constexpr double most_growth = 20;
+  constexpr double most_growth_of_elapsed_time = 20;  // which is mostly the server's
   const test::Setting room(Engine::postgres, "max_prepared_transactions", "10100",
                            test::Setting::Needs::restart);
-  bool is_linear = true;
-  std::printf("%-12s %-14s %8s %8s %6s\n", "prepared on", "seconds", "1,000", "10,000", "ratio");
+  bool is_met = true;
+  print_growth_heading();
   for (const Engine behind : {Engine::postgres, Engine::mysql}) {
-    const Expense few = cost_to_recover(behind, 1'000);
-    const Expense many = cost_to_recover(behind, 10'000);
-    for (const auto& [what, part] :
-         {std::pair("elapsed", &Expense::elapsed), {"flextx's CPU", &Expense::own_cpu}}) {
-      std::printf("%-12s %-14s %8.2f %8.2f %6.1f\n", to_string(behind).c_str(), what, few.*part, many.*part,
-                  many.*part / few.*part);
-      is_linear &= many.*part / few.*part < most_growth;
-    }
+    const Usage few = usage_to_recover(behind, 1'000);
+    const Usage many = usage_to_recover(behind, 10'000);
+    is_met &= judge_growth("1000 transactions prepared on " + to_string(behind), few, many);
+    is_met &= many.elapsed < most_growth_of_elapsed_time * few.elapsed;
   }
-  return is_linear;
+  return is_met;
 }
 
 }  // namespace flextx::bench

@@ -44,7 +44,7 @@ Process::~Process() { kill(); }
 
 void Process::reap(int options) {
   int status = 0;
-  if (status_ || waitpid(id_, &status, options) != id_) return;
+  if (status_ || wait4(id_, &status, options, &usage_) != id_) return;
   status_ = WIFEXITED(status) ? WEXITSTATUS(status) : 128 + WTERMSIG(status);
 }
 

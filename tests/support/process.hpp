@@ -1,5 +1,6 @@
 #pragma once
 
+#include <sys/resource.h>
 #include <sys/types.h>
 
 #include <csignal>
@@ -28,6 +29,8 @@ class Process {
   // Each gives the exit status, or 128 plus the signal.
   int wait();
   int kill();
+  // Once it has ended.
+  const rusage& usage() const { return usage_; }
 
   // Standard output and standard error, so far.
   std::string output() const { return read_file(scratch_ / "out"); }
@@ -39,6 +42,7 @@ class Process {
   Scratch scratch_;
   pid_t id_ = -1;
   std::optional<int> status_;
+  rusage usage_{};
 };
 
 constexpr int killed = 128 + SIGKILL;
