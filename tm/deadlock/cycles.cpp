@@ -10,19 +10,22 @@ namespace {
 class Graph {
  public:
   explicit Graph(const WaitsSnapshot& snapshot) {
-    for (const Wait& wait : snapshot.waits)
-      holders_.emplace(wait.waiter, Session{wait.waiter.resource, wait.holder});
+    for (const Wait& wait : snapshot.waits) {
+      const Session holder{wait.waiter.resource, wait.holder};
+      holders_.emplace(wait.waiter, holder);
+      waiters_.emplace(holder, wait.waiter);
+    }
     for (const auto& [session, id] : snapshot.owners) {
       owners_.emplace(session, id);
       sessions_[id].push_back(session);
     }
   }
 
-  std::vector<TransactionId> youngest_first() const {
+  std::vector<TransactionId> youngest_first(const WaitsSnapshot& snapshot) const {
     std::vector<TransactionId> all;
     all.reserve(sessions_.size());
     for (const auto& [id, sessions] : sessions_) all.push_back(id);
-    std::ranges::stable_sort(all, std::greater(), &TransactionId::sequence);
+    std::ranges::stable_sort(all, std::greater(), [&](const auto& id) { return snapshot.birth_of(id); });
     return all;
   }
 
@@ -34,11 +37,52 @@ class Graph {
     return "";
   }
 
+  // For a transaction that is in a cycle.
+  Deadlock around(const TransactionId& victim, std::string cycle) const {
+    Deadlock found{victim, std::move(cycle)};
+    std::vector<Session> held;
+    for (const Session& session : sessions_.at(victim)) {
+      if (holders_.contains(session)) {
+        found.awaited = session.resource;
+      } else {
+        held.push_back(session);
+      }
+    }
+    found.queue = behind(sessions_.at(victim), Reach::all_resources);
+    found.successors = behind(std::move(held), Reach::same_resource);
+    for (const auto& [id, sessions] : sessions_) {
+      if (!found.queue.contains(sessions.front()) || cycle_through(id).empty()) continue;
+      found.members.insert(id);
+      for (const Session& session : sessions) {
+        found.queue.erase(session);
+        found.successors.erase(session);
+      }
+    }
+    return found;
+  }
+
   void remove(const TransactionId& id) {
     for (const Session& session : sessions_.at(id)) holders_.erase(session);
   }
 
  private:
+  enum class Reach { same_resource, all_resources };
+
+  // Those that wait for one of the sessions, or for another that does.
+  std::set<Session> behind(std::vector<Session> sessions, Reach reach) const {
+    std::set<Session> found;
+    while (!sessions.empty()) {
+      auto [edge, end] = waiters_.equal_range(sessions.back());
+      for (sessions.pop_back(); edge != end; ++edge) {
+        const Session& waiter = edge->second;
+        for (Session& next : reach == Reach::all_resources ? with_siblings(waiter) : std::vector{waiter}) {
+          if (found.insert(next).second) sessions.push_back(std::move(next));
+        }
+      }
+    }
+    return found;
+  }
+
   std::string name(const Session& session) const {
     const auto owner = owners_.find(session);
     return owner != owners_.end() ? to_text(owner->second) : "connection " + std::to_string(session.number);
@@ -68,6 +112,7 @@ class Graph {
   }
 
   std::multimap<Session, Session> holders_;  // by waiter
+  std::multimap<Session, Session> waiters_;  // by holder
   std::map<Session, TransactionId> owners_;
   std::map<TransactionId, std::vector<Session>> sessions_;
 };
@@ -82,19 +127,19 @@ Set common(const Set& one, const Set& other) {
 }  // namespace
 
 WaitsSnapshot confirmed(const WaitsSnapshot& earlier, const WaitsSnapshot& later) {
-  return {common(earlier.waits, later.waits), common(earlier.owners, later.owners)};
+  return {common(earlier.waits, later.waits), common(earlier.owners, later.owners), later.seniority};
 }
 
-std::map<TransactionId, std::string> choose_victims(const WaitsSnapshot& snapshot) {
+std::vector<Deadlock> find_deadlocks(const WaitsSnapshot& snapshot) {
   Graph graph(snapshot);
-  std::map<TransactionId, std::string> victims;
-  for (const TransactionId& id : graph.youngest_first()) {
+  std::vector<Deadlock> deadlocks;
+  for (const TransactionId& id : graph.youngest_first(snapshot)) {
     std::string cycle = graph.cycle_through(id);
     if (cycle.empty()) continue;
-    victims.emplace(id, std::move(cycle));
+    deadlocks.push_back(graph.around(id, std::move(cycle)));
     graph.remove(id);
   }
-  return victims;
+  return deadlocks;
 }
 
 }  // namespace flextx::tm::deadlock

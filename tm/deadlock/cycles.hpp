@@ -4,6 +4,7 @@
 #include <map>
 #include <set>
 #include <string>
+#include <vector>
 
 #include "tm/protocol/identity.hpp"
 
@@ -29,6 +30,22 @@ struct Wait {
 struct WaitsSnapshot {
   std::set<Wait> waits;
   std::set<std::pair<Session, TransactionId>> owners;
+  // A victim's retry counts as old as its first attempt, whose sequence number is given here.
+  std::map<TransactionId, std::uint64_t> seniority;
+
+  std::uint64_t birth_of(const TransactionId& id) const {
+    const auto senior = seniority.find(id);
+    return senior != seniority.end() ? senior->second : id.sequence;
+  }
+};
+
+struct Deadlock {
+  TransactionId victim;
+  std::string cycle;                // in words
+  std::string awaited;              // the resource in which the victim waits
+  std::set<TransactionId> members;  // of a cycle, with the victim
+  std::set<Session> queue;          // the others that cannot go on while the victim stays
+  std::set<Session> successors;     // those of them that are in line for the victim's own locks
 };
 
 // The servers are asked one after another, so their answers may never have held together. What two looks in a
@@ -36,7 +53,7 @@ struct WaitsSnapshot {
 WaitsSnapshot confirmed(const WaitsSnapshot& earlier, const WaitsSnapshot& later);
 
 // A cycle counts if it enters a transaction by one session and leaves it by another. The youngest such
-// transaction is the victim. Each comes with its cycle in words.
-std::map<TransactionId, std::string> choose_victims(const WaitsSnapshot& snapshot);
+// transaction is the victim.
+std::vector<Deadlock> find_deadlocks(const WaitsSnapshot& snapshot);
 
 }  // namespace flextx::tm::deadlock

@@ -91,7 +91,6 @@ void Engine::start(Listening listening) {
 }
 
 void Engine::watch_for_deadlocks() {
-  constexpr base::Duration interval = deadlock::Watch::interval;
   deadlock_scan_.post(
       [this] {
         try {
@@ -101,7 +100,7 @@ void Engine::watch_for_deadlocks() {
         }
         watch_for_deadlocks();
       },
-      base::deadline_in(interval - (coordinator_.clock.moment().time_since_epoch() % interval)));
+      base::deadline_in(coordinator_.deadlocks.time_to_next_look()));
 }
 
 bool Engine::deliver_later(Task task) {

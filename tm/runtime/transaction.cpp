@@ -65,14 +65,19 @@ RmConnection* Transaction::connection_to(std::string_view resource) const {
 }
 
 std::shared_ptr<RmConnection> Transaction::borrow(Resource& resource) {
+  await_turn(resource.name());
   const bool may_wait = resource.settings().pool.most > 0 && !connections_.empty();
   if (may_wait) watch_for_deadlocks(&resource);
   const base::Defer stop_waiting([&] {
-    if (!may_wait) return;
-    coordinator_.deadlocks.remove(id_);
-    watch_for_deadlocks();
+    if (may_wait) watch_for_deadlocks();
   });
   return resource.borrow(Resource::Pool::application, {id_.sequence, &is_cancelled_});
+}
+
+void Transaction::await_turn(std::string_view resource) {
+  const base::Duration patience =
+      std::min(coordinator_.lock_wait, time_left().value_or(base::Duration::max()));
+  is_watched_ |= coordinator_.deadlocks.await_turn({id_, resource, patience / 2, &is_cancelled_});
 }
 
 void Transaction::watch_for_deadlocks(const Resource* awaited_pool) {
@@ -94,6 +99,7 @@ void Transaction::set_branch_options(RmConnection& connection) const {
 }
 
 void Transaction::enlist(std::span<const std::shared_ptr<RmConnection>> connections) {
+  for (const auto& connection : connections) await_turn(connection->name());
   for (const auto& connection : connections) {
     if (connection->is_logical() && superior_)
       throw xa::Failure(

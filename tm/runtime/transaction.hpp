@@ -140,6 +140,7 @@ class Transaction {
   enum class Cancellation { timeout, deadlock, request };
 
   void set_branch_options(RmConnection& connection) const;
+  void await_turn(std::string_view resource);
   void watch_for_deadlocks(const Resource* awaited_pool = nullptr);
   void require_room_in_log();
   void write_keys();

@@ -3,7 +3,11 @@
 #include <latch>
 
 #include "tests/integration/operations/desk.hpp"
+#include "tests/support/manual_clock.hpp"
 #include "tm/deadlock/cycles.hpp"
+#include "tm/engine/engine.hpp"
+#include "tm/log/log_database.hpp"
+#include "tx_api/config/config.hpp"
 
 namespace flextx::test {
 namespace {
@@ -158,6 +162,121 @@ TEST_CASE("transact tries a victim again") {
   CHECK(bank.balances() == bank.everywhere(102));
 }
 
+TEST_CASE("a retry by hand keeps its age, in its own process and in another") {
+  Bank bank(both_servers, patient);
+  Manager own;
+  Manager second;
+  Manager& other = GENERATE(true, false) ? own : second;
+  const auto commits = [](Transaction& transaction, bool postgres_first, std::latch& met) {
+    try {
+      cross(transaction, postgres_first, [&] { met.arrive_and_wait(); });
+      transaction.commit();
+      return true;
+    } catch (const StatementError&) {
+      return false;
+    }
+  };
+  const auto beats = [&](Transaction& rival, Transaction attempt) {
+    std::latch met(2);
+    auto rival_commits = std::async(std::launch::async, commits, std::ref(rival), true, std::ref(met));
+    const bool has_won = commits(attempt, false, met);
+    CHECK(rival_commits.get() != has_won);
+    return has_won;
+  };
+  Transaction oldest = other.begin();
+  Transaction first_attempt = own.begin();
+  const std::uint64_t birth = tm::parse_transaction_id(first_attempt.id())->sequence;
+  REQUIRE(eventually([&] { return tm::first_sequence_at(base::system_clock().moment()) > birth; }));
+  Transaction older_than_the_retry = other.begin();
+  CHECK_FALSE(beats(oldest, std::move(first_attempt)));
+  CHECK(beats(older_than_the_retry, own.begin()));
+}
+
+TEST_CASE("a queue that repeats a deadlock is cleared, except for those who keep to one server") {
+  constexpr int followers = 4;
+  Bank bank(both_servers, patient);
+  Manager manager;
+  const auto outcome = [&](Transaction transaction, const Words& resources) -> std::string {
+    try {
+      for (const std::string& resource : resources) transaction.execute(resource, Bank::deposit_sql(1));
+      transaction.commit();
+      return "committed";
+    } catch (const StatementError& error) {
+      return error.is_retryable() ? error.what() : "";
+    }
+  };
+  const auto start = [&](Transaction transaction, Words resources) {
+    return std::async(std::launch::async, outcome, std::move(transaction), std::move(resources));
+  };
+  Transaction oldest = manager.begin();
+  oldest.execute("postgres", Bank::deposit_sql(1));
+  Transaction head = manager.begin();
+  head.execute("mysql", Bank::deposit_sql(1));
+  std::vector<std::future<std::string>> queue;
+  queue.reserve(followers);
+  for (int i = 0; i < followers; ++i) queue.push_back(start(manager.begin(), {"mysql", "postgres"}));
+  REQUIRE(await_lock_waits(bank[Engine::mysql], followers));
+  auto bystander = start(manager.begin(), {"mysql"});
+  REQUIRE(await_lock_waits(bank[Engine::mysql], followers + 1));
+  auto survivor = start(std::move(oldest), {"mysql"});
+  CHECK_THAT(outcome(std::move(head), {"postgres"}), has("deadlock: "));
+  CHECK(survivor.get() == "committed");
+  CHECK(bystander.get() == "committed");
+
+  // A server may let the survivor go before the others, and then no deadlock is repeated.
+  int repeated = 0;
+  int cleared = 0;
+  int committed = 0;
+  for (auto& follower : queue) {
+    const std::string told = follower.get();
+    REQUIRE_FALSE(told.empty());
+    ++(told == "committed" ? committed : (has("was next in line").match(told) ? cleared : repeated));
+  }
+  if (is_mariadb()) CHECK(cleared == followers - 1);
+  CHECK(repeated <= 1);
+  CHECK(bank.balances() == std::vector<std::int64_t>{101 + committed, 102 + committed});
+}
+
+TEST_CASE("a thread does not wait for a turn while it has another transaction open") {
+  const Bank bank(both_servers, patient);
+  tm::Engine engine(api::load_config(bank.config()), base::no_diagnostics);
+  tm::Coordinator& coordinator = engine.coordinator();
+  ManualClock clock;
+  std::atomic<std::uint64_t> victims = 0;
+  tm::deadlock::Watch watch(
+      {coordinator.resources, coordinator.log, clock, base::no_diagnostics, victims, [] {}});
+
+  // This thread begins both sides of a deadlock, and the older one stays open.
+  std::array<std::vector<std::shared_ptr<tm::RmConnection>>, 2> sides;
+  std::deque<tm::LocalTransaction> branches;
+  for (auto& side : sides) {
+    for (const char* resource : {"postgres", "mysql"})
+      branches.emplace_back(*side.emplace_back(coordinator.find(resource)->new_connection()),
+                            coordinator.new_id());
+    watch.add(coordinator.new_id(), side, [](const std::string& /*cycle*/) {});
+  }
+  const auto deposit = [&](std::size_t side, std::size_t resource) {
+    sides.at(side)[resource]->database().execute(Bank::deposit_sql(1), {});
+  };
+  deposit(0, 0);
+  deposit(1, 1);
+  const std::array waits{std::async(std::launch::async, deposit, 0, 1),
+                         std::async(std::launch::async, deposit, 1, 0)};
+  clock.sleep(1s);
+  CHECK(eventually([&] {
+    std::this_thread::sleep_for(watch.time_to_next_look());  // or MariaDB would never refresh its list
+    watch.look();
+    return victims > 0;
+  }));
+
+  const base::Instant before = clock.now();
+  CHECK(watch.await_turn({coordinator.new_id(), "mysql", 1min}));
+  CHECK(clock.now() == before);
+  for (const auto& connection : sides[1]) {
+    if (const auto rest = connection->interrupt()) rest();
+  }
+}
+
 TEST_CASE("transact gives up after its attempts and never repeats another failure or an unknown outcome") {
   Bank bank({Engine::postgres});
   const Proxy proxy(Engine::postgres, Proxy::at("COMMIT", Proxy::Action::lose_reply));
@@ -227,7 +346,7 @@ TEST_CASE("only a cycle that crosses databases and was seen twice has a victim")
   };
   const auto victims = [](const WaitsSnapshot& seen) {
     std::vector<std::uint64_t> numbers;
-    for (const auto& [victim, cycle] : choose_victims(seen)) numbers.push_back(victim.sequence);
+    for (const Deadlock& deadlock : find_deadlocks(seen)) numbers.push_back(deadlock.victim.sequence);
     return numbers;
   };
   using Numbers = std::vector<std::uint64_t>;
@@ -236,10 +355,28 @@ TEST_CASE("only a cycle that crosses databases and was seen twice has a victim")
   // The youngest only waits behind the cycle, which runs through a connection that is not flextx's.
   const WaitsSnapshot crossing = snapshot({{{"a", 1}, 9}, {{"a", 9}, 2}, {{"b", 2}, 1}, {{"b", 3}, 1}});
   CHECK(victims(crossing) == Numbers{2});
-  CHECK_THAT(choose_victims(crossing).at(id(2)), has("waits in a for connection 9, which"));
+  CHECK_THAT(find_deadlocks(crossing).at(0).cycle, has("waits in a for connection 9, which"));
   CHECK(victims(confirmed(crossing, crossing)) == Numbers{2});
   CHECK(victims(confirmed(snapshot({{{"a", 1}, 9, "earlier"}, {{"a", 9}, 2}, {{"b", 2}, 1}}), crossing))
             .empty());
+}
+
+TEST_CASE("a deadlock tells who is in it, who queues behind it and who is in line for the victim's locks") {
+  using namespace tm::deadlock;
+  const auto id = [](std::uint64_t number) { return tm::TransactionId{{}, number}; };
+  // 1 holds a row in a, for which 3 and then 2 wait. 2 holds one in b, for which 4 and then 1 wait.
+  WaitsSnapshot seen{{{{"a", 3}, 1}, {{"a", 2}, 3}, {{"b", 4}, 2}, {{"b", 1}, 4}, {{"a", 7}, 8}}};
+  for (const std::uint64_t number : {1U, 2U, 3U})
+    seen.owners.insert({{{"a", number}, id(number)}, {{"b", number}, id(number)}});
+  const Deadlock found = find_deadlocks(seen).at(0);
+  CHECK(found.victim == id(2));
+  CHECK(found.awaited == "a");
+  CHECK(found.members == std::set{id(1), id(2)});
+  CHECK(found.queue == std::set<Session>{{"a", 3}, {"b", 3}, {"b", 4}});
+  CHECK(found.successors == std::set<Session>{{"b", 4}});
+
+  seen.seniority[id(2)] = 0;
+  CHECK(find_deadlocks(confirmed(seen, seen)).at(0).victim == id(1));
 }
 
 }  // namespace
