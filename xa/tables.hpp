@@ -94,6 +94,11 @@ class LogTables {
     bool is_held;  // says nothing of the incarnation that this connection holds
   };
 
+  struct Census {
+    std::vector<Incarnation> incarnations;
+    std::vector<Record> records;
+  };
+
   static constexpr std::size_t no_limit = 0;
 
   virtual ~LogTables() = default;
@@ -116,6 +121,12 @@ class LogTables {
   virtual bool is_held(const std::string& incarnation) = 0;
   // Throws if the server takes no writes. After a switchover, its rows may be out of date.
   virtual void require_primary() {}
+  // Three calls in one. Every process repeats it all the time, so a server should get a single statement.
+  virtual Census census(const std::string& incarnation_prefix, const std::string& record_prefix) {
+    require_primary();
+    std::vector<Record> records = list(record_prefix, no_limit);
+    return {incarnations(incarnation_prefix), std::move(records)};
+  }
 
   // ----- In a branch
 

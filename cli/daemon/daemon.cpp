@@ -187,6 +187,7 @@ std::shared_ptr<tm::Engine> start(const tm::Settings& settings, const base::Diag
 Exit daemon(const Invocation& invocation) {
   tm::Settings settings = invocation.full_settings();
   settings.time_between_looks = time_between_looks;
+  settings.spares_table_log = false;
   const auto place = where_to_listen(invocation, settings);
   const StopSignals signals;
   const base::Diagnostics report = [as_json = invocation.has("json")](const base::Diagnostic& told) {

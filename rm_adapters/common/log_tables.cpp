@@ -1,5 +1,6 @@
 #include "rm_adapters/common/log_tables.hpp"
 
+#include <algorithm>
 #include <boost/crc.hpp>
 
 #include "rm_adapters/common/sql_session.hpp"
@@ -57,6 +58,44 @@ std::vector<LogTables::Incarnation> LogTables::incarnations(const std::string& p
   const std::vector<bool> held = look_at(locks);
   for (std::size_t i = 0; i < locks.size(); ++i)
     all.push_back({found.rows[i][0], require_number<int>(found.rows[i][1]) != 0, held[i]});
+  return all;
+}
+
+std::vector<bool> LogTables::to_held(std::string_view digits) {
+  std::vector<bool> held;
+  for (const char& is_free : digits) held.push_back(!require_boolean({&is_free, 1}));
+  return held;
+}
+
+// A server cannot work out the number of an incarnation's lock. So the statement probes the locks of the last
+// census, and a second one is needed only when an incarnation has come or gone.
+LogTables::Census LogTables::census_by(Probe probe, const std::string& incarnation_prefix,
+                                       const std::string& record_prefix) {
+  if (counted_locks_.empty()) counted_locks_ = {lock_of(held_)};
+  Reply found = database_.ask("SELECT id, seized, '-' FROM " + incarnations_.name() + " WHERE " +
+                              OwnTable::has_prefix(incarnation_prefix) + " UNION ALL SELECT id, 0, " +
+                              log_.as_hex(body_) + " FROM " + log_.name() + " WHERE " +
+                              OwnTable::has_prefix(record_prefix) + " UNION ALL SELECT '-', " +
+                              probe(counted_locks_) + OwnTable::all_rows);
+  std::ranges::sort(found.rows);
+  Census all;
+  std::vector<std::int64_t> locks;
+  std::vector<bool> held;
+  for (auto& row : found.rows) {
+    const bool is_set = require_number<int>(row[1]) != 0;
+    if (row[0].starts_with(incarnation_prefix)) {
+      locks.push_back(lock_of(row[0]));
+      all.incarnations.push_back({std::move(row[0]), is_set, false});
+    } else if (row[0].starts_with(record_prefix)) {
+      all.records.push_back({std::move(row[0]), OwnTable::from_hex(row[2])});
+    } else {
+      if (is_set) require_primary();
+      held = to_held(row[2]);
+    }
+  }
+  if (!locks.empty() && (locks != counted_locks_ || held.size() != locks.size())) held = look_at(locks);
+  for (std::size_t i = 0; i < locks.size(); ++i) all.incarnations[i].is_held = held[i];
+  counted_locks_ = std::move(locks);
   return all;
 }
 

@@ -54,6 +54,12 @@ class LogTables : public xa::LogTables {
   // For an engine on which add_as() does not lock the incarnation's row.
   virtual void await_additions(std::int64_t /*lock*/) {}
 
+  // A census in one statement. `probe` gives two SQL expressions: a number that is zero if the server takes
+  // writes, and a text with a digit for each lock, which is 1 if the lock is free.
+  using Probe = std::string (*)(std::span<const std::int64_t> locks);
+  Census census_by(Probe probe, const std::string& incarnation_prefix, const std::string& record_prefix);
+  static std::vector<bool> to_held(std::string_view digits);
+
   SqlSession& database() const { return database_; }
   OwnTable& log() { return log_; }
 
@@ -66,6 +72,7 @@ class LogTables : public xa::LogTables {
   OwnTable log_;
   OwnTable incarnations_;
   std::string held_;
+  std::vector<std::int64_t> counted_locks_;  // of the incarnations in the last census
 };
 
 // Why an addition in the name of an incarnation has failed.

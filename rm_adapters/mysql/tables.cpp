@@ -10,6 +10,14 @@ namespace {
 
 std::string name_of(std::int64_t lock) { return "'flextx " + std::to_string(lock) + "'"; }
 
+// An expression with a digit for each lock, which is 1 if the lock is free.
+std::string free_digits(std::span<const std::int64_t> locks) {
+  std::string list;
+  for (const std::int64_t lock : locks)
+    list += (list.empty() ? "IS_FREE_LOCK(" : ", IS_FREE_LOCK(") + name_of(lock) + ")";
+  return "CONCAT(" + list + ")";
+}
+
 struct MysqlTableSql final : TableSql {
   MysqlTableSql() {
     key_type = "VARBINARY(255)";
@@ -79,6 +87,13 @@ void LogTables::require_primary() {
                     "the server is read-only, so its copy of the log may be stale; connect to the primary");
 }
 
+LogTables::Census LogTables::census(const std::string& incarnation_prefix, const std::string& record_prefix) {
+  const auto probe = [](std::span<const std::int64_t> locks) {
+    return "CONCAT(@@GLOBAL.read_only) NOT IN ('0', 'OFF'), " + free_digits(locks);
+  };
+  return census_by(probe, incarnation_prefix, record_prefix);
+}
+
 void LogTables::take(std::int64_t lock) {
   const xa::Limits& limits = connection_.limits();
   database().ask("SET wait_timeout = " + std::to_string(limits.silence().count()));
@@ -92,13 +107,7 @@ void LogTables::take(std::int64_t lock) {
 void LogTables::release(std::int64_t lock) { database().ask("DO RELEASE_LOCK(" + name_of(lock) + ")"); }
 
 std::vector<bool> LogTables::are_held(std::span<const std::int64_t> locks) {
-  std::string list;
-  for (const std::int64_t lock : locks)
-    list += (list.empty() ? "IS_FREE_LOCK(" : ", IS_FREE_LOCK(") + name_of(lock) + ")";
-  const Reply digits = database().ask("SELECT CONCAT(" + list + ") LIMIT 1");
-  std::vector<bool> held;
-  for (const char& is_free : only_value(digits)) held.push_back(!require_boolean({&is_free, 1}));
-  return held;
+  return to_held(only_value(database().ask("SELECT " + free_digits(locks) + " LIMIT 1")));
 }
 
 }  // namespace flextx::rm::mysql

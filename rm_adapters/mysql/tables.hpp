@@ -14,6 +14,7 @@ class LogTables final : public rm::LogTables {
       : rm::LogTables(database), connection_(connection) {}
 
   void require_primary() override;
+  Census census(const std::string& incarnation_prefix, const std::string& record_prefix) override;
 
  private:
   bool is_connected() override { return connection_.is_open() && !connection_.socket().is_closed(); }

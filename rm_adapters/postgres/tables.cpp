@@ -7,6 +7,15 @@ namespace {
 
 constexpr int first_with_idle_timeout = 140000;
 
+// An expression with a digit for each lock, which is 1 if the lock is free.
+std::string free_digits(std::span<const std::int64_t> locks) {
+  std::string list;
+  for (const std::int64_t lock : locks) list += (list.empty() ? "" : ",") + std::to_string(lock);
+  return "pg_catalog.array_to_string(ARRAY(SELECT pg_catalog.pg_try_advisory_xact_lock_shared(n)::int "
+         "FROM pg_catalog.unnest('{" +
+         list + "}'::bigint[]) WITH ORDINALITY AS l (n, place) ORDER BY place), '')";
+}
+
 struct PostgresTableSql final : TableSql {
   PostgresTableSql() {
     key_type = "text COLLATE \"C\"";
@@ -90,6 +99,11 @@ void LogTables::add_as(const std::string& incarnation, std::span<const Record> r
   database().ask(command);
 }
 
+LogTables::Census LogTables::census(const std::string& incarnation_prefix, const std::string& record_prefix) {
+  const auto probe = [](std::span<const std::int64_t> locks) { return "0, " + free_digits(locks); };
+  return census_by(probe, incarnation_prefix, record_prefix);
+}
+
 void LogTables::take(std::int64_t lock) {
   if (PQserverVersion(connection_.handle()) >= first_with_idle_timeout)
     database().ask("SET idle_session_timeout = " +
@@ -102,16 +116,7 @@ void LogTables::release(std::int64_t lock) {
 }
 
 std::vector<bool> LogTables::are_held(std::span<const std::int64_t> locks) {
-  std::string list;
-  for (const std::int64_t lock : locks) list += (list.empty() ? "" : ",") + std::to_string(lock);
-  std::vector<bool> held;
-  for (const auto& row :
-       database()
-           .ask("SELECT pg_catalog.pg_try_advisory_xact_lock_shared(n) FROM pg_catalog.unnest('{" + list +
-                "}'::bigint[]) WITH ORDINALITY AS l (n, place) ORDER BY place")
-           .rows)
-    held.push_back(!require_boolean(row.front()));
-  return held;
+  return to_held(only_value(database().ask("SELECT " + free_digits(locks))));
 }
 
 void LogTables::await_additions(std::int64_t lock) {

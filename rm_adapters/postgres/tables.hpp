@@ -19,6 +19,7 @@ class LogTables final : public rm::LogTables {
   LogTables(SqlSession& database, Connection& connection, Routines& routines)
       : rm::LogTables(database), connection_(connection), routines_(routines) {}
 
+  Census census(const std::string& incarnation_prefix, const std::string& record_prefix) override;
   void add_as(const std::string& incarnation, std::span<const Record> records) override;
   void add_at_commit(const std::string& incarnation, std::span<const Record> records) override;
   bool commit_as(const std::string& incarnation) override;

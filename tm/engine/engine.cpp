@@ -36,7 +36,7 @@ Engine::Engine(const Settings& settings, const base::Diagnostics& report, base::
       phase_two_(report),
       steps_(settings.plan_workers, report),
       batches_(settings.batches.threads(), report),
-      recovery_(coordinator_, features_, settings.time_between_looks) {}
+      recovery_(coordinator_, features_, settings) {}
 
 Engine::~Engine() {
   features_.batches.drain();
@@ -68,7 +68,7 @@ void Engine::begin_incarnation() {
 void Engine::keep_alive() {
   heartbeat_.post(
       [this] {
-        log_->keep_alive();
+        if (log_->keep_alive()) recovery_.wake();
         keep_alive();
       },
       base::deadline_in(time_between_heartbeats));

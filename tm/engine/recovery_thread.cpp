@@ -1,7 +1,9 @@
 #include "tm/engine/recovery_thread.hpp"
 
 #include <algorithm>
+#include <random>
 
+#include "tm/engine/patrol.hpp"
 #include "tm/recovery/recovery.hpp"
 
 namespace flextx::tm {
@@ -13,6 +15,15 @@ using Kind = RecoveryReport::Kind;
 constexpr base::Duration shortest_interval = 50ms;
 constexpr base::Duration longest_interval_with_work = 1s;
 constexpr base::Duration longest_interval = 10s;
+
+// For what no scan shows, such as a marker that is left over. At random, so that processes which have started
+// together do not all ask at once.
+base::Duration time_until_sure_pass() { return 1min + std::chrono::seconds(std::random_device()() % 120); }
+
+// Whether it stays as it is until an operator, or a process with other code, sees to it.
+bool is_for_others(const RecoveryReport::Item& item) {
+  return item.kind == Kind::heuristic || item.kind == Kind::waiting_plan;
+}
 
 }  // namespace
 
@@ -44,8 +55,9 @@ void RecoveryThread::tick() {
   const bool gave_up = features_.plans.give_up_lost();
   if (has_new_work() || woken || gave_up) {
     interval_ = shortest_interval;
-    next_pass_ = {};
+    next_pass_ = may_skip_until_ = {};
   }
+  if (base::has_passed(next_pass_) && can_skip_pass()) schedule_pass();
   if (base::has_passed(next_pass_)) {
     RecoveryReport report = recovery_pass(coordinator_, features_);
     features_.plans.adopt(report);
@@ -66,6 +78,10 @@ void RecoveryThread::schedule_tick(base::Instant when) {
       when);
 }
 
+std::optional<std::set<Uuid>> RecoveryThread::seen_alive() {
+  return spares_table_log_ ? coordinator_.log.seen_alive() : std::nullopt;
+}
+
 bool RecoveryThread::has_new_work() {
   std::set<TransactionId> work;
   for (const auto& [id, record] : coordinator_.transactions.unpinned(coordinator_.clock.now()))
@@ -73,8 +89,11 @@ bool RecoveryThread::has_new_work() {
   std::set<std::string> orphans;
   const bool saw_log = sees_log_;
   try {
-    for (const Uuid& incarnation : coordinator_.log.dead_incarnations()) work.insert({incarnation});
-    for (std::string& journal : coordinator_.log.plans().orphans()) orphans.insert(std::move(journal));
+    // A heartbeat that sees the log wakes this thread for the work of others.
+    if (!seen_alive()) {
+      for (const Uuid& incarnation : coordinator_.log.dead_incarnations()) work.insert({incarnation});
+      for (std::string& journal : coordinator_.log.plans().orphans()) orphans.insert(std::move(journal));
+    }
     sees_log_ = true;
   } catch (const std::runtime_error&) {
     // A pass reports it.
@@ -87,18 +106,30 @@ bool RecoveryThread::has_new_work() {
   return any_new;
 }
 
-void RecoveryThread::take_in(const RecoveryReport& report) {
-  const bool has_work = report.has(Kind::undelivered) || report.has(Kind::unreachable) ||
-                        report.has(Kind::promised) ||
-                        (report.has(Kind::log_failure) && coordinator_.log.can_be_cut_off());
-  if (report.made_progress) interval_ = shortest_interval;
-  interval_ = std::min(interval_, has_work ? longest_interval_with_work : longest_interval);
+bool RecoveryThread::can_skip_pass() {
+  const std::optional<std::set<Uuid>> alive = seen_alive();
+  return alive && !base::has_passed(may_skip_until_) && !patrol_finds_work(coordinator_, *alive);
+}
+
+void RecoveryThread::schedule_pass() {
+  interval_ = std::min(interval_, longest_interval);
   next_pass_ = base::deadline_in(interval_);
   if (interval_ == longest_interval) {
     for (Resource& resource : coordinator_.resources.all())
       resource.pool(Resource::Pool::coordinator).close_idle();
   }
   interval_ *= 2;
+}
+
+void RecoveryThread::take_in(const RecoveryReport& report) {
+  const bool has_work = report.has(Kind::undelivered) || report.has(Kind::unreachable) ||
+                        report.has(Kind::promised) ||
+                        (report.has(Kind::log_failure) && coordinator_.log.can_be_cut_off());
+  if (report.made_progress) interval_ = shortest_interval;
+  if (has_work) interval_ = std::min(interval_, longest_interval_with_work);
+  const bool is_settled = interval_ >= longest_interval && std::ranges::all_of(report.left, is_for_others);
+  may_skip_until_ = is_settled ? base::deadline_in(time_until_sure_pass()) : base::Instant();
+  schedule_pass();
 
   // Each problem is told once for as long as it lasts.
   std::set<std::string> current;

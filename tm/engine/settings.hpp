@@ -23,6 +23,7 @@ struct Settings {
   base::Duration transaction_timeout{};                    // zero for none
   base::Duration delivery_wait = std::chrono::seconds(5);  // before the background takes over phase two
   base::Duration time_between_looks{500};                  // at the log, for incarnations that have died
+  bool spares_table_log = true;  // by going on what its heartbeat has seen, while that shows no work
   std::size_t plan_workers = 32;
   base::Duration key_retention = std::chrono::hours(24);
   base::Duration transaction_key_retention = std::chrono::hours(24);

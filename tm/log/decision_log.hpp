@@ -1,5 +1,7 @@
 #pragma once
 
+#include <optional>
+#include <set>
 #include <string>
 #include <vector>
 
@@ -43,8 +45,12 @@ class Liveness {
   // Shows this incarnation to be alive. It must come before the incarnation's first prepare, or others would
   // abort its branches.
   virtual void begin_incarnation() = 0;
-  // A log that can be cut off needs this a few times a second. Never throws.
-  virtual void keep_alive() {}
+  // A log that can be cut off needs this a few times a second. True if it has seen new work for recovery.
+  // Never throws.
+  virtual bool keep_alive() { return false; }
+  // The incarnations that keep_alive() has lately found alive, or nothing if it has not seen the log. That is
+  // a hint, and no ground for a decision. Does no I/O.
+  virtual std::optional<std::set<Uuid>> seen_alive() { return std::nullopt; }
   // Before each transaction's first prepare. Throws if that incarnation can decide nothing.
   virtual void require_incarnation(const Uuid& /*incarnation*/) {}
   // After a plan's step has prepared. Throws if others may have taken this incarnation for dead meanwhile.
@@ -89,6 +95,9 @@ class DecisionLog : public Liveness, public NoteStore {
   bool can_be_cut_off() const { return !host().empty(); }
   // Whether every host of the manager uses this one log. Otherwise each may have a directory of its own.
   bool spans_hosts() const { return !host().empty(); }
+
+  // Lists the prepared branches of the host, on a connection that the log keeps open anyway.
+  virtual std::vector<xa::Xid> scan_host() { return {}; }
 
   // Makes a commit record durable. Never throws. Concurrent calls share a sync. A directory takes no more
   // once a sync has failed.

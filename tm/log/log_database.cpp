@@ -5,6 +5,9 @@
 namespace flextx::tm {
 namespace {
 
+// Recovery comes by more often than this, so one connection stays.
+constexpr base::Duration longest_idle_time = std::chrono::seconds(15);
+
 // A process that is stopped in a transaction would otherwise keep the log's rows locked against every host.
 xa::Limits for_the_log(xa::Limits limits) {
   limits.serves_log = true;
@@ -54,8 +57,11 @@ void LocalTransaction::commit() {
 }
 
 LogDatabase::LogDatabase(const ResourceSettings& resource, const xa::Limits& limits,
-                         const std::string& manager, const Uuid& nonce)
-    : resource_(resource, for_the_log(limits)), prefix_(manager + "/"), nonce_(nonce) {}
+                         const std::string& manager, const Uuid& nonce, base::Clock& clock)
+    : resource_(resource, for_the_log(limits)),
+      pool_([this] { return new_connection(); }, {.idle = longest_idle_time}, clock),
+      prefix_(manager + "/"),
+      nonce_(nonce) {}
 
 template <class Query>
 auto LogDatabase::ask(Query query) try {

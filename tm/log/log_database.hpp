@@ -55,7 +55,7 @@ class LogDatabase {
   };
 
   LogDatabase(const ResourceSettings& resource, const xa::Limits& limits, const std::string& manager,
-              const Uuid& nonce);
+              const Uuid& nonce, base::Clock& clock = base::system_clock());
 
   const std::string& name() const { return resource_.name(); }
   const xa::Traits& traits() const { return resource_.traits(); }
@@ -76,16 +76,21 @@ class LogDatabase {
   std::optional<std::string> find(const std::string& key);
   std::vector<Tables::Incarnation> incarnations(const std::string& prefix);
   bool is_held(const Uuid& incarnation);
+  std::vector<xa::Xid> scan() { return borrow()->scan(); }
+
+  // Closes the connections that a busier time has left over.
+  void close_spare() { pool_.close_expired(); }
 
   // Puts the resource's name before an error of its adapter.
   std::string explain(const std::exception& error) const;
 
  private:
-  std::shared_ptr<RmConnection> borrow() { return resource_.borrow(Resource::Pool::coordinator); }
+  std::shared_ptr<RmConnection> borrow() { return pool_.borrow(); }
   template <class Query>
   auto ask(Query query);
 
   Resource resource_;
+  ConnectionPool pool_;
   const std::string prefix_;
   const Uuid nonce_;
   std::atomic<std::uint64_t> changes_ = 0;

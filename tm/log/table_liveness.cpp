@@ -1,6 +1,25 @@
 #include "tm/log/table_liveness.hpp"
 
+#include <algorithm>
+
+#include "tm/log/format.hpp"
+
 namespace flextx::tm {
+namespace {
+
+// Names the dead incarnations, and the journals that have no live owner.
+std::set<std::string> abandoned_in(const xa::LogTables::Census& census, const FailureDetector::Count& count) {
+  std::set<std::string> names;
+  for (const Uuid& incarnation : count.dead) names.insert(to_text(incarnation));
+  std::set<std::string> live_owners;
+  for (const Uuid& incarnation : count.alive) live_owners.insert(format::row(to_text(incarnation)));
+  for (const auto& [journal, owner] : census.records) {
+    if (!live_owners.contains(owner)) names.insert(journal + owner);
+  }
+  return names;
+}
+
+}  // namespace
 
 using Change = LogDatabase::Change;
 
@@ -27,6 +46,7 @@ void LivenessLock::take_new_id() {
 bool LivenessLock::assure(const Uuid& incarnation) {
   const std::uint64_t failures_before = failures_;
   const std::lock_guard turn(io_mutex_);
+  was_relied_on_ = true;
   if (incarnation != incarnation_) return false;
   if (tables().holds_incarnation()) return true;
   // Threads that have waited for one attempt do not each make another.
@@ -92,21 +112,33 @@ void LivenessLock::begin() {
   has_begun_ = true;
 }
 
-bool LivenessLock::is_enrolled() {
-  tables().require_primary();
-  const auto rows = tables().incarnations(database_.incarnation_key(incarnation_));
-  return !rows.empty() && !rows.front().is_fenced;
+bool LivenessLock::is_enrolled(const xa::LogTables::Census& census) const {
+  const auto own = std::ranges::find(census.incarnations, database_.incarnation_key(incarnation_),
+                                     &xa::LogTables::Incarnation::key);
+  return own != census.incarnations.end() && !own->is_fenced;
 }
 
-void LivenessLock::keep_alive() try {
+std::optional<xa::LogTables::Census> LivenessLock::keep_alive() try {
   const std::lock_guard turn(io_mutex_);
-  if (!is_wanted_) return;
+  was_relied_on_ = false;
+  if (!is_wanted_) return std::nullopt;
   try {
-    if (tables().holds_incarnation() && !is_enrolled()) connection_->hang_up();
+    if (tables().holds_incarnation()) {
+      xa::LogTables::Census census = tables().census(database_.key("run"), database_.key("journal"));
+      if (is_enrolled(census)) return census;
+      connection_->hang_up();
+    }
   } catch (const xa::Failure&) {  // Ignored: if it has cost the connection, the next line tells.
   }
   if (!tables().holds_incarnation()) renew();
-} catch (const std::runtime_error&) {  // Ignored: whoever needs the log reports it.
+  return std::nullopt;
+} catch (const std::runtime_error&) {
+  return std::nullopt;  // whoever needs the log reports it
+}
+
+bool LivenessLock::is_idle() {
+  const std::lock_guard turn(io_mutex_);
+  return !was_relied_on_ && tables().holds_incarnation();
 }
 
 bool LivenessLock::resign() {
@@ -128,6 +160,11 @@ FailureDetector::Count FailureDetector::take(const Uuid& own_incarnation) {
     dead_from_.clear();
     throw;
   }
+  return take(own_incarnation, rows);
+}
+
+FailureDetector::Count FailureDetector::take(const Uuid& own_incarnation,
+                                             std::span<const xa::LogTables::Incarnation> rows) {
   const base::Instant now = clock_.now();
   const std::lock_guard lock(mutex_);
   const base::Instant after_grace = std::exchange(is_first_look_, false) ? now : now + grace_;
@@ -142,6 +179,7 @@ FailureDetector::Count FailureDetector::take(const Uuid& own_incarnation) {
       count.dead.push_back(*incarnation);
     } else {
       count.alive.insert(*incarnation);
+      count.has_suspects |= !is_held;
     }
   }
   std::erase_if(fenced_, [&](const Uuid& incarnation) { return !dead_from_.contains(incarnation); });
@@ -158,6 +196,32 @@ bool FailureDetector::fence(const Uuid& incarnation) {
   const std::lock_guard lock(mutex_);
   fenced_.insert(incarnation);
   return true;
+}
+
+bool Heartbeat::beat() {
+  if (clock_.now() < next_census_ && lock_.is_idle()) return false;
+  const std::optional<xa::LogTables::Census> census = lock_.keep_alive();
+  const base::Instant now = clock_.now();
+  if (!census) {
+    was_cut_off_ = true;
+    const std::lock_guard lock(mutex_);
+    next_census_ = fresh_until_ = {};
+    return false;
+  }
+  FailureDetector::Count count = failure_detector_.take(lock_.incarnation(), census->incarnations);
+  next_census_ = count.has_suspects ? now : now + idle_interval;
+  const std::set<std::string> known = std::exchange(abandoned_, abandoned_in(*census, count));
+
+  const std::lock_guard lock(mutex_);
+  alive_ = std::move(count.alive);
+  fresh_until_ = now + 2 * idle_interval;
+  // If the server has restarted, branches may have come back in doubt.
+  return std::exchange(was_cut_off_, false) || !std::ranges::includes(known, abandoned_);
+}
+
+std::optional<std::set<Uuid>> Heartbeat::seen_alive() {
+  const std::lock_guard lock(mutex_);
+  return clock_.now() < fresh_until_ ? std::optional(alive_) : std::nullopt;
 }
 
 }  // namespace flextx::tm

@@ -27,14 +27,17 @@ class LivenessLock {
   void require(const Uuid& incarnation);
   // Asks the database. Throws std::runtime_error.
   bool is_fenced(const Uuid& incarnation);
-  // Keeps the connection from falling silent. Never throws.
-  void keep_alive();
+  // Keeps the connection from falling silent, by a census of the incarnations and the journals. Empty if that
+  // has failed, or the lock had been lost. Never throws.
+  std::optional<xa::LogTables::Census> keep_alive();
+  // Whether the lock seems to be held, and nobody has relied on it since keep_alive(). Does no I/O.
+  bool is_idle();
   // Fences the incarnation. False if it has never begun. Throws std::runtime_error.
   bool resign();
 
  private:
   xa::LogTables& tables() const { return connection_->database().log_tables(); }
-  bool is_enrolled();
+  bool is_enrolled(const xa::LogTables::Census& census) const;
   void renew();
   bool resume();
   void begin();
@@ -52,6 +55,7 @@ class LivenessLock {
   const std::shared_ptr<RmConnection> connection_;
   bool is_wanted_ = false;
   bool has_begun_ = false;
+  bool was_relied_on_ = false;
   std::string last_failure_;
 };
 
@@ -61,6 +65,7 @@ class FailureDetector {
   struct Count {
     std::set<Uuid> alive;
     std::vector<Uuid> dead;
+    bool has_suspects = false;  // which count as alive until their grace is over
   };
 
   // When the database restarts, every incarnation loses its lock. They get `grace` to take it again, except
@@ -69,6 +74,8 @@ class FailureDetector {
       : database_(database), clock_(clock), grace_(grace) {}
 
   Count take(const Uuid& own_incarnation);
+  // The same from rows that have just been read.
+  Count take(const Uuid& own_incarnation, std::span<const xa::LogTables::Incarnation> rows);
   // Durable on return. False if the incarnation has its lock after all.
   bool fence(const Uuid& incarnation);
 
@@ -81,6 +88,37 @@ class FailureDetector {
   bool is_first_look_ = true;
   std::map<Uuid, base::Instant> dead_from_;
   std::set<Uuid> fenced_;
+};
+
+// Keeps the liveness lock alive, with a statement that also shows who has died. So every process watches for
+// the dead at no further cost, and none depends on another to do it.
+class Heartbeat {
+ public:
+  // Between the censuses of an idle process. With the grace, it leaves a quarter of a second in which to free
+  // a dead process's locks within two.
+  static constexpr base::Duration idle_interval{700};
+
+  Heartbeat(LivenessLock& lock, FailureDetector& failure_detector, base::Clock& clock)
+      : lock_(lock), failure_detector_(failure_detector), clock_(clock) {}
+
+  // See Liveness::keep_alive(). One call at a time.
+  bool beat();
+  // See Liveness::seen_alive(). Thread-safe.
+  std::optional<std::set<Uuid>> seen_alive();
+
+ private:
+  LivenessLock& lock_;
+  FailureDetector& failure_detector_;
+  base::Clock& clock_;
+
+  // For beat().
+  base::Instant next_census_{};
+  bool was_cut_off_ = false;
+  std::set<std::string> abandoned_;  // by abandoned_in()
+
+  std::mutex mutex_;
+  std::set<Uuid> alive_;
+  base::Instant fresh_until_{};
 };
 
 }  // namespace flextx::tm

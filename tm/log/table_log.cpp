@@ -74,10 +74,11 @@ bool TableWriter::flush() {
 }
 
 TableLog::TableLog(base::Clock& clock, const Options& options)
-    : database_(options.resource, options.limits, options.manager, options.new_uuid()),
+    : database_(options.resource, options.limits, options.manager, options.new_uuid(), clock),
       id_(establish_identity(options.new_uuid())),
       liveness_lock_(database_, clock, options.new_uuid, [this] { require_identity(); }),
       failure_detector_(database_, clock, options.grace),
+      heartbeat_(liveness_lock_, failure_detector_, clock),
       writer_(database_, liveness_lock_, clock),
       plans_(std::in_place, TablePlans::Surroundings{database_, liveness_lock_, failure_detector_, clock, id_,
                                                      options.journal_capacity}) {}
@@ -153,9 +154,11 @@ void TableLog::require_identity() {
 
 void TableLog::begin_incarnation() { liveness_lock_.require(liveness_lock_.incarnation()); }
 
-void TableLog::keep_alive() {
-  liveness_lock_.keep_alive();
+bool TableLog::keep_alive() {
+  const bool has_news = heartbeat_.beat();
   writer_.flush();
+  database_.close_spare();
+  return has_news;
 }
 
 WriteResult TableLog::force(const Uuid& incarnation, const CommitRecord& commit_record) {

@@ -70,9 +70,11 @@ class TableLog : public DecisionLog {
   Uuid id() const override { return id_; }
   Uuid incarnation() const override { return liveness_lock_.incarnation(); }
   const std::string& host() const override { return database_.name(); }
+  std::vector<xa::Xid> scan_host() override { return database_.scan(); }
 
   void begin_incarnation() override;
-  void keep_alive() override;
+  bool keep_alive() override;
+  std::optional<std::set<Uuid>> seen_alive() override { return heartbeat_.seen_alive(); }
   void require_incarnation(const Uuid& incarnation) override { liveness_lock_.require(incarnation); }
   WriteResult force(const Uuid& incarnation, const CommitRecord& commit_record) override;
   void attach(const Uuid& incarnation, const CommitRecord& commit_record, xa::SqlDatabase& branch) override;
@@ -120,6 +122,7 @@ class TableLog : public DecisionLog {
   const Uuid id_;
   LivenessLock liveness_lock_;
   FailureDetector failure_detector_;
+  Heartbeat heartbeat_;
   TableWriter writer_;
   std::optional<TablePlans> plans_;
 };
