@@ -34,7 +34,7 @@ bool measure_endurance(std::int64_t commits);
 // The memory for ten million rows and for a large blob. False if rows add up, or a blob is copied thrice.
 bool measure_memory();
 
-// The time to free a dead program's locks, and to end a deadlock.
+// The time to free a dead program's locks, what idle programs cost a table log, and measure_deadlocks().
 bool measure_operations();
 
 }  // namespace flextx::bench

@@ -5,6 +5,7 @@
 #include <map>
 
 #include "tests/bench/growth.hpp"
+#include "tests/bench/operations.hpp"
 #include "tests/bench/plans.hpp"
 #include "tests/bench/throughput.hpp"
 #include "tests/support/bank.hpp"
@@ -19,7 +20,7 @@ int main(int argc, char** argv) try {
   bench::Field field{};
   options::options_description known(
       "./dev bench [all | throughput | batches | orders | saga | release | lone | coordinator | latency | "
-      "services | operations | plans | growth | recovery | endurance | memory]\n"
+      "services | operations | deadlocks | plans | growth | recovery | endurance | memory]\n"
       "'all' is the four that follow it. Exits with 1 if a target is missed");
   auto add = known.add_options();
   add("help", "show this");
@@ -63,6 +64,7 @@ int main(int argc, char** argv) try {
       {"saga", [&] { return bench::measure_saga(effort); }},
       {"services", [&] { return bench::measure_services(effort); }},
       {"operations", bench::measure_operations},
+      {"deadlocks", bench::measure_deadlocks},
       {"plans", bench::measure_plans},
       {"growth", [&] { return bench::measure_growth(field.only); }},
       {"memory", bench::measure_memory},

@@ -1,14 +1,15 @@
-// How soon the daemon frees a dead program's locks, and how soon a deadlock is ended.
+// How soon a dead program's locks are freed, and what the watch for that costs a table log.
+#include "tests/bench/operations.hpp"
+
+#include <unistd.h>
+
 #include <flextx/flextx.hpp>
-#include <future>
-#include <latch>
-#include <thread>
 
 #include "tests/bench/growth.hpp"
-#include "tests/bench/race.hpp"
 #include "tests/support/administration.hpp"
 #include "tests/support/hooked/resource.hpp"
 #include "tests/support/process.hpp"
+#include "tests/support/proxy.hpp"
 
 namespace flextx::bench {
 namespace {
@@ -19,15 +20,44 @@ using test::Bank;
 using test::Engine;
 using test::HookedResource;
 
-constexpr int trials = 10;
+constexpr int idle_crowd = 20;
 
-bool judge_worst(const std::string& what, const std::function<Seconds()>& trial) {
-  Seconds worst{};
-  for (int i = 0; i < trials; ++i) {
-    std::this_thread::sleep_for(i * 37ms);  // so that it falls at another point between two looks
-    worst = std::max(worst, trial());
+// Each has committed once, and then does nothing.
+std::deque<test::Process> start_idle_programs(const Bank& bank, int count) {
+  std::deque<test::Process> programs;
+  for (int account = 2; account < 2 + count; ++account) {
+    programs.emplace_back([&] {
+      closefrom(STDERR_FILENO + 1);  // or it would keep a proxy's connections open
+      Manager manager;
+      manager.transact([&](Transaction& transaction) {
+        for (const char* resource : {"postgres", "mysql"})
+          transaction.execute(resource, Bank::deposit_sql(1, account));
+      });
+      return pause();
+    });
+    if (!test::eventually([&] { return bank.balances(account) == bank.everywhere(101); }))
+      throw std::runtime_error("an idle program has not started");
   }
-  return judge("seconds " + what + ", the worst of 10", worst.count(), "under 2", worst < 2s);
+  return programs;
+}
+
+Seconds time_to_free_locks(Bank& bank) {
+  test::Process([&] {
+    const HookedResource dies([&](const HookedResource::Call& call) {
+      return call.name == "prepare" &&
+                     test::eventually([&] { return !bank[Engine::mysql].prepared().empty(); })
+                 ? raise(SIGKILL)
+                 : XA_OK;
+    });
+    Manager().transact([](Transaction& transaction) {
+      for (const char* resource : {"postgres", "mysql"}) transaction.execute(resource, Bank::deposit_sql(1));
+      transaction.enlist("hooked");
+    });
+    return 0;
+  }).wait();
+  const auto death = Clock::now();
+  test::eventually([&] { return bank.prepared_count() == 0; });
+  return Clock::now() - death;
 }
 
 bool measure_daemon(const test::Protocols& protocols, const std::string& log) {
@@ -35,58 +65,61 @@ bool measure_daemon(const test::Protocols& protocols, const std::string& log) {
   Bank bank(test::both_servers, HookedResource::config(), protocols);
   const test::Process daemon(std::vector<std::string>{FLEXTX_CLI, "daemon"});
   test::eventually([&] { return daemon.errors().find("started") != std::string::npos; });
-  return judge_worst("from a death to free locks, " + log, [&]() -> Seconds {
-    test::Process([&] {
-      const HookedResource dies([&](const HookedResource::Call& call) {
-        return call.name == "prepare" &&
-                       test::eventually([&] { return !bank[Engine::mysql].prepared().empty(); })
-                   ? raise(SIGKILL)
-                   : XA_OK;
-      });
-      Manager().transact([](Transaction& transaction) {
-        for (const char* resource : {"postgres", "mysql"})
-          transaction.execute(resource, Bank::deposit_sql(1));
-        transaction.enlist("hooked");
-      });
-      return 0;
-    }).wait();
-    const auto death = Clock::now();
-    test::eventually([&] { return bank.prepared_count() == 0; });
-    return Clock::now() - death;
-  });
+  return judge_worst("from a death to free locks, " + log, [&] { return time_to_free_locks(bank); });
 }
 
-// Two managers are two runs, which know of each other only through the log.
-bool measure_deadlock(bool is_shared) {
-  const Bank bank(test::both_servers);
-  Manager one;
-  Manager other;
+bool measure_without_daemon(int survivors) {
+  const HookedResource fuse;
+  Bank bank(test::both_servers, HookedResource::config(), {Engine::postgres});
+  const std::deque<test::Process> programs = start_idle_programs(bank, survivors);
   return judge_worst(
-      is_shared ? "to end a deadlock within a process" : "to end a deadlock between two", [&]() -> Seconds {
-        std::latch met(2);
-        const auto cross = [&](Manager* manager, const char* first, const char* second) {
-          Transaction transaction = manager->begin();
-          transaction.execute(first, Bank::deposit_sql(1));
-          met.arrive_and_wait();
-          try {
-            transaction.execute(second, Bank::deposit_sql(1));
-          } catch (const StatementError&) {  // Ignored: one of the two has to give way.
-          }
-        };
-        const auto start = Clock::now();
-        auto rival = std::async(std::launch::async, cross, is_shared ? &one : &other, "mysql", "postgres");
-        cross(&one, "postgres", "mysql");
-        rival.get();
-        return Clock::now() - start;
-      });
+      "from a death to free locks, table log, no daemon, " + std::to_string(survivors) + " idle",
+      [&] { return time_to_free_locks(bank); });
+}
+
+// Whatever a client sends counts, even to log in, and each further statement in it counts again.
+bool measure_idle_cost(Engine host) {
+  constexpr Seconds length = 10s;  // in which each scans the resources once
+  Bank bank(test::both_servers, "", {host});
+  std::atomic<int> statements = 0;
+  const test::Proxy proxy(host, [&](const std::string& request) {
+    statements += 1 + static_cast<int>(std::ranges::count(request, ';'));
+    return test::Proxy::Action::pass;
+  });
+  std::string resources;
+  for (const Engine engine : test::both_servers) {
+    resources += Bank::resource(to_string(engine),
+                                engine == host ? bank[engine].url_at(proxy.port()) : bank[engine].url());
+    resources += "pool = { idle = '1s' }\n";  // the application's connections are not the log's
+  }
+  bank.configure(resources);
+  const std::deque<test::Process> programs = start_idle_programs(bank, idle_crowd);
+  std::this_thread::sleep_for(3s);
+
+  statements = 0;
+  std::this_thread::sleep_for(length);
+  const double rate = statements / length.count() / idle_crowd;
+  const std::int64_t sessions = bank[host].number(
+      host == Engine::postgres
+          ? "SELECT COUNT(*) - 1 FROM pg_stat_activity WHERE datname = current_database() "
+            "AND backend_type = 'client backend'"
+          : "SELECT COUNT(*) - 1 FROM information_schema.processlist WHERE db = DATABASE()");
+  const double connections = static_cast<double>(sessions) / idle_crowd;
+  const std::string whose = std::string(" each of 20 idle processes, table log in ") + to_string(host);
+  const bool is_quiet = judge("statements a second from" + whose, rate, "at most 2", rate <= 2);
+  return judge("connections of" + whose, connections, "under 3", connections < 3) && is_quiet;
 }
 
 }  // namespace
 
 bool measure_operations() {
-  const std::array results{measure_daemon({}, "directory log"),
-                           measure_daemon({Engine::postgres}, "table log"), measure_deadlock(true),
-                           measure_deadlock(false)};
+  const std::array results{measure_idle_cost(Engine::postgres),
+                           measure_idle_cost(Engine::mysql),
+                           measure_daemon({}, "directory log"),
+                           measure_daemon({Engine::postgres}, "table log"),
+                           measure_without_daemon(1),
+                           measure_without_daemon(idle_crowd),
+                           measure_deadlocks()};
   return std::ranges::count(results, false) == 0;
 }
 
