@@ -176,7 +176,7 @@ TEST_CASE("a retry by hand keeps its age, in its own process and in another") {
       return false;
     }
   };
-  const auto beats = [&](Transaction& rival, Transaction attempt) {
+  const auto beats = [&](Transaction& rival, Transaction& attempt) {
     std::latch met(2);
     auto rival_commits = std::async(std::launch::async, commits, std::ref(rival), true, std::ref(met));
     const bool has_won = commits(attempt, false, met);
@@ -188,8 +188,10 @@ TEST_CASE("a retry by hand keeps its age, in its own process and in another") {
   const std::uint64_t birth = tm::parse_transaction_id(first_attempt.id())->sequence;
   REQUIRE(eventually([&] { return tm::first_sequence_at(base::system_clock().moment()) > birth; }));
   Transaction older_than_the_retry = other.begin();
-  CHECK_FALSE(beats(oldest, std::move(first_attempt)));
-  CHECK(beats(older_than_the_retry, own.begin()));
+  CHECK_FALSE(beats(oldest, first_attempt));
+  first_attempt.rollback();
+  Transaction retry = own.begin();
+  CHECK(beats(older_than_the_retry, retry));
 }
 
 TEST_CASE("a queue that repeats a deadlock is cleared, except for those who keep to one server") {
