@@ -26,7 +26,7 @@ struct OrderStatement {
   Parameters values;
 };
 
-using Order = std::vector<OrderStatement>;
+using NewOrder = std::vector<OrderStatement>;
 
 void stock_shop(Bank& bank) {
   bank[Engine::postgres].query(
@@ -49,15 +49,15 @@ void stock_shop(Bank& bank) {
 }
 
 // Its items are in order, so that no two orders deadlock.
-Order random_order(std::mt19937& random) {
+NewOrder random_order(std::mt19937& random) {
   static std::atomic<std::int64_t> last_id = 0;
   const auto up_to = [&](int most) { return std::uniform_int_distribution(1, most)(random); };
   const Parameters head{{"id", ++last_id}, {"district", up_to(districts)}, {"customer", up_to(customers)}};
-  Order order{{Engine::postgres, "SELECT discount, name FROM customer WHERE id = :customer", head},
-              {Engine::postgres, "UPDATE district SET orders = orders + 1 WHERE id = :district", head},
-              {Engine::postgres,
-               "INSERT INTO orders (id, district, customer) VALUES (:id, :district, :customer)", head},
-              {Engine::postgres, "INSERT INTO new_order VALUES (:id)", head}};
+  NewOrder order{{Engine::postgres, "SELECT discount, name FROM customer WHERE id = :customer", head},
+                 {Engine::postgres, "UPDATE district SET orders = orders + 1 WHERE id = :district", head},
+                 {Engine::postgres,
+                  "INSERT INTO orders (id, district, customer) VALUES (:id, :district, :customer)", head},
+                 {Engine::postgres, "INSERT INTO new_order VALUES (:id)", head}};
   std::set<int> chosen;
   while (chosen.size() < lines_in_order) chosen.insert(up_to(items));
   for (const int item : chosen)
@@ -72,7 +72,7 @@ Order random_order(std::mt19937& random) {
 }
 
 std::unique_ptr<Team> ordering(int clients,
-                               const std::function<std::function<void(const Order&)>()>& connect) {
+                               const std::function<std::function<void(const NewOrder&)>()>& connect) {
   return threads(clients, [&](int client) -> Transfer {
     return [place = connect(), random = std::mt19937(static_cast<unsigned>(client))]() mutable {
       place(random_order(random));
@@ -80,19 +80,19 @@ std::unique_ptr<Team> ordering(int clients,
   });
 }
 
-void place_as_batch(Manager& manager, const Order& order, bool combine) {
+void place_as_batch(Manager& manager, const NewOrder& order, bool combine) {
   Batch batch;
   for (const auto& [engine, sql, values] : order) batch.add(to_string(engine), sql, values).expect_rows(1);
   manager.commit(batch, {.combine = combine});
 }
 
-void place_by_execute(Manager& manager, const Order& order) {
+void place_by_execute(Manager& manager, const NewOrder& order) {
   Transaction transaction = manager.begin();
   for (const auto& [engine, sql, values] : order) transaction.execute(to_string(engine), sql, values);
   transaction.commit();
 }
 
-void place_plainly(const test::Client& postgres, const test::Client& mysql, const Order& order) {
+void place_plainly(const test::Client& postgres, const test::Client& mysql, const NewOrder& order) {
   for (const test::Client* client : {&postgres, &mysql}) client->query("BEGIN");
   for (const auto& [engine, sql, values] : order) {
     std::string text = sql;
@@ -110,13 +110,14 @@ bool measure_new_order(const Effort& effort) {
   Bank bank({Engine::postgres, Engine::mysql}, "", {Engine::postgres});
   stock_shop(bank);
   Manager manager;
-  const auto each = [](const std::function<void(const Order&)>& place) {
+  const auto each = [](const std::function<void(const NewOrder&)>& place) {
     return ordering(most, [&] { return place; });
   };
   const std::vector<Contender> all{
-      {"flextx, combined batches", each([&](const Order& order) { place_as_batch(manager, order, true); })},
-      {"flextx, a batch", each([&](const Order& order) { place_as_batch(manager, order, false); })},
-      {"flextx, execute", each([&](const Order& order) { place_by_execute(manager, order); })},
+      {"flextx, combined batches",
+       each([&](const NewOrder& order) { place_as_batch(manager, order, true); })},
+      {"flextx, a batch", each([&](const NewOrder& order) { place_as_batch(manager, order, false); })},
+      {"flextx, execute", each([&](const NewOrder& order) { place_by_execute(manager, order); })},
       {plain_commits, ordering(most, [&] {
          return std::bind_front(place_plainly, bank[Engine::postgres].connect(),
                                 bank[Engine::mysql].connect());

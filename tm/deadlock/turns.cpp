@@ -11,6 +11,12 @@ constexpr base::Duration time_to_notice(50);
 
 }  // namespace
 
+ThreadNumber this_thread() {
+  static std::atomic<ThreadNumber> last = 0;
+  thread_local const ThreadNumber own = ++last;
+  return own;
+}
+
 Turns::Places::iterator Turns::place_of(const TransactionId& id) {
   return std::ranges::find(places_, id, &Place::id);
 }
@@ -25,7 +31,7 @@ void Turns::line_up(const Conflict& conflict) {
   line.shares_turns = conflict.is_due_to_order;
   has_lines_ = true;
 
-  std::set<std::thread::id> threads;
+  std::set<ThreadNumber> threads;
   for (const auto& [party, thread] : conflict.parties) {
     auto place = place_of(party);
     if (place == places_.end()) place = places_.emplace(place, party, thread, id, party.sequence);

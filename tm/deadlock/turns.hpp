@@ -6,12 +6,15 @@
 #include <optional>
 #include <set>
 #include <string>
-#include <thread>
 
 #include "base/clock.hpp"
 #include "tm/protocol/identity.hpp"
 
 namespace flextx::tm::deadlock {
+
+// Unlike a std::thread::id, it does not pass to a new thread when its own has ended.
+using ThreadNumber = std::uint64_t;
+ThreadNumber this_thread();
 
 // Keeps a deadlock from coming back. The threads that it has held up form a line for some seconds, in which
 // their transactions take turns. No other thread ever waits here. Thread-safe.
@@ -32,7 +35,7 @@ class Turns {
   static constexpr std::chrono::seconds longest_life{10};
 
   struct Conflict {
-    std::map<TransactionId, std::thread::id> parties;  // in the cycle, or queued behind it
+    std::map<TransactionId, ThreadNumber> parties;  // in the cycle, or queued behind it
     std::set<std::string> resources;
     // Each in the cycle began in another resource. Then those who begin in the same one share a turn.
     bool is_due_to_order = false;
@@ -43,7 +46,7 @@ class Turns {
     std::string_view resource;
     base::Duration patience;
     const std::atomic<bool>* is_cancelled = nullptr;
-    std::thread::id thread = std::this_thread::get_id();
+    ThreadNumber thread = this_thread();
   };
 
   enum class Ending {
@@ -82,7 +85,7 @@ class Turns {
 
   struct Place {
     TransactionId id;
-    std::thread::id thread;
+    ThreadNumber thread;
     LineId line;
     std::uint64_t birth;
     std::string first_resource;              // empty for one that has not asked for its turn
@@ -103,7 +106,7 @@ class Turns {
   mutable std::mutex mutex_;
   LineId last_line_ = 0;
   std::map<LineId, Line> lines_;
-  std::map<std::thread::id, Member> members_;
+  std::map<ThreadNumber, Member> members_;
   Places places_;  // in the order of their coming
 };
 

@@ -91,7 +91,7 @@ bool Watch::add(const TransactionId& id, std::span<const std::shared_ptr<RmConne
   std::unique_lock lock(mutex_);
   const auto at = entries_.try_emplace(id, with_.clock.now()).first;
   Entry& entry = at->second;
-  entry.thread = std::this_thread::get_id();
+  entry.thread = this_thread();
   entry.sessions = std::move(sessions);
   entry.abort_victim = std::move(abort_victim);
   entry.pools = std::move(pools);

@@ -62,7 +62,7 @@ class Watch {
 
   struct Entry {
     base::Instant since;
-    std::thread::id thread;
+    ThreadNumber thread;
     std::vector<Session> sessions;
     AbortVictim abort_victim;
     PoolUse pools;

@@ -47,9 +47,10 @@ IdempotencyRecord read_claim(const std::string& row, std::string_view body, cons
 // A write is made in the name of the incarnation. One whose reply was lost must never land after a later one,
 // so a write locks the owner's row before it sends its commit.
 //
-// An append to the incarnation's own journal saves that round trip. If its reply is lost, it can land for as
-// long as the incarnation lives. So every replacement puts an empty frame under its key, and the journal
-// keeps those fillers and its owner until recovery has fenced the incarnation.
+// An append to the incarnation's own journal saves that round trip, and its first write has no row to lock.
+// If such a reply is lost, the write can land for as long as the incarnation lives. So every replacement puts
+// an empty frame under its key, and the journal keeps those fillers and its owner until recovery has fenced
+// the incarnation.
 class TablePlans::Rows final : public JournalMedium {
  public:
   Rows(TablePlans& store, const std::string& name, const Uuid& incarnation)
@@ -131,14 +132,16 @@ class TablePlans::Rows final : public JournalMedium {
       capacity_ = std::max(store_.with_.journal_capacity, 2 * records.size());
     }
     size_ += records.size();
+    const std::size_t first_frame = rows.size();
     do {
       rows.push_back({frames_ + padded(count_++), format::row(records.substr(0, longest_frame))});
       records.remove_prefix(std::min(records.size(), longest_frame));
     } while (!records.empty());
-    may_exist_ = true;
+    const bool has_locked_owner = std::exchange(may_exist_, true) && locks_owner;
     change->add_at_commit(database_.incarnation_key(incarnation_), rows);
     WriteResult result = change.try_commit();
-    if (!locks_owner && result.durability == Durability::unknown) fillers_.push_back(rows.front().key);
+    if (!has_locked_owner && result.durability == Durability::unknown)
+      fillers_.push_back(rows[first_frame].key);
     return result;
   } catch (const std::exception& error) {
     return {Durability::not_written, database_.explain(error)};

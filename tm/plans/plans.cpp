@@ -116,13 +116,21 @@ std::vector<std::shared_ptr<Execution>> Plans::adopt(RecoveryReport& report, Cop
       report.left.push_back({Kind::log_failure, "", "", error.what()});
     }
   };
-  using_log([&] {
-    for (const std::string& orphan : store.orphans()) {
-      if (!has_stopped()) using_log([&] { take_over(orphan); });
-    }
-  });
-  // Only now, so that the scan which the first of them makes is recent enough for all.
-  for (const auto& execution : adopted) execution->start(false);
+  // Only at the end, so that the scan which the first of them makes is recent enough for all.
+  const auto start_all = [&] {
+    for (const auto& execution : adopted) execution->start(false);
+  };
+  try {
+    using_log([&] {
+      for (const std::string& orphan : store.orphans()) {
+        if (!has_stopped()) using_log([&] { take_over(orphan); });
+      }
+    });
+  } catch (...) {
+    start_all();  // Nobody else can take them now.
+    throw;
+  }
+  start_all();
   return adopted;
 }
 

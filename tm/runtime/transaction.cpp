@@ -75,6 +75,7 @@ std::shared_ptr<RmConnection> Transaction::borrow(Resource& resource) {
 }
 
 void Transaction::await_turn(std::string_view resource) {
+  if (options_.is_combined) return;  // its batches are strangers to the deadlock, and it has little time
   const base::Duration patience =
       std::min(coordinator_.lock_wait, time_left().value_or(base::Duration::max()));
   is_watched_ |= coordinator_.deadlocks.await_turn({id_, resource, patience / 2, &is_cancelled_});

@@ -1,7 +1,7 @@
 // Who waits for a turn after a deadlock, and for how long. The clock is the test's own.
 #include "tm/deadlock/turns.hpp"
 
-#include <deque>
+#include <future>
 
 #include "tests/support/catch.hpp"
 #include "tests/support/manual_clock.hpp"
@@ -15,13 +15,10 @@ using Ending = Turns::Ending;
 // Transactions 1 to 3, each on the thread of that number, have been held up by a deadlock between a and b.
 struct AfterDeadlock {
   explicit AfterDeadlock(bool is_due_to_order = true) {
-    for (int i = 0; i < 5; ++i) threads.emplace_back([] {});
-    turns.line_up(
-        {{{id(1), thread(1)}, {id(2), thread(2)}, {id(3), thread(3)}}, {"a", "b"}, is_due_to_order});
+    turns.line_up({{{id(1), 1}, {id(2), 2}, {id(3), 3}}, {"a", "b"}, is_due_to_order});
   }
 
   static tm::TransactionId id(std::uint64_t number) { return {{}, number}; }
-  std::thread::id thread(std::size_t number) const { return threads.at(number).get_id(); }
   void all_leave() {
     for (const std::uint64_t number : {1U, 2U, 3U}) turns.leave(id(number), Ending::survivor);
   }
@@ -30,11 +27,10 @@ struct AfterDeadlock {
   std::int64_t wait_of(std::uint64_t number, std::size_t on_thread, const char* resource,
                        base::Duration patience = std::chrono::minutes(1)) {
     const base::Moment start = clock.moment();
-    if (!turns.take({id(number), resource, patience, &is_cancelled, thread(on_thread)})) return -1;
+    if (!turns.take({id(number), resource, patience, &is_cancelled, on_thread})) return -1;
     return (clock.moment() - start).count();
   }
 
-  std::deque<std::jthread> threads;
   std::atomic<bool> is_cancelled = false;
   ManualClock clock;
   Turns turns{clock};
@@ -104,11 +100,18 @@ TEST_CASE("a line gives way to another process when it has lost to it in spite o
   CHECK(after.wait_of(11, 2, "a") == Turns::time_to_give_way.count());
 }
 
+TEST_CASE("a new thread is not taken for one that has ended") {
+  const auto number_of_new_thread = [] {
+    return std::async(std::launch::async, tm::deadlock::this_thread).get();
+  };
+  CHECK(number_of_new_thread() != number_of_new_thread());
+  CHECK(tm::deadlock::this_thread() == tm::deadlock::this_thread());
+}
+
 TEST_CASE("two lines become one when their threads meet in a deadlock") {
   AfterDeadlock after;
   after.all_leave();
-  after.turns.line_up(
-      {{{AfterDeadlock::id(4), after.thread(4)}, {AfterDeadlock::id(5), after.thread(1)}}, {"b", "c"}});
+  after.turns.line_up({{{AfterDeadlock::id(4), 4}, {AfterDeadlock::id(5), 1}}, {"b", "c"}});
   CHECK(after.wait_of(10, 2, "c") == whole_turn);
 }
 
