@@ -38,7 +38,7 @@ base::Refusal examine(std::string_view sql, Dialect dialect) {
   }
   if (first.is_any({"select", "insert", "update", "delete", "replace", "merge", "with", "values", "table"}))
     return {};
-  return "it does more than read or change rows";
+  return "it does not begin with SELECT, INSERT, UPDATE, DELETE or the like";
 }
 
 }  // namespace

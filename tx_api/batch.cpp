@@ -48,7 +48,7 @@ void require_combinable(const tm::Batch::Statement& statement, std::size_t index
   const base::Refusal reason = sql::reason_not_to_combine(statement.sql, family);
   if (!reason) return;
   throw Error(statement.resource + ": the batch's statement at index " + std::to_string(index) +
-              " cannot be combined, as " + *reason + "; commit the batch without 'combine'");
+              " cannot be combined, as " + *reason + "; change it, or commit the batch without 'combine'");
 }
 
 }  // namespace

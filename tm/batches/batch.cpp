@@ -65,6 +65,7 @@ class BatchRunner {
     run_.id = transaction_.id();
     run_.ending = transaction_.commit();
     run_.is_retryable = transaction_.has_met_conflict();
+    run_.has_timed_out = transaction_.has_timed_out() && run_.ending.outcome == Outcome::rolled_back;
     if (run_.ending.outcome == Outcome::committed) collect_results();
     return std::move(run_);
   }

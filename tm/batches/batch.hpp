@@ -36,6 +36,7 @@ struct BatchRun {
   TransactionId id;
   Transaction::Result ending;
   bool is_retryable = false;
+  bool has_timed_out = false;
   std::vector<std::vector<Result>> results;  // by batch and statement, if it has committed
   std::vector<Fault> faults;                 // the first is the reason for its rollback
 };

@@ -137,8 +137,7 @@ std::optional<BatchEnding> Group::reason_not_to_run(const Entry& entry) const {
   }
   if (batch.timeout.count() == 0 || time_left(entry).count() > 0) return std::nullopt;
   ++coordinator_.metrics.timeouts;
-  return BatchEnding::refusal("the batch timed out after " + std::to_string(batch.timeout.count()) + " ms",
-                              false);
+  return BatchEnding::refusal(describe_timeout(batch.options.label, batch.timeout), false);
 }
 
 base::Duration Group::time_left(const Entry& entry) const {
@@ -146,8 +145,8 @@ base::Duration Group::time_left(const Entry& entry) const {
                                            coordinator_.clock.now());
 }
 
-// A group ends at its earliest deadline. After a stall, each group would begin with a batch that is almost
-// due.
+// A group ends in time for each of its batches to try again alone. After a stall, each group would begin with
+// a batch that is almost due.
 void Group::expel_those_short_of_time() {
   for (Member& member : members_) {
     const base::Duration timeout = member->submission.batch.timeout;
@@ -163,6 +162,7 @@ void Group::run_one() {
   const base::Duration timeout =
       batch.timeout.count() == 0 ? batch.timeout : std::max(time_left(entry), base::Duration(1));
   BatchRun run = run_batches(coordinator_, std::array{&batch}, batch.options, timeout);
+  if (run.has_timed_out) run.ending.reason = describe_timeout(batch.options.label, batch.timeout);
   BatchEnding ending = ending_of(run, 0);
   // The work may have failed on the rows of a twin that has committed meanwhile.
   if (entry.submission.key && run.ending.outcome == tm::Outcome::rolled_back)
@@ -181,7 +181,7 @@ void Group::run_combined(Visits preferred) {
     const Batch& batch = *batches.emplace_back(&member->submission.batch);
     if (batch.options.label != options.label) options.label.clear();
     std::ranges::copy(batch.options.keys, std::back_inserter(options.keys));
-    if (batch.timeout.count() > 0) timeout = std::clamp(time_left(*member), base::Duration(1), timeout);
+    if (batch.timeout.count() > 0) timeout = std::clamp(time_left(*member) / 2, base::Duration(1), timeout);
   }
   const Visits visits = can_visit_together(batches) ? preferred : Visits::in_turn;
   options.statement_timeout = std::max(slow_ / 2, base::Duration(1));

@@ -26,7 +26,8 @@ void BatchQueue::submit(Submission submission, bool may_combine) {
   auto member = std::make_unique<Group::Entry>(coordinator_, std::move(submission));
   if (member->submission.key) member->id_when_queued = coordinator_.new_id();
   std::unique_lock lock(mutex_);
-  if (!await_room(lock)) {
+  const base::Duration timeout = member->submission.batch.timeout;
+  if (!await_room(lock, timeout.count() > 0 ? std::min(timeout, limits_.wait) : limits_.wait)) {
     lock.unlock();
     return call_handler(
         member->submission,
@@ -44,9 +45,9 @@ void BatchQueue::submit(Submission submission, bool may_combine) {
 }
 
 // A handler cannot wait. Nor can it be refused, as one that tries again would then recurse without end.
-bool BatchQueue::await_room(std::unique_lock<std::mutex>& lock) {
+bool BatchQueue::await_room(std::unique_lock<std::mutex>& lock, base::Duration patience) {
   if (pending_ < limits_.pending || is_in_handler()) return true;
-  const base::Instant deadline = coordinator_.clock.now() + limits_.wait;
+  const base::Instant deadline = coordinator_.clock.now() + patience;
   while (pending_ >= limits_.pending) {
     if (coordinator_.clock.now() >= deadline) return false;
     coordinator_.clock.wait_until(has_room_, lock, deadline);

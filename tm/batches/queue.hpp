@@ -46,7 +46,7 @@ class BatchQueue {
     Visits visits = Visits::in_turn;
   };
 
-  bool await_room(std::unique_lock<std::mutex>& lock);
+  bool await_room(std::unique_lock<std::mutex>& lock, base::Duration patience);
   void dispatch(std::unique_lock<std::mutex>& lock);
   std::optional<Job> next_job();
   Job form_group(std::size_t first, const std::set<Resource*>& taken);

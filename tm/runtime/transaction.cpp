@@ -13,7 +13,15 @@ using xa::Code;
 constexpr base::Duration first_pause_to_settle(2);
 constexpr base::Duration longest_pause_to_settle(100);
 
+std::string subject_for(const std::string& label) {
+  return label.empty() ? "the transaction" : "the transaction '" + label + "'";
+}
+
 }  // namespace
+
+std::string describe_timeout(const std::string& label, base::Duration timeout) {
+  return subject_for(label) + " timed out after " + std::to_string(timeout.count()) + " ms";
+}
 
 Transaction::Transaction(Coordinator& coordinator, base::Duration timeout)
     : coordinator_(coordinator),
@@ -44,10 +52,8 @@ std::string Transaction::rollback_reason(std::size_t depth) const {
   if (!is_cancelled_) return nesting_.rollback_reason(depth);
   if (cancellation_ == Cancellation::deadlock)
     return "deadlock: " + cycle_ + "; the first was rolled back, and can be tried again";
-  const std::string subject =
-      options_.label.empty() ? "the transaction" : "the transaction '" + options_.label + "'";
-  if (cancellation_ == Cancellation::request) return subject + " was cancelled";
-  return subject + " timed out after " + std::to_string(timeout_.count()) + " ms";
+  if (cancellation_ == Cancellation::request) return subject_for(options_.label) + " was cancelled";
+  return describe_timeout(options_.label, timeout_);
 }
 
 base::Refusal Transaction::unfinished_business(std::size_t depth) const {

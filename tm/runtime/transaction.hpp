@@ -12,6 +12,8 @@
 
 namespace flextx::tm {
 
+std::string describe_timeout(const std::string& label, base::Duration timeout);
+
 // A global transaction, from its beginning to the end of phase two. For one thread at a time.
 class Transaction {
  public:

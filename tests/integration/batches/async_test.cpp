@@ -74,13 +74,36 @@ TEST_CASE("a batch whose timeout passes in the queue never runs") {
   Manager manager;
   const RowLock lock(bank[Engine::postgres], 1);
   Future first = manager.commit_async(deposits(bank, 1), {.combine = true});
-  Future late = manager.commit_async(deposits(bank, 1, 2), {.timeout = 1ms, .combine = true});
+  Future late =
+      manager.commit_async(deposits(bank, 1, 2), {.timeout = 1ms, .label = "rent", .combine = true});
   const auto deadline = std::chrono::steady_clock::now() + 2ms;
   REQUIRE(eventually([&] { return std::chrono::steady_clock::now() > deadline; }));
   lock.release();
   first.get();
-  CHECK_THROWS_WITH(late.get(), has("timed out after 1 ms"));
+  CHECK_THROWS_WITH(late.get(), has("'rent' timed out after 1 ms"));
   CHECK(bank.balances(2) == bank.everywhere(100));
+}
+
+TEST_CASE("a batch waits for room in the queue no longer than its timeout") {
+  Bank bank({Engine::postgres}, "[batches]\nqueue = 1\nwait = \"1h\"\n");
+  Manager manager;
+  const RowLock lock(bank[Engine::postgres], 1);
+  Future first = manager.commit_async(deposits(bank, 1));
+  CHECK_THROWS_WITH(manager.commit(deposits(bank, 1, 2), {.timeout = 10ms, .combine = true}), has("is full"));
+  lock.release();
+  first.get();
+}
+
+TEST_CASE("a batch that waits for a lock does not use up the timeout of another in its group") {
+  Bank bank({Engine::postgres}, patient);
+  Manager manager;
+  const RowLock lock(bank[Engine::postgres], 1);
+  std::vector<Future> group =
+      commit_together(bank, manager, {deposits(bank, 1, 2), deposits(bank, 1, 1)}, {{.timeout = 4s}});
+  CHECK_NOTHROW(group[0].get());
+  lock.release();
+  group[1].get();
+  CHECK(bank.balances(2) == bank.everywhere(101));
 }
 
 TEST_CASE("a handler hears of every outcome once, may commit more, and is awaited by the manager's end") {

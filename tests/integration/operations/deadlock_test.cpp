@@ -183,11 +183,15 @@ TEST_CASE("a retry by hand keeps its age, in its own process and in another") {
     CHECK(rival_commits.get() != has_won);
     return has_won;
   };
+  // The ids of two managers tell their age only to the millisecond.
+  const auto begin_after = [](const Transaction& older, Manager& manager) {
+    const std::uint64_t birth = tm::parse_transaction_id(older.id())->sequence;
+    REQUIRE(eventually([&] { return tm::first_sequence_at(base::system_clock().moment()) > birth; }));
+    return manager.begin();
+  };
   Transaction oldest = other.begin();
-  Transaction first_attempt = own.begin();
-  const std::uint64_t birth = tm::parse_transaction_id(first_attempt.id())->sequence;
-  REQUIRE(eventually([&] { return tm::first_sequence_at(base::system_clock().moment()) > birth; }));
-  Transaction older_than_the_retry = other.begin();
+  Transaction first_attempt = begin_after(oldest, own);
+  Transaction older_than_the_retry = begin_after(first_attempt, other);
   CHECK_FALSE(beats(oldest, first_attempt));
   first_attempt.rollback();
   Transaction retry = own.begin();
