@@ -2,10 +2,13 @@
 
 #include <fcntl.h>
 #include <sys/file.h>
+#include <sys/inotify.h>
 #include <sys/stat.h>
 #include <sys/sysmacros.h>
 #include <unistd.h>
 
+#include <array>
+#include <cstring>
 #include <optional>
 
 #include "base/bytes.hpp"
@@ -131,6 +134,39 @@ class PosixFile final : public File {
   std::optional<std::pair<dev_t, ino_t>> identity_;
 };
 
+class Inotify final : public DirectoryWatch {
+ public:
+  explicit Inotify(const Path& directory)
+      : queue_(Descriptor::make([] { return inotify_init1(IN_NONBLOCK | IN_CLOEXEC); })),
+        directory_(directory) {
+    if (!queue_ || inotify_add_watch(queue_.get(), directory.c_str(), IN_MODIFY | IN_MOVED_TO) < 0)
+      fail("watch", directory);
+  }
+
+  std::optional<std::vector<std::string>> take_changes() override {
+    std::vector<std::string> names;
+    bool is_complete = true;
+    std::array<char, 16384> buffer{};
+    for (ssize_t size = 0; (size = ::read(queue_.get(), buffer.data(), buffer.size())) > 0;) {
+      inotify_event event{};
+      for (const char* at = buffer.data(); at < buffer.data() + size; at += sizeof event + event.len) {
+        std::memcpy(&event, at, sizeof event);
+        has_ended_ |= (event.mask & IN_IGNORED) != 0;
+        is_complete &= event.len > 0;
+        if (event.len > 0) names.emplace_back(at + sizeof event);
+      }
+    }
+    if (errno != EAGAIN) fail("watch", directory_);
+    if (has_ended_) fail("watch", directory_, ENOENT);
+    return is_complete ? std::optional(std::move(names)) : std::nullopt;
+  }
+
+ private:
+  const Descriptor queue_;
+  const Path directory_;
+  bool has_ended_ = false;  // with the directory
+};
+
 class PosixFileSystem final : public FileSystem {
  public:
   void create_directory(const Path& path, const Path& model) override {
@@ -162,6 +198,10 @@ class PosixFileSystem final : public FileSystem {
   }
 
   void sync_directory(const Path& directory) override { sync_opened(open_for_sync(directory), directory); }
+
+  std::unique_ptr<DirectoryWatch> watch(const Path& directory) override {
+    return std::make_unique<Inotify>(directory);
+  }
 
   std::unique_ptr<File> open(const Path& path) override {
     Descriptor descriptor = Descriptor::open(path, O_RDWR);

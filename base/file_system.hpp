@@ -5,6 +5,7 @@
 #include <cstdint>
 #include <filesystem>
 #include <memory>
+#include <optional>
 #include <string>
 #include <string_view>
 #include <system_error>
@@ -45,6 +46,16 @@ class File {
   std::string read_all() { return read(0, size()); }
 };
 
+// Tells of the files in one directory that are written to or put in place, by any process of this host.
+class DirectoryWatch {
+ public:
+  virtual ~DirectoryWatch() = default;
+
+  // Their names, since the last call. Nothing if there were too many to keep. A change is among them by the
+  // time that the call which made it has returned.
+  virtual std::optional<std::vector<std::string>> take_changes() = 0;
+};
+
 class FileSystem {
  public:
   virtual ~FileSystem() = default;
@@ -54,6 +65,8 @@ class FileSystem {
   virtual std::vector<std::string> list(const Path& directory) = 0;
   // Makes the creations, renames and removals in the directory durable. May throw SyncNotAttempted.
   virtual void sync_directory(const Path& directory) = 0;
+
+  virtual std::unique_ptr<DirectoryWatch> watch(const Path& directory) = 0;
 
   // Null if there is no such file.
   virtual std::unique_ptr<File> open(const Path& path) = 0;

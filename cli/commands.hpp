@@ -58,8 +58,14 @@ Exit retry(const Invocation& invocation);
 Exit role(const Invocation& invocation);
 Exit abort(const Invocation& invocation);
 Exit exec(const Invocation& invocation);
+Exit backup(const Invocation& invocation);
+Exit restore(const Invocation& invocation);
+Exit snapshot(const Invocation& invocation);
 Exit run(const Invocation& invocation);
 Exit analyze(const Invocation& invocation);
+
+// For a command that has transactions of its own. Throws Refused.
+std::shared_ptr<tm::Engine> start_engine(const tm::Settings& settings);
 
 // Prints a line for each report, with the steps' states in one column.
 std::function<void(const StepReport&)> progress_printer(Output& output, const tm::flex::Program& program);

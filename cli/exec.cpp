@@ -1,6 +1,7 @@
 // SQL on several resources as one transaction.
 #include <flextx/core.h>
 
+#include <boost/algorithm/string.hpp>
 #include <iostream>
 
 #include "cli/commands.hpp"
@@ -17,12 +18,27 @@ void show_warning_or_notice(const flextx_diagnostic* told, void* /*context*/) {
     std::cerr << "flextx: " + printable(told->message) + "\n";
 }
 
-std::shared_ptr<tm::Engine> start_engine(const tm::Settings& settings) try {
-  auto engine = std::make_shared<tm::Engine>(settings, api::report);
-  engine->start();
-  return engine;
-} catch (const std::runtime_error& error) {
-  throw Refused(error.what());  // nothing has run, so no outcome is unknown
+Isolation isolation_named(std::string name) {
+  constexpr std::array<std::string_view, 6> names{"database_default", "read_uncommitted", "read_committed",
+                                                  "repeatable_read",  "serializable",     "snapshot"};
+  boost::to_lower(name);
+  std::ranges::replace_if(name, boost::is_any_of("- "), '_');
+  const auto* const found = std::ranges::find(names, name);
+  if (found == names.end())
+    throw UsageError("there is no isolation level '" + name + "'; " + base::suggest(name, names));
+  return static_cast<Isolation>(found - names.begin());
+}
+
+std::shared_ptr<api::SharedTransaction> begin_for(const std::shared_ptr<tm::Engine>& engine,
+                                                  Isolation isolation,
+                                                  const std::vector<Script>& scripts) try {
+  TransactionOptions options{.isolation = isolation};
+  for (const Script& script : scripts) {
+    if (isolation == Isolation::snapshot) options.snapshot_of.push_back(script.resource);
+  }
+  return api::SharedTransaction::begin(engine, engine->default_timeout(), options);
+} catch (const Error& error) {
+  throw Refused(error.what());
 }
 
 void print(Output& output, const std::string& resource, const Result& result) {
@@ -41,7 +57,18 @@ void print(Output& output, const std::string& resource, const Result& result) {
 
 }  // namespace
 
+std::shared_ptr<tm::Engine> start_engine(const tm::Settings& settings) try {
+  flextx_set_diagnostics(show_warning_or_notice, nullptr);
+  auto engine = std::make_shared<tm::Engine>(settings, api::report);
+  engine->start();
+  return engine;
+} catch (const std::runtime_error& error) {
+  throw Refused(error.what());  // nothing has run, so no outcome is unknown
+}
+
 Exit exec(const Invocation& invocation) {
+  const Isolation isolation = invocation.has("isolation") ? isolation_named(invocation.value("isolation"))
+                                                          : Isolation::database_default;
   const tm::Settings settings = invocation.settings();
   const Parameters parameters = invocation.parameters();
   std::vector<Script> scripts;
@@ -49,9 +76,8 @@ Exit exec(const Invocation& invocation) {
   for (const std::string& argument : invocation.arguments)
     scripts.push_back(Script::read(settings, argument));
 
-  flextx_set_diagnostics(show_warning_or_notice, nullptr);
   const std::shared_ptr<tm::Engine> engine = start_engine(settings);
-  const auto work = api::SharedTransaction::begin(engine, engine->default_timeout());
+  const auto work = begin_for(engine, isolation, scripts);
   Output& output = invocation.output;
   ScriptRunner runner([&](const std::string& resource, std::string_view sql) {
     return work->execute(work->top(), resource, sql, parameters);

@@ -45,6 +45,7 @@ const Command& find_command(const std::string& name) {
 void check_arguments(const Command& command, const std::vector<std::string>& given) {
   const std::string name(command.name);
   const auto& wanted = command.arguments;
+  if (!wanted.empty() && wanted.front().starts_with('[')) return;
   if (given.size() < wanted.size() || std::ranges::count(given, "") > 0)
     throw UsageError(name + " needs " + base::join(wanted, " "));
   if (given.size() == wanted.size() || (!wanted.empty() && wanted.back().ends_with("..."))) return;
@@ -91,7 +92,8 @@ Exit dispatch(const options::variables_map& values, Output& output) {
 }
 
 Exit run_program(std::span<char*> arguments) {
-  Output output(std::ranges::count(arguments, std::string_view("--json")) > 0);
+  const auto own_end = std::ranges::find(arguments, std::string_view("--"));
+  Output output(std::count(arguments.begin(), own_end, std::string_view("--json")) > 0);
   Exit exit = Exit::bad_input;
   try {
     exit = dispatch(parse(arguments), output);

@@ -42,7 +42,10 @@ std::span<const Command> commands() {
        exec,
        {"RESOURCE=SQL..."},
        "Run SQL on several resources as one transaction",
-       {set, text},
+       {set,
+        text,
+        {"isolation", "LEVEL",
+         "serializable or snapshot across the databases, or repeatable_read and so on"}},
        "RESOURCE=@FILE reads the SQL from a file, and @- from standard input. Semicolons divide statements, "
        "which run\n"
        "in the order given. Rows are printed after the commit, with tabs between their values.\n\n"
@@ -64,6 +67,23 @@ std::span<const Command> commands() {
         {"dot", "", "Draw the plan for Graphviz instead"},
         {"mermaid", "", "Draw it for Mermaid"},
         {"net", "", "With either, draw its predicate transition net"}}},
+      {"backup",
+       backup,
+       {"DIRECTORY"},
+       "Dump all the databases as they are at one moment, while programs go on"},
+      {"restore",
+       restore,
+       {"DIRECTORY"},
+       "Restore a backup into the configured databases, which must be empty",
+       {{"no-owner", "", "On PostgreSQL, give all to the configured user, and restore no grants"}}},
+      {"snapshot",
+       snapshot,
+       {"[-- COMMAND...]"},
+       "Tell where each database stands at one moment, for a backup of your own",
+       {},
+       "The command runs while the snapshot is open. It finds each value in a variable such as\n"
+       "FLEXTX_ORDERS_SNAPSHOT, for the resource orders.\n\n"
+       "  flextx snapshot -- sh -c 'pg_dump --snapshot=\"$FLEXTX_ORDERS_SNAPSHOT\" orders >orders.sql'\n"},
       {"daemon",
        daemon,
        {},

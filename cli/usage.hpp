@@ -20,7 +20,7 @@ struct Option {
 struct Command {
   std::string_view name;
   Exit (*run)(const Invocation&);
-  std::vector<std::string_view> arguments;  // the last may end in "..."
+  std::vector<std::string_view> arguments;  // the last may end in "...", or be in brackets
   std::string_view summary;
   std::vector<Option> options;
   std::string_view notes;

@@ -56,6 +56,7 @@ void require_combinable(const tm::Batch::Statement& statement, std::size_t index
 tm::Submission check_batch(tm::Coordinator& coordinator, std::span<const tm::Batch::Statement> statements,
                            const BatchOptions& options) {
   const auto& [timeout, isolation, read_only, key, label, isolation_of, combine] = options;
+  if (isolation == Isolation::snapshot) throw Error("a batch cannot be a snapshot; use begin()");
   tm::Batch batch{statements,
                   {},
                   check_options(coordinator, {timeout, isolation, read_only, key, label, isolation_of}),

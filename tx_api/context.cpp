@@ -114,12 +114,15 @@ int Context::start_transaction(const TransactionOptions& options) try {
   const auto& set = connect().idle();
   constexpr TRANSACTION_TIMEOUT longest = std::chrono::seconds(tm::Transaction::longest_timeout).count();
   const auto& seconds = characteristics.timeout;
-  current_ = SharedTransaction::begin(
-      set->engine,
-      seconds ? std::chrono::seconds(std::min(*seconds, longest)) : set->engine->default_timeout(), options);
+  const base::Duration timeout =
+      seconds ? std::chrono::seconds(std::min(*seconds, longest)) : set->engine->default_timeout();
+  const bool is_snapshot = options.isolation == Isolation::snapshot;
+  current_ = is_snapshot
+                 ? SharedTransaction::begin_snapshot(set->engine, timeout, options, with_own_handles(*set))
+                 : SharedTransaction::begin(set->engine, timeout, options);
   current_->keep(ConnectionSets::lend(set));
   current_->attach();
-  enlist(*set);
+  if (!is_snapshot) current_->enlist(with_own_handles(*set));
   guard_against_stray_writes();
   return TX_OK;
 } catch (const AlreadyCommitted& error) {
@@ -128,18 +131,20 @@ int Context::start_transaction(const TransactionOptions& options) try {
 } catch (const std::exception& error) {
   current_.reset();
   const auto* const known = dynamic_cast<const RolledBack*>(&error);
-  had_conflict_ = known != nullptr && known->is_retryable();
+  const auto* const failure = dynamic_cast<const xa::Failure*>(&error);
+  had_conflict_ =
+      known != nullptr ? known->is_retryable() : failure != nullptr && xa::is_conflict(failure->code());
   return xa::code_of(error) == xa::Code::outside ? fail(TX_OUTSIDE, error.what()) : fail_on(error);
 }
 
-void Context::enlist(const ConnectionSets::ConnectionSet& set) {
-  if (own_handles_.empty()) return current_->enlist(set.connections);
+std::vector<std::shared_ptr<tm::RmConnection>> Context::with_own_handles(
+    const ConnectionSets::ConnectionSet& set) const {
   std::vector<std::shared_ptr<tm::RmConnection>> connections = set.connections;
   std::erase_if(connections,
                 [this](const auto& connection) { return own_handles_.contains(connection->name()); });
   for (const auto& [resource, handle] : own_handles_)
     connections.push_back(find_resource(set.engine->coordinator(), resource).adopt(handle));
-  current_->enlist(connections);
+  return connections;
 }
 
 int Context::commit() {

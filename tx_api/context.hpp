@@ -75,7 +75,8 @@ class Context {
   void disconnect();
   void guard_against_stray_writes();
   int start_transaction(const TransactionOptions& options = {});
-  void enlist(const ConnectionSets::ConnectionSet& set);
+  std::vector<std::shared_ptr<tm::RmConnection>> with_own_handles(
+      const ConnectionSets::ConnectionSet& set) const;
   int conclude(const SharedTransaction::Result& result, int code);
 
   std::optional<ConnectionSets> sets_;

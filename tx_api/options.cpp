@@ -9,7 +9,7 @@ namespace {
 constexpr std::size_t longest_label = 63;  // which is what PostgreSQL keeps of an application_name
 
 void check_isolation(Isolation isolation) {
-  if (isolation < Isolation::database_default || isolation > Isolation::serializable)
+  if (isolation < Isolation::database_default || isolation > Isolation::snapshot)
     throw Error("there is no such isolation level; use one of the named constants");
 }
 
@@ -45,17 +45,46 @@ base::Duration check_timeout(base::Duration timeout) {
 
 tm::Transaction::Options check_options(tm::Coordinator& coordinator, const TransactionOptions& options) {
   check_isolation(options.isolation);
+  const bool takes_default = options.isolation == Isolation::database_default && coordinator.is_serializable;
+  const Isolation level = takes_default ? Isolation::serializable : options.isolation;
+  const bool is_read_only = options.read_only || level == Isolation::snapshot;
+  if (!options.snapshot_of.empty() && level != Isolation::snapshot)
+    throw Error("snapshot_of is for Isolation::snapshot; name that level too");
   for (const auto& [resource, isolation] : options.isolation_of) {
     check_isolation(isolation);
+    if (isolation == Isolation::snapshot)
+      throw Error(resource +
+                  ": a snapshot is a level of the whole transaction; use isolation and snapshot_of");
+    if (level >= Isolation::serializable && isolation != level)
+      throw Error(resource +
+                  ": it cannot have another level in a transaction that is isolated across the "
+                  "databases; name a weaker level for the whole");
     if (!find_resource(coordinator, resource).family())
       throw Error(resource + ": flextx cannot set its isolation level; use its own API");
   }
   if (options.label.size() > longest_label || base::printable(options.label) != options.label)
     throw Error("a label must be UTF-8 of at most 63 bytes, without control characters");
   if (options.key) check_key(*options.key);
-  if (options.key && options.read_only)
+  if (options.key && is_read_only)
     throw Error("a read-only transaction cannot store a key; leave one of the two out");
-  return {options.isolation, options.isolation_of, options.read_only, true, options.label};
+  return {level, options.isolation_of, is_read_only, true, options.label};
+}
+
+Connections borrow_for_snapshot(tm::Coordinator& coordinator, const std::vector<std::string>& names) {
+  std::vector<tm::Resource*> resources;
+  for (const std::string& name : names) {
+    tm::Resource* const resource = &find_resource(coordinator, name);
+    if (std::ranges::count(resources, resource) == 0) resources.push_back(resource);
+  }
+  for (tm::Resource& resource : names.empty() ? coordinator.resources.all() : tm::Resources::List()) {
+    if (resource.family()) resources.push_back(&resource);
+  }
+  // In one order, so that two snapshots never wait for each other's connections.
+  std::ranges::sort(resources, {}, &tm::Resource::name);
+  Connections connections;
+  for (tm::Resource* const resource : resources)
+    connections.push_back(resource->borrow(tm::Resource::Pool::application));
+  return connections;
 }
 
 tm::KeyState look_up_unused(tm::Coordinator& coordinator, std::string_view key) {

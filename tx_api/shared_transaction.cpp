@@ -50,17 +50,33 @@ std::shared_ptr<SharedTransaction> SharedTransaction::take_up(std::shared_ptr<tm
 std::shared_ptr<SharedTransaction> SharedTransaction::begin(std::shared_ptr<tm::Engine> engine,
                                                             base::Duration timeout,
                                                             const TransactionOptions& options) {
+  if (options.isolation == Isolation::snapshot) return begin_snapshot(std::move(engine), timeout, options);
   timeout = check_timeout(options.timeout.value_or(timeout));
   tm::Transaction::Options checked = check_options(engine->coordinator(), options);
   if (options.key) checked.keys = {look_up_unused(engine->coordinator(), *options.key)};
-  auto transaction = std::make_shared<tm::Transaction>(engine->coordinator(), timeout);
   std::string key_writer = checked.keys.empty() ? "" : checked.keys.front().last_writer;
-  transaction->set_options(std::move(checked));
+  auto transaction = std::make_shared<tm::Transaction>(engine->coordinator(), timeout, std::move(checked));
   std::shared_ptr<SharedTransaction> shared = take_up(std::move(engine), std::move(transaction));
   shared->key_ = options.key;
   shared->key_writer_ = std::move(key_writer);
 
   return shared;
+}
+
+std::shared_ptr<SharedTransaction> SharedTransaction::begin_snapshot(std::shared_ptr<tm::Engine> engine,
+                                                                     base::Duration timeout,
+                                                                     const TransactionOptions& options,
+                                                                     Connections connections) try {
+  tm::Snapshots::Request request{std::move(connections), check_timeout(options.timeout.value_or(timeout)),
+                                 check_options(engine->coordinator(), options)};
+  if (request.connections.empty())
+    request.connections = borrow_for_snapshot(engine->coordinator(), options.snapshot_of);
+  std::shared_ptr<tm::Transaction> transaction = engine->snapshots().open(std::move(request));
+  return take_up(std::move(engine), std::move(transaction));
+} catch (const xa::Failure& failure) {
+  if (failure.code() == xa::Code::invalid) throw Error(failure.what());
+  throw Detailed(StatementError(failure.what(), xa::is_conflict(failure.code()), failure.cause().sqlstate),
+                 {"", failure.cause()});
 }
 
 std::shared_ptr<SharedTransaction> SharedTransaction::join(std::shared_ptr<tm::Engine> engine,

@@ -49,6 +49,10 @@ class SharedTransaction : public std::enable_shared_from_this<SharedTransaction>
 
   static std::shared_ptr<SharedTransaction> begin(std::shared_ptr<tm::Engine> engine, base::Duration timeout,
                                                   const TransactionOptions& options = {});
+  // A snapshot starts all its branches at once. Without connections, it borrows them.
+  static std::shared_ptr<SharedTransaction> begin_snapshot(
+      std::shared_ptr<tm::Engine> engine, base::Duration timeout, const TransactionOptions& options,
+      std::vector<std::shared_ptr<tm::RmConnection>> connections = {});
   static std::shared_ptr<SharedTransaction> join(std::shared_ptr<tm::Engine> engine, std::string_view token);
   static std::shared_ptr<SharedTransaction> take_up(std::shared_ptr<tm::Engine> engine,
                                                     std::shared_ptr<tm::Transaction> transaction);

@@ -70,11 +70,11 @@ int tx_set_transaction_timeout(TRANSACTION_TIMEOUT timeout) {
 }
 
 static_assert(static_cast<int>(flextx::Isolation::read_uncommitted) == FLEXTX_READ_UNCOMMITTED &&
-              static_cast<int>(flextx::Isolation::serializable) == FLEXTX_SERIALIZABLE);
+              static_cast<int>(flextx::Isolation::snapshot) == FLEXTX_SNAPSHOT);
 
 int flextx_begin(const flextx_options* options) {
   if (options == nullptr) return tx_begin();
-  if (options->timeout_ms < 0 || options->isolation < 0 || options->isolation > FLEXTX_SERIALIZABLE)
+  if (options->timeout_ms < 0 || options->isolation < 0 || options->isolation > FLEXTX_SNAPSHOT)
     return fail(TX_EINVAL, "pass a timeout that is not negative, and one of the constants for isolation");
   return call([&](Context& context) {
     flextx::TransactionOptions given{.isolation = static_cast<flextx::Isolation>(options->isolation),

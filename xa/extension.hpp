@@ -19,6 +19,7 @@
 #include "base/clock.hpp"
 #include "sql/placeholders.hpp"
 #include "xa/code.hpp"
+#include "xa/isolation.hpp"
 #include "xa/tables.hpp"
 #include "xa/xid.hpp"
 
@@ -55,6 +56,7 @@ struct BranchOptions {
   bool is_combined = false;
   // Zero for none. It is for a server that would not tell otherwise which statement of a flight is slow.
   base::Duration statement_timeout{};
+  bool orders_commit = false;  // see CommitOrder
 
   bool operator==(const BranchOptions&) const = default;
 };
@@ -151,6 +153,8 @@ class Takeover {
   virtual bool evict_owner(std::string_view /*prepare_token*/) { return true; }
   // Throws with XA_RETRY if the branch turns out to be prepared still.
   virtual Fate fate(const Xid& xid, std::string_view prepare_token) = 0;
+  // Whether any of these branches, which are listed no longer, may have the fate Fate::unconfirmed.
+  virtual bool may_have_lost(const std::set<std::string>& /*prepare_tokens*/) { return false; }
 };
 
 // Without this, only a timeout ends a deadlock that runs through the resource.
@@ -236,6 +240,9 @@ struct Capabilities {
   LockWaits* lock_waits = nullptr;
   Checks* checks = nullptr;
   SqlDatabase* database = nullptr;
+  CommitOrder* commit_order = nullptr;
+  Snapshots* snapshots = nullptr;
+  Backups* backups = nullptr;
 };
 
 // What an adapter adds to the switch, for one connection.
@@ -272,6 +279,7 @@ struct Traits {
   bool single_writer = false;     // while a branch is open, no other connection may be able to write
   bool times_statements = false;  // it keeps to BranchOptions::statement_timeout
   bool starts_flights = false;    // its SqlDatabase::start() can return early
+  bool tells_readers = false;     // its role() can call a branch that has read something a reader
 };
 
 struct Driver {

@@ -43,10 +43,12 @@ class LogTables : public xa::LogTables {
   bool fence(const std::string& incarnation) override;
   void retire(const std::string& incarnation) override;
 
- protected:
   // The number of an incarnation's lock. It is even.
   static std::int64_t lock_of(const std::string& incarnation);
+  OwnTable& log() { return log_; }
+  OwnTable& incarnation_table() { return incarnations_; }
 
+ protected:
   virtual bool is_connected() = 0;
   virtual void take(std::int64_t lock) = 0;
   virtual void release(std::int64_t lock) = 0;
@@ -61,7 +63,6 @@ class LogTables : public xa::LogTables {
   static std::vector<bool> to_held(std::string_view digits);
 
   SqlSession& database() const { return database_; }
-  OwnTable& log() { return log_; }
 
  private:
   std::vector<bool> look_at(std::span<const std::int64_t> locks);

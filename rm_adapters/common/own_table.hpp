@@ -96,6 +96,9 @@ class OwnTable {
   std::string name_;
 };
 
+// A serializable branch writes a row here as it votes, and takes it away again. So the table stays empty.
+inline OwnTable vote_table(SqlSession& database) { return {database, "flextx_votes", "looks INTEGER"}; }
+
 // Markers in SQL, for all three engines.
 class StepTable : public xa::Markers {
  public:

@@ -33,6 +33,14 @@ inline Answer failed_answer() {
   return [error = std::current_exception()]() -> xa::Code { std::rethrow_exception(error); };
 }
 
+// For a branch that has nothing to keep, and whose commit says that it was sound.
+inline Answer as_read_only_vote(Answer commit) {
+  return [commit = std::move(commit)] {
+    commit();
+    return xa::Code::read_only;
+  };
+}
+
 enum class Ending { commit, rollback };
 
 // What an adapter has to provide: one connection, and the database's side of each XA call. ResourceManager

@@ -30,7 +30,8 @@ inline xa::Failure statement_failure(const char* sqlstate, const std::string& me
 
 // As BEGIN and SET TRANSACTION take them. Empty if the options ask for neither.
 inline std::vector<std::string> transaction_modes(const xa::BranchOptions& options) {
-  constexpr std::array levels{"", "READ UNCOMMITTED", "READ COMMITTED", "REPEATABLE READ", "SERIALIZABLE"};
+  constexpr std::array levels{
+      "", "READ UNCOMMITTED", "READ COMMITTED", "REPEATABLE READ", "SERIALIZABLE", "REPEATABLE READ"};
   std::vector<std::string> modes;
   if (options.isolation != Isolation::database_default)
     modes.push_back(std::string("ISOLATION LEVEL ") + levels.at(static_cast<std::size_t>(options.isolation)));
@@ -74,7 +75,7 @@ inline std::vector<std::string> savepoint_statements(xa::Savepoint action, std::
   return {"ROLLBACK TO " + savepoint, "RELEASE " + savepoint};
 }
 
-// A session of an SQL database. It has every capability but xa::LockWaits, which takes a server.
+// A session of an SQL database. xa::LockWaits takes a server, and xa/isolation.hpp is left to each engine.
 class SqlSession : public Session,
                    public xa::Cancel,
                    public xa::Savepoints,
@@ -107,6 +108,11 @@ class SqlSession : public Session,
 
  protected:
   const xa::BranchOptions& options() const { return options_; }
+  xa::Capabilities with_isolation(xa::CommitOrder& order, xa::Snapshots& snapshots, xa::Backups& backups) {
+    xa::Capabilities all = SqlSession::capabilities();
+    std::tie(all.commit_order, all.snapshots, all.backups) = std::tuple(&order, &snapshots, &backups);
+    return all;
+  }
 
  private:
   StepTable steps_{*this};

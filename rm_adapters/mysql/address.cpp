@@ -142,6 +142,39 @@ bool Address::try_to_connect(MYSQL* handle, const xa::Limits& limits, Tls tls) c
                 password ? password->c_str() : nullptr, or_null(url_.path), url_.port, or_null(socket), 0UL);
 }
 
+base::Child::Command Address::for_client(const std::string& program, bool is_mariadb, bool uses_tls,
+                                         const xa::Limits& limits) const {
+  base::Child::Command command{{program, "--no-defaults"}};
+  const auto add = [&](const char* option, const std::string& value) {
+    if (!value.empty()) command.arguments.push_back(option + value);
+  };
+  const std::string socket = url_.option("socket");
+  add("--user=", url_.user);
+  add("--socket=", socket);
+  add("--host=", socket.empty() ? url_.host : "localhost");
+  if (socket.empty() && url_.port != 0)
+    command.arguments.insert(command.arguments.end(),
+                             {"--protocol=TCP", "--port=" + std::to_string(url_.port)});
+  command.environment["MYSQL_PWD"] = limits.password ? limits.password() : url_.password;
+
+  if (!uses_tls) {
+    command.arguments.emplace_back(is_mariadb ? "--skip-ssl" : "--ssl-mode=DISABLED");
+    if (!is_mariadb) command.arguments.emplace_back("--get-server-public-key");
+    return command;
+  }
+  if (is_mariadb) {
+    command.arguments.emplace_back("--ssl");
+    add("--ssl-verify-server-cert=", tls_ >= Tls::verify_ca ? "1" : "0");
+  } else {
+    add("--ssl-mode=",
+        tls_ < Tls::verify_ca ? "REQUIRED" : (tls_ == Tls::verify_ca ? "VERIFY_CA" : "VERIFY_IDENTITY"));
+  }
+  add("--ssl-ca=", url_.option("ssl-ca"));
+  add("--ssl-cert=", url_.option("ssl-cert"));
+  add("--ssl-key=", url_.option("ssl-key"));
+  return command;
+}
+
 bool Address::try_preferring_tls(MYSQL* handle, const xa::Limits& limits) const {
 #ifdef MARIADB_PACKAGE_VERSION_ID
   // Connector/C has no such mode. If it is asked for TLS where there is none, it may go on and send the

@@ -4,6 +4,7 @@
 
 #include <string>
 
+#include "base/child.hpp"
 #include "rm_adapters/common/url.hpp"
 #include "xa/extension.hpp"
 
@@ -17,6 +18,10 @@ class Address {
   const std::string& database() const { return url_.path; }
   // Throws xa::Failure with XAER_RMFAIL.
   void connect(MYSQL* handle, const xa::Limits& limits) const;
+  // Has one of the server's own programs connect in the same way. The password is in its environment, which
+  // no other user can read.
+  base::Child::Command for_client(const std::string& program, bool is_mariadb, bool uses_tls,
+                                  const xa::Limits& limits) const;
 
  private:
   // In the order of their strictness.

@@ -353,6 +353,20 @@ std::function<void()> Connection::interrupt() {
 
 // A number may have gone to another client since, by way of a restart or a proxy. The holder of the token's
 // lock cannot be anyone else, and one statement finds and ends it.
+std::vector<ConnectionId> Connection::absent_among(const std::vector<ConnectionId>& others) {
+  if (others.empty()) return others;
+  std::string probes;
+  for (const ConnectionId& other : others)
+    probes += (probes.empty() ? "IS_FREE_LOCK(" : ", IS_FREE_LOCK(") + token_lock(other.token) + ")";
+  const std::string are_free = query("SELECT CONCAT(" + probes + ") LIMIT 1").value();
+  std::vector<ConnectionId> absent;
+  for (std::size_t i = 0; i < others.size(); ++i) {
+    if (others[i].token == 0 || are_free.size() != others.size() || are_free[i] != '0')
+      absent.push_back(others[i]);
+  }
+  return absent;
+}
+
 bool Connection::evict(const ConnectionId& other) {
   return other.token != 0 && other.token != id_.token &&
          !exchange("KILL CONNECTION IS_USED_LOCK(" + token_lock(other.token) + ")").failed();

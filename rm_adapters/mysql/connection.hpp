@@ -69,6 +69,7 @@ class Connection final : private ClientHook {
   const xa::Limits& limits() const { return limits_; }
   Socket& socket() { return socket_; }
   const ConnectionId& id() const { return id_; }
+  const Address& address() const { return address_; }
   const std::string& database() const { return address_.database(); }
   const std::string& version() const { return version_; }
   bool is_mariadb() const { return version_.find("MariaDB") != std::string::npos; }
@@ -109,6 +110,8 @@ class Connection final : private ClientHook {
   std::function<void()> interrupt();
   // Ends another connection. False if it was gone already, or is not proved to be ours.
   bool evict(const ConnectionId& other);
+  // Those of them that are not proved to be still there.
+  std::vector<ConnectionId> absent_among(const std::vector<ConnectionId>& others);
 
   // Starts the observations, and the guard.
   void watch();

@@ -109,6 +109,14 @@ xa::Fate DetachedBranches::fate(const xa::Xid& xid, const ConnectionId& owner) {
   return may_be_lost(owner) ? xa::Fate::unconfirmed : xa::Fate::gone;
 }
 
+// While its owner is there, no other connection can have been told to commit a branch.
+bool DetachedBranches::may_have_lost(std::vector<ConnectionId> owners) {
+  invalidate();
+  std::erase_if(owners, [](const ConnectionId& owner) { return owner.number == 0; });
+  return std::ranges::any_of(connection_.absent_among(owners),
+                             [this](const ConnectionId& owner) { return may_be_lost(owner); });
+}
+
 bool DetachedBranches::may_be_lost(const ConnectionId& owner) {
   if (owner.number == 0) return false;
   // After a restart every prepared branch is listed, and no earlier connection is left to confuse a commit.

@@ -31,6 +31,7 @@ class DetachedBranches {
   // False if the connection that prepared a branch was still there. It is told to go.
   bool evict_owner(const ConnectionId& owner);
   xa::Fate fate(const xa::Xid& xid, const ConnectionId& owner);
+  bool may_have_lost(std::vector<ConnectionId> owners);
 
  private:
   // InnoDB's transactions by their ids, each with the number of its connection, or 0 for none.

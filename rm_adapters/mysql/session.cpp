@@ -9,11 +9,13 @@
 #include "base/bytes.hpp"
 #include "base/text.hpp"
 #include "rm_adapters/adapters.hpp"
+#include "rm_adapters/mysql/backups.hpp"
 #include "rm_adapters/mysql/changes.hpp"
 #include "rm_adapters/mysql/checks.hpp"
 #include "rm_adapters/mysql/connection.hpp"
 #include "rm_adapters/mysql/detached.hpp"
 #include "rm_adapters/mysql/guards.hpp"
+#include "rm_adapters/mysql/isolation.hpp"
 #include "rm_adapters/mysql/replica.hpp"
 #include "rm_adapters/mysql/sql_text.hpp"
 #include "rm_adapters/mysql/statement.hpp"
@@ -41,6 +43,10 @@ class MysqlSession final : public SqlSession, public xa::LockWaits {
   void adopt(void* handle, const std::string& identity) override {
     adoption_ = {static_cast<MYSQL*>(handle), identity};
     is_adopted_ = is_handed_out_ = true;
+  }
+  xa::Capabilities capabilities() override { return with_isolation(commit_order_, snapshots_, backups_); }
+  std::vector<std::string> schema() const override {
+    return {SqlSession::schema().front(), votes_.definition()};
   }
   void return_handle() noexcept override { connection_.give_back(); }
   std::string identity() override { return connection_.identity(); }
@@ -102,10 +108,11 @@ class MysqlSession final : public SqlSession, public xa::LockWaits {
   xa::LogTables& log_tables() override { return log_tables_; }
   bool has_local_work() override;
   // The server has no reliable way to tell that a branch has only read, so any that was used votes, unless it
-  // could not write.
+  // could not write and its locks do not matter.
   xa::Role role() override {
     const bool is_used = connection_.observations().used || changes_.are_unsent();
-    return is_used && !options().is_read_only ? xa::Role::writer : xa::Role::reader;
+    return is_used && (!options().is_read_only || options().orders_commit) ? xa::Role::writer
+                                                                           : xa::Role::reader;
   }
   base::Refusal pending_error() override;
   void savepoint(xa::Savepoint action, std::size_t depth) override;
@@ -122,6 +129,11 @@ class MysqlSession final : public SqlSession, public xa::LockWaits {
     return holds_prepared_ || detached().evict_owner(owner_in(prepare_token));
   }
   xa::Fate fate(const xa::Xid& xid, std::string_view prepare_token) override;
+  bool may_have_lost(const std::set<std::string>& prepare_tokens) override {
+    std::vector<ConnectionId> owners(prepare_tokens.size());
+    std::ranges::transform(prepare_tokens, owners.begin(), owner_in);
+    return detached().may_have_lost(std::move(owners));
+  }
   Findings diagnose() override;
 
  private:
@@ -155,6 +167,10 @@ class MysqlSession final : public SqlSession, public xa::LockWaits {
   BulkInsertGuard bulk_inserts_{connection_};
   LockTimeouts lock_timeouts_{connection_};
   Replica replica_{*this, connection_};
+  OwnTable votes_ = vote_table(*this);
+  CommitOrder commit_order_{connection_, votes_};
+  Snapshots snapshots_{connection_, votes_, log_tables_};
+  Backups backups_{*this, connection_};
   xa::Xid xid_;
   std::optional<Failure> audit_failure_;  // which lasts for the rest of the branch
   std::string xid_sql_;
@@ -171,6 +187,7 @@ class MysqlSession final : public SqlSession, public xa::LockWaits {
 
 void MysqlSession::connect() {
   if (connection_.is_open() && !connection_.was_replaced() && !connection_.socket().is_closed()) return;
+  commit_order_.note_new_connection();
   if (const auto adoption = std::exchange(adoption_, std::nullopt))
     return borrow(adoption->first, adoption->second);
   disconnect();
@@ -471,6 +488,7 @@ std::function<void()> MysqlSession::logical_prepare(const std::string& table, co
 }
 
 Answer MysqlSession::prepare() {
+  if (options().orders_commit && options().is_read_only) return as_read_only_vote(commit_one_phase());
   // A question to the server must not overtake the start of the branch.
   if (changes_.are_unsent() && !replica_.is_look_due()) {
     changes_.send(true);
@@ -479,10 +497,18 @@ Answer MysqlSession::prepare() {
     if (end_unstarted()) return answered(Code::read_only);
     look_for_replica();
   }
+  if (options().orders_commit) commit_order_.send_vote(xid_);
   end_and_send("XA PREPARE ");
   return [this] {
     changes_.receive();
+    const std::optional<Failure> failure =
+        options().orders_commit ? commit_order_.receive_vote() : std::nullopt;
     conclude();
+    if (failure) {
+      connection_.guard(false);
+      connection_.query("XA ROLLBACK " + xid_sql_);
+      throw Failure(*failure);
+    }
     is_detached_ =
         !connection_.is_mariadb() && (connection_.handle()->server_status & SERVER_STATUS_IN_TRANS) == 0;
     replica_.confirm_prepare();

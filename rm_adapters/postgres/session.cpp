@@ -7,11 +7,14 @@
 #include "rm_adapters/adapters.hpp"
 #include "rm_adapters/common/number.hpp"
 #include "rm_adapters/common/sql_session.hpp"
+#include "rm_adapters/postgres/backups.hpp"
 #include "rm_adapters/postgres/checks.hpp"
 #include "rm_adapters/postgres/commit_guard.hpp"
+#include "rm_adapters/postgres/commit_order.hpp"
 #include "rm_adapters/postgres/connection.hpp"
 #include "rm_adapters/postgres/cursor.hpp"
 #include "rm_adapters/postgres/prepared.hpp"
+#include "rm_adapters/postgres/snapshots.hpp"
 #include "rm_adapters/postgres/standby.hpp"
 #include "rm_adapters/postgres/statement.hpp"
 #include "rm_adapters/postgres/tables.hpp"
@@ -54,6 +57,10 @@ class PostgresSession final : public SqlSession, public xa::LockWaits {
     adoption_ = {static_cast<PGconn*>(handle), identity};
     is_adopted_ = switches_role_ = true;
     is_private_ = false;
+  }
+  xa::Capabilities capabilities() override { return with_isolation(commit_order_, snapshots_, backups_); }
+  std::vector<std::string> schema() const override {
+    return {SqlSession::schema().front(), commit_order_.definition()};
   }
   void return_handle() noexcept override;
   std::string identity() override { return cluster_ + "/" + connection_.identity(); }
@@ -165,6 +172,9 @@ class PostgresSession final : public SqlSession, public xa::LockWaits {
   Routines routines_{connection_};
   Standby standby_{connection_, routines_};
   LogTables log_tables_{*this, connection_, routines_};
+  CommitOrder commit_order_{*this, routines_};
+  Snapshots snapshots_{*this, log_tables_};
+  Backups backups_{*this, connection_};
 
   xa::Xid xid_;
   std::string gid_;
@@ -177,6 +187,7 @@ class PostgresSession final : public SqlSession, public xa::LockWaits {
 
 void PostgresSession::connect() {
   if (connection_.is_open() && !connection_.socket().is_closed()) return;
+  commit_order_.note_new_connection();
   if (const auto adoption = std::exchange(adoption_, std::nullopt))
     return borrow(adoption->first, adoption->second);
   try {
@@ -241,7 +252,9 @@ Findings PostgresSession::diagnose() {
 
 void PostgresSession::write_opening() {
   std::vector<std::string> modes = transaction_modes(options());
-  if (guard_.has_read_only_session() && !options().is_read_only) modes.emplace_back("READ WRITE");
+  const bool begins_writable = !options().is_read_only || options().orders_commit;
+  if (begins_writable) std::erase(modes, "READ ONLY");
+  if (begins_writable && guard_.has_read_only_session()) modes.emplace_back("READ WRITE");
   opening_.assign(1, modes.empty() ? "BEGIN" : "BEGIN " + base::join(modes));
   if (connection_.limits().checks_at_once || options().is_combined)
     opening_.emplace_back("SET CONSTRAINTS ALL IMMEDIATE");
@@ -249,6 +262,8 @@ void PostgresSession::write_opening() {
     opening_.push_back("SET LOCAL statement_timeout = " + std::to_string(limit));
   if (!options().label.empty())
     opening_.push_back("SET LOCAL application_name = " + connection_.literal(options().label));
+  if (begins_writable && options().is_read_only)
+    std::ranges::copy(CommitOrder::read_only_opening, std::back_inserter(opening_));
 }
 
 void PostgresSession::start_branch(const xa::Xid& xid) {
@@ -266,6 +281,7 @@ void PostgresSession::start_branch(const xa::Xid& xid) {
   rollback_reason_.reset();
   take_ahead();
   log_tables_.discard_additions();
+  commit_order_.note_new_branch();
 }
 
 Answer PostgresSession::begin(const xa::Xid& xid) {
@@ -420,18 +436,20 @@ std::function<void()> PostgresSession::logical_prepare(const std::string& table,
 
 // A transaction without an id has written nothing here. It may still have written through a foreign table,
 // and under SERIALIZABLE its commit may fail, so those vote. A NOTIFY waits for the decision, as a reader
-// does.
+// does. A reader's transaction may log nothing, so this is where a snapshot's barrier has to stop it.
 xa::Role PostgresSession::role() {
-  if (owes_begin_) return xa::Role::reader;
+  if (owes_begin_ || options().isolation == Isolation::snapshot) return xa::Role::reader;
+  if (options().orders_commit) return xa::Role::writer;
   const Monitor::Observations& seen = connection_.monitor().seen();
   if (seen.wrote || seen.disturbed || !connection_.is_open() || connection_.status() != PQTRANS_INTRANS) {
     return xa::Role::writer;
   }
   try {
     const Response only_read = connection_.query(
-        "SELECT pg_catalog.txid_current_if_assigned() IS NULL AND NOT EXISTS (SELECT FROM "
+        "SELECT CASE WHEN pg_catalog.txid_current_if_assigned() IS NULL AND NOT EXISTS (SELECT FROM "
         "pg_catalog.pg_foreign_table) "
-        "AND pg_catalog.current_setting('transaction_isolation') <> 'serializable'");
+        "AND pg_catalog.current_setting('transaction_isolation') <> 'serializable' THEN " +
+        (options().is_read_only ? "true" : Snapshots::passage(xid_.bqual())) + " END");
     return only_read.value() == "t" ? xa::Role::reader : xa::Role::writer;
   } catch (const Failure&) {
     return xa::Role::writer;  // end() will find what is wrong
@@ -525,6 +543,7 @@ Response PostgresSession::conclude(std::string_view expected_tag) {
     return response;
   }
   if (const std::string rollback = rollback_command(); !rollback.empty()) connection_.exchange(rollback);
+  commit_order_.explain(response);
   if (response.failed())
     throw Failure(rollback_code(response.sqlstate), response.message, {response.sqlstate});
   throw Failure(Code::rb_rollback, "PostgreSQL rolled the transaction back");
@@ -536,11 +555,13 @@ std::string& PostgresSession::begin_last_command() {
   command_.assign(options().statement_timeout.count() > 0 ? "SET LOCAL statement_timeout TO DEFAULT; " : "");
   if (options().is_combined && !connection_.limits().checks_at_once)
     routines_.call(command_, refuse_deferred_triggers);
+  if (options().orders_commit) commit_order_.append_vote(command_, options().is_read_only, switches_role_);
   return command_;
 }
 
 Answer PostgresSession::prepare() {
   if (std::exchange(owes_begin_, false)) return answered(Code::read_only);
+  if (options().orders_commit && options().is_read_only) return as_read_only_vote(commit_one_phase());
   standby_.before_prepare(begin_last_command().append(guard_.before_commit()));
   standby_.after_prepare(command_.append("PREPARE TRANSACTION '").append(gid_).append("'; "));
   connection_.send(command_);

@@ -35,6 +35,8 @@ class Guard {
   void begin_branch();
   // After that, for a branch that cannot write and whose reads block no writer: it takes no turn at the file.
   void read_without_lock() { needs_lock_ = false; }
+  // For a snapshot, which knows that a prepared branch has no decision yet.
+  void read_past_prepared_branch() { has_looked_ = true; }
   void end_branch() { in_branch_ = false; }
   // The branch is prepared. Any further use makes the open transaction rollback-only, and leaves the record
   // to be replayed.

@@ -13,11 +13,13 @@
 
 #include "rm_adapters/adapters.hpp"
 #include "rm_adapters/common/findings.hpp"
+#include "rm_adapters/sqlite/backups.hpp"
 #include "rm_adapters/sqlite/database.hpp"
 #include "rm_adapters/sqlite/detached.hpp"
 #include "rm_adapters/sqlite/guard.hpp"
 #include "rm_adapters/sqlite/loan.hpp"
 #include "rm_adapters/sqlite/redo.hpp"
+#include "rm_adapters/sqlite/snapshots.hpp"
 #include "rm_adapters/sqlite/tables.hpp"
 #include "sql/scanner.hpp"
 
@@ -106,6 +108,7 @@ class SqliteSession final : public SqlSession {
     adoption_ = static_cast<sqlite3*>(handle);
     is_adopted_ = true;
   }
+  xa::Capabilities capabilities() override { return with_isolation(commit_order_, snapshots_, backups_); }
   void return_handle() noexcept override {
     disconnect();
     if (connection_ && database().is_borrowed()) connection_.reset();
@@ -151,7 +154,7 @@ class SqliteSession final : public SqlSession {
                   "SQLite keeps a redo record of its own, and has no use for the logical log");
   }
   xa::LogTables& log_tables() override { return log_tables_; }
-  xa::Role role() override { return has_written() ? xa::Role::writer : xa::Role::reader; }
+  xa::Role role() override;
   base::Refusal pending_error() override;
   void savepoint(xa::Savepoint action, std::size_t depth) override;
   std::function<void()> interrupt() override;
@@ -180,6 +183,10 @@ class SqliteSession final : public SqlSession {
   void forbid_writes();
   Result run_one(std::string_view sql, const Parameters& parameters, const RowHandler* on_row);
   bool has_written() const { return sqlite3_txn_state(database().handle(), nullptr) == SQLITE_TXN_WRITE; }
+  // The redo file's lock orders the commits. Only a record keeps others out once its process has died.
+  bool has_to_prepare() const {
+    return has_written() || (options().orders_commit && !options().is_read_only && redo().is_held());
+  }
   void finish_writes() const;
   bool try_to_sever() const;
   void let_go() noexcept;
@@ -193,6 +200,9 @@ class SqliteSession final : public SqlSession {
   const xa::Limits limits_;
   std::unique_ptr<Connection> connection_;
   LogTables log_tables_{*this, address_.path};
+  xa::CommitOrder commit_order_;
+  Snapshots snapshots_{*this, address_.path, limits_.lock_wait};
+  Backups backups_{*this, address_.path, limits_.lock_wait};
   xa::Xid xid_;
   Marker marker_;                // of the branch that was prepared last
   sqlite3* adoption_ = nullptr;  // until connect()
@@ -247,7 +257,15 @@ void SqliteSession::forbid_writes() {
   const auto pragma = [this](const char* sql) { return database().first_row(sql).value().front(); };
   forbids_writes_ = pragma("PRAGMA query_only") == 0;
   database().execute("PRAGMA query_only = ON");
-  if (pragma("PRAGMA main.journal_mode") == "wal") guard().read_without_lock();
+  if (!options().orders_commit && pragma("PRAGMA main.journal_mode") == "wal") guard().read_without_lock();
+  if (options().isolation == Isolation::snapshot) guard().read_past_prepared_branch();
+}
+
+// A reader's transaction may log nothing, so this is where a snapshot's barrier has to stop it.
+xa::Role SqliteSession::role() {
+  if (has_to_prepare()) return xa::Role::writer;
+  if (!options().is_read_only && redo().is_held()) Snapshots::pass_barrier(database());
+  return xa::Role::reader;
 }
 
 Answer SqliteSession::begin(const xa::Xid& xid) {
@@ -465,7 +483,7 @@ void SqliteSession::write_record() {
 Answer SqliteSession::prepare() {
   return or_roll_back([this] {
     end();
-    if (has_written()) {
+    if (has_to_prepare()) {
       write_record();
       return Code::ok;
     }
@@ -476,6 +494,7 @@ Answer SqliteSession::prepare() {
 
 Answer SqliteSession::commit_one_phase() {
   try {
+    if (has_written()) Snapshots::pass_barrier(database());
     end();
     const Guard::Own own(guard());
     database().execute("COMMIT");

@@ -51,9 +51,9 @@ class BatchRunner {
  public:
   BatchRunner(Coordinator& coordinator, std::span<const Batch* const> batches, Transaction::Options options,
               base::Duration timeout)
-      : batches_(batches), shares_(share_out(batches)), transaction_(coordinator, timeout) {
-    transaction_.set_options(std::move(options));
-  }
+      : batches_(batches),
+        shares_(share_out(batches)),
+        transaction_(coordinator, timeout, std::move(options)) {}
 
   BatchRun run(Visits visits) && {
     try {

@@ -47,6 +47,7 @@ Engine::~Engine() {
     resource.pool(Resource::Pool::application).close_idle();
   listener_.reset();
   features_.plans.stop();
+  coordinator_.helpers.stop();
   deadlock_scan_.stop();
   coordinator_.deadlocks.withdraw();
   timers_.stop();

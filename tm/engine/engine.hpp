@@ -32,6 +32,7 @@ class Engine final : private Background {
   Coordinator& coordinator() { return coordinator_; }
   Features& features() { return features_; }
   BatchQueue& batches() { return features_.batches; }
+  Snapshots& snapshots() { return features_.snapshots; }
   Plans& plans() { return features_.plans; }
   const remote::Peers& peers() const { return features_.peers; }
   remote::Subordinates& subordinates() { return features_.subordinates; }

@@ -4,22 +4,25 @@
 #include "tm/plans/plans.hpp"
 #include "tm/remote/dialogue.hpp"
 #include "tm/remote/subordinates.hpp"
+#include "tm/snapshots/snapshots.hpp"
 
 namespace flextx::tm {
 
-// What is built on a coordinator: batches, plans, and transactions that span services. It has no thread of
-// its own, so the simulation runs it as it is.
+// What is built on a coordinator: batches, plans, snapshots, and transactions that span services. It has no
+// thread of its own, so the simulation runs it as it is.
 class Features final : public RecoverySource {
  public:
   // The network may be null if there are no peers.
   Features(Coordinator& coordinator, const Settings& settings, remote::Network* network)
       : batches(coordinator, settings.batches),
         plans(coordinator, {settings.code, settings.key_retention}),
+        snapshots(coordinator),
         peers(settings.name, settings.peers, network),
         subordinates(coordinator, peers) {}
 
   BatchQueue batches;
   Plans plans;
+  Snapshots snapshots;
   remote::Peers peers;
   remote::Subordinates subordinates;
 

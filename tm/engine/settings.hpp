@@ -24,6 +24,7 @@ struct Settings {
   base::Duration delivery_wait = std::chrono::seconds(5);  // before the background takes over phase two
   base::Duration time_between_looks{500};                  // at the log, for incarnations that have died
   bool spares_table_log = true;  // by going on what its heartbeat has seen, while that shows no work
+  bool is_serializable = false;  // unless a transaction names another level
   std::size_t plan_workers = 32;
   base::Duration key_retention = std::chrono::hours(24);
   base::Duration transaction_key_retention = std::chrono::hours(24);
@@ -46,7 +47,8 @@ struct Settings {
             delivery_wait,
             factories,
             transaction_key_retention,
-            read_resource};
+            read_resource,
+            is_serializable};
   }
 
   // Null if the log is a directory.

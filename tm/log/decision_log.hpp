@@ -34,6 +34,17 @@ struct WriteResult {
 // then share the sync, and go on to the servers together, where they share syncs too.
 inline constexpr base::Duration time_to_gather(3);
 
+using CommitRecords = std::map<TransactionId, CommitRecord>;
+
+// Holds new decisions back while a snapshot opens. It falls with this object, or when its lease runs out.
+class Barrier {
+ public:
+  virtual ~Barrier() = default;
+  // False if a decision may have slipped past since the last call. Throws std::runtime_error if it has
+  // fallen.
+  virtual bool renew() = 0;
+};
+
 // Which of a manager's incarnations are alive. Thread-safe. Methods throw std::runtime_error unless they say
 // otherwise.
 class Liveness {
@@ -115,6 +126,10 @@ class DecisionLog : public Liveness, public NoteStore {
 
   // What a dead incarnation left undelivered. Throws if its records are damaged.
   virtual std::vector<CommitRecord> read(const Uuid& incarnation) = 0;
+  // The same for every incarnation, dead or alive. It holds only for as long as a barrier does.
+  virtual CommitRecords read_all() = 0;
+  // One at a time. Null if that is up to the host, by xa::Snapshots.
+  virtual std::unique_ptr<Barrier> raise_barrier() { return nullptr; }
   // For a decision that was there: false if it has been dropped since.
   virtual bool has(const TransactionId& transaction) = 0;
   // Reduces a dead incarnation to these decisions. With none, the incarnation is retired.

@@ -17,14 +17,19 @@ constexpr int draft_attempts = 8;
 
 }  // namespace
 
-Directory::Directory(base::FileSystem& files, base::Path path, const std::string& manager,
+Directory::Directory(base::FileSystem& files, base::Clock& clock, base::Path path, const std::string& manager,
                      const Uuid& incarnation)
-    : files_(files), path_(std::move(path)), prefix_(manager + "."), incarnation_(to_text(incarnation)) {
+    : files_(files),
+      clock_(clock),
+      path_(std::move(path)),
+      prefix_(manager + "."),
+      incarnation_(to_text(incarnation)) {
   create();
 }
 
 Directory::Directory(const Directory& parent, const std::string& name)
     : files_(parent.files_),
+      clock_(parent.clock_),
       path_(parent.path_ / (parent.prefix_ + name)),
       model_(parent.path_),
       prefix_(parent.prefix_),
@@ -45,6 +50,10 @@ std::vector<std::string> Directory::stems(std::string_view kind) const {
     }
   }
   return stems;
+}
+
+bool Directory::may_hold_decisions(const std::string& name) const {
+  return name.starts_with(prefix_) && name != barrier_path().filename();
 }
 
 Directory::Draft Directory::draft(std::string_view bytes) {
@@ -108,17 +117,17 @@ std::vector<std::string> Directory::notices() const {
 }
 
 // The lock is on the identity, because one on an incarnation's file would make the incarnation look alive.
-std::unique_ptr<base::File> Directory::take_turn(base::Clock& clock) {
+std::unique_ptr<base::File> Directory::take_turn() {
   auto file = files_.open(identity_path());
   if (!file) throw removed();
-  const base::Instant deadline = clock.now() + longest_wait_for_turn;
+  const base::Instant deadline = clock_.now() + longest_wait_for_turn;
   for (base::Duration pause = 1ms; !file->try_lock(base::Lock::exclusive);
        pause = std::min(2 * pause, 50ms)) {
-    if (clock.now() >= deadline) {
+    if (clock_.now() >= deadline) {
       throw std::runtime_error("another process keeps " + identity_path().string() +
                                " locked; if it is stopped or hangs, continue it or end it");
     }
-    clock.sleep(pause);
+    clock_.sleep(pause);
   }
   return file;
 }
@@ -155,6 +164,7 @@ void FrameFile::sync_by(Sync sync) try {
 
 WriteResult FrameFile::append(std::string_view records) try {
   const std::string frame = format::frame(end_, records);
+  directory_.pass_barrier();
   file_->write(end_, frame);
   sync_by([this] { file_->sync(); });
   end_ += frame.size();

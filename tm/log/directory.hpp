@@ -6,6 +6,7 @@
 #include <string_view>
 #include <vector>
 
+#include "base/barrier_file.hpp"
 #include "base/bytes.hpp"
 #include "base/clock.hpp"
 #include "base/file_system.hpp"
@@ -24,7 +25,8 @@ class Directory {
     base::Path path;
   };
 
-  Directory(base::FileSystem& files, base::Path path, const std::string& manager, const Uuid& incarnation);
+  Directory(base::FileSystem& files, base::Clock& clock, base::Path path, const std::string& manager,
+            const Uuid& incarnation);
   // One inside it, for files that would make it slow to list. It does not exist until create().
   Directory(const Directory& parent, const std::string& name);
 
@@ -48,13 +50,20 @@ class Directory {
   Draft post_notice(std::string_view text);
   std::vector<std::string> notices() const;
 
+  const base::Path& path() const { return path_; }
+  // Whether a file of that name is this manager's, and more than its barrier.
+  bool may_hold_decisions(const std::string& name) const;
+  base::Path barrier_path() const { return path_of("snapshot", "barrier"); }
+  void pass_barrier() const { base::BarrierFile::pass(files_, clock_, barrier_path()); }
+
   base::Path identity_path() const { return path_of("log", "id"); }
   // Keeps the recoverers of other threads and processes out for as long as the result lives.
-  std::unique_ptr<base::File> take_turn(base::Clock& clock);
+  std::unique_ptr<base::File> take_turn();
   std::runtime_error removed() const;
 
  private:
   base::FileSystem& files_;
+  base::Clock& clock_;
   base::Path path_;
   base::Path model_;
   std::string prefix_;

@@ -23,12 +23,34 @@ std::size_t count_participants(const std::vector<CommitRecord>& decisions) {
   return count;
 }
 
+// A writer passes the barrier's file just before it writes, so it may write after the barrier has gone up.
+// And release 1.0 does not know that file. So the file only makes for quiet, and the watch proves it.
+class DirectoryBarrier final : public Barrier {
+ public:
+  DirectoryBarrier(Directory& directory, base::Clock& clock, base::DirectoryWatch& watch)
+      : directory_(directory),
+        watch_(watch),
+        file_(directory.files(), clock, directory.barrier_path(), directory.path()) {}
+
+  bool renew() override {
+    if (!file_.renew()) throw std::runtime_error("writers have broken the log's barrier");
+    const auto names = watch_.take_changes();
+    return names &&
+           std::ranges::none_of(*names, std::bind_front(&Directory::may_hold_decisions, &directory_));
+  }
+
+ private:
+  Directory& directory_;
+  base::DirectoryWatch& watch_;
+  base::BarrierFile file_;
+};
+
 }  // namespace
 
 DirectoryLog::DirectoryLog(base::FileSystem& files, base::Clock& clock, const Options& options)
     : clock_(clock),
       options_(options),
-      directory_(files, options.directory, options.manager, options.incarnation),
+      directory_(files, clock, options.directory, options.manager, options.incarnation),
       id_(establish_identity()),
       incarnation_(mark_with_place(options.incarnation)),
       plans_(directory_, clock, {id_, incarnation_}, 4 * options.file_capacity) {}
@@ -156,6 +178,22 @@ std::vector<CommitRecord> DirectoryLog::read(const Uuid& incarnation) {
   return decisions;
 }
 
+CommitRecords DirectoryLog::read_all() {
+  CommitRecords all;
+  for (const std::string& stem : directory_.stems(incarnation_kind)) {
+    const std::optional<Uuid> owner = parse_uuid(stem);
+    if (!owner) continue;
+    for (const CommitRecord& record : read(*owner))
+      all.emplace(TransactionId{*owner, record.sequence}, record);
+  }
+  return all;
+}
+
+std::unique_ptr<Barrier> DirectoryLog::raise_barrier() {
+  if (!watch_) watch_ = directory_.files().watch(directory_.path());
+  return std::make_unique<DirectoryBarrier>(directory_, clock_, *watch_);
+}
+
 bool DirectoryLog::has(const TransactionId& transaction) {
   return transaction.incarnation == incarnation_ ||
          std::ranges::count(read(transaction.incarnation), transaction.sequence, &CommitRecord::sequence) > 0;
@@ -170,7 +208,7 @@ bool DirectoryLog::fence(const Uuid& incarnation) {
     // After a failed sync the kernel calls unwritten pages clean, and may evict them at any time. So what is
     // there now is written again, which needs no space. Recoverers take turns, or one could put back a
     // decision that another has found absent.
-    const auto turn = directory_.take_turn(clock_);
+    const auto turn = directory_.take_turn();
     file->write(0, file->read_all());
     file->sync();
   }
@@ -181,7 +219,7 @@ bool DirectoryLog::fence(const Uuid& incarnation) {
 void DirectoryLog::retain(const Uuid& incarnation, const std::vector<CommitRecord>& decisions) {
   // A crash may bring back what is dropped here. Recovery then finds it finished, and drops it again.
   // Recoverers take turns, or one could put back the file of an incarnation that another has retired.
-  const auto turn = directory_.take_turn(clock_);
+  const auto turn = directory_.take_turn();
   if (decisions.empty()) return directory_.files().remove(incarnation_path(incarnation));
   const auto file = open_incarnation(incarnation);
   if (!file) return;

@@ -20,7 +20,7 @@ class DirectoryLog : public DecisionLog {
   struct Options {
     base::Path directory;
     std::string manager;
-    Uuid incarnation = random_uuid();  // its first bytes give way to the directory's fingerprint
+    Uuid incarnation = new_incarnation();  // its first bytes give way to the directory's fingerprint
     Uuid id_if_new = random_uuid();
     std::size_t file_capacity = std::size_t{256} * 1024;
     std::string process = "a process";  // as an operator is to find it
@@ -52,6 +52,8 @@ class DirectoryLog : public DecisionLog {
   std::vector<Uuid> dead_incarnations() override;
   bool fence(const Uuid& incarnation) override;
   std::vector<CommitRecord> read(const Uuid& incarnation) override;
+  CommitRecords read_all() override;
+  std::unique_ptr<Barrier> raise_barrier() override;
   bool has(const TransactionId& transaction) override;
   void retain(const Uuid& incarnation, const std::vector<CommitRecord>& decisions) override;
   bool used_this_copy(const Uuid& incarnation) const override;
@@ -91,6 +93,7 @@ class DirectoryLog : public DecisionLog {
   DirectoryPlans plans_;
   std::atomic_flag is_giving_notice_;  // or has given it
   Directory::Draft notice_;
+  std::unique_ptr<base::DirectoryWatch> watch_;  // kept from the first barrier on, as it is slow to close
 };
 
 }  // namespace flextx::tm

@@ -17,7 +17,7 @@ class JournalFile final : public JournalMedium {
       : directory_(directory), file_(directory, std::move(path), format::journal_header(ids), capacity) {}
 
   // Before other threads have it.
-  void replace_in_turn(base::Clock& clock) { clock_ = &clock; }
+  void replace_in_turn() { takes_turns_ = true; }
 
   bool can_append(std::string_view records) override try {
     return file_.has_room_for(records) && file_.has_name();
@@ -26,7 +26,7 @@ class JournalFile final : public JournalMedium {
   }
   WriteResult append(std::string_view records) override { return file_.append(records); }
   WriteResult replace(std::string_view records) override try {
-    const auto turn = clock_ != nullptr ? directory_.take_turn(*clock_) : nullptr;
+    const auto turn = takes_turns_ ? directory_.take_turn() : nullptr;
     return file_.replace(records);
   } catch (const std::runtime_error& error) {
     return {Durability::not_written, error.what()};
@@ -36,7 +36,7 @@ class JournalFile final : public JournalMedium {
  private:
   Directory& directory_;
   FrameFile file_;
-  base::Clock* clock_ = nullptr;
+  bool takes_turns_ = false;
 };
 
 format::JournalContent read_journal(base::File& file, const base::Path& path, const Uuid& log) {
@@ -79,7 +79,7 @@ std::vector<std::string> DirectoryPlans::orphans() {
 // disk could vanish, be found absent by another recoverer, and then be put back.
 std::optional<PlanStore::Adoption> DirectoryPlans::adopt(
     const std::string& orphan, const std::function<bool(const Uuid&, const StoredPlans&)>& wanted) {
-  const auto turn = directory_.take_turn(clock_);
+  const auto turn = directory_.take_turn();
   const auto file = open_if_orphaned(orphan);
   if (!file) return std::nullopt;
   const base::Path path = directory_.path_of(orphan, journal_kind);
@@ -98,13 +98,13 @@ std::optional<PlanStore::Adoption> DirectoryPlans::adopt(
   }
   // A listing can miss a name while a file is renamed over it, and this one may hold a dead incarnation's
   // branches.
-  replacement.replace_in_turn(clock_);
+  replacement.replace_in_turn();
   return Adoption{journal, std::move(plans)};
 }
 
 StoredPlans DirectoryPlans::read_all() {
   StoredPlans all;
-  const auto turn = directory_.take_turn(clock_);
+  const auto turn = directory_.take_turn();
   for (const std::string& stem : directory_.stems(journal_kind)) {
     const base::Path path = directory_.path_of(stem, journal_kind);
     if (const auto file = directory_.files().open(path)) all.merge(read_journal(*file, path, ids_.log).plans);
@@ -146,6 +146,17 @@ void DirectoryPlans::update_claim(const std::string& key, const IdempotencyRecor
   keys_.publish(claim_path(key), format::claim_file(ids_.log, key, claim));
 }
 
+void DirectoryPlans::each_claim(const ClaimVisitor& visit) {
+  keys_.create();
+  for (const std::string& stem : keys_.stems(claim_kind)) {
+    if (const auto found = read_claim(keys_.path_of(stem, claim_kind))) visit(found->first, found->second);
+  }
+}
+
+void DirectoryPlans::restore_claims(const Claims& claims) {
+  for (const auto& [key, claim] : claims) update_claim(key, claim);
+}
+
 // It reads every key, so one process does it for all, and leaves a note of when the next should.
 void DirectoryPlans::expire_claims(base::Moment now) {
   const base::Path note = keys_.path_of("next", "expiry");
@@ -160,7 +171,7 @@ void DirectoryPlans::expire_claims(base::Moment now) {
     const base::Path path = keys_.path_of(stem, claim_kind);
     if (!is_due(path)) continue;
     // Without turns, one could remove the claim that was made after another had removed this one.
-    const auto turn = directory_.take_turn(clock_);
+    const auto turn = directory_.take_turn();
     if (is_due(path)) keys_.files().remove(path);
   }
 }

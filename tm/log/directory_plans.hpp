@@ -27,6 +27,8 @@ class DirectoryPlans final : public PlanStore {
   IdempotencyRecord claim(const std::string& key, const IdempotencyRecord& claim) override;
   void update_claim(const std::string& key, const IdempotencyRecord& claim) override;
   void expire_claims(base::Moment now) override;
+  void each_claim(const ClaimVisitor& visit) override;
+  void restore_claims(const Claims& claims) override;
 
  private:
   std::unique_ptr<base::File> open_if_orphaned(const std::string& stem);

@@ -18,9 +18,10 @@ xa::Limits for_the_log(xa::Limits limits) {
 
 using State = Branch::State;
 
-LocalTransaction::LocalTransaction(RmConnection& connection, const TransactionId& id)
+LocalTransaction::LocalTransaction(RmConnection& connection, const TransactionId& id,
+                                   const xa::BranchOptions& options)
     : connection_(connection), xid_(own_xid(id)) {
-  connection_.database().set_options({});
+  connection_.database().set_options(options);
   const bool was_open = connection_.is_open();
   xa::Code code = call(xa::Call::start);
   // The connection died while it was idle.

@@ -15,7 +15,7 @@ namespace flextx::tm {
 class LocalTransaction {
  public:
   // The id must not be in use. Throws xa::Failure.
-  LocalTransaction(RmConnection& connection, const TransactionId& id);
+  LocalTransaction(RmConnection& connection, const TransactionId& id, const xa::BranchOptions& options = {});
   ~LocalTransaction();
   LocalTransaction(const LocalTransaction&) = delete;
   LocalTransaction& operator=(const LocalTransaction&) = delete;

@@ -83,6 +83,12 @@ class PlanStore {
   // By the plan that holds the key. Durable on return.
   virtual void update_claim(const std::string& key, const IdempotencyRecord& claim) = 0;
   virtual void expire_claims(base::Moment now) = 0;
+
+  // For a backup, and for the new log that is made from it.
+  using Claims = std::map<std::string, IdempotencyRecord>;
+  using ClaimVisitor = std::function<void(const std::string& key, const IdempotencyRecord& claim)>;
+  virtual void each_claim(const ClaimVisitor& visit) = 0;
+  virtual void restore_claims(const Claims& claims) = 0;
 };
 
 }  // namespace flextx::tm

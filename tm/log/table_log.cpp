@@ -217,6 +217,16 @@ std::vector<CommitRecord> TableLog::read(const Uuid& incarnation) {
   return decisions;
 }
 
+CommitRecords TableLog::read_all() {
+  CommitRecords all;
+  for (const auto& [key, body] : database_.list(database_.key("decision"))) {
+    const std::optional<TransactionId> id = parse_transaction_id(LogDatabase::leaf(key));
+    if (auto commit_record = read_decision(key, body); commit_record && id)
+      all.emplace(*id, *std::move(commit_record));
+  }
+  return all;
+}
+
 bool TableLog::has(const TransactionId& transaction) {
   return database_.find(decision_key(transaction)).has_value();
 }

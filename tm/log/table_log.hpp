@@ -52,7 +52,7 @@ class TableLog : public DecisionLog {
     ResourceSettings resource;
     xa::Limits limits;
     std::string manager;
-    std::function<Uuid()> new_uuid = random_uuid;
+    std::function<Uuid()> new_uuid = new_incarnation;
     base::Duration grace = std::chrono::seconds(1);
     std::size_t journal_capacity = std::size_t{1024} * 1024;
   };
@@ -89,6 +89,7 @@ class TableLog : public DecisionLog {
   std::vector<Uuid> dead_incarnations() override { return failure_detector_.take(incarnation()).dead; }
   bool fence(const Uuid& incarnation) override;
   std::vector<CommitRecord> read(const Uuid& incarnation) override;
+  CommitRecords read_all() override;
   bool has(const TransactionId& transaction) override;
   void retain(const Uuid& incarnation, const std::vector<CommitRecord>& decisions) override;
   bool used_this_copy(const Uuid& /*incarnation*/) const override { return true; }

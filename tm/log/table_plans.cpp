@@ -268,6 +268,22 @@ void TablePlans::update_claim(const std::string& key, const IdempotencyRecord& c
   change.commit();
 }
 
+void TablePlans::each_claim(const ClaimVisitor& visit) {
+  for (const auto& [row, body] : with_.database.list(with_.database.key("key"))) {
+    const auto [key, claim] = decode_row(row, body, format::read_claim_file);
+    visit(key, claim);
+  }
+}
+
+void TablePlans::restore_claims(const Claims& claims) {
+  Change change(with_.database);
+  for (const auto& [key, claim] : claims) {
+    change->add({claim_key(key), format::claim_file(with_.log, key, claim)});
+    if (claim.expires) change->add({expiry_key(key, *claim.expires), format::row("")});
+  }
+  change.commit();
+}
+
 void TablePlans::expire_claims(base::Moment now) {
   std::unique_lock lock(mutex_);
   if (now < next_expiry_) return;

@@ -92,6 +92,11 @@ StoredPlan read_plan(const Slots& slots) {
   return plan;
 }
 
+bool has_committed(const Slots& plan) {
+  return plan.contains(decision_slot) &&
+         decode<flex::PlanDecision>(plan.at(decision_slot)).outcome == PlanOutcome::committed;
+}
+
 std::set<TransactionId> held_transactions(const StoredPlans& plans) {
   std::set<TransactionId> held;
   for (const auto& [plan, slots] : plans) {

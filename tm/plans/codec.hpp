@@ -24,6 +24,7 @@ StoredPlan read_plan(const Slots& slots);
 
 // The transactions whose prepared branches these plans will finish themselves.
 std::set<TransactionId> held_transactions(const StoredPlans& plans);
+bool has_committed(const Slots& plan);
 
 std::string encode(const Parameters& values);
 // The same bytes for equal values, in every release.

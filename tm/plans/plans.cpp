@@ -27,6 +27,11 @@ using Kind = RecoveryReport::Kind;
 
 std::shared_ptr<Execution> Plans::submit(Submission submission) {
   const flex::Program& program = *submission.program;
+  if (coordinator_.is_serializable) {
+    throw PlanRefused(
+        "the configuration has isolation = \"serializable\", which a plan cannot keep, as its steps "
+        "commit one by one; run plans with a configuration that lacks that line");
+  }
   if (submission.key.size() > longest_key)
     throw PlanRefused("the plan's key exceeds 1,024 bytes; shorten it");
   if (sql::has_lists(submission.parameters)) throw PlanRefused("a list cannot be a parameter of a plan");

@@ -20,6 +20,17 @@ constexpr std::string_view xid_magic = "FTX1";  // the digit is the version
 
 Uuid random_uuid() { return boost::uuids::random_generator()(); }
 
+Uuid new_incarnation() {
+  Uuid uuid = random_uuid();
+  std::uint8_t& version = uuid.begin()[6];
+  version = static_cast<std::uint8_t>((version & 0x0FU) | 0x80U);
+  return uuid;
+}
+
+bool is_of_first_release(const Uuid& incarnation) {
+  return incarnation.version() == Uuid::version_random_number_based;
+}
+
 Uuid name_uuid(std::string_view name) {
   return boost::uuids::name_generator_sha1(Uuid{})(name.data(), name.size());
 }

@@ -16,6 +16,9 @@ namespace flextx::tm {
 using Uuid = boost::uuids::uuid;
 
 Uuid random_uuid();
+// Random too, but of UUID version 8. That tells its incarnation from one of release 1.0, which has version 4.
+Uuid new_incarnation();
+bool is_of_first_release(const Uuid& incarnation);
 // The same for the same name, on every host.
 Uuid name_uuid(std::string_view name);
 std::string to_text(const Uuid& uuid);
@@ -43,6 +46,16 @@ inline std::uint64_t first_sequence_at(base::Moment moment) {
 }
 inline base::Moment beginning_of(const TransactionId& id) {
   return base::Moment(base::Duration(id.sequence / 1000));
+}
+
+// A sequence number also tells whether the transaction is serializable, so a scan tells that of each branch.
+// Release 1.0 hits on such a number now and then, which only makes others wait for it.
+inline constexpr std::uint64_t serializable_bits = 0xF;
+inline bool is_serializable(const TransactionId& id) {
+  return (id.sequence & serializable_bits) == serializable_bits;
+}
+inline std::uint64_t first_sequence_from(std::uint64_t least, bool serializable) {
+  return serializable ? least | serializable_bits : least + (is_serializable({{}, least}) ? 1 : 0);
 }
 
 // "<run>.<sequence>"

@@ -23,6 +23,12 @@ Transaction::Result end(Transaction& transaction, Decision decision) {
 
 Subordinates::Lease Subordinates::begin(const Superior& superior, base::Duration timeout,
                                         std::vector<std::uint64_t> lineage) {
+  // If this process died, recovery would end its helpers before the superior had decided.
+  if (coordinator_.is_serializable) {
+    throw std::runtime_error(coordinator_.name +
+                             " has isolation = \"serializable\", which a part of another's "
+                             "transaction cannot keep; use a configuration without it for such work");
+  }
   auto transaction = std::make_unique<Transaction>(coordinator_, timeout);
   transaction->subordinate(superior, std::move(lineage));
   const std::lock_guard lock(mutex_);

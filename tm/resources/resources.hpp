@@ -58,6 +58,7 @@ class Resource {
   // Whether flextx_steps was there when it was last used.
   std::atomic<bool> has_markers = false;
   std::atomic<bool> has_incarnation_marker = false;
+  std::atomic<bool> is_prepared_to_order = false;  // see xa::CommitOrder
   Gate gate;
 
  private:

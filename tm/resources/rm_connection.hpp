@@ -113,6 +113,9 @@ class RmConnection {
   int on_ax_reg(XID& xid);
   int on_ax_unreg();
 
+  // xa::CommitOrder::connections_made(), when the branches that were prepared before had all ended.
+  std::uint64_t last_clear_connection = 0;
+
  private:
   enum class Registration { none, local, global };
 

@@ -11,6 +11,7 @@ Coordinator::Coordinator(const Options& options, DecisionLog& decision_log, base
       delivery_wait(options.delivery_wait),
       lock_wait(options.limits.lock_wait),
       default_timeout(options.default_timeout),
+      is_serializable(options.is_serializable),
       peers(options.peers),
       factories(options.factories),
       log(decision_log),
@@ -29,11 +30,12 @@ Coordinator::Coordinator(const Options& options, DecisionLog& decision_log, base
       deadlocks(
           {resources, log, clock, report, metrics.deadlocks, [this] { background.watch_for_deadlocks(); }}) {}
 
-TransactionId Coordinator::new_id() {
+TransactionId Coordinator::new_id(bool for_serializable) {
   const std::uint64_t now = first_sequence_at(clock.moment());
-  std::uint64_t last = last_sequence_;
-  while (!last_sequence_.compare_exchange_weak(last, std::max(last + 1, now))) continue;
-  return {log.incarnation(), std::max(last + 1, now)};
+  for (std::uint64_t last = last_sequence_;;) {
+    const std::uint64_t next = first_sequence_from(std::max(last + 1, now), for_serializable);
+    if (last_sequence_.compare_exchange_weak(last, next)) return {log.incarnation(), next};
+  }
 }
 
 Resource* Coordinator::find_for_work(std::string_view resource) {

@@ -13,6 +13,7 @@
 #include "tm/logical/replay.hpp"
 #include "tm/resources/resources.hpp"
 #include "tm/runtime/custom_participant.hpp"
+#include "tm/runtime/helpers.hpp"
 #include "tm/runtime/keys.hpp"
 #include "tm/runtime/metrics.hpp"
 #include "tm/runtime/resource_catalog.hpp"
@@ -53,12 +54,13 @@ struct Coordinator {
     std::function<ParticipantFactories()> factories;
     base::Duration key_retention = std::chrono::hours(24);
     ResourceCatalog::Reader read_resource;
+    bool is_serializable = false;
   };
 
   Coordinator(const Options& options, DecisionLog& decision_log, base::Clock& time, Background& threads,
               base::Diagnostics diagnostics);
 
-  TransactionId new_id();
+  TransactionId new_id(bool for_serializable = false);
   std::string exposition();
   // Null if there is none of that name.
   Resource* find(std::string_view resource) { return resources.find(resource); }
@@ -83,6 +85,7 @@ struct Coordinator {
   const base::Duration delivery_wait;
   const base::Duration lock_wait;
   const base::Duration default_timeout;
+  const bool is_serializable;         // unless a transaction names another level
   const std::set<std::string> peers;  // the names of the other services
   const std::function<ParticipantFactories()> factories;
   DecisionLog& log;
@@ -100,6 +103,7 @@ struct Coordinator {
   ResourceCatalog catalog;
   Keys keys;
   deadlock::Watch deadlocks;
+  Helpers helpers{*this};
 
  private:
   std::atomic<std::uint64_t> last_sequence_ = 0;

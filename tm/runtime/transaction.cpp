@@ -4,6 +4,7 @@
 
 #include "base/scope.hpp"
 #include "sql/lists.hpp"
+#include "tm/runtime/serializable.hpp"
 
 namespace flextx::tm {
 namespace {
@@ -23,11 +24,12 @@ std::string describe_timeout(const std::string& label, base::Duration timeout) {
   return subject_for(label) + " timed out after " + std::to_string(timeout.count()) + " ms";
 }
 
-Transaction::Transaction(Coordinator& coordinator, base::Duration timeout)
+Transaction::Transaction(Coordinator& coordinator, base::Duration timeout, Options options)
     : coordinator_(coordinator),
-      id_(coordinator.new_id()),
+      id_(coordinator.new_id(options.isolation == Isolation::serializable)),
       beginning_(coordinator.clock.now()),
       timeout_(timeout),
+      options_(std::move(options)),
       branch_set_(coordinator),
       logical_(coordinator, id_),
       nesting_(coordinator, id_) {
@@ -81,7 +83,8 @@ std::shared_ptr<RmConnection> Transaction::borrow(Resource& resource) {
 }
 
 void Transaction::await_turn(std::string_view resource) {
-  if (options_.is_combined) return;  // its batches are strangers to the deadlock, and it has little time
+  // A group's batches are strangers to the deadlock, and a snapshot waits for no row. Neither has much time.
+  if (options_.is_combined || is_snapshot()) return;
   const base::Duration patience =
       std::min(coordinator_.lock_wait, time_left().value_or(base::Duration::max()));
   is_watched_ |= coordinator_.deadlocks.await_turn({id_, resource, patience / 2, &is_cancelled_});
@@ -98,23 +101,30 @@ void Transaction::set_branch_options(RmConnection& connection) const {
   if (xa::SqlDatabase* const database = connection.capabilities().database) {
     database->set_options({own != options_.isolation_of.end() ? own->second : options_.isolation,
                            options_.is_read_only, options_.may_guard_commit && connection.guards_commit(),
-                           options_.label, options_.is_combined, options_.statement_timeout});
+                           options_.label, options_.is_combined, options_.statement_timeout,
+                           is_serializable()});
   } else if (options_.is_read_only) {
     throw xa::Failure(Code::rb_protocol,
                       connection.name() + ": a read-only transaction cannot keep it from writing");
   }
 }
 
+void Transaction::admit(RmConnection& connection) {
+  if (is_closed_to_resources_)
+    throw xa::Failure(Code::rb_protocol,
+                      connection.name() + ": it is not part of the snapshot; name it when you begin");
+  if (connection.is_logical() && superior_)
+    throw xa::Failure(
+        Code::protocol,
+        connection.name() + ": it uses the logical log, so it cannot wait for a superior's verdict");
+  if (is_serializable()) admit_to_serializable(coordinator_, connection);
+  if (connection.is_logical() && !is_snapshot()) logical_.admit(connection);
+  set_branch_options(connection);  // after that, which may run a branch of its own
+}
+
 void Transaction::enlist(std::span<const std::shared_ptr<RmConnection>> connections) {
   for (const auto& connection : connections) await_turn(connection->name());
-  for (const auto& connection : connections) {
-    if (connection->is_logical() && superior_)
-      throw xa::Failure(
-          Code::protocol,
-          connection->name() + ": it uses the logical log, so it cannot wait for a superior's verdict");
-    if (connection->is_logical()) logical_.admit(*connection);
-    set_branch_options(*connection);  // after that, which may run a branch of its own
-  }
+  for (const auto& connection : connections) admit(*connection);
   connect(connections);
   std::vector<bool> sent;
   for (const auto& connection : connections) {
@@ -135,6 +145,14 @@ void Transaction::enlist(std::span<const std::shared_ptr<RmConnection>> connecti
   watch_for_deadlocks();
 
   if (failure) throw xa::Failure(*failure);
+  if (!is_serializable()) return;
+  try {
+    for (const auto& connection : connections)
+      await_prepared_branches(coordinator_, *connection, is_cancelled_);
+  } catch (const xa::Failure& error) {
+    nesting_.set_rollback_only(0, error.what(), error.cause());  // as the branch outlasts any child
+    throw;
+  }
 }
 
 // Before they are enlisted. If the timeout severed a connection that had been slow to make, as it is when the
@@ -180,6 +198,11 @@ void Transaction::add(const std::shared_ptr<RmConnection>& connection) {
 std::string Transaction::enlist(
     std::size_t depth, const std::string& kind,
     const std::function<std::shared_ptr<CustomParticipant>(const std::string&)>& make_participant) {
+  if (is_serializable()) {
+    throw std::runtime_error(kind +
+                             ": it cannot be part of a serializable transaction, as flextx cannot order its "
+                             "commits; name a weaker level");
+  }
   pin();  // A custom participant may prepare, or ask about the transaction, whenever it likes.
   std::string name = nesting_.name_branch(kind);
   nesting_.add(depth, {name, nullptr, make_participant(name)});
@@ -232,13 +255,14 @@ void Transaction::run(RmConnection& connection, xa::Flight& flight) {
 }
 
 // No other branch may prepare meanwhile, because the deadlock watch cannot tell whose the locks of a prepared
-// branch are. A key, and the gate of a logical branch, have to come after all the work.
+// branch are. A key, the gate of a logical branch and a serializable vote have to come after all the work.
 void Transaction::run_last(RmConnection& connection, xa::Flight& flight,
                            std::function<void(const std::function<void()>&)> conclude) {
   const auto prepares = [](const auto& one) { return !one->holds_log(); };
   const bool prepares_alone = connections_.size() == 2 && prepares(&connection) && !connection.is_logical() &&
                               std::ranges::count_if(connections_, prepares) == 1;
-  if (!prepares_alone || !options_.keys.empty()) return conclude([&] { run(connection, flight); });
+  if (!prepares_alone || !options_.keys.empty() || is_serializable())
+    return conclude([&] { run(connection, flight); });
   std::function<void()> await;
   try {
     await = connection.database().run_with_prepare(flight);
@@ -291,6 +315,7 @@ void Transaction::close() {
   if (!is_cancelled_) nesting_.tell_before_commit();
   if (const base::Refusal business = unfinished_business(0)) nesting_.set_rollback_only(0, *business);
   if (!options_.keys.empty() && rollback_reason().empty()) write_keys();
+  if (is_serializable() && rollback_reason().empty()) give_helpers();
   if (!rollback_reason().empty()) note_conflicts();
   stop_work();
 }
@@ -311,6 +336,16 @@ void Transaction::write_keys() try {
   if (!is_cancelled_) note_failure(failure.code());
   nesting_.set_rollback_only(0, with_name(options_.keys.front().resource->name(), failure.what()),
                              failure.cause());
+}
+
+void Transaction::give_helpers() try {
+  for (const auto& connection : connections_) {
+    if (Helpers::Lease helper = give_helper(coordinator_, *connection, id_))
+      helpers_.push_back(std::move(helper));
+  }
+} catch (const xa::Failure& failure) {
+  if (!is_cancelled_) note_failure(failure.code());
+  nesting_.set_rollback_only(0, failure.what(), failure.cause());
 }
 
 void Transaction::pin() {
@@ -475,6 +510,9 @@ Durability Transaction::settle(std::string& reason) {
 }
 
 Transaction::Result Transaction::finish(Decision decision, std::string reason) {
+  for (Helpers::Lease& helper : std::exchange(helpers_, {})) {
+    if (unsettled_) coordinator_.helpers.keep_until_settled(std::move(helper), id_);
+  }
   if (decision != Decision::commit) logical_.withdraw(decision);
   const bool left_work = branch_set_.complete(decision);
   // With the decision unknown the transaction stays pinned, so that recovery here never presumes an abort.

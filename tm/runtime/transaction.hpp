@@ -51,14 +51,16 @@ class Transaction {
   static constexpr std::chrono::hours longest_timeout{24 * 365 * 100};
 
   // A zero timeout is none.
-  Transaction(Coordinator& coordinator, base::Duration timeout);
+  Transaction(Coordinator& coordinator, base::Duration timeout, Options options);
+  Transaction(Coordinator& coordinator, base::Duration timeout)
+      : Transaction(coordinator, timeout, Options()) {}
   // Rolls back unless the transaction has ended.
   ~Transaction();
   Transaction(const Transaction&) = delete;
   Transaction& operator=(const Transaction&) = delete;
 
-  // Before it enlists anything.
-  void set_options(Options options) { options_ = std::move(options); }
+  bool is_serializable() const { return options_.isolation == Isolation::serializable; }
+  bool is_snapshot() const { return options_.isolation == Isolation::snapshot; }
   bool is_read_only() const { return options_.is_read_only; }
 
   Coordinator& coordinator() const { return coordinator_; }
@@ -87,6 +89,9 @@ class Transaction {
   void connect(std::span<const std::shared_ptr<RmConnection>> connections) const;
   // Starts a branch on each connection at once. Throws xa::Failure if one fails; the others stay enlisted.
   void enlist(std::span<const std::shared_ptr<RmConnection>> connections);
+
+  // Of a snapshot that has been opened: whatever came later would see another moment.
+  void enlist_no_more() { is_closed_to_resources_ = true; }
 
   // Null unless it is enlisted.
   RmConnection* connection_to(std::string_view resource) const;
@@ -146,6 +151,8 @@ class Transaction {
   void watch_for_deadlocks(const Resource* awaited_pool = nullptr);
   void require_room_in_log();
   void write_keys();
+  void admit(RmConnection& connection);
+  void give_helpers();
 
   void note_conflicts();
 
@@ -170,7 +177,7 @@ class Transaction {
   const TransactionId id_;
   const base::Instant beginning_;
   const base::Duration timeout_;
-  Options options_;
+  const Options options_;
   BranchSet branch_set_;
   LogicalBranches logical_;
   Nesting nesting_;
@@ -182,6 +189,8 @@ class Transaction {
   bool is_watched_ = false;
   bool has_met_conflict_ = false;
   bool has_lost_key_ = false;
+  bool is_closed_to_resources_ = false;
+  std::vector<Helpers::Lease> helpers_;
   std::optional<xa::DatabaseError> objection_;  // to its commit, by a branch
 
   const RmConnection* still_working_ = nullptr;

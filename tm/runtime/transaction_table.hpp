@@ -7,8 +7,7 @@
 #include <vector>
 
 #include "base/clock.hpp"
-#include "tm/protocol/branch.hpp"
-#include "tm/protocol/identity.hpp"
+#include "tm/log/decision_log.hpp"
 
 namespace flextx::tm {
 
@@ -16,7 +15,7 @@ namespace flextx::tm {
 // its own recovery away from the branches that a thread is working on. Thread-safe.
 class TransactionTable {
  public:
-  using CommitRecords = std::map<TransactionId, CommitRecord>;
+  using CommitRecords = tm::CommitRecords;
 
   struct Status {
     bool may_commit;      // although there is no decision yet

@@ -3,6 +3,8 @@
 #include <cstdlib>
 #include <flextx/core.hpp>
 
+#include <boost/algorithm/string/predicate.hpp>
+
 #include "base/text.hpp"
 #include "tx_api/config/section.hpp"
 #include "tx_api/config/sections.hpp"
@@ -52,6 +54,14 @@ void read_batches(const Section& batches, tm::BatchQueue::Limits& limits) {
   if (batches.has("slow")) limits.slow = batches.duration("slow");
   if (limits.slow.count() == 0)
     batches.fail("slow", "'slow' cannot be zero", "give it a limit, such as \"250ms\"");
+}
+
+bool read_isolation(const Section& top) {
+  const std::string level = top.text("isolation", "isolation = \"serializable\"");
+  if (boost::iequals(level, "serializable") || level == "database_default")
+    return level != "database_default";
+  top.fail("isolation", "'" + level + "' cannot be the default level",
+           "use \"serializable\", or remove the line; a transaction can name any level for itself");
 }
 
 tm::ResourceSettings& named_resource(const Section& section, tm::Settings& settings) {
@@ -119,13 +129,14 @@ base::Path default_config_path() {
 tm::Settings load_config(const Source& source) {
   const toml::table document = parse_source(source);
   const Section top(source.file, document, "");
-  top.allow(
-      {"name", "log", "timeouts", "keys", "batches", "plans", "resources", "remote", "peers", "daemon"});
+  top.allow({"name", "isolation", "log", "timeouts", "keys", "batches", "plans", "resources", "remote",
+             "peers", "daemon"});
 
   tm::Settings settings;
   settings.name = top.text("name", "name = \"shop\"");
   top.require_name("name", settings.name);
 
+  settings.is_serializable = top.has("isolation") && read_isolation(top);
   const Section log = top.section("log", "[log] with directory = \"flextx-log\"");
   log.allow({"directory", "resource"});
   if (!log.has("resource")) settings.log_directory = log.path("directory", "directory = \"flextx-log\"");

@@ -2,7 +2,15 @@
 
 namespace flextx {
 
-// A transaction's isolation level in one database.
-enum class Isolation { database_default, read_uncommitted, read_committed, repeatable_read, serializable };
+enum class Isolation {
+  // Each database keeps these by itself, and nothing holds between the databases.
+  database_default,
+  read_uncommitted,
+  read_committed,
+  repeatable_read,
+  // These hold across the databases.
+  serializable,
+  snapshot,  // read-only
+};
 
 }  // namespace flextx

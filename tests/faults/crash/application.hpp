@@ -31,8 +31,8 @@ class Application {
   // Books a transfer on each of the writers. Like tx_begin, it enlists the other resources too.
   tm::Transaction::Result transact(Ending ending, const std::vector<Engine>& writers, std::int64_t id,
                                    const std::optional<tm::KeyState>& key = {}) {
-    tm::Transaction transaction(engine_.coordinator(), base::Duration::zero());
-    if (key) transaction.set_options({.keys = {*key}});
+    tm::Transaction transaction(engine_.coordinator(), base::Duration::zero(),
+                                {.keys = key ? std::vector{*key} : std::vector<tm::KeyState>()});
     try {
       // The objector comes last.
       transaction.enlist(

@@ -136,6 +136,9 @@ class ProbedFiles final : public base::FileSystem {
     around("removal", [&] { inner_.remove(path); });
   }
 
+  std::unique_ptr<base::DirectoryWatch> watch(const Path& directory) override {
+    return inner_.watch(directory);
+  }
   std::unique_ptr<base::File> open(const Path& path) override { return wrap(inner_.open(path)); }
   std::unique_ptr<base::File> open_or_create(const Path& path, const Path& model) override {
     return wrap(inner_.open_or_create(path, model));

@@ -26,6 +26,9 @@ class FailingFiles final : public base::FileSystem {
     ++syncs_;
     pass("sync the directory").sync_directory(directory);
   }
+  std::unique_ptr<base::DirectoryWatch> watch(const Path& directory) override {
+    return pass("watch").watch(directory);
+  }
   std::unique_ptr<base::File> open(const Path& path) override { return wrap(pass("open").open(path)); }
   std::unique_ptr<base::File> open_or_create(const Path& path, const Path& model) override {
     return wrap(pass("create").open_or_create(path, model));

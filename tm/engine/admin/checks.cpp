@@ -151,6 +151,7 @@ base::Refusal create_tables(Coordinator& coordinator, const std::string& resourc
     // On a server, the statements would need CREATE, and might add a second table in another schema. The log
     // has made its own tables.
     connection->database().markers().require_table();
+    if (xa::CommitOrder* const order = connection->capabilities().commit_order) order->prepare_to_order();
     if (coordinator.find(resource)->settings().holds_keys != ResourceSettings::HoldsKeys::no)
       connection->database().keys().require_table();
     if (connection->traits().has_server) return {};

@@ -10,11 +10,12 @@
 extern "C" {
 #endif
 
-#define FLEXTX_ISOLATION_DEFAULT 0 /* of each database */
+#define FLEXTX_ISOLATION_DEFAULT 0 /* of the configuration, or else of each database */
 #define FLEXTX_READ_UNCOMMITTED 1
 #define FLEXTX_READ_COMMITTED 2
 #define FLEXTX_REPEATABLE_READ 3
-#define FLEXTX_SERIALIZABLE 4
+#define FLEXTX_SERIALIZABLE 4 /* across the databases, as is the next */
+#define FLEXTX_SNAPSHOT 5
 
 /* Zero or null in a member means what tx_begin does. */
 typedef struct flextx_options {

@@ -37,6 +37,7 @@ struct TransactionOptions {
   std::optional<std::string> key{};  // of two transactions with the same key, at most one commits
   std::string label{};               // for messages, and PostgreSQL's application_name
   std::map<std::string, Isolation, std::less<>> isolation_of{};  // by resource, instead of `isolation`
+  std::vector<std::string> snapshot_of{};  // the resources of a snapshot; by default all that can have one
 };
 // NOLINTEND(readability-redundant-member-init)
 

@@ -1,0 +1,53 @@
+#pragma once
+
+#include "rm_adapters/common/log_tables.hpp"
+#include "rm_adapters/common/sql_session.hpp"
+#include "rm_adapters/mysql/connection.hpp"
+
+namespace flextx::rm::mysql {
+
+// At SERIALIZABLE, InnoDB locks what a branch reads, and that orders the commits. But it drops a prepared
+// branch that has changed no row as soon as its connection is lost, and nothing tells whether a branch has.
+// So each adds a row and deletes it as it prepares.
+class CommitOrder final : public xa::CommitOrder {
+ public:
+  CommitOrder(Connection& connection, OwnTable& votes) : connection_(connection), votes_(votes) {}
+
+  void prepare_to_order() override { votes_.require(); }
+  std::uint64_t connections_made() const override { return connections_made_; }
+
+  void note_new_connection() { ++connections_made_; }
+  // The statements leave with the next command.
+  void send_vote(const xa::Xid& xid);
+  // Returns why they have failed, if they have.
+  std::optional<xa::Failure> receive_vote();
+
+ private:
+  Connection& connection_;
+  OwnTable& votes_;
+  std::uint64_t connections_made_ = 0;
+};
+
+// Each decision, of any release, shares a lock on its incarnation's row. So a barrier locks those rows, and
+// the gaps between them. A branch that has been used is never a reader, so there is nothing else to hold
+// back.
+class Snapshots final : public xa::Snapshots {
+ public:
+  Snapshots(Connection& connection, OwnTable& votes, rm::LogTables& log_tables)
+      : connection_(connection), votes_(votes), log_tables_(log_tables) {}
+
+  void prepare_for_snapshot() override;
+  void open_snapshot() override;
+  void raise_barrier(const Barrier& barrier) override;
+  bool renew_barrier() override;
+  void clear_barrier() override;
+
+ private:
+  Connection& connection_;
+  OwnTable& votes_;
+  rm::LogTables& log_tables_;
+  std::optional<ConnectionId> found_table_on_;
+  std::optional<ConnectionId> shortened_waits_on_;
+};
+
+}  // namespace flextx::rm::mysql
