@@ -29,6 +29,7 @@ class Node final : private tm::Background {
 
   ~Node() override {
     features_.plans.stop();
+    coordinator_.helpers.stop();
     features_.subordinates.stop();
     coordinator_.replayer.erase_spent();
   }

@@ -333,11 +333,11 @@ void Workload::ask_about(Node& node, const std::string& key) try {
 }
 
 // False if the transaction is not to go on.
-bool Workload::take_key(tm::Transaction& transaction, const std::string& key) try {
-  const tm::KeyState state = transaction.coordinator().keys.look_up(key);
+bool Workload::take_key(Node& node, const std::string& key, tm::Transaction::Options& options) try {
+  const tm::KeyState state = node.coordinator().keys.look_up(key);
   if (env_.process().dead) return false;
   if (state.is_committed) invariants_.told_of_key(key, true, 0);
-  transaction.set_options({.keys = {state}});
+  options.keys = {state};
   return !state.is_committed;
 } catch (const std::runtime_error& error) {
   env_.trace("cannot look up", key, error.what());
@@ -346,8 +346,9 @@ bool Workload::take_key(tm::Transaction& transaction, const std::string& key) tr
 
 void Workload::transact(Node& node, const Connections& kept, const std::string& key) {
   const base::Duration timeout(env_.one_in(4) ? 1 + env_.below(10) : 0);
-  tm::Transaction transaction(node.coordinator(), timeout);
-  if (!key.empty() && !take_key(transaction, key)) return;
+  tm::Transaction::Options options;
+  if (!key.empty() && !take_key(node, key, options)) return;
+  tm::Transaction transaction(node.coordinator(), timeout, options);
   const std::size_t work = invariants_.begun(transaction.id());
   invariants_.keyed(work, key, invariants_.new_attempt());
 

@@ -47,7 +47,7 @@ class Workload {
 
   void application_thread(Node& node);
   void transact(Node& node, const Connections& kept, const std::string& key);
-  bool take_key(tm::Transaction& transaction, const std::string& key);
+  bool take_key(Node& node, const std::string& key, tm::Transaction::Options& options);
   void ask_about(Node& node, const std::string& key);
 
   void write(tm::Coordinator& coordinator, tm::Transaction& transaction, std::size_t work,

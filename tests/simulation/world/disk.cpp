@@ -61,6 +61,7 @@ class Disk::OpenFile final : public base::File {
   void truncate(std::uint64_t size) override {
     disk_.enter();
     inode_.cached.resize(size);
+    note_change();
   }
 
   void sync() override {
@@ -95,6 +96,12 @@ class Disk::OpenFile final : public base::File {
   }
 
  private:
+  // Under the name that the file has now.
+  void note_change() {
+    const auto named = std::ranges::find(disk_.names_, &inode_, &Names::value_type::second);
+    disk_.changed_.push_back(named != disk_.names_.end() ? named->first : name_);
+  }
+
   void put(std::size_t offset, std::string_view bytes) {
     if (bytes.empty()) return;
     const std::size_t end = offset + bytes.size();
@@ -102,6 +109,7 @@ class Disk::OpenFile final : public base::File {
     inode_.cached.replace(offset, bytes.size(), bytes);
     for (std::size_t sector = offset / disk_.sector_size_; sector * disk_.sector_size_ < end; ++sector)
       inode_.dirty.insert(sector);
+    note_change();
     env_.trace("write", name_, "from", offset, "to", end);
   }
 
@@ -112,6 +120,28 @@ class Disk::OpenFile final : public base::File {
   const std::string name_;
   base::Lock lock_ = base::Lock::shared;
 };
+
+class Disk::Watch final : public base::DirectoryWatch {
+ public:
+  explicit Watch(Disk& disk) : disk_(disk), taken_(std::ssize(disk.changed_)) {}
+
+  std::optional<std::vector<std::string>> take_changes() override {
+    constexpr std::ptrdiff_t most_kept = 30;
+    disk_.enter();
+    const std::ptrdiff_t first = std::exchange(taken_, std::ssize(disk_.changed_));
+    if (taken_ - first > most_kept) return std::nullopt;
+    return std::vector(disk_.changed_.begin() + first, disk_.changed_.end());
+  }
+
+ private:
+  Disk& disk_;
+  std::ptrdiff_t taken_;
+};
+
+std::unique_ptr<base::DirectoryWatch> Disk::watch(const base::Path& /*directory*/) {
+  enter();
+  return std::make_unique<Watch>(*this);
+}
 
 void Disk::enter() {
   if (!env_.step()) fail(std::errc::owner_dead);
@@ -232,6 +262,7 @@ void Disk::rename(const base::Path& from, const base::Path& to) {
   if (env_.strikes(Event::failed_write, "of the directory")) fail(std::errc::io_error);
   if (find(name_of(to)) != nullptr) env_.count(Event::replaced_file);
   change({std::string(name_of(from)), std::string(name_of(to)), inode});
+  changed_.emplace_back(name_of(to));
 }
 
 bool Disk::rename_unless_taken(const base::Path& from, const base::Path& to) {
@@ -240,6 +271,7 @@ bool Disk::rename_unless_taken(const base::Path& from, const base::Path& to) {
   if (inode == nullptr) fail(std::errc::no_such_file_or_directory);
   if (find(name_of(to)) != nullptr) return false;
   change({"", std::string(name_of(to)), inode});
+  changed_.emplace_back(name_of(to));
   remove(from);
   return true;
 }

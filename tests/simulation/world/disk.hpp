@@ -28,6 +28,7 @@ class Disk final : public base::FileSystem {
   void create_directory(const base::Path& path, const base::Path& model) override;
   std::vector<std::string> list(const base::Path& directory) override;
   void sync_directory(const base::Path& directory) override;
+  std::unique_ptr<base::DirectoryWatch> watch(const base::Path& directory) override;
   std::unique_ptr<base::File> open(const base::Path& path) override;
   std::unique_ptr<base::File> open_or_create(const base::Path& path, const base::Path& model) override;
   void rename(const base::Path& from, const base::Path& to) override;
@@ -36,6 +37,7 @@ class Disk final : public base::FileSystem {
 
  private:
   class OpenFile;
+  class Watch;
 
   struct Inode {
     std::string cached;
@@ -70,6 +72,7 @@ class Disk final : public base::FileSystem {
   Names names_;
   Names stored_names_;
   std::vector<NameChange> unsynced_;
+  std::vector<std::string> changed_;  // the files that have been written to or put in place, in that order
 };
 
 }  // namespace flextx::test
