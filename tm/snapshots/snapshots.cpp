@@ -106,7 +106,9 @@ class Snapshots::Opening {
         rest.count() > 0)
       clock_.sleep(rest);
     const std::vector<Uuid> long_dead = or_obstacle([this] { return dead_of_first_release(); });
-    const base::Defer make_way([this] { owner_.next_turn_ = clock_.now() + (clock_.now() - raised_at_); });
+    const base::Defer make_way([this] {
+      owner_.next_turn_ = std::min(clock_.now() + (clock_.now() - raised_at_), clock_.now() + longest_drain);
+    });
     raised_at_ = clock_.now();
     Barriers barriers = or_obstacle([this] { return Barriers(coordinator_, stops_readers_in_); });
     or_obstacle([&] { barriers.raise(); });
