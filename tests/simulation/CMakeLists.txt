@@ -6,9 +6,10 @@ endif()
 find_package(Boost 1.81 CONFIG REQUIRED COMPONENTS context)
 
 add_executable(flextx_simulate
-  world/disk.cpp world/drivers.cpp world/scheduler.cpp world/server.cpp world/table_client.cpp
-  world/tables.cpp
-  batcher.cpp invariants.cpp main.cpp ordering.cpp plan_invariants.cpp planner.cpp tree.cpp workload.cpp)
+  world/disk.cpp world/drivers.cpp world/isolation_client.cpp world/scheduler.cpp world/server.cpp
+  world/table_client.cpp world/tables.cpp
+  auditor.cpp batcher.cpp invariants.cpp main.cpp ordering.cpp plan_invariants.cpp planner.cpp tree.cpp
+  workload.cpp)
 target_link_libraries(flextx_simulate PRIVATE flextx_tm Boost::context)
 if(NOT FLEXTX_SANITIZE)
   flextx_unite(flextx_simulate)
@@ -36,3 +37,6 @@ foreach(bug prepare commit fate one-phase)
   simulation_test("${name}" flextx_simulate --seeds 100000 --plant ${bug})
   set_tests_properties("simulation: ${name}" PROPERTIES PASS_REGULAR_EXPRESSION "is broken")
 endforeach()
+set(name "an adapter that lets a decision past a barrier is caught")
+simulation_test("${name}" flextx_simulate --seeds 100000 --plant barrier)
+set_tests_properties("simulation: ${name}" PROPERTIES PASS_REGULAR_EXPRESSION "snapshot sees .* is broken")

@@ -20,6 +20,9 @@ constexpr const char* once = "a logged statement takes effect once";
 constexpr const char* order = "no work of a process overtakes one of its replays";
 constexpr const char* one_per_key = "the work under a key is applied exactly once";
 constexpr const char* drainage = "the log drains";
+constexpr const char* helped = "a helper stays until those that rely on it have their decisions";
+constexpr const char* no_helper_left = "no helper is left";
+constexpr const char* turn = "serializable work waits for the branches that a restart has left prepared";
 
 // Whether anything is left from which flextx could learn that an administrator went against the decision.
 // PostgreSQL tells the fate only for a prepare token, and presumed abort logs none.
@@ -52,8 +55,50 @@ std::size_t Invariants::work_of_batches(const tm::TransactionId& id) {
   return works_.size() - 1;
 }
 
+std::set<std::size_t> Invariants::acknowledged() const {
+  std::set<std::size_t> found;
+  for (std::size_t work = 0; work < works_.size(); ++work) {
+    if (works_[work].answer == Outcome::committed) found.insert(work);
+  }
+  return found;
+}
+
+// Those have lost their read locks.
+void Invariants::check_turn(const ServerBranch& branch) {
+  if (branch.is_over() || !tm::is_serializable(works_[branch.work.value()].id)) return;
+  for (const Work& other : works_) {
+    for (const ServerBranch* earlier : other.writers) {
+      if (tm::is_serializable(other.id) && earlier->state == State::prepared &&
+          earlier->epoch < branch.epoch && earlier->xid.bqual() == branch.xid.bqual())
+        violate(turn, branch, " runs beside ", *earlier);
+    }
+  }
+}
+
+bool Invariants::has_decision(const Work& work) const {
+  const std::string key = "/decision/" + tm::to_text(work.id);
+  const auto has_row = [&](const Server& server) {
+    return std::ranges::any_of(server.tables().rows(),
+                               [&](const auto& row) { return row.first.ends_with(key); });
+  };
+  const auto has_committed = [](const ServerBranch* branch) { return branch->state == State::committed; };
+  return work.commits || durable_.contains(work.id) || std::ranges::any_of(world_.servers, has_row) ||
+         std::ranges::any_of(work.writers, has_committed);
+}
+
+void Invariants::helper_ends(const ServerBranch& helper) {
+  for (const Server& server : world_.servers) {
+    for (const ServerBranch& branch : server.branches()) {
+      if (branch.helper != &helper) continue;
+      Work& work = *std::ranges::find(works_, tm::parse_xid(branch.xid).value().transaction, &Work::id);
+      if (!has_decision(work)) work.outlived_helper = &helper;
+    }
+  }
+}
+
 void Invariants::wrote(std::size_t work, ServerBranch& branch) {
   branch.work = work;
+  check_turn(branch);
   works_[work].writers.push_back(&branch);
   for (const Work& other : works_) {
     for (const ServerBranch* rival : other.writers) {
@@ -113,9 +158,11 @@ void Invariants::attached(const tm::TransactionId& id, std::string_view host) {
 void Invariants::heard(const ServerBranch& branch, bool commit) {
   if (std::ranges::count(strangers_, &branch) > 0) violate(isolation, branch, " was finished");
   if (!commit) ++unclaimed_rollbacks_;
+  if (branch.helper_number) helper_ends(branch);
   if (!branch.work) return;
   Work& work = works_[*branch.work];
   if (work.may_be_overruled) return;
+  if (commit && work.outlived_helper != nullptr) violate(helped, branch, " outlived ", *work.outlived_helper);
   if (commit) trace_branch(branch, &Ordering::participant_commits);
   if (!work.commits) work.commits = commit;
   if (commit && work.doomed) violate(finality, branch, " was told to commit after a rollback or a timeout");
@@ -190,7 +237,8 @@ void Invariants::check_nothing_in_doubt() {
   for (const Server& server : world_.servers) {
     for (const ServerBranch& branch : server.branches()) {
       if (branch.is_over() && !branch.remembered) continue;
-      if (std::ranges::count(strangers_, &branch) == 0) violate(progress, branch, " is left");
+      if (std::ranges::count(strangers_, &branch) == 0)
+        violate(branch.helper_number ? no_helper_left : progress, branch, " is left");
     }
   }
 }

@@ -2,6 +2,7 @@
 
 #include <map>
 #include <optional>
+#include <set>
 #include <sstream>
 #include <string>
 #include <vector>
@@ -13,7 +14,7 @@
 
 namespace flextx::test {
 
-// Judges a run by what applications, servers and the operator can see. It never reads the
+// Judges a run by what applications, servers and the operator can see. It never parses the
 // log, so it holds for any protocol and any kind of log.
 class Invariants {
  public:
@@ -43,6 +44,8 @@ class Invariants {
     return works_[work].is_tampered() || works_[work].may_be_overruled;
   }
   bool is_answered(std::size_t work) const { return works_[work].answer.has_value(); }
+  // The transactions whose callers have been told that they committed.
+  std::set<std::size_t> acknowledged() const;
   void wrote(std::size_t work, ServerBranch& branch);
   // The application asked for a rollback, or the timeout came before it asked for a commit.
   void doomed(std::size_t work);
@@ -50,6 +53,7 @@ class Invariants {
   void asked_to_vote(const ServerBranch& branch);
   void agreed(const ServerBranch& branch, bool in_one_phase);
   void decided(const tm::TransactionId& id);
+  void found_durable(const tm::TransactionId& id) { durable_.insert(id); }
   void attached(const tm::TransactionId& id, std::string_view host);
   void answered(std::size_t work, tm::Outcome outcome);
   void heard(const ServerBranch& branch, bool commit);
@@ -93,6 +97,7 @@ class Invariants {
     bool doomed = false;
     bool may_be_overruled = false;
     bool may_be_forced_blindly = false;
+    const ServerBranch* outlived_helper = nullptr;  // which was rolled back before it had a decision
     std::shared_ptr<Ordering> ordering;
     std::vector<const ServerBranch*> overtaken;  // of its own process, and lost when it wrote beside them
 
@@ -105,6 +110,9 @@ class Invariants {
     std::size_t first_later_attempt;
   };
 
+  bool has_decision(const Work& work) const;
+  void helper_ends(const ServerBranch& helper);
+  void check_turn(const ServerBranch& branch);
   void check_key(const KeyAnswer& answer);
   void check_answer(std::size_t number, tm::Outcome outcome);
   void check_overruled(const Work& work);
@@ -116,6 +124,7 @@ class Invariants {
   World& world_;
   std::vector<Work> works_;
   std::vector<KeyAnswer> key_answers_;
+  std::set<tm::TransactionId> durable_;
 
   std::vector<const ServerBranch*> strangers_;
   std::size_t attempts_ = 0;

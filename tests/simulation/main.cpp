@@ -22,7 +22,8 @@ Every fifth seed runs three services with nested transactions.
   --require-all    fail unless every fault and every path occurred
   --check-replay   run each seed three times, and fail unless the runs are the same
   --plant BUG      make the adapter take a primary's word, whatever its standby has, for one of:
-                   prepare, commit, fate, one-phase. An invariant should then break.
+                   prepare, commit, fate, one-phase. Or, with barrier, let it add to a table log behind a
+                   barrier. An invariant should then break.
 
 Exits with 0 if every invariant held, 1 if not, and 2 for bad usage.
 )";
@@ -54,6 +55,7 @@ Bug parse_bug(std::string_view name) {
   if (name == "commit") return Bug::trusts_commit;
   if (name == "fate") return Bug::trusts_fate;
   if (name == "one-phase") return Bug::trusts_one_phase;
+  if (name == "barrier") return Bug::skips_barrier;
   refuse("'" + std::string(name) + "' is not a bug that can be planted; ");
 }
 

@@ -136,6 +136,7 @@ void Workload::direct() {
   invariants_.check_outcomes();
   planner_.check_outcomes();
   batcher_.check_outcomes();
+  auditor_.check_outcomes();
   invariants_.check_nothing_in_doubt();
   // Each file but the log's identity is named after a run.
   invariants_.check_no_file_has("-");
@@ -252,6 +253,8 @@ void Workload::application(Node& node) {
     world_.disk.delete_unasked(file_of(node.coordinator().log.incarnation()));
   for (std::uint64_t count = 1 + env_.below(3); count > 0; --count)
     node.start_thread([this, &node] { application_thread(node); });
+  for (std::uint64_t count = has_snapshots_ ? env_.below(3) : 0; count > 0; --count)
+    node.start_thread([this, &node] { auditing_thread(node); });
   node.recover_in_background();
 
   // A program whose log has failed has to end before its transactions can be recovered.
@@ -322,6 +325,13 @@ void Workload::application_thread(Node& node) {
   }
 }
 
+void Workload::auditing_thread(Node& node) {
+  for (std::uint64_t count = 1 + env_.below(3); count > 0 && env_.step(); --count) {
+    env_.sleep(env_.up_to(15ms));
+    auditor_.audit(node);
+  }
+}
+
 void Workload::ask_about(Node& node, const std::string& key) try {
   const std::size_t first_later_attempt = invariants_.new_attempt();
   const bool has_committed = node.coordinator().keys.has_committed(key);
@@ -347,6 +357,11 @@ bool Workload::take_key(Node& node, const std::string& key, tm::Transaction::Opt
 void Workload::transact(Node& node, const Connections& kept, const std::string& key) {
   const base::Duration timeout(env_.one_in(4) ? 1 + env_.below(10) : 0);
   tm::Transaction::Options options;
+  if (has_serializable_ && !env_.one_in(4)) {
+    options.isolation = Isolation::serializable;
+    // So that a helper comes to the end of its service in the midst of a commit.
+    if (env_.one_in(4)) env_.sleep(tm::Helpers::longest_service - env_.up_to(20ms));
+  }
   if (!key.empty() && !take_key(node, key, options)) return;
   tm::Transaction transaction(node.coordinator(), timeout, options);
   const std::size_t work = invariants_.begun(transaction.id());
@@ -369,7 +384,9 @@ void Workload::write(tm::Coordinator& coordinator, tm::Transaction& transaction,
   for (std::size_t i = 0; i < server_of_.size(); ++i) {
     tm::Resource& resource = coordinator.resources.all()[i];
     const bool gets_key = resource.settings().holds_keys != tm::ResourceSettings::HoldsKeys::no;
-    if (!gets_key && env_.one_in(10)) continue;
+    const bool is_refused =
+        transaction.is_serializable() && (!resource.family() || resource.settings().is_logical);
+    if (is_refused || (!gets_key && env_.one_in(10))) continue;
 
     const auto connection = kept.empty() ? resource.borrow(tm::Resource::Pool::application) : kept[i];
     if (kept.empty()) transaction.enlist({&connection, 1});
@@ -388,6 +405,8 @@ void Workload::conclude(tm::Transaction& transaction, std::size_t work) {
   if (commits) invariants_.asked_to_commit(work);
   const tm::Transaction::Result result = commits ? transaction.commit(when) : transaction.rollback();
   if (env_.process().dead) return;
+  if (transaction.is_serializable() && result.outcome == tm::Outcome::committed)
+    env_.count(Event::serializable_committed);
   if (result.has_lost_key) env_.count(Event::key_lost);
   env_.count(event_for(result.outcome), "T" + std::to_string(work), result.reason);
   invariants_.answered(work, result.outcome);

@@ -3,6 +3,7 @@
 #include <memory>
 #include <vector>
 
+#include "tests/simulation/auditor.hpp"
 #include "tests/simulation/batcher.hpp"
 #include "tests/simulation/planner.hpp"
 #include "tm/engine/settings.hpp"
@@ -46,6 +47,7 @@ class Workload {
   void retrying_client(Node& node);
 
   void application_thread(Node& node);
+  void auditing_thread(Node& node);
   void transact(Node& node, const Connections& kept, const std::string& key);
   bool take_key(Node& node, const std::string& key, tm::Transaction::Options& options);
   void ask_about(Node& node, const std::string& key);
@@ -61,9 +63,12 @@ class Workload {
   std::vector<Server*> server_of_;  // each resource
   Planner planner_;
   Batcher batcher_;
+  Auditor auditor_{world_, invariants_};
   const bool has_batches_;
   const bool has_plans_;
   const bool has_meddler_;
+  const bool has_snapshots_ = env_.one_in(3);
+  const bool has_serializable_ = env_.one_in(3);
   std::vector<std::string> keys_;  // for the transactions, if they have any
 
   Phase phase_ = Phase::faults;

@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <span>
 
+#include "tests/simulation/world/isolation_client.hpp"
 #include "tests/simulation/world/key_client.hpp"
 
 namespace flextx::test {
@@ -34,7 +35,9 @@ class Client final : public xa::Extension,
     if (!env_.step()) return Code::rm_error;
     // A connection that its server has closed is noticed, as the adapters poll it.
     if (is_connected() && !session_->server_open) close();
-    if (!is_connected()) session_ = server_.connect();
+    if (is_connected()) return Code::ok;
+    session_ = server_.connect();
+    isolation_.note_new_connection();
     return is_connected() ? Code::ok : Code::rm_error;
   }
 
@@ -88,9 +91,16 @@ class Client final : public xa::Extension,
     return static_cast<int>(count);
   }
 
-  xa::Role role() override {
-    const bool only_read = server_.dialect() == Dialect::postgres && !active_->has_written() && ask([] {});
-    return only_read ? xa::Role::reader : xa::Role::writer;
+  void set_options(const xa::BranchOptions& options) override { options_ = options; }
+
+  xa::Role role() override try {
+    if (options_.isolation == Isolation::snapshot) return xa::Role::reader;
+    if (server_.dialect() != Dialect::postgres || options_.orders_commit || active_->has_written())
+      return xa::Role::writer;
+    isolation_.pass_barrier();
+    return xa::Role::reader;
+  } catch (const xa::Failure&) {
+    return xa::Role::writer;
   }
 
   base::Refusal pending_error() override { return {}; }
@@ -136,9 +146,25 @@ class Client final : public xa::Extension,
     return *found;
   }
 
+  bool may_have_lost(const std::set<std::string>& prepare_tokens) override {
+    if (server_.dialect() != Dialect::mariadb) return false;
+    const auto is_suspect = [this](const std::string& token) {
+      return server_.may_have_lost(branch_in(token));
+    };
+    bool may_have = false;
+    require(ask([&] { may_have = std::ranges::any_of(prepare_tokens, is_suspect); }));
+    if (may_have) env_.count(Event::hidden_suspected);
+    return may_have;
+  }
+
   std::string error() const override { return {}; }
   xa::Capabilities capabilities() override {
-    return {.cancel = this, .savepoints = this, .takeover = this, .database = this};
+    return {.cancel = this,
+            .savepoints = this,
+            .takeover = this,
+            .database = this,
+            .commit_order = &isolation_,
+            .snapshots = &isolation_};
   }
   xa::Markers& markers() override { return *this; }
 
@@ -305,10 +331,12 @@ class Client final : public xa::Extension,
   Session* session_ = nullptr;
   std::shared_ptr<Exchange> exchange_;
   ServerBranch* active_ = nullptr;
+  xa::BranchOptions options_;
   std::string prepare_token_;
   std::vector<xa::Xid> listed_;
   TableClient tables_{env_, server_, *this};
   KeyClient keys_{env_, server_, *this};
+  IsolationClient isolation_{env_, server_, *this};
 };
 
 namespace {
@@ -371,7 +399,8 @@ xa::Driver Drivers::driver_for(Server& server) {
           generic ? std::nullopt : std::optional(sql::Dialect::Family::postgres),
           {.has_server = !generic,
            .times_statements = server.dialect() == Dialect::postgres,
-           .starts_flights = server.dialect() == Dialect::mariadb}};
+           .starts_flights = server.dialect() == Dialect::mariadb,
+           .tells_readers = server.dialect() == Dialect::postgres}};
 }
 
 }  // namespace flextx::test

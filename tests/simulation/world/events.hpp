@@ -37,6 +37,7 @@ enum class Event {
   repeated_message,
   standby_away,
   failover,
+  slow_snapshot,
 
   lost_write,
   torn_sector,
@@ -106,6 +107,20 @@ enum class Event {
   batch_run_again,
   batch_failed,
   queue_full,
+  serializable_committed,
+  helper_ended,
+  helper_recovered,
+  helper_missed,
+  snapshot_opened,
+  snapshot_refused,
+  seen_everywhere,
+  seen_nowhere,
+  addition_held,
+  reader_held,
+  lease_lapsed,
+  barrier_broken,
+  barrier_passed,
+  hidden_suspected,
 };
 
 struct EventKind {
@@ -143,6 +158,7 @@ inline constexpr auto event_kinds = std::to_array<EventKind>({
     {Event::repeated_message, "message between services repeated", 5},
     {Event::standby_away, "synchronous standby away", 20},
     {Event::failover, "failover to a standby that was away", 2},
+    {Event::slow_snapshot, "snapshot stalled beyond its lease", 8},
 
     {Event::lost_write, "unsynced write lost"},
     {Event::torn_sector, "sector torn"},
@@ -212,6 +228,20 @@ inline constexpr auto event_kinds = std::to_array<EventKind>({
     {Event::batch_run_again, "batch run again after its group"},
     {Event::batch_failed, "caller told: batch failed on its data"},
     {Event::queue_full, "batch refused by a full queue"},
+    {Event::serializable_committed, "caller told: serializable transaction committed"},
+    {Event::helper_ended, "helper ended by its own process"},
+    {Event::helper_recovered, "helper ended by another process"},
+    {Event::helper_missed, "vote failed for want of its helper"},
+    {Event::snapshot_opened, "snapshot opened"},
+    {Event::snapshot_refused, "snapshot refused"},
+    {Event::seen_everywhere, "snapshot saw a transaction in two resources"},
+    {Event::seen_nowhere, "snapshot saw a transaction in neither of two"},
+    {Event::addition_held, "table log's barrier held a writer back"},
+    {Event::reader_held, "barrier held a reader back"},
+    {Event::lease_lapsed, "barrier in a server outlasted its lease"},
+    {Event::barrier_broken, "directory's barrier broken"},
+    {Event::barrier_passed, "write slipped past a directory's barrier"},
+    {Event::hidden_suspected, "snapshot suspected a hidden branch"},
 });
 
 constexpr std::size_t index_of(Event event) { return static_cast<std::size_t>(event); }

@@ -3,6 +3,8 @@
 #include <algorithm>
 #include <utility>
 
+#include "base/barrier_file.hpp"
+
 namespace flextx::test {
 
 using xa::Call;
@@ -12,6 +14,7 @@ std::ostream& operator<<(std::ostream& out, const ServerBranch& branch) {
   constexpr std::array states{"active", "prepared", "hidden", "committed", "rolled back", "mixed"};
   out << branch.xid.bqual() << '#' << branch.number << " (";
   if (branch.work) out << 'T' << *branch.work << ", ";
+  if (branch.helper_number) out << "helper, ";
   if (branch.deed)
     out << 'P' << branch.deed->plan << (branch.deed->undoes ? " undo " : " ") << branch.deed->step << ", ";
   return out << states.at(static_cast<std::size_t>(branch.state)) << (branch.by_hand ? " by hand)" : ")");
@@ -128,7 +131,10 @@ Code Server::end_active(ServerBranch& branch, Call call) {
   if (call != Call::rollback) witness_.asked(branch);
   const bool wrote = branch.has_written() || branch.deed || branch.marker || branch.has_touched_row ||
                      tables_.has_writes(branch);
-  if (call == Call::rollback || env_.strikes(Event::no_vote) || !tables_.commit(branch)) {
+  const bool lacks_helper =
+      call != Call::rollback && branch.helper != nullptr && branch.helper->state != State::prepared;
+  if (lacks_helper) env_.count(Event::helper_missed, branch);
+  if (call == Call::rollback || lacks_helper || env_.strikes(Event::no_vote) || !tables_.commit(branch)) {
     branch.state = State::rolled_back;
     // One that has prepared logically can be replayed, so its rollback decides nothing.
     if (!branch.is_logically_prepared) witness_.heard(branch, false);
@@ -144,6 +150,7 @@ Code Server::end_active(ServerBranch& branch, Call call) {
   }
   if (!branch.owner->client_open) env_.count(Event::late_prepare);
   branch.state = State::prepared;
+  branch.has_prepared = true;
   standby_.send([this, &branch] {
     branch.state = State::rolled_back;
     env_.count(Event::lost_prepare, branch);
@@ -176,6 +183,8 @@ Code Server::end_prepared(const Session& session, ServerBranch& branch, bool com
   if ((commit || dialect_ != Dialect::generic) && env_.strikes(Event::busy_server)) return Code::retry;
   witness_.heard(branch, commit);
   if (branch.remembered) return *branch.remembered;
+  if (branch.helper_number)
+    env_.count(session.client == branch.owner->client ? Event::helper_ended : Event::helper_recovered);
 
   const bool mariadb = dialect_ == Dialect::mariadb;
   if (mariadb && !own && branch.epoch == epoch_ && env_.strikes(Event::false_acknowledgement)) {
@@ -229,6 +238,20 @@ std::optional<xa::Fate> Server::fate(std::size_t branch) const {
   return asked.epoch == epoch_ && needs_restart() ? xa::Fate::unconfirmed : xa::Fate::gone;
 }
 
+bool Server::may_have_lost(std::size_t branch) const {
+  const ServerBranch& asked = branches_.at(branch);
+  return !asked.owner->server_open && asked.epoch == epoch_ && needs_restart();
+}
+
+void Server::renew_lease(ServerBranch& branch) {
+  branch.lease_end = env_.now() + base::barrier_lease;
+  env_.at(branch.lease_end, [this, &branch] {
+    if (branch.is_over() || env_.now() < branch.lease_end) return;
+    env_.count(Event::lease_lapsed, branch);
+    close(*branch.owner);
+  });
+}
+
 bool Server::needs_restart() const {
   return dialect_ == Dialect::mariadb &&
          (!shows_hidden_ || std::ranges::count(branches_, State::hidden, &ServerBranch::state) > 0);
@@ -266,7 +289,8 @@ void Server::silence_a_run() {
 void Server::tempt_administrator() {
   if (standby_.is_away()) return;
   for (ServerBranch& branch : branches_) {
-    if (branch.state != State::prepared || !branch.work || holds_prepared_branch(branch) || !is_up())
+    const bool is_tempting = branch.work || branch.helper_number;
+    if (branch.state != State::prepared || !is_tempting || holds_prepared_branch(branch) || !is_up())
       continue;
     if (!env_.strikes(Event::finished_by_hand, branch)) continue;
     constexpr std::array<std::pair<State, Code>, 4> endings{{{State::committed, Code::heuristic_commit},

@@ -2,6 +2,7 @@
 
 #include <deque>
 #include <optional>
+#include <set>
 
 #include "tests/simulation/world/environment.hpp"
 #include "tests/simulation/world/standby.hpp"
@@ -59,6 +60,7 @@ struct ServerBranch {
   std::optional<Marker> marker;   // until it is erased
   bool marker_came_back = false;  // at a failover, after it was erased
   bool has_touched_row = false;   // of a log or a marker, so that its commit waits for the standby
+  bool has_prepared = false;
   bool is_logically_prepared = false;
   bool was_replayed = false;        // and counts as committed
   ServerBranch* repeats = nullptr;  // whose statement it has run again
@@ -66,6 +68,10 @@ struct ServerBranch {
   std::vector<std::size_t> writes;
   std::vector<std::size_t> savepoints;
   bool is_associated = true;
+  std::optional<std::int64_t> helper_number;  // if it is a helper
+  const ServerBranch* helper = nullptr;       // that it relies on
+  std::set<std::size_t> view;                 // of a snapshot: the branches that it sees, by number
+  Time lease_end{};                           // of a barrier
 
   bool has_written() const { return work || !writes.empty(); }
   bool is_over() const { return state >= State::committed; }
@@ -122,6 +128,10 @@ class Server {
   bool evict_owner(const Session& asking, std::size_t branch);
   // Empty if the branch is still prepared.
   std::optional<xa::Fate> fate(std::size_t branch) const;
+  // Whether a commit of it may have been acknowledged falsely.
+  bool may_have_lost(std::size_t branch) const;
+  // Ends the connection of a barrier's branch, unless this is called again in time.
+  void renew_lease(ServerBranch& branch);
 
   bool is_up() const { return env_.now() >= down_until_; }
   void crash();

@@ -71,7 +71,15 @@ void TableClient::add(const Record& record) {
   require_that(!is_taken, "the key is taken");
 }
 
+void TableClient::pass_barrier() {
+  const auto passes = [this] { return tables_.share(line_.branch(), Tables::log_barrier); };
+  if (env_.bug == Bug::skips_barrier || passes()) return;
+  env_.count(Event::addition_held);
+  line_.insist(passes);
+}
+
 void TableClient::add_as(const std::string& incarnation, std::span<const Record> records) {
+  pass_barrier();
   bool is_alive = false;
   line_.insist([&] {
     is_alive = server_.dialect() == Dialect::postgres ? tables_.holder(incarnation) != nullptr
@@ -85,6 +93,7 @@ void TableClient::add_as(const std::string& incarnation, std::span<const Record>
 
 void TableClient::add_at_commit(const std::string& incarnation, std::span<const Record> records) {
   if (server_.dialect() != Dialect::postgres) return add_as(incarnation, records);
+  pass_barrier();
   tables_.defer(line_.branch(), incarnation, records);
 }
 

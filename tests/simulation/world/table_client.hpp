@@ -47,6 +47,8 @@ class TableClient final : public xa::LogTables {
   void retire(const std::string& incarnation) override { erase({&incarnation, 1}); }
 
  private:
+  void pass_barrier();
+
   Environment& env_;
   Server& server_;
   Tables& tables_;

@@ -34,6 +34,11 @@ bool Tables::share(const ServerBranch& branch, const std::string& key) {
   return true;
 }
 
+bool Tables::is_locked(const std::string& key) const {
+  const auto found = locks_.find(key);
+  return found != locks_.end() && found->second != nullptr && !found->second->is_over();
+}
+
 void Tables::write(const ServerBranch& branch, const std::string& key, Body body) {
   pending_[branch.number].writes[key] = std::move(body);
 }

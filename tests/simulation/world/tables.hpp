@@ -21,6 +21,8 @@ class Tables {
 
   static constexpr const char* alive = "alive";
   static constexpr const char* fenced = "seized";
+  // No row has this key. Each addition to the log shares its lock.
+  static constexpr const char* log_barrier = "barrier";
 
   const std::map<std::string, std::string>& rows() const { return rows_; }
   // At a failover.
@@ -30,6 +32,7 @@ class Tables {
 
   bool lock(const ServerBranch& branch, const std::string& key);
   bool share(const ServerBranch& branch, const std::string& key);
+  bool is_locked(const std::string& key) const;
   // Under the lock. An empty body erases.
   void write(const ServerBranch& branch, const std::string& key, Body body);
 
