@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
-# A funds transfer between two SQLite files: a commit, a rollback, and a crash with its recovery. Then a plan.
+# A funds transfer between two SQLite files: a commit, a rollback, and a crash with its recovery.
+# Then an audit, and a plan.
 # Usage: demo.sh BUILD_DIRECTORY
 set -euo pipefail
 
@@ -33,7 +34,10 @@ printf '\n4. Run flextx recover. The next tx_open would do the same.\n'
 "$build/bin/flextx" recover | sed 's/^/   /'
 "$bank" show
 
-printf '\n5. Book a trip with a plan, while Northwest and the Hilton are full.\n'
+printf '\n5. Sum both accounts in a snapshot, again and again, while money moves between them.\n'
+"$build/examples/demo_audit"
+
+printf '\n6. Book a trip with a plan, while Northwest and the Hilton are full.\n'
 cd plans
 for database in airline cars hotels city; do
   sqlite3 "$database.db" '.read schema.sql' "UPDATE offers SET is_open = 0 WHERE name IN ('northwest', 'hilton')"
