@@ -19,9 +19,9 @@ int main(int argc, char** argv) try {
   std::int64_t commits = 0;
   bench::Field field{};
   options::options_description known(
-      "./dev bench [all | throughput | batches | orders | saga | release | lone | coordinator | latency | "
-      "services | operations | deadlocks | plans | growth | recovery | endurance | memory]\n"
-      "'all' is the four that follow it. Exits with 1 if a target is missed");
+      "./dev bench [all | throughput | batches | orders | saga | isolation | release | lone | coordinator | "
+      "latency | services | operations | deadlocks | plans | growth | recovery | endurance | memory]\n"
+      "'all' is the five that follow it. Exits with 1 if a target is missed");
   auto add = known.add_options();
   add("help", "show this");
   add("measure", options::value(&what)->default_value("all"), "the same as the first argument");
@@ -51,12 +51,14 @@ int main(int argc, char** argv) try {
       {"all",
        [&] {
          const std::array results{bench::measure_throughput(effort, field), bench::measure_batches(effort),
-                                  bench::measure_new_order(effort), bench::measure_saga(effort)};
+                                  bench::measure_new_order(effort), bench::measure_saga(effort),
+                                  bench::measure_isolation(effort)};
          return std::ranges::count(results, false) == 0;
        }},
       {"batches", [&] { return bench::measure_batches(effort); }},
       {"orders", [&] { return bench::measure_new_order(effort); }},
       {"throughput", [&] { return bench::measure_throughput(effort, field); }},
+      {"isolation", [&] { return bench::measure_isolation(effort); }},
       {"release", [&] { return bench::measure_against_release(effort, field); }},
       {"lone", [&] { return bench::measure_lone_writer(effort); }},
       {"coordinator", bench::measure_coordinator},

@@ -21,6 +21,8 @@ bool measure_throughput(const Effort& effort, const Field& field);
 bool measure_batches(const Effort& effort);
 // Ten statements in the manner of TPC-C's new order. It has no target.
 bool measure_new_order(const Effort& effort);
+// Serializable transfers, and snapshots beside transfers.
+bool measure_isolation(const Effort& effort);
 // The same workloads with today's code and with release 1.0.
 bool measure_against_release(const Effort& effort, const Field& field);
 // A transaction that writes to one of three resources, against that database's own commit.
