@@ -26,6 +26,8 @@ class CommitOrder {
   virtual void prepare_to_order() {}
   // Differs after each new connection, which is all that tells of a restart. Zero if there is no server.
   virtual std::uint64_t connections_made() const { return 0; }
+  // Whether the connection leads to a pooler, and so may outlast a restart.
+  virtual bool hides_restarts() const { return false; }
 
   // A resource that takes no locks for reading may need a helper for this. That is a prepared branch of
   // flextx's own, with a number. It must stay until the transactions that rely on it have their decisions.

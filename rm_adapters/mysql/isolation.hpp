@@ -15,8 +15,12 @@ class CommitOrder final : public xa::CommitOrder {
 
   void prepare_to_order() override { votes_.require(); }
   std::uint64_t connections_made() const override { return connections_made_; }
+  bool hides_restarts() const override { return connection_.is_proxied(); }
 
   void note_new_connection() { ++connections_made_; }
+  // For the start of a branch. A rollback to a savepoint that was set before InnoDB took part frees all
+  // locks.
+  std::string opening() { return "DO (SELECT 1 FROM " + votes_.name() + " LIMIT 0)"; }
   // The statements leave with the next command.
   void send_vote(const xa::Xid& xid);
   // Returns why they have failed, if they have.

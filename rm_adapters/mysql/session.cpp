@@ -328,11 +328,14 @@ const std::string& MysqlSession::start_command(const xa::Xid& xid) {
 Answer MysqlSession::begin(const xa::Xid& xid) {
   const std::string& start = start_command(xid);
   const std::vector<std::string> modes = transaction_modes(options());
+  const std::string opening = options().orders_commit ? commit_order_.opening() : "";
   if (!modes.empty()) connection_.send("SET TRANSACTION " + base::join(modes), true);
-  connection_.send(start);
+  connection_.send(start, !opening.empty());
+  if (!opening.empty()) connection_.send(opening);
   return [this, has_modes = !modes.empty()] {
     const Response set = has_modes ? connection_.receive() : Response();
     const Response response = connection_.receive();
+    const Response opened = options().orders_commit ? connection_.receive() : Response();
     if (response.error == ER_XAER_DUPID) throw Failure(Code::duplicate_xid, response.message);
     if (response.error == ER_XAER_OUTSIDE || response.error == ER_XAER_RMFAIL) {
       throw Failure(Code::outside,
@@ -340,6 +343,7 @@ Answer MysqlSession::begin(const xa::Xid& xid) {
     }
     if (response.failed()) throw Failure(Code::rm_error, response.message);
     if (set.failed()) throw Failure(Code::rm_failed, set.message, set.cause());
+    if (opened.failed()) throw Failure(Code::rm_failed, opened.message, opened.cause());
     connection_.watch();
     if (is_blind() && !succeeds([this] { lock_timeouts_.start(); }))
       throw Failure(Code::rm_failed, "the session's counters cannot be read; run flextx doctor");

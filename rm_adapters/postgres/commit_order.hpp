@@ -16,11 +16,12 @@ class CommitOrder final : public xa::CommitOrder {
   static constexpr std::array read_only_opening{"SELECT", "SAVEPOINT flextx_read_only",
                                                 "SET TRANSACTION READ ONLY"};
 
-  CommitOrder(SqlSession& database, Routines& routines)
-      : database_(database), routines_(routines), table_(vote_table(database)) {}
+  CommitOrder(SqlSession& database, Connection& connection, Routines& routines)
+      : connection_(connection), routines_(routines), table_(vote_table(database)) {}
 
   void prepare_to_order() override { table_.require(); }
   std::uint64_t connections_made() const override { return connections_made_; }
+  bool hides_restarts() const override { return connection_.is_pooled(); }
   bool needs_helper() const override { return true; }
   void become_helper(std::int64_t number) override;
   void rely_on_helper(std::int64_t number) override;
@@ -34,7 +35,7 @@ class CommitOrder final : public xa::CommitOrder {
   void explain(const Response& response) const;
 
  private:
-  SqlSession& database_;
+  Connection& connection_;
   Routines& routines_;
   OwnTable table_;
   std::string vote_;

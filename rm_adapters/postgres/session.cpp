@@ -172,7 +172,7 @@ class PostgresSession final : public SqlSession, public xa::LockWaits {
   Routines routines_{connection_};
   Standby standby_{connection_, routines_};
   LogTables log_tables_{*this, connection_, routines_};
-  CommitOrder commit_order_{*this, routines_};
+  CommitOrder commit_order_{*this, connection_, routines_};
   Snapshots snapshots_{*this, log_tables_};
   Backups backups_{*this, connection_};
 
@@ -451,7 +451,9 @@ xa::Role PostgresSession::role() {
         "AND pg_catalog.current_setting('transaction_isolation') <> 'serializable' THEN " +
         (options().is_read_only ? "true" : Snapshots::passage(xid_.bqual())) + " END");
     return only_read.value() == "t" ? xa::Role::reader : xa::Role::writer;
-  } catch (const Failure&) {
+  } catch (const Failure& failure) {
+    // A statement that is cancelled in its passage may keep the barrier's lock.
+    if (failure.cause().sqlstate == "57014") connection_.close();
     return xa::Role::writer;  // end() will find what is wrong
   }
 }

@@ -146,11 +146,15 @@ void DirectoryPlans::update_claim(const std::string& key, const IdempotencyRecor
   keys_.publish(claim_path(key), format::claim_file(ids_.log, key, claim));
 }
 
-void DirectoryPlans::each_claim(const ClaimVisitor& visit) {
+std::function<PlanStore::Claims()> DirectoryPlans::note_claims(xa::LogTables* /*snapshot*/) {
   keys_.create();
-  for (const std::string& stem : keys_.stems(claim_kind)) {
-    if (const auto found = read_claim(keys_.path_of(stem, claim_kind))) visit(found->first, found->second);
-  }
+  return [this, stems = keys_.stems(claim_kind)] {
+    Claims claims;
+    for (const std::string& stem : stems) {
+      if (auto found = read_claim(keys_.path_of(stem, claim_kind))) claims.insert(*std::move(found));
+    }
+    return claims;
+  };
 }
 
 void DirectoryPlans::restore_claims(const Claims& claims) {

@@ -27,7 +27,7 @@ class DirectoryPlans final : public PlanStore {
   IdempotencyRecord claim(const std::string& key, const IdempotencyRecord& claim) override;
   void update_claim(const std::string& key, const IdempotencyRecord& claim) override;
   void expire_claims(base::Moment now) override;
-  void each_claim(const ClaimVisitor& visit) override;
+  std::function<Claims()> note_claims(xa::LogTables* snapshot) override;
   void restore_claims(const Claims& claims) override;
 
  private:

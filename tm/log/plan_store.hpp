@@ -86,8 +86,8 @@ class PlanStore {
 
   // For a backup, and for the new log that is made from it.
   using Claims = std::map<std::string, IdempotencyRecord>;
-  using ClaimVisitor = std::function<void(const std::string& key, const IdempotencyRecord& claim)>;
-  virtual void each_claim(const ClaimVisitor& visit) = 0;
+  // Quick. What it returns reads the claims that there are now, or that a snapshot of the log's host has.
+  virtual std::function<Claims()> note_claims(xa::LogTables* snapshot) = 0;
   virtual void restore_claims(const Claims& claims) = 0;
 };
 

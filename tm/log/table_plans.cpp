@@ -268,11 +268,15 @@ void TablePlans::update_claim(const std::string& key, const IdempotencyRecord& c
   change.commit();
 }
 
-void TablePlans::each_claim(const ClaimVisitor& visit) {
-  for (const auto& [row, body] : with_.database.list(with_.database.key("key"))) {
-    const auto [key, claim] = decode_row(row, body, format::read_claim_file);
-    visit(key, claim);
-  }
+std::function<PlanStore::Claims()> TablePlans::note_claims(xa::LogTables* snapshot) {
+  return [this, snapshot] {
+    const std::string prefix = with_.database.key("key");
+    Claims claims;
+    for (const auto& [row, body] :
+         snapshot != nullptr ? snapshot->list(prefix, xa::LogTables::no_limit) : with_.database.list(prefix))
+      claims.insert(decode_row(row, body, format::read_claim_file));
+    return claims;
+  };
 }
 
 void TablePlans::restore_claims(const Claims& claims) {

@@ -43,8 +43,9 @@ void admit_to_serializable(Coordinator& coordinator, const RmConnection& connect
 void await_prepared_branches(Coordinator& coordinator, RmConnection& connection,
                              const std::atomic<bool>& is_cancelled) {
   constexpr base::Duration longest_pause(50);
-  const std::uint64_t number = connection.capabilities().commit_order->connections_made();
-  if (number == connection.last_clear_connection) return;
+  const xa::CommitOrder& order = *connection.capabilities().commit_order;
+  const std::uint64_t number = order.connections_made();
+  if (number == connection.last_clear_connection && !order.hides_restarts()) return;
   const base::Instant deadline = coordinator.clock.now() + coordinator.lock_wait;
   std::set<TransactionId> earlier = serializable_among_prepared(coordinator, connection.name());
   for (base::Duration pause(1); !earlier.empty(); pause = std::min(2 * pause, longest_pause)) {

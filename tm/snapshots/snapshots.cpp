@@ -65,7 +65,10 @@ class Snapshots::Opening {
       connect();
       try {
         await_undelivered(deadline);
+        const std::uint64_t connections = connections_made();
         std::shared_ptr<Transaction> transaction = try_behind_barrier();
+        // A failover after the scan can bring back a branch that had committed.
+        if (connections_made() != connections) throw Obstacle("a connection was lost while it opened");
         or_obstacle([this] { undelivered_.require_confirmed(); });
         return transaction;
       } catch (const Obstacle& obstacle) {
@@ -88,6 +91,15 @@ class Snapshots::Opening {
         throw xa::Failure(failure.code(), with_name(connection->name(), failure.what()), failure.cause());
       }
     }
+  }
+
+  std::uint64_t connections_made() const {
+    std::uint64_t sum = 0;
+    for (const auto& connection : request_.connections) {
+      if (const xa::CommitOrder* const order = connection->capabilities().commit_order)
+        sum += order->connections_made();
+    }
+    return sum;
   }
 
   // What was in the way of the last try is awaited with the writers going on.
@@ -114,7 +126,9 @@ class Snapshots::Opening {
     or_obstacle([&] { barriers.raise(); });
     raised_at_ = clock_.now();
     for (renew(barriers);;) {
+      or_obstacle([&] { refuse_first_release(long_dead); });
       drain(barriers);
+      require_handles();
       std::shared_ptr<Transaction> transaction = or_obstacle([this] { return fix_views(); });
       const bool was_quiet = do_while_held(barriers, *transaction);
       or_obstacle([&] { refuse_first_release(long_dead); });
@@ -132,7 +146,7 @@ class Snapshots::Opening {
     if (clock_.now() < raised_at_ + limit) return;
     if (!undelivered_.is_empty()) throw Obstacle(undelivered_.describe());
     throw Obstacle(
-        "decisions keep passing the barrier, as those of release 1.0 do; upgrade the programs of this log");
+        "the log keeps being written past its barrier, as by a program of release 1.0; upgrade any such");
   }
 
   // On return, every decision that the log had at the last renewal has been delivered.
@@ -165,6 +179,14 @@ class Snapshots::Opening {
     }
     transaction->enlist_no_more();
     return transaction;
+  }
+
+  // An application's own handle goes back to it with the first transaction that ends there.
+  void require_handles() {
+    if (std::exchange(has_fixed_views_, true) &&
+        std::ranges::any_of(request_.connections, &RmConnection::is_adopted))
+      throw xa::Failure(xa::Code::rb_transient,
+                        "a commit came in between while the snapshot opened; begin again");
   }
 
   bool do_while_held(Barriers& barriers, Transaction& transaction) {
@@ -208,6 +230,7 @@ class Snapshots::Opening {
   Undelivered undelivered_;
   base::Instant raised_at_;
   base::Instant renewed_at_;
+  bool has_fixed_views_ = false;
 };
 
 std::shared_ptr<Transaction> Snapshots::open(Request request) {

@@ -49,6 +49,8 @@ void Undelivered::sift(Place& place) {
   for (const xa::Xid& xid : place.connection->scan()) {
     const std::optional<BranchId> id = parse_xid(xid);
     if (!id || id->manager != coordinator_.manager || id->resource != name) continue;
+    // A server may list the branches of all its databases, and so those of a restored copy.
+    if (id->log != coordinator_.log.id() && coordinator_.log.spans_hosts()) continue;
     if (id->log != coordinator_.log.id() || !coordinator_.log.used_this_copy(id->transaction.incarnation)) {
       throw xa::Failure(xa::Code::invalid,
                         name + ": transaction " + to_text(id->transaction) +

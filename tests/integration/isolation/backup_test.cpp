@@ -2,6 +2,8 @@
 
 #include "tests/integration/isolation/helpers.hpp"
 #include "tests/support/dump_tools.hpp"
+#include "tm/engine/engine.hpp"
+#include "tx_api/config/config.hpp"
 
 namespace flextx::test {
 namespace {
@@ -148,6 +150,20 @@ TEST_CASE("a restore changes nothing if the backup is damaged or a database is n
       "mysql.sql", [](std::string& text) { ++text.back(); }, "mysql.sql does not match its checksum");
   require_done(copy.restore(backup));
   CHECK(copy.totals() == std::set<std::int64_t>{0});
+}
+
+TEST_CASE("a restore leaves alone a configured database that is not in the backup") {
+  Bank bank({Engine::sqlite});
+  const std::string backup = bank.scratch() / "backup";
+  require_done(run_cli({"backup", backup}));
+  const Database later(Engine::sqlite);
+  bank.configure(Bank::resource("sqlite", bank[Engine::sqlite].url()) + Bank::resource("later", later.url()));
+  require_done(run_cli({"init"}));
+  const std::string prefix =
+      tm::Engine(api::load_config(bank.config()), base::no_diagnostics).coordinator().marker_prefix;
+  later.query("INSERT INTO flextx_steps (id, results) VALUES ('" + prefix + "live', X'')");
+  require_done(Replacement(bank).restore(backup));
+  CHECK(later.number("SELECT COUNT(*) FROM flextx_steps") == 1);
 }
 
 TEST_CASE("a dump tool gets its password in its environment, and its failure fails the backup") {

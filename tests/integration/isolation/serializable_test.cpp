@@ -3,7 +3,9 @@
 #include <flextx/plan.hpp>
 
 #include "tests/integration/isolation/helpers.hpp"
+#include "tests/integration/services/services.hpp"
 #include "tests/support/hooked/resource.hpp"
+#include "tests/support/pgbouncer.hpp"
 #include "tm/protocol/identity.hpp"
 
 namespace flextx::test {
@@ -32,6 +34,12 @@ void overwrite(Manager& manager, Engine engine) {
   Transaction tx = manager.begin(serializable);
   tx.execute(to_string(engine), Bank::deposit_sql(1));
   tx.commit();
+}
+
+bool has_serializable_branch(const Database& database) {
+  return std::ranges::any_of(database.prepared(), [](const xa::Xid& xid) {
+    return tm::is_serializable(tm::parse_xid(xid).value().transaction);
+  });
 }
 
 void make_default(const Bank& bank) {
@@ -69,10 +77,7 @@ TEST_CASE("nobody overwrites what a branch that is prepared on PostgreSQL has re
   Manager manager;
   overwrite(manager, Engine::postgres);
   HeldWork reader(bank, Engine::mysql, "XA PREPARE", read_and_write(Engine::postgres, Engine::mysql));
-  const auto is_branch = [](const xa::Xid& xid) {
-    return tm::is_serializable(tm::parse_xid(xid)->transaction);
-  };
-  REQUIRE(eventually([&] { return std::ranges::any_of(bank[Engine::postgres].prepared(), is_branch); }));
+  REQUIRE(eventually([&] { return has_serializable_branch(bank[Engine::postgres]); }));
   const bool restarts = GENERATE(false, true);
   if (restarts) restart_server(Engine::postgres);
   const auto& error = thrown_by<RolledBack>([&] { overwrite(manager, Engine::postgres); });
@@ -138,6 +143,41 @@ TEST_CASE("a serializable audit fails if it has seen half of a transfer, and can
     CHECK_THROWS_AS(manager.begin(options).execute(to_string(engine), Bank::deposit_sql(1)), StatementError);
 }
 
+TEST_CASE("what a child has read stays locked after it has rolled back") {
+  Bank bank({Engine::mysql});
+  Manager manager;
+  Transaction tx = manager.begin(serializable);
+  Transaction child = tx.child();
+  balance_in(child, "mysql");
+  child.rollback();
+  CHECK(is_locked(bank[Engine::mysql]));
+}
+
+TEST_CASE("behind a pooler, where no restart shows, each serializable branch waits for the prepared ones") {
+  Bank bank(both_servers, impatient);
+  const Database& database = bank[Engine::postgres];
+  const PgBouncer pooler(database, "transaction");
+  Manager manager(bank.scratch().write(
+      "pooled.toml", boost::replace_first_copy(read_file(bank.config()), database.url(), pooler.url())));
+  overwrite(manager, Engine::postgres);
+  HeldWork reader(bank, Engine::mysql, "XA PREPARE", read_and_write(Engine::postgres, Engine::mysql));
+  REQUIRE(eventually([&] { return has_serializable_branch(database); }));
+  CHECK_THROWS_WITH(overwrite(manager, Engine::postgres), has("stays prepared"));
+  reader.finish();
+}
+
+TEST_CASE("neither side of a call between services can be serializable") {
+  Services services;
+  services.bank.scratch().write("stock.toml",
+                                "isolation = 'serializable'\n" + read_file(services.config("stock")));
+  Manager shop(services.config("shop"));
+  Manager stock(services.config("stock"));
+  CHECK_THROWS_WITH(shop.begin(serializable).call("stock"),
+                    has("stock: it cannot be part of a serializable"));
+  Transaction top = shop.begin();
+  CHECK_THROWS_WITH(stock.join(top.call("stock")), has("which a part of another's transaction cannot keep"));
+}
+
 TEST_CASE("helpers are replaced, and none stays with an idle or a closed manager") {
   Bank bank({Engine::postgres});
   const Database& database = bank[Engine::postgres];
@@ -183,7 +223,8 @@ TEST_CASE("a MySQL branch that cannot write its vote is rolled back") {
   Bank bank(both_servers);
   Manager manager;
   overwrite(manager, Engine::mysql);
-  bank[Engine::mysql].query("DROP TABLE flextx_votes");
+  bank[Engine::mysql].query(
+      "ALTER TABLE flextx_votes ADD CONSTRAINT flextx_votes_closed CHECK (looks IS NOT NULL)");
   CHECK_THROWS_WITH(read_and_write(Engine::mysql, Engine::postgres)(manager), has("flextx_votes"));
   CHECK(bank[Engine::mysql].prepared().empty());
   CHECK(bank.balances() == std::vector<std::int64_t>{100, 101});

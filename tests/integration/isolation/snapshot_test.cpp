@@ -3,6 +3,7 @@
 #include <flextx/plan.hpp>
 
 #include "tests/integration/isolation/helpers.hpp"
+#include "tests/integration/services/services.hpp"
 #include "tm/log/directory_log.hpp"
 #include "tx_api/config/config.hpp"
 
@@ -91,6 +92,18 @@ TEST_CASE("a snapshot waits for the prepared steps of a plan that has committed"
   CHECK_THAT(obstacle_for(manager), has("is a plan's step"));
   writer.finish();
   CHECK(balances_in(bank, manager.begin(as_snapshot)) == bank.everywhere(101));
+}
+
+TEST_CASE("a snapshot waits for a subordinate that has voted") {
+  Services services;
+  Manager shop(services.config("shop"));
+  Manager stock(services.config("stock"));
+  Transaction top = shop.begin();
+  top.end_call("stock", serve(stock, top.call("stock", Call::last)));
+  CHECK_THAT(obstacle_for(stock), has("waits for its superior"));
+  top.commit();
+  Transaction snapshot = stock.begin(as_snapshot);
+  CHECK(balance_in(snapshot, "db") == 101);
 }
 
 TEST_CASE("a snapshot neither sees nor waits for a branch without a decision, and keeps its view") {

@@ -86,8 +86,7 @@ void require_empty_log(const Settings& settings, const Backup& backup) {
                       : !std::filesystem::exists(settings.log_directory))
     return;
   const std::unique_ptr<DecisionLog> log = open_log(settings);
-  bool has_claims = false;
-  log->plans().each_claim([&](const std::string&, const IdempotencyRecord&) { has_claims = true; });
+  const bool has_claims = !log->plans().note_claims(nullptr)().empty();
   if (has_claims || !log->other_incarnations().empty() || !log->heuristics().empty() ||
       !log->plans().read_all().empty()) {
     throw Refused("the log in " + (host != nullptr ? host->name : settings.log_directory.string()) +
@@ -134,7 +133,8 @@ Backup back_up(Engine& engine, const base::Path& directory, const CopyProgress& 
   const auto connections = request.connections;
   std::shared_ptr<Transaction> snapshot;
   Copies copies;
-  LogImage image;
+  StoredPlans plans;
+  std::function<PlanStore::Claims()> read_claims;
   request.awaits_prepared_steps = true;
   request.while_held = [&](const Snapshots::Held& held) {
     copies.clear();
@@ -147,10 +147,14 @@ Backup back_up(Engine& engine, const base::Path& directory, const CopyProgress& 
           dump, in_resource(dump.resource, [&] { return backups.dump(directory / dump.file, held.renew); }));
       held.renew();
     }
-    image = LogImage::take(coordinator, held.plans, held.renew);
+    plans = held.plans;
+    RmConnection* const host = held.transaction.connection_to(coordinator.log.host());
+    read_claims =
+        coordinator.log.plans().note_claims(host != nullptr ? &host->database().log_tables() : nullptr);
   };
   snapshot = open_or_refuse(engine, std::move(request));
   complete(copies, progress);
+  const LogImage image = LogImage::take(coordinator, std::move(plans), read_claims());
   backup.plans = image.plans.size();
   base::system_files().open_or_create(directory / Backup::log_file, directory)->write(0, image.encode());
   return backup;
@@ -173,7 +177,9 @@ void restore(const Settings& settings, const base::Path& directory, const Backup
     complete(copies, progress);
     Engine engine(settings, base::no_diagnostics);
     engine.begin_incarnation();
-    image.put_into(engine.coordinator());
+    std::vector<std::string> restored(backup.dumps.size());
+    std::ranges::transform(backup.dumps, restored.begin(), &Backup::Dump::resource);
+    image.put_into(engine.coordinator(), restored);
   } catch (const std::runtime_error& error) {
     throw std::runtime_error(
         error.what() +

@@ -38,12 +38,8 @@ void renew_markers(Coordinator& coordinator, const LogImage& image, Resource& re
 
 }  // namespace
 
-LogImage LogImage::take(Coordinator& coordinator, StoredPlans plans, const std::function<void()>& renew) {
-  LogImage image{coordinator.marker_prefix, std::move(plans)};
-  coordinator.log.plans().each_claim([&](const std::string& key, const IdempotencyRecord& claim) {
-    image.claims.emplace(key, claim);
-    renew();
-  });
+LogImage LogImage::take(Coordinator& coordinator, StoredPlans plans, PlanStore::Claims claims) {
+  LogImage image{coordinator.marker_prefix, std::move(plans), std::move(claims)};
   for (const char* const kind : lasting_notes) {
     for (auto& [name, bytes] : coordinator.log.notes(kind, "")) image.notes[{kind, name}] = std::move(bytes);
   }
@@ -97,10 +93,8 @@ LogImage LogImage::decode(std::string_view bytes) {
 }
 
 // The plans come last, so that none can go on without its markers and its key.
-void LogImage::put_into(Coordinator& coordinator) const {
-  for (Resource& resource : coordinator.resources.all()) {
-    if (resource.family()) renew_markers(coordinator, *this, resource);
-  }
+void LogImage::put_into(Coordinator& coordinator, std::span<const std::string> restored) const {
+  for (const std::string& resource : restored) renew_markers(coordinator, *this, *coordinator.find(resource));
   DecisionLog& log = coordinator.log;
   log.plans().restore_claims(claims);
   for (const auto& [place, bytes] : notes) log.put_note(place.first, place.second, bytes);

@@ -9,14 +9,14 @@ namespace flextx::tm::admin {
 // Nor has it the log's identity. The original may live on, perhaps on the same server, and the recovery of a
 // log with the same identity would roll the original's branches back.
 struct LogImage {
-  // While a barrier is up. It calls `renew` all the time.
-  static LogImage take(Coordinator& coordinator, StoredPlans plans, const std::function<void()>& renew);
+  // Adds the notes and the heuristic outcomes, which need not be of the same moment as the rest.
+  static LogImage take(Coordinator& coordinator, StoredPlans plans, PlanStore::Claims claims);
   // Throws base::Malformed.
   static LogImage decode(std::string_view bytes);
 
   std::string encode() const;
-  // Into a new log, whose resources have been restored.
-  void put_into(Coordinator& coordinator) const;
+  // Into a new log. Any other resource than those that have been restored may be the original's.
+  void put_into(Coordinator& coordinator, std::span<const std::string> restored) const;
 
   std::string marker_prefix;
   StoredPlans plans;
