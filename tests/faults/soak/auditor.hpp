@@ -13,10 +13,13 @@ namespace flextx::test {
 
 class Auditor {
  public:
+  using Answers = std::map<std::int64_t, Answer>;
+
   Auditor(const Bank& bank, unsigned seed) : bank_(bank), seed_(seed) {}
 
-  // Takes in the journal's new lines.
+  // Takes in the tellers' new lines. Throws if a snapshot had wrong totals.
   void catch_up() {
+    catch_up_with_totals();
     std::ifstream journal(bank_.scratch() / journal_file);
     journal.seekg(read_to_);
     for (std::string line; std::getline(journal, line) && !journal.eof(); read_to_ = journal.tellg()) {
@@ -32,6 +35,8 @@ class Auditor {
 
   // How often the teller has committed on every engine at once.
   int full_commits(const std::string& teller) { return full_commits_[teller]; }
+  int exact_totals(const std::string& teller) { return exact_totals_[teller]; }
+  const Answers& answers() const { return answers_; }
   std::ptrdiff_t count(Answer answer) const {
     return std::ranges::count(answers_, answer, &Answers::value_type::second);
   }
@@ -39,10 +44,16 @@ class Auditor {
   // Empty if all is well. It reads the databases one by one, so it can be trusted only while nothing moves.
   std::vector<std::string> violations() {
     catch_up();
+    return violations_in(bank_.databases(), answers_);
+  }
+
+  // The same for a copy of the books, which must have the commits among the answers that came before it.
+  std::vector<std::string> violations_in(const std::deque<Database>& databases,
+                                         const Answers& earlier) const {
     std::vector<std::string> found;
     Holders holders;
-    for (const auto& [id, answer] : answers_) holders[id];
-    for (const Database& database : bank_.databases()) {
+    for (const auto& [id, answer] : earlier) holders[id];
+    for (const Database& database : databases) {
       if (!database.prepared().empty())
         found.push_back(to_string(database.engine()) + " has prepared branches");
       if (has_locks(database))
@@ -60,8 +71,16 @@ class Auditor {
   }
 
  private:
-  using Answers = std::map<std::int64_t, Answer>;
   using Holders = std::map<std::int64_t, std::vector<Engine>>;
+
+  void catch_up_with_totals() {
+    std::ifstream totals(bank_.scratch() / totals_file);
+    totals.seekg(totals_read_to_);
+    for (std::string line; std::getline(totals, line) && !totals.eof(); totals_read_to_ = totals.tellg()) {
+      if (!line.ends_with(' ')) throw std::runtime_error("a snapshot is not exact: " + line);
+      ++exact_totals_[line.substr(0, line.size() - 1)];
+    }
+  }
 
   static bool has_locks(const Database& database) {
     return !database.connect().succeeds(database.engine() == Engine::sqlite
@@ -98,8 +117,10 @@ class Auditor {
   const Bank& bank_;
   const unsigned seed_;
   std::streampos read_to_ = 0;
+  std::streampos totals_read_to_ = 0;
   Answers answers_;
   std::map<std::string, int> full_commits_;
+  std::map<std::string, int> exact_totals_;
 };
 
 }  // namespace flextx::test

@@ -7,6 +7,7 @@
 
 #include "tests/faults/soak/auditor.hpp"
 #include "tests/faults/soak/teller.hpp"
+#include "tests/support/dump_tools.hpp"
 #include "tests/support/process.hpp"
 #include "tests/support/site.hpp"
 
@@ -17,6 +18,7 @@ using std::chrono::milliseconds;
 
 constexpr int faults_between_audits = 50;
 constexpr int commits_between_rounds = 2;  // by each teller, on all engines at once
+constexpr int tries_to_back_up = 5;
 constexpr auto patience = 120s;
 
 // They share the log and the SQLite file, so each has to recover for the other.
@@ -104,7 +106,9 @@ class Soak {
       audit();
       report();
     }
+    const Auditor::Answers before_backup = back_up();
     close_down();
+    check_backup(before_backup);
     for (const auto& [name, count] : tally_) std::cout << "  " << name << ": " << count << '\n';
   } catch (const std::exception&) {
     if (!interrupted) show_evidence();
@@ -145,18 +149,26 @@ class Soak {
     return eventually(holds, patience);
   }
 
-  // A soak in which nothing commits would pass every other check.
+  // A soak in which nothing commits, or no snapshot opens, would pass every other check.
   void await_work() {
     auditor_.catch_up();
     std::map<std::string, int> due;
-    for (const std::string& teller : tellers)
+    std::map<std::string, int> totals;
+    for (const std::string& teller : tellers) {
       due[teller] = auditor_.full_commits(teller) + commits_between_rounds;
+      totals[teller] = auditor_.exact_totals(teller);
+    }
     for (const std::string& teller : tellers) {
       const auto has_worked = [&] {
         auditor_.catch_up();
         return auditor_.full_commits(teller) >= due[teller];
       };
       if (!wait_for(has_worked, 20ms)) throw std::runtime_error(teller + " no longer commits");
+      const auto has_added_up = [&] {
+        auditor_.catch_up();
+        return auditor_.exact_totals(teller) > totals[teller];
+      };
+      if (!wait_for(has_added_up, 5ms)) throw std::runtime_error(teller + " gets no snapshot");
     }
   }
 
@@ -168,6 +180,33 @@ class Soak {
     wait_for([&] { return (violations = auditor_.violations()).empty(); }, 200ms);
     require_none(violations);
     std::filesystem::remove(sign);
+  }
+
+  // Under traffic. A busy machine may make it give up, which it is allowed to. Returns the answers before it.
+  Auditor::Answers back_up() {
+    await_work();
+    Auditor::Answers earlier = auditor_.answers();
+    for (int tries = 1;; ++tries) {
+      const Ran backup = run_cli({"backup", copy_ / "backup"});
+      if (backup.status == 0) return earlier;
+      std::cerr << backup.errors;
+      if (tries == tries_to_back_up) throw std::runtime_error("no backup can be made");
+    }
+  }
+
+  void check_backup(const Auditor::Answers& earlier) const {
+    std::deque<Database> fresh;
+    std::string text = read_file(bank_.config());
+    for (const Database& database : bank_.databases())
+      boost::replace_first(text, database.url(), fresh.emplace_back(database.engine()).url());
+    const Variable config("FLEXTX_CONFIG", copy_.write("flextx.toml", text));
+    for (const Words& command : {Words{"restore", copy_ / "backup"}, Words{"recover"}}) {
+      const Ran ran = run_cli(command);
+      if (ran.status != 0)
+        throw std::runtime_error("the backup does not " + command.front() + ":\n" + ran.output + ran.errors);
+    }
+    require_none(auditor_.violations_in(fresh, earlier), "the restored books are wrong");
+    std::cout << "A backup made under traffic restores whole.\n";
   }
 
   void close_down() {
@@ -182,13 +221,14 @@ class Soak {
     require_none(auditor_.violations());
   }
 
-  static void require_none(const std::vector<std::string>& violations) {
+  static void require_none(const std::vector<std::string>& violations,
+                           const char* verdict = "the books are wrong") {
     for (const std::string& violation : violations) std::cerr << violation << '\n';
-    if (!violations.empty()) throw std::runtime_error("the books are wrong");
+    if (!violations.empty()) throw std::runtime_error(verdict);
   }
 
   // What recovery did shows that the faults fell inside commits.
-  void report() const {
+  void report() {
     long committed = 0;
     long rolled_back = 0;
     long replayed = 0;
@@ -198,12 +238,15 @@ class Soak {
       committed += line.find(": recovery committed ") != std::string::npos ? 1 : 0;
       rolled_back += line.find(": recovery rolled back ") != std::string::npos ? 1 : 0;
     }
+    int exact_totals = 0;
+    for (const std::string& teller : tellers) exact_totals += auditor_.exact_totals(teller);
     const auto elapsed = std::chrono::steady_clock::now() - began_;
     std::cout << done_ << " faults in " << elapsed / 1s
               << " s and the books agree: " << auditor_.count(Answer::committed) << " commits, "
               << auditor_.count(Answer::rolled_back) << " rollbacks, " << auditor_.count(Answer::unknown)
               << " unanswered; recovery committed " << committed << " branches and rolled back "
-              << rolled_back << "; " << replayed << " were replayed\n"
+              << rolled_back << "; " << replayed << " were replayed; " << exact_totals
+              << " snapshots had exact totals\n"
               << std::flush;
   }
 
@@ -216,6 +259,8 @@ class Soak {
   }
 
   const std::chrono::steady_clock::time_point began_ = std::chrono::steady_clock::now();
+  DumpTools dump_tools_;
+  Scratch copy_;  // the backup, and the configuration and log that it is restored to
   Bank bank_;
   Dealer dealer_;
   Auditor auditor_;

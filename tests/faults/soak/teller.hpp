@@ -8,7 +8,7 @@
 #include <atomic>
 #include <thread>
 
-#include "tests/faults/soak/transfer.hpp"
+#include "tests/faults/soak/totals.hpp"
 
 namespace flextx::test {
 
@@ -45,6 +45,7 @@ class Teller {
     for (const COMMIT_RETURN when : {TX_COMMIT_COMPLETED, TX_COMMIT_DECISION_LOGGED})
       std::thread([&, when] { has_handles ? work_by_tx(when) : work_by(*manager); }).detach();
     std::thread([&] { work_by_batches(*manager); }).detach();
+    std::thread([&] { add_up(*manager); }).detach();
     work_by(*manager);
   }
 
@@ -59,7 +60,8 @@ class Teller {
     while (std::filesystem::exists(directory_ / closed_file)) std::this_thread::sleep_for(20ms);
   }
 
-  void note(const Transfer& transfer, Answer answer) const {
+  void note(const Transfer& transfer, Answer answer) {
+    if (answer == Answer::committed) last_acknowledged_ = transfer.id;
     dprintf(journal_, "%s %lld %c\n", name_.c_str(), static_cast<long long>(transfer.id),
             static_cast<char>(answer));
     if (answer != Answer::committed && !transfer.abandoned) std::this_thread::sleep_for(pause_after_failure);
@@ -70,6 +72,24 @@ class Teller {
       await_opening();
       const Transfer transfer(seed_, ++last_id_);
       note(transfer, make(transfer));
+    }
+  }
+
+  // A fault may keep a snapshot from opening, but excuses no wrong total. The pause grows with the books.
+  [[noreturn]] void add_up(Manager& manager) const {
+    const int totals = append_to(totals_file);
+    for (;; std::this_thread::sleep_for(pause_after_failure)) {
+      await_opening();
+      const auto began = std::chrono::steady_clock::now();
+      const std::int64_t id = last_acknowledged_;
+      try {
+        const std::string fault =
+            fault_of_totals(manager, id > 0 ? std::optional(Transfer(seed_, id)) : std::nullopt);
+        dprintf(totals, "%s %s\n", name_.c_str(), fault.c_str());
+        std::this_thread::sleep_for(std::chrono::steady_clock::now() - began);
+      } catch (const RolledBack& error) {
+        dprintf(STDERR_FILENO, "no totals: %s\n", error.what());
+      }
     }
   }
 
@@ -164,6 +184,7 @@ class Teller {
   const std::chrono::milliseconds pause_;
   const int journal_;
   std::atomic<std::int64_t> last_id_;
+  std::atomic<std::int64_t> last_acknowledged_ = 0;
 };
 
 }  // namespace flextx::test
