@@ -169,6 +169,7 @@ class Workload {
     const Id lists = ((latest - earliest) / attempts_per_move) + lists_in_use + 1;
     for (const Engine engine : engines_) {
       std::vector<Key> keys;
+      keys.reserve(static_cast<std::size_t>(lists));
       for (int offset = 0; offset < lists; ++offset) keys.push_back(key_at(engine, earliest, offset));
       read(transaction, attempt, keys);
     }

@@ -100,6 +100,7 @@ class Soak {
     std::cout << site_->description() << '\n' << std::flush;
     for (const std::string& teller : tellers) site_->start(teller);
     await_work();
+    await_snapshots();
     while (done_ < faults) {
       const int next_audit = std::min(faults, done_ + faults_between_audits);
       while (done_ < next_audit) play(dealer_.round(next_audit - done_));
@@ -149,26 +150,30 @@ class Soak {
     return eventually(holds, patience);
   }
 
-  // A soak in which nothing commits, or no snapshot opens, would pass every other check.
+  // A soak in which nothing commits would pass every other check.
   void await_work() {
     auditor_.catch_up();
     std::map<std::string, int> due;
-    std::map<std::string, int> totals;
-    for (const std::string& teller : tellers) {
+    for (const std::string& teller : tellers)
       due[teller] = auditor_.full_commits(teller) + commits_between_rounds;
-      totals[teller] = auditor_.exact_totals(teller);
-    }
     for (const std::string& teller : tellers) {
       const auto has_worked = [&] {
         auditor_.catch_up();
         return auditor_.full_commits(teller) >= due[teller];
       };
       if (!wait_for(has_worked, 20ms)) throw std::runtime_error(teller + " no longer commits");
-      const auto has_added_up = [&] {
+    }
+  }
+
+  // Not after every round: while a commit is unproven, which may be long on a busy MariaDB, none can open.
+  void await_snapshots() {
+    auditor_.catch_up();
+    for (const std::string& teller : tellers) {
+      const auto has_added_up = [&, before = auditor_.exact_totals(teller)] {
         auditor_.catch_up();
-        return auditor_.exact_totals(teller) > totals[teller];
+        return auditor_.exact_totals(teller) > before;
       };
-      if (!wait_for(has_added_up, 5ms)) throw std::runtime_error(teller + " gets no snapshot");
+      if (!wait_for(has_added_up, 20ms)) throw std::runtime_error(teller + " gets no snapshot");
     }
   }
 
@@ -179,6 +184,7 @@ class Soak {
     std::vector<std::string> violations;
     wait_for([&] { return (violations = auditor_.violations()).empty(); }, 200ms);
     require_none(violations);
+    await_snapshots();
     std::filesystem::remove(sign);
   }
 

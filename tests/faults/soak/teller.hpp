@@ -79,7 +79,6 @@ class Teller {
   [[noreturn]] void add_up(Manager& manager) const {
     const int totals = append_to(totals_file);
     for (;; std::this_thread::sleep_for(pause_after_failure)) {
-      await_opening();
       const auto began = std::chrono::steady_clock::now();
       const std::int64_t id = last_acknowledged_;
       try {
