@@ -53,7 +53,7 @@ Child::Child(const Command& command)
   if (!command.shares_streams) {
     posix_spawn_file_actions_addopen(&streams, STDIN_FILENO, or_null_device(command.input), O_RDONLY, 0);
     posix_spawn_file_actions_addopen(&streams, STDOUT_FILENO, or_null_device(command.output),
-                                     O_WRONLY | O_CREAT | O_TRUNC, S_IRUSR | S_IWUSR);
+                                     O_WRONLY | O_CREAT | O_APPEND, S_IRUSR | S_IWUSR);
     posix_spawn_file_actions_adddup2(&streams, errors_.get(), STDERR_FILENO);
   }
   sigset_t none{};

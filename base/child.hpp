@@ -20,7 +20,7 @@ class Child {
     // Changes to this process's own. Nothing stands for a variable that is taken away.
     std::map<std::string, std::optional<std::string>> environment;
     Path input;                   // empty for none
-    Path output;                  // made anew, for its owner alone; empty for none
+    Path output;                  // appended to, or made for its owner alone; empty for none
     bool shares_streams = false;  // it has this process's standard streams instead
   };
 

@@ -1,5 +1,6 @@
 // Backups of all the databases at one moment.
 #include <boost/algorithm/string/case_conv.hpp>
+#include <csignal>
 #include <iostream>
 
 #include "base/child.hpp"
@@ -10,6 +11,8 @@ namespace flextx::cli {
 namespace {
 
 namespace fs = std::filesystem;
+
+volatile std::sig_atomic_t is_interrupted = 0;
 
 void warn_of(const std::vector<std::string>& left_out) {
   for (const std::string& resource : left_out)
@@ -32,6 +35,7 @@ admin::CopyProgress progress_of(Output& output, const base::Path& directory, boo
   output.start_list("resources");
   return [&output, directory, is_dump, interval, due = std::map<std::string, base::Instant>()](
              const admin::Backup::Dump& dump, bool is_whole) mutable {
+    if (is_interrupted != 0) throw std::runtime_error("it was interrupted");
     base::Instant& next = due.try_emplace(dump.resource, base::deadline_in(interval)).first->second;
     if (!is_whole && !base::has_passed(next)) return;
     next = base::deadline_in(interval);
@@ -65,7 +69,9 @@ std::string variable_for(const std::string& resource, const std::string& mark) {
 Exit backup(const Invocation& invocation) {
   const tm::Settings settings = invocation.settings();
   const base::Path directory = fs::absolute(invocation.arguments.front());
+  admin::require_databases(settings);
   make_private_directory(directory);
+  for (const int signal : {SIGINT, SIGTERM, SIGHUP}) std::signal(signal, [](int) { is_interrupted = 1; });
   Output& output = invocation.output;
   try {
     const std::shared_ptr<tm::Engine> engine = start_engine(settings);
@@ -105,6 +111,8 @@ Exit restore(const Invocation& invocation) {
 }
 
 Exit snapshot(const Invocation& invocation) {
+  if (invocation.has("json") && !invocation.arguments.empty())
+    throw UsageError("--json does not go with a command, which has the standard output");
   const std::shared_ptr<tm::Engine> engine = start_engine(invocation.settings());
   const admin::MarkedSnapshot marked = admin::mark_snapshot(*engine);
   warn_of(marked.left_out);

@@ -145,7 +145,8 @@ std::string usage() {
 }
 
 std::string usage(const Command& command) {
-  std::string all = "Usage: flextx " + synopsis(command) + " [OPTION...]\n";
+  std::string all = "Usage: flextx " + synopsis(command);
+  all.insert(std::min(all.find(" [--"), all.size()), " [OPTION...]").append("\n");
   all.append(command.summary).append(".\n\n").append(command.notes).append(command.notes.empty() ? "" : "\n");
   return all.append("Options:\n")
       .append(rows(command.options))

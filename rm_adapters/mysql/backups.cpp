@@ -2,6 +2,8 @@
 
 #include <mysqld_error.h>
 
+#include <boost/algorithm/string/erase.hpp>
+#include <fstream>
 #include <thread>
 
 #include "base/text.hpp"
@@ -9,6 +11,9 @@
 
 namespace flextx::rm::mysql {
 namespace {
+
+constexpr const char* own_tables =
+    "SELECT table_name FROM information_schema.tables WHERE table_schema = DATABASE() AND ";
 
 // With --verbose, both programs say this before they open their snapshot, and something else after.
 bool has_opened_snapshot(std::string_view errors) {
@@ -53,13 +58,40 @@ Backups::Marks Backups::mark_position(const std::string& /*name*/) {
   return marks;
 }
 
+// On the whole database, directly or by a role.
+bool Backups::is_granted(std::initializer_list<std::string_view> privileges) {
+  return std::ranges::any_of(database_.ask("SHOW GRANTS").rows, [&](const auto& row) {
+    const std::string grant = boost::erase_all_copy(row.front(), "\\");
+    const auto has = [&](std::string_view part) { return grant.find(part) != std::string::npos; };
+    const bool covers = has(" ON *.* ") || has(" ON `" + connection_.database() + "`.* ") || has("%`.* ");
+    return covers && (has("ALL PRIVILEGES") || std::ranges::any_of(privileges, has));
+  });
+}
+
+// The dump programs say nothing of these.
+void Backups::warn_of_losses() {
+  const auto warn = [this](const std::string& text) { database_.notify(Notice::Level::warning, text); };
+  const auto warn_of_any = [&](const std::string& text, const std::string& query) {
+    if (const std::vector<std::string> found = names(query); !found.empty()) warn(text + base::join(found));
+  };
+  warn_of_any("a table that does not use InnoDB is dumped as it is later on, such as ",
+              std::string(own_tables) + "table_type = 'BASE TABLE' AND engine <> 'InnoDB'");
+  warn_of_any("a dump rounds a FLOAT to six digits, so make it a DOUBLE if more matter, such as ",
+              "SELECT CONCAT(table_name, '.', column_name) FROM information_schema.columns "
+              "WHERE table_schema = DATABASE() AND data_type = 'float' AND numeric_scale IS NULL");
+  if (!is_granted({"TRIGGER"})) warn("the dump may lack triggers; grant this user TRIGGER on the database");
+  if (!is_granted({"EXECUTE", "ALTER ROUTINE", "SHOW_ROUTINE"}) &&
+      connection_.exchange("SELECT 1 FROM mysql.proc LIMIT 0").failed())
+    warn("the dump may lack routines; grant this user " +
+         std::string(connection_.is_mariadb() ? "SELECT ON mysql.proc" : "SHOW_ROUTINE"));
+}
+
 std::unique_ptr<xa::Copying> Backups::dump(const base::Path& file, const std::function<void()>& renew) {
-  const std::vector<std::string> unsafe = names(
-      "SELECT table_name FROM information_schema.tables WHERE table_schema = DATABASE() "
-      "AND table_type = 'BASE TABLE' AND engine <> 'InnoDB'");
-  if (!unsafe.empty())
-    database_.notify(Notice::Level::warning,
-                     "a table that does not use InnoDB is dumped as it is later on: " + base::join(unsafe));
+  warn_of_losses();
+  // The programs leave this out, although routines and later tables go by it.
+  const Reply collation = database_.ask("SELECT @@collation_database LIMIT 1");
+  if (!(std::ofstream(file) << "ALTER DATABASE COLLATE " << only_value(collation) << ";\n" << std::flush))
+    throw std::system_error(errno, std::generic_category(), "cannot write " + file.string());
 
   const std::string ignore = "--ignore-table=" + connection_.database();
   std::vector<std::string> options{"--single-transaction", "--routines",           "--events",
@@ -67,6 +99,8 @@ std::unique_ptr<xa::Copying> Backups::dump(const base::Path& file, const std::fu
                                    ignore + ".flextx_log", ignore + ".flextx_runs"};
   if (!connection_.is_mariadb())
     options.emplace_back("--set-gtid-purged=OFF");  // or it would lock all tables
+  if (!names(std::string(own_tables) + "table_type = 'SYSTEM VERSIONED'").empty())
+    options.emplace_back("--dump-history");
   base::Child::Command command = client("mariadb-dump", "mysqldump", std::move(options));
   command.output = file;
   auto tool = std::make_unique<Tool>(std::move(command));

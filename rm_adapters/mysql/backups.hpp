@@ -22,6 +22,8 @@ class Backups final : public xa::Backups {
   base::Child::Command client(const std::string& of_mariadb, const std::string& of_mysql,
                               std::vector<std::string> options);
   std::vector<std::string> names(const std::string& query);
+  bool is_granted(std::initializer_list<std::string_view> privileges);
+  void warn_of_losses();
 
   SqlSession& database_;
   Connection& connection_;

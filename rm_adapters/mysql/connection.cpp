@@ -507,7 +507,7 @@ bool Connection::before_command(Command command) {
   used_outside_ |= !guarded_;
   if (!guarded_ && std::exchange(is_autocommit_off_, false)) {
     forbid_reconnect();
-    pipeline_.send("SET autocommit = 1", "", false);
+    pipeline_.send(std::array{std::string("SET autocommit = 1")}, "", false);
   }
   awaits_own_statement_ = is_vouched_for_;
   if (guarded_ && pipeline_.has_deferred())
@@ -530,7 +530,8 @@ void Connection::refuse(std::size_t bytes) {
 // The application's own call may be one that must not block.
 void Connection::before_read() {
   clear_tls_errors();
-  if (pipeline_.awaits_command() && awaits_own_statement_) wire::await_second_answer(socket_);
+  if (const std::size_t earlier = pipeline_.unanswered_commands(); earlier > 0 && awaits_own_statement_)
+    wire::await_answer_after(socket_, earlier);
   pipeline_.read_replies();
 }
 
@@ -614,7 +615,7 @@ Response Connection::receive() {
     response = std::move(read_early_.front());
     read_early_.pop_front();
   } else if (unread_ > 0) {
-    if (unread_ == 2 && is_plain_ && !next_may_be_buffered_) wire::await_second_answer(socket_);
+    if (unread_ >= 2 && is_plain_ && !next_may_be_buffered_) wire::await_answer_after(socket_, unread_ - 1);
     --unread_;
     response = read(deadline);
     // A library that has not counted the reply's packets keeps its count elsewhere.
@@ -636,13 +637,12 @@ Response Connection::work(const std::string& sql) {
   seen_.used = true;
   used_outside_ |= !guarded_;
   if (!guarded_) restore_autocommit();
-  if (const std::string start = guarded_ ? pipeline_.take_start() : ""; !start.empty()) {
-    // Were the branch not to start, the statement would be in a local transaction, which ends here.
-    send(start, true);
-    send(sql);
+  const std::vector<std::string> start = guarded_ ? pipeline_.take_start() : std::vector<std::string>();
+  for (const std::string& command : start) send(command, true);
+  send(sql);
+  // Were the branch not to start, the statement would be in a local transaction, which ends here.
+  for (std::size_t left = start.size(); left > 0; --left) {
     if (const Response started = receive(); started.failed()) lose(started.message);
-  } else {
-    send(sql);
   }
   Response response = receive();
   if (response.failed()) throw Failure(Code::rm_error, response.message, response.cause());
@@ -653,16 +653,18 @@ void Connection::send_work(std::span<const std::string> commands, std::size_t re
   if (!open_ || was_replaced()) lose("the connection to the server was lost");
   seen_.used = true;
   pipeline_.read_replies();
-  const std::string start = pipeline_.take_start();
-  awaits_start_ = !start.empty();
+  const std::vector<std::string> start = pipeline_.take_start();
+  unanswered_start_ = start.size();
   // More replies than fit TCP's first window would wait for an acknowledgement, which comes with the first
   // read.
-  constexpr std::size_t most_awaited_together = 6;
-  work_bytes_ =
-      commands.size() > most_awaited_together ? 0 : reply_bytes + (awaits_start_ ? wire::shortest_reply : 0);
+  constexpr std::size_t most_awaited_together = 7;
+  work_bytes_ = commands.size() + start.size() > most_awaited_together
+                    ? 0
+                    : reply_bytes + (start.size() * wire::shortest_reply);
   bool is_sent = false;
   if (is_plain_) {
-    std::string packets = awaits_start_ ? wire::to_packet(wire::query_command(start)) : "";
+    std::string packets;
+    for (const std::string& command : start) packets += wire::to_packet(wire::query_command(command));
     for (const std::string& command : commands) packets += wire::to_packet(command);
     is_sent = socket_.send_all(packets, with_next, base::deadline_in(limits_.server_wait));
   } else {
@@ -679,7 +681,7 @@ void Connection::receive_work() {
     const std::size_t later_bytes = unread_ > 0 ? ((unread_ - 1) * wire::shortest_reply) + 1 : 0;
     socket_.wait_for_bytes(static_cast<int>(bytes + later_bytes), base::deadline_in(base::Duration(5)));
   }
-  if (std::exchange(awaits_start_, false)) {
+  for (std::size_t left = std::exchange(unanswered_start_, 0); left > 0; --left) {
     // The statements are then in a local transaction, which ends here.
     if (read_work(); mysql_errno(handle()) != 0) lose(mysql_error(handle()));
     handle()->server_status &= ~unsigned{SERVER_SESSION_STATE_CHANGED};

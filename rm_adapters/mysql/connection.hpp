@@ -133,13 +133,13 @@ class Connection final : private ClientHook {
   // Runs a statement for which sets_unique_checks() holds, and undoes whatever it does to unique_checks.
   void overrule_unique_checks(const std::function<void()>& run);
 
-  // A deferred start is a command that leaves in one packet with the application's next, which saves a round
+  // A deferred start is commands that leave in one packet with the application's next, which saves a round
   // trip. Should it fail, that next command must not commit by itself. So autocommit is turned off for as
   // long as the application uses the connection in branches only.
   void turn_autocommit_off();
   void restore_autocommit();
   bool can_defer_start() const;
-  void defer_start(std::string sql) { pipeline_.defer_start(std::move(sql)); }
+  void defer_start(std::vector<std::string> commands) { pipeline_.defer_start(std::move(commands)); }
   void defer_insert(std::string sql) { pipeline_.defer_insert(is_plain_ ? std::move(sql) : ""); }
   std::optional<std::int64_t> take_deferred_insert() { return pipeline_.take_insert(); }
   // The next command, although its text is not seen here, only reads or changes rows.
@@ -220,8 +220,8 @@ class Connection final : private ClientHook {
   bool is_autocommit_off_ = false;
   std::size_t unread_ = 0;
   bool next_may_be_buffered_ = false;
-  bool awaits_start_ = false;   // which has left with send_work()
-  std::size_t work_bytes_ = 0;  // the size of those replies, until the first is read
+  std::size_t unanswered_start_ = 0;  // commands, which have left with send_work()
+  std::size_t work_bytes_ = 0;        // the size of those replies, until the first is read
   std::uint64_t marks_ = 0;
   std::deque<Response> read_early_;
   Observations seen_;

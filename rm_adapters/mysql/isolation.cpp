@@ -4,22 +4,19 @@
 
 namespace flextx::rm::mysql {
 
-// No other branch has that key, so neither statement waits or locks a gap.
-void CommitOrder::send_vote(const xa::Xid& xid) {
-  constexpr std::size_t unique_part = 24;
-  const std::string_view gtrid = xid.gtrid();
-  const std::string key = votes_.bytes(
-      std::string(gtrid.substr(gtrid.size() - std::min(gtrid.size(), unique_part))).append(xid.bqual()));
-  connection_.send("INSERT INTO " + votes_.name() + " (id) VALUES (" + key + ")", true);
-  connection_.send("DELETE FROM " + votes_.name() + " WHERE id = " + key, true);
+// Connections so seldom share a row that a vote does not wait, and the table stays small.
+void CommitOrder::send_vote() {
+  constexpr std::uint64_t most_rows = 65536;
+  connection_.send("INSERT INTO " + votes_.name() + " (id, looks) VALUES ('" +
+                       std::to_string(connection_.id().number % most_rows) +
+                       "', 0) ON DUPLICATE KEY UPDATE looks = 1 - looks",
+                   true);
 }
 
 std::optional<xa::Failure> CommitOrder::receive_vote() {
-  const Response added = connection_.receive();
-  const Response deleted = connection_.receive();
-  const Response& first = added.failed() ? added : deleted;
-  if (!first.failed()) return std::nullopt;
-  return xa::Failure(conflict_code(first.error).value_or(xa::Code::rb_other), first.message, first.cause());
+  const Response vote = connection_.receive();
+  if (!vote.failed()) return std::nullopt;
+  return xa::Failure(conflict_code(vote.error).value_or(xa::Code::rb_other), vote.message, vote.cause());
 }
 
 void Snapshots::prepare_for_snapshot() {

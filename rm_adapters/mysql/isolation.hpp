@@ -8,7 +8,7 @@ namespace flextx::rm::mysql {
 
 // At SERIALIZABLE, InnoDB locks what a branch reads, and that orders the commits. But it drops a prepared
 // branch that has changed no row as soon as its connection is lost, and nothing tells whether a branch has.
-// So each adds a row and deletes it as it prepares.
+// So each changes a row of flextx_votes as it prepares.
 class CommitOrder final : public xa::CommitOrder {
  public:
   CommitOrder(Connection& connection, OwnTable& votes) : connection_(connection), votes_(votes) {}
@@ -21,9 +21,9 @@ class CommitOrder final : public xa::CommitOrder {
   // For the start of a branch. A rollback to a savepoint that was set before InnoDB took part frees all
   // locks.
   std::string opening() { return "DO (SELECT 1 FROM " + votes_.name() + " LIMIT 0)"; }
-  // The statements leave with the next command.
-  void send_vote(const xa::Xid& xid);
-  // Returns why they have failed, if they have.
+  // The statement leaves with the next command.
+  void send_vote();
+  // Returns why it has failed, if it has.
   std::optional<xa::Failure> receive_vote();
 
  private:

@@ -145,7 +145,7 @@ class MysqlSession final : public SqlSession, public xa::LockWaits {
     return command_.assign(verb).append(xid_sql_).append(suffix);
   }
   void borrow(MYSQL* handle, const std::string& identity);
-  const std::string& start_command(const xa::Xid& xid);
+  std::vector<std::string> start_commands(const xa::Xid& xid);
   // Whether the application may use the handle, and nothing shows what it does there.
   bool is_blind() const { return is_handed_out_ && !connection_.is_hooked(); }
   bool run_all_but_last_changes(xa::Flight& flight);
@@ -308,7 +308,7 @@ Findings MysqlSession::diagnose() {
   return findings;
 }
 
-const std::string& MysqlSession::start_command(const xa::Xid& xid) {
+std::vector<std::string> MysqlSession::start_commands(const xa::Xid& xid) {
   // The application would go on working on its own connection, outside the branch.
   if (is_adopted_ && !connection_.is_borrowed()) throw handle_was_lost();
   if (connection_.is_busy())
@@ -322,17 +322,18 @@ const std::string& MysqlSession::start_command(const xa::Xid& xid) {
   xid_ = xid;
   committed_here_ = is_local_ = is_detached_ = false;
   detached_.invalidate();
-  return command("XA START ");
+  std::vector<std::string> commands;
+  if (const std::vector<std::string> modes = transaction_modes(options()); !modes.empty())
+    commands.push_back("SET TRANSACTION " + base::join(modes));
+  commands.push_back(command("XA START "));
+  if (options().orders_commit) commands.push_back(commit_order_.opening());
+  return commands;
 }
 
 Answer MysqlSession::begin(const xa::Xid& xid) {
-  const std::string& start = start_command(xid);
-  const std::vector<std::string> modes = transaction_modes(options());
-  const std::string opening = options().orders_commit ? commit_order_.opening() : "";
-  if (!modes.empty()) connection_.send("SET TRANSACTION " + base::join(modes), true);
-  connection_.send(start, !opening.empty());
-  if (!opening.empty()) connection_.send(opening);
-  return [this, has_modes = !modes.empty()] {
+  const std::vector<std::string> commands = start_commands(xid);
+  for (const std::string& one : commands) connection_.send(one, &one != &commands.back());
+  return [this, has_modes = commands.size() > 1] {
     const Response set = has_modes ? connection_.receive() : Response();
     const Response response = connection_.receive();
     const Response opened = options().orders_commit ? connection_.receive() : Response();
@@ -353,16 +354,15 @@ Answer MysqlSession::begin(const xa::Xid& xid) {
 
 Answer MysqlSession::begin_lazily(const xa::Xid& xid) {
   const bool is_plain = std::exchange(next_is_plain_, false);
-  // SET TRANSACTION would wait for the next branch if this one never started.
-  if (!connection_.can_defer_start() || !transaction_modes(options()).empty()) {
+  if (!connection_.can_defer_start()) {
     connection_.turn_autocommit_off();
     return begin(xid);
   }
   // Work that can neither commit by itself nor be prepared has no use for XA. With autocommit off, its first
   // statement begins a transaction.
-  const std::string& start = start_command(xid);
-  is_local_ = is_plain;
-  if (!is_local_) connection_.defer_start(start);
+  std::vector<std::string> commands = start_commands(xid);
+  is_local_ = is_plain && commands.size() == 1;
+  if (!is_local_) connection_.defer_start(std::move(commands));
   connection_.watch();
   return answered();
 }
@@ -501,7 +501,7 @@ Answer MysqlSession::prepare() {
     if (end_unstarted()) return answered(Code::read_only);
     look_for_replica();
   }
-  if (options().orders_commit) commit_order_.send_vote(xid_);
+  if (options().orders_commit) commit_order_.send_vote();
   end_and_send("XA PREPARE ");
   return [this] {
     changes_.receive();

@@ -72,8 +72,9 @@ bool send_query(const Socket& socket, std::string_view sql, bool with_next) {
   return socket.send(to_packet(query_command(sql)), with_next);
 }
 
-void await_second_answer(const Socket& socket) {
-  socket.wait_for_bytes(shortest_reply + 1, base::deadline_in(std::chrono::milliseconds(10)));
+void await_answer_after(const Socket& socket, std::size_t earlier_answers) {
+  socket.wait_for_bytes(static_cast<int>((earlier_answers * shortest_reply) + 1),
+                        base::deadline_in(std::chrono::milliseconds(10)));
 }
 
 std::optional<std::int64_t> Pipeline::take_insert() {
@@ -81,22 +82,26 @@ std::optional<std::int64_t> Pipeline::take_insert() {
   return std::exchange(inserted_, std::nullopt);
 }
 
-void Pipeline::send(std::string_view command, std::string_view insert, bool with_next) {
-  unread_ = insert.empty() ? Unread::command : (command.empty() ? Unread::insert : Unread::both);
-  const bool is_sent = (command.empty() || send_query(socket_, command, with_next || !insert.empty())) &&
-                       (insert.empty() || send_query(socket_, insert, with_next));
-  if (!is_sent) socket_.sever();
+void Pipeline::send(std::span<const std::string> commands, std::string_view insert, bool with_next) {
+  unanswered_commands_ = commands.size();
+  awaits_insert_ = !insert.empty();
+  std::string packets;
+  for (const std::string& command : commands) packets += to_packet(query_command(command));
+  if (awaits_insert_) packets += to_packet(query_command(insert));
+  if (!socket_.send(packets, with_next)) socket_.sever();
   if (!with_next) read_replies();
 }
 
 void Pipeline::read_replies() {
-  if (unread_ == Unread::none) return;
+  if (unanswered_commands_ == 0 && !awaits_insert_) return;
   const base::Instant deadline = base::deadline_in(server_wait_);
-  if (awaits_command()) {
+  for (std::size_t left = std::exchange(unanswered_commands_, 0); left > 0; --left) {
     failure_ = read_answer(socket_, deadline).failure;
-    if (failure_) socket_.sever();
+    if (!failure_) continue;
+    socket_.sever();
+    break;
   }
-  if (std::exchange(unread_, Unread::none) == Unread::command) return;
+  if (!std::exchange(awaits_insert_, false)) return;
   // An insert that failed is run again in the ordinary way, which reports it.
   const Answer answer = read_answer(socket_, deadline);
   if (answer.is_lost) socket_.sever();

@@ -8,6 +8,7 @@
 #include <span>
 #include <string>
 #include <utility>
+#include <vector>
 
 #include "rm_adapters/common/socket.hpp"
 
@@ -24,8 +25,8 @@ std::string to_packet(std::string_view command);
 // False if it could not be sent.
 bool send_query(const Socket& socket, std::string_view sql, bool with_next);
 
-// For two commands, of which the first is answered at once. It waits only briefly.
-void await_second_answer(const Socket& socket);
+// For several commands, of which all but the last are answered at once. It waits only briefly.
+void await_answer_after(const Socket& socket, std::size_t earlier_answers);
 
 // The adapter's commands that leave in one packet with the application's next, which saves a round trip. They
 // go past the client library, whose buffers are in use by then, so a failure severs the socket and throws
@@ -36,34 +37,34 @@ class Pipeline {
   Pipeline(Socket& socket, base::Duration server_wait, std::optional<std::string>& failure)
       : socket_(socket), server_wait_(server_wait), failure_(failure) {}
 
-  void defer_start(std::string sql) { start_ = std::move(sql); }
+  void defer_start(std::vector<std::string> commands) { start_ = std::move(commands); }
   // A short INSERT of one row, which follows the start if there is one.
   void defer_insert(std::string sql) { insert_ = std::move(sql); }
   bool has_deferred() const { return !start_.empty() || !insert_.empty(); }
   // Empty if there is none, or it has been sent.
-  std::string take_start() { return std::exchange(start_, {}); }
+  std::vector<std::string> take_start() { return std::exchange(start_, {}); }
   // The insert's row count if it has run. If not, it no longer will.
   std::optional<std::int64_t> take_insert();
 
   // Without `with_next`, a send waits for the replies.
   void send_deferred(bool with_next) { send(take_start(), std::exchange(insert_, {}), with_next); }
-  void send(std::string_view command, std::string_view insert, bool with_next);
-  bool awaits_command() const { return unread_ == Unread::command || unread_ == Unread::both; }
+  void send(std::span<const std::string> commands, std::string_view insert, bool with_next);
+  std::size_t unanswered_commands() const { return unanswered_commands_; }
   void read_replies();
   void forget_connection() {
     start_.clear();
-    unread_ = Unread::none;
+    unanswered_commands_ = 0;
+    awaits_insert_ = false;
   }
 
  private:
-  enum class Unread { none, command, insert, both };
-
   Socket& socket_;
   const base::Duration server_wait_;
   std::optional<std::string>& failure_;
-  std::string start_;
+  std::vector<std::string> start_;
   std::string insert_;
-  Unread unread_ = Unread::none;
+  std::size_t unanswered_commands_ = 0;
+  bool awaits_insert_ = false;
   std::optional<std::int64_t> inserted_;
 };
 

@@ -9,7 +9,7 @@ constexpr const char* fresh = "a snapshot sees what was acknowledged before it b
 }  // namespace
 
 void Auditor::audit(Node& node) {
-  Snapshot snapshot{begun_++, env_.now(), invariants_.acknowledged()};
+  Snapshot snapshot{begun_++, invariants_.acknowledged()};
   env_.trace("begins snapshot", snapshot.number);
   try {
     tm::Snapshots::Request request;
@@ -60,8 +60,6 @@ void Auditor::check(const Snapshot& snapshot) {
       const std::optional<Unit> unit = unit_of(branch);
       if (own == snapshot.views.end() || !unit) continue;
       const bool sees = (*own)->view.contains(branch.number);
-      // A failover has taken back a commit that its server showed, but had not acknowledged.
-      if (!sees && branch.came_back_at >= snapshot.beginning) continue;
       const auto [elsewhere, is_first] = seen.emplace(*unit, sees);
       if (sees != elsewhere->second) invariants_.violate(whole, "snapshot ", snapshot.number, ", ", branch);
       if (!sees && branch.work && snapshot.acknowledged.contains(*branch.work))

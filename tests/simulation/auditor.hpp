@@ -18,7 +18,6 @@ class Auditor {
  private:
   struct Snapshot {
     std::size_t number;
-    Time beginning;
     std::set<std::size_t> acknowledged;      // the transactions, before it began
     std::vector<const ServerBranch*> views;  // its own branches
   };

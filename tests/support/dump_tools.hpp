@@ -24,8 +24,8 @@ class DumpTools {
   // In there, the server has its usual port.
   void lead(const std::string& tool, const std::string& container) const {
     const std::string script =
-        "#!/bin/bash\nexec docker exec -i -e PGHOST=127.0.0.1 -e PGUSER -e PGPASSWORD -e MYSQL_PWD " + container +
-        " " + tool + R"( "${@/#--port=*/--port=3306}")" + "\n";
+        "#!/bin/bash\nexec docker exec -i -e PGHOST=127.0.0.1 -e PGUSER -e PGPASSWORD -e MYSQL_PWD " +
+        container + " " + tool + R"( "${@/#--port=*/--port=3306}")" + "\n";
     std::filesystem::permissions(scratch_.write(tool, script), std::filesystem::perms::owner_all);
   }
 

@@ -9,7 +9,7 @@
 namespace flextx::tm {
 namespace {
 
-constexpr base::Duration time_between_sweeps(100);
+constexpr base::Duration time_between_sweeps(25);
 
 }  // namespace
 

@@ -20,8 +20,8 @@ struct Coordinator;
 class Helpers {
  public:
   // A server remembers each transaction, and keeps its old rows, for as long as a helper that saw it stays.
-  static constexpr base::Duration longest_service{200};
-  static constexpr int most_votes = 200;
+  static constexpr base::Duration longest_service{100};
+  static constexpr int most_votes = 100;
 
   struct Helper {
     std::string resource;

@@ -74,7 +74,9 @@ Helpers::Lease give_helper(Coordinator& coordinator, RmConnection& connection,
   order.rely_on_helper(helper->number);
   return helper;
 } catch (const std::runtime_error& error) {
-  throw xa::Failure(xa::code_of(error), with_name(connection.name(), error.what()), xa::cause_of(error));
+  const bool is_of_log = std::string_view(error.what()).starts_with(coordinator.log.host() + ": ");
+  throw xa::Failure(xa::code_of(error), is_of_log ? error.what() : with_name(connection.name(), error.what()),
+                    xa::cause_of(error));
 }
 
 }  // namespace flextx::tm

@@ -69,6 +69,8 @@ class Snapshots::Opening {
         std::shared_ptr<Transaction> transaction = try_behind_barrier();
         // A failover after the scan can bring back a branch that had committed.
         if (connections_made() != connections) throw Obstacle("a connection was lost while it opened");
+        // A server may refresh what that needs to know only when nobody has asked it for a while.
+        pause = std::max(pause, longest_pause / 4);
         or_obstacle([this] { undelivered_.require_confirmed(); });
         return transaction;
       } catch (const Obstacle& obstacle) {

@@ -152,6 +152,43 @@ TEST_CASE("a restore changes nothing if the backup is damaged or a database is n
   CHECK(copy.totals() == std::set<std::int64_t>{0});
 }
 
+TEST_CASE("a backup of MySQL keeps the database's collation, and warns of what the dump may lose") {
+  const DumpTools tools;
+  Bank bank({Engine::mysql});
+  const Database& original = bank[Engine::mysql];
+  original.query("ALTER DATABASE COLLATE utf8mb4_bin");
+  original.query("CREATE TABLE readings (level FLOAT)");
+  if (is_mariadb()) {
+    original.query("CREATE TABLE prices (n INTEGER) WITH SYSTEM VERSIONING SELECT 1 AS n");
+    original.query("UPDATE prices SET n = 2");
+  }
+  const Ran ran = run_cli({"backup", bank.scratch() / "backup"});
+  CHECK_THAT(ran.errors, has("six digits") && has("readings.level") && !has("may lack"));
+  const Replacement copy(bank);
+  require_done(copy.restore(bank.scratch() / "backup"));
+  const Database& restored = copy.databases().front();
+  CHECK(restored.query("SELECT @@collation_database") == Rows{{"utf8mb4_bin"}});
+  if (is_mariadb()) CHECK(restored.number("SELECT COUNT(*) FROM prices FOR SYSTEM_TIME ALL") == 2);
+
+  const User user(original);
+  bank.configure(Bank::resource("mysql", user.url()));
+  CHECK_THAT(run_cli({"backup", bank.scratch() / "other"}).errors,
+             has("may lack triggers") && has("may lack routines"));
+}
+
+TEST_CASE("a backup refuses a missing file, and leaves nothing behind if it is interrupted") {
+  Bank bank({Engine::postgres});
+  const fs::path backup = bank.scratch() / "backup";
+  const Scratch tools;
+  fs::permissions(tools.write("pg_dump", "#!/bin/sh\nkill -INT $PPID\nexec sleep 600\n"),
+                  fs::perms::owner_all);
+  const Variable path("PATH", tools.path().string() + ":" + required_variable("PATH"));
+  check_refused(run_cli({"backup", backup}), 1, "it was interrupted");
+  CHECK(fs::is_empty(backup));
+  bank.configure(Bank::resource("lite", "sqlite:typo.db?journal_mode=wal"));
+  check_refused(run_cli({"backup", backup}), 1, "typo.db does not exist");
+}
+
 TEST_CASE("a restore leaves alone a configured database that is not in the backup") {
   Bank bank({Engine::sqlite});
   const std::string backup = bank.scratch() / "backup";

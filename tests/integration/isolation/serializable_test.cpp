@@ -115,7 +115,6 @@ TEST_CASE(
     CHECK_THAT(error.what(), has("mysql"));
   }
   CHECK(eventually([&] { return !is_conflict([&] { overwrite(manager, Engine::mysql); }); }));
-  CHECK(bank[Engine::mysql].number("SELECT COUNT(*) FROM flextx_votes") == 0);
 }
 
 TEST_CASE("a serializable reader of SQLite is prepared, so that its lock outlasts its process") {
@@ -223,8 +222,7 @@ TEST_CASE("a MySQL branch that cannot write its vote is rolled back") {
   Bank bank(both_servers);
   Manager manager;
   overwrite(manager, Engine::mysql);
-  bank[Engine::mysql].query(
-      "ALTER TABLE flextx_votes ADD CONSTRAINT flextx_votes_closed CHECK (looks IS NOT NULL)");
+  bank[Engine::mysql].query("ALTER TABLE flextx_votes ADD CONSTRAINT flextx_votes_closed CHECK (looks > 1)");
   CHECK_THROWS_WITH(read_and_write(Engine::mysql, Engine::postgres)(manager), has("flextx_votes"));
   CHECK(bank[Engine::mysql].prepared().empty());
   CHECK(bank.balances() == std::vector<std::int64_t>{100, 101});

@@ -196,7 +196,6 @@ Code Server::end_prepared(const Session& session, ServerBranch& branch, bool com
   branch.rollback_unsynced = mariadb && !commit;
   standby_.send([this, &branch] {
     branch.state = State::prepared;
-    branch.came_back_at = env_.now();
     env_.count(Event::lost_second_phase, branch);
   });
   return !commit || is_confirmed(Bug::trusts_commit) ? Code::ok : Code::rm_failed;

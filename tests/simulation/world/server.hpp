@@ -57,10 +57,9 @@ struct ServerBranch {
   bool rollback_unsynced = false;
   bool denied_to_owner = false;  // its own connection was answered XAER_NOTA
   std::optional<Deed> deed;
-  std::optional<Marker> marker;     // until it is erased
-  bool marker_came_back = false;    // at a failover, after it was erased
-  bool has_touched_row = false;     // of a log or a marker, so that its commit waits for the standby
-  Time came_back_at = Time::min();  // as prepared, at a failover
+  std::optional<Marker> marker;   // until it is erased
+  bool marker_came_back = false;  // at a failover, after it was erased
+  bool has_touched_row = false;   // of a log or a marker, so that its commit waits for the standby
   bool has_prepared = false;
   bool is_logically_prepared = false;
   bool was_replayed = false;        // and counts as committed

@@ -123,6 +123,15 @@ MarkedSnapshot mark_snapshot(Engine& engine) {
   return marked;
 }
 
+void require_databases(const Settings& settings) {
+  for (const ResourceSettings& resource : settings.resources) {
+    if (!resource.driver.family || resource.driver.traits.has_server) continue;
+    for (const xa::Finding& finding : inspect_resource(resource, settings.limits)) {
+      if (finding.check == "file") throw Refused(resource.name + ": " + finding.detail + "; correct its url");
+    }
+  }
+}
+
 // A plan comes along whole. Its journal cannot change while the barrier is up, so each step that has begun is
 // in it, and that step's marker tells whether the dump has its work.
 Backup back_up(Engine& engine, const base::Path& directory, const CopyProgress& progress) {

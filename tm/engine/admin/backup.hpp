@@ -33,6 +33,8 @@ struct Backup {
 // It hears all the time of each resource whose dump or restore is under way, and once when that is whole.
 using CopyProgress = std::function<void(const Backup::Dump& dump, bool is_whole)>;
 
+// Before anything opens the resources, as that creates a database file. Throws Refused if one is missing.
+void require_databases(const Settings& settings);
 // The directory exists. The files are not synced.
 Backup back_up(Engine& engine, const base::Path& directory, const CopyProgress& progress);
 // Changes nothing unless the databases and the log are empty.
