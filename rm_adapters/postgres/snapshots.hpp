@@ -1,5 +1,6 @@
 #pragma once
 
+#include "rm_adapters/common/sql_session.hpp"
 #include "rm_adapters/postgres/tables.hpp"
 
 namespace flextx::rm::postgres {

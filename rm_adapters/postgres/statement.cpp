@@ -428,8 +428,11 @@ bool Statements::execute_together(PGconn* connection, xa::Flight& flight,
   const std::vector<ResultPtr> results = pipeline.results();
   for (Pipelined& one : all) {
     std::optional<Result> result = one.execution.receive(results);
-    flight.results.push_back(result ? *std::move(result) : one.execution.negotiate_and_run());
-    if (!result) break;  // the server has skipped the rest
+    if (!result) {
+      flight.results.push_back(one.execution.negotiate_and_run());
+      break;  // the server has skipped the rest
+    }
+    flight.results.push_back(*std::move(result));
   }
   return true;
 }

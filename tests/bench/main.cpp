@@ -10,6 +10,18 @@
 #include "tests/bench/throughput.hpp"
 #include "tests/support/bank.hpp"
 
+namespace {
+
+// Each client of each contender has connections of its own.
+void allow_many_files() {
+  if (rlimit files{}; getrlimit(RLIMIT_NOFILE, &files) == 0) {
+    files.rlim_cur = files.rlim_max;
+    setrlimit(RLIMIT_NOFILE, &files);
+  }
+}
+
+}  // namespace
+
 int main(int argc, char** argv) try {
   namespace bench = flextx::bench;
   namespace options = boost::program_options;
@@ -41,11 +53,7 @@ int main(int argc, char** argv) try {
                  values);
   options::notify(values);
 
-  // Each client of each contender has connections of its own.
-  if (rlimit files{}; getrlimit(RLIMIT_NOFILE, &files) == 0) {
-    files.rlim_cur = files.rlim_max;
-    setrlimit(RLIMIT_NOFILE, &files);
-  }
+  allow_many_files();
   const bench::Effort effort{rounds, bench::Seconds(seconds)};
   const std::map<std::string, std::function<bool()>> measures{
       {"all",

@@ -7,7 +7,7 @@
 namespace flextx::test {
 namespace {
 
-std::vector<bool> commits_of(std::vector<Future> futures) {
+std::vector<bool> commits_of(auto&& futures) {
   std::vector<bool> commits;
   for (Future& future : futures) {
     try {
@@ -187,12 +187,12 @@ TEST_CASE("a member passes a deferred constraint by its own later statement, and
   // The first passes only if it is put after the second, which then has to have committed without it.
   std::vector<Future> futures =
       commit_together(bank, manager, {adding({"lines VALUES (1)"}), adding({"transfers VALUES (1)"})});
-  commits_of(std::move(futures));
+  commits_of(futures);
   CHECK(figure(manager, "groups_total") == 0);
   futures = commit_together(bank, manager,
                             {adding({"lines VALUES (2)", "transfers VALUES (2)"}),
                              adding({"lines VALUES (3)"}), deposits(bank, 1)});
-  CHECK(commits_of(std::move(futures)) == std::vector{true, false, true});
+  CHECK(commits_of(futures) == std::vector{true, false, true});
 }
 
 TEST_CASE("a deferred trigger sees the whole of its batch, and nothing of a later one") {
@@ -318,7 +318,7 @@ TEST_CASE("a group visits the databases in an order that agrees with each member
     return !bank[Engine::postgres].connect().succeeds("SELECT FROM accounts WHERE id = 2 FOR UPDATE NOWAIT");
   }));
   lock.release();
-  CHECK(commits_of(std::move(futures)) == std::vector{true, true});
+  CHECK(commits_of(futures) == std::vector{true, true});
 }
 
 TEST_CASE("a group does not deadlock with a transaction that takes the databases in the same order") {
@@ -331,7 +331,7 @@ TEST_CASE("a group does not deadlock with a transaction that takes the databases
       [&] { return bank[Engine::postgres].number("SELECT COUNT(*) FROM pg_locks WHERE NOT granted") > 0; }));
   rival.execute("mysql", Bank::deposit_sql(1));
   rival.commit();
-  CHECK(commits_of(std::move(futures)) == std::vector{true, true});
+  CHECK(commits_of(futures) == std::vector{true, true});
   CHECK(figure(manager, "deadlocks_total") == 0);
   CHECK(bank.balances() == bank.everywhere(103));
 }
