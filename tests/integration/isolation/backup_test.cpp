@@ -240,8 +240,8 @@ TEST_CASE("flextx snapshot lends a command its view, and tells where the servers
 
 TEST_CASE("a backup of the first version restores") {
   const Scratch scratch;
-  REQUIRE(run({"tar", "-xf", FLEXTX_SOURCE_DIR "/tests/fixtures/v1/backup.tar.gz", "-C", scratch.path()})
-              .status == 0);
+  const std::string sample = FLEXTX_SOURCE_DIR "/tests/fixtures/v1/backup.tar.gz";
+  REQUIRE(run({"tar", "-xf", sample, "-C", scratch.path()}).status == 0);
   const std::string config = scratch / "flextx.toml";
   require_done(run_cli({"restore", scratch / "backup", "--config", config}));
   CHECK(fs::path(*fs::directory_iterator(scratch / "log/shop.keys")).extension() == ".key");

@@ -114,7 +114,8 @@ TEST_CASE("a snapshot neither sees nor waits for a branch without a decision, an
   Transaction snapshot = manager.begin(as_snapshot);
   writer.finish();
   deposit_in(bank)(manager);
-  CHECK(balances_in(bank, std::move(snapshot)) == bank.everywhere(100));
+  const std::vector<std::int64_t> seen = balances_in(bank, std::move(snapshot));
+  CHECK(seen == bank.everywhere(100));
 }
 
 TEST_CASE("writers go on without a reader that stops while it opens, and the reader starts again") {
