@@ -83,7 +83,7 @@ std::span<const Command> commands() {
        {},
        "The command runs while the snapshot is open. It finds each value in a variable such as\n"
        "FLEXTX_ORDERS_SNAPSHOT, for the resource orders.\n\n"
-       "  flextx snapshot -- sh -c 'pg_dump --snapshot=\"$FLEXTX_ORDERS_SNAPSHOT\" orders >orders.sql'\n"},
+       "  flextx snapshot -- sh -c 'pg_dump --snapshot \"$FLEXTX_ORDERS_SNAPSHOT\" orders >orders.sql'\n"},
       {"daemon",
        daemon,
        {},
