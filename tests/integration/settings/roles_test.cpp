@@ -85,7 +85,7 @@ TEST_CASE("a change of the search path leads to no second set of tables") {
   shop.database().query("CREATE SCHEMA later");
   const Settings settings(shop.database(), {{"search_path", "later, public"}});
   CHECK(run_cli({"init"}).status == 0);
-  CHECK(shop.database().number("SELECT count(*) FROM pg_tables WHERE tablename LIKE 'flextx%'") == 4);
+  CHECK(shop.database().number("SELECT count(*) FROM pg_tables WHERE tablename LIKE 'flextx%'") == 5);
 }
 
 TEST_CASE("doctor names the rights that are missing on flextx's tables") {
