@@ -71,7 +71,7 @@ TEST_CASE_METHOD(ConfigFixture,
   const std::string sqlite = with_url("sqlite:a.db");
   const auto [text, line, words] = GENERATE_COPY(table<std::string, int, std::string>({
       {"nmae = 1\n" + sqlite, 1,
-       "unknown key 'nmae'; did you mean 'name'? If not, remove it, or use one of: name, log"},
+       "unknown key 'nmae'; did you mean 'name'? If not, remove it, or use one of: name, isolation"},
       {sqlite + "ulr = 1\n", 6, "unknown key 'ulr' in [resources.db]"},
       {"name = \"shop\"\n", 1, "'log' is missing; add [log]"},
       {head, 1, "'resources' is missing"},
