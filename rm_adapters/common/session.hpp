@@ -100,7 +100,7 @@ class Session : public xa::Extension {
 };
 
 template <class Step>
-bool succeeds(Step step) {
+bool succeeds(const Step& step) {
   try {
     step();
     return true;
