@@ -351,8 +351,6 @@ std::function<void()> Connection::interrupt() {
   };
 }
 
-// A number may have gone to another client since, by way of a restart or a proxy. The holder of the token's
-// lock cannot be anyone else, and one statement finds and ends it.
 std::vector<ConnectionId> Connection::absent_among(const std::vector<ConnectionId>& others) {
   if (others.empty()) return others;
   std::string probes;
@@ -367,6 +365,8 @@ std::vector<ConnectionId> Connection::absent_among(const std::vector<ConnectionI
   return absent;
 }
 
+// A number may have gone to another client since, by way of a restart or a proxy. The holder of the token's
+// lock cannot be anyone else, and one statement finds and ends it.
 bool Connection::evict(const ConnectionId& other) {
   return other.token != 0 && other.token != id_.token &&
          !exchange("KILL CONNECTION IS_USED_LOCK(" + token_lock(other.token) + ")").failed();
