@@ -2,6 +2,8 @@
 
 #include <iostream>
 
+#include "rm_adapters/common/socket.hpp"
+
 namespace flextx::test {
 namespace {
 
@@ -119,6 +121,13 @@ void end_connection(const Database& database, const std::string& id) {
   const std::string listed = postgres ? "SELECT 1 FROM pg_stat_activity WHERE pid = " + id
                                       : "SELECT 1 FROM information_schema.processlist WHERE id = " + id;
   require(eventually([&] { return admin.query(listed).empty(); }), "connection " + id + " was gone");
+}
+
+std::function<void()> connection_killer(const Database& database, const Client& client) {
+  return [&database, id = connection_id(database.engine(), client), socket = client.socket()] {
+    end_connection(database, id);
+    require(eventually([&] { return rm::wait_for(socket, POLLRDHUP, {}); }), "its socket was closed");
+  };
 }
 
 bool is_locked(const Database& database, int account) {

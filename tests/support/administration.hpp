@@ -1,6 +1,7 @@
 // What a test does to a server as its administrator. Each change lasts as long as its object.
 #pragma once
 
+#include <functional>
 #include <optional>
 #include <string>
 
@@ -67,6 +68,8 @@ void restart_server(Engine engine);
 // The number by which the server knows a connection, and the way to end it. Waits until it is gone.
 std::string connection_id(Engine engine, const Client& client);
 void end_connection(const Database& database, const std::string& id);
+// Returns what does both for that client. It also waits until the news has reached the client's socket.
+std::function<void()> connection_killer(const Database& database, const Client& client);
 
 // Whether a transaction holds the account's row.
 bool is_locked(const Database& database, int account = 1);

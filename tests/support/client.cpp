@@ -95,6 +95,15 @@ Client Client::enlisted(Engine engine, const std::string& resource) {
   return {engine, flextx_sqlite(name.c_str())};
 }
 
+int Client::socket() const {
+  if (engine_ == Engine::postgres) return PQsocket(static_cast<PGconn*>(handle()));
+#ifdef MARIADB_PACKAGE_VERSION_ID
+  return mysql_get_socket(static_cast<MYSQL*>(handle()));
+#else
+  return static_cast<MYSQL*>(handle())->net.fd;
+#endif
+}
+
 Rows Client::query(const std::string& sql) const {
   if (engine_ == Engine::postgres) return query_postgres(static_cast<PGconn*>(handle()), sql);
   if (engine_ == Engine::mysql) return query_mysql(static_cast<MYSQL*>(handle()), sql);

@@ -28,6 +28,8 @@ class Client {
   static Client enlisted(Engine engine, const std::string& resource = {});
 
   void* handle() const { return handle_.get(); }
+  // Of a connection to a server.
+  int socket() const;
 
   // NULL is empty.
   Rows query(const std::string& sql) const;

@@ -117,7 +117,7 @@ TEST_CASE("a connection that is lost in a child takes the top level with it") {
   REQUIRE(tx_begin() == TX_OK);
   bank.deposit(1);
   REQUIRE(flextx_nested_begin() == TX_OK);
-  end_connection(bank[engine], connection_id(engine, Client::enlisted(engine)));
+  connection_killer(bank[engine], Client::enlisted(engine))();
   CHECK(flextx_nested_rollback() == TX_OK);
   CHECK(tx_commit() == TX_ROLLBACK);
   CHECK(bank.balances() == bank.everywhere(100));

@@ -281,7 +281,7 @@ TEST_CASE("a kept handle fails cleanly while its server cannot be reached") {
   bank.configure(Bank::resource(to_string(engine), user->url()));
   REQUIRE(tx_open() == TX_OK);
   const Client kept = Client::enlisted(engine);
-  end_connection(bank[engine], connection_id(engine, kept));
+  connection_killer(bank[engine], kept)();
   user.reset();
   CHECK(tx_begin() == TX_ERROR);
   CHECK_FALSE(kept.succeeds(stray_write));

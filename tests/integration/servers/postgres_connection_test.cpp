@@ -138,7 +138,7 @@ TEST_CASE("after the password file and the role have a new password the same han
 
   for (const std::string& password : {std::string(900, 'x'), std::string("y")}) {
     database.query("ALTER ROLE " + user.name() + " PASSWORD '" + password + "'");
-    end_connection(database, connection_id(Engine::postgres, handle));
+    connection_killer(database, handle)();
     CHECK(tx_begin() == TX_ERROR);
     CHECK_THAT(flextx_last_error(), has("password authentication failed"));
 
@@ -183,7 +183,7 @@ TEST_CASE("each host of a URL gets its own password from the file and one that t
   const Client handle = Client::enlisted(Engine::postgres);
 
   if (is_shared) set_passwords("three", "three");
-  end_connection(database, connection_id(Engine::postgres, handle));
+  connection_killer(database, handle)();
   REQUIRE(tx_begin() == TX_OK);
   handle.query(Bank::deposit_sql(5));
   CHECK(tx_commit() == TX_OK);
