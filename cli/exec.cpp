@@ -84,7 +84,7 @@ Exit exec(const Invocation& invocation) {
   });
   ScriptRunner::Results results;
   Exit failure = Exit::failed;
-  api::SharedTransaction::Result ending{};
+  api::SharedTransaction::Result ending{tm::Outcome::rolled_back};
   const auto roll_back = [&](const std::string& reason) {
     ending = work->rollback(work->top());
     ending.reason = reason + (ending.reason.empty() ? "" : "; ") + ending.reason;

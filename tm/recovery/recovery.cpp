@@ -168,7 +168,6 @@ class Pass {
       try {
         if (coordinator_.find(resource)->is_added()) connection->open();
         if (connection->is_open()) coordinator_.replayer.erase_retired(*connection);
-
       } catch (const std::runtime_error&) {  // Ignored: the next pass tries again.
       }
     }
@@ -178,11 +177,10 @@ class Pass {
     for (Resource& resource : coordinator_.resources.all()) {
       auto& scan = input_.scans[resource.name()];
       try {
-        auto connection = resource.borrow_to_scan();
+        const auto connection = resource.borrow_to_scan();
         scan = connection->scan();
         // An added resource is connected to again only if there is something to do.
-        connections_[resource.name()] =
-            resource.is_added() ? resource.new_connection() : std::move(connection);
+        connections_[resource.name()] = resource.is_added() ? resource.new_connection() : connection;
       } catch (const xa::Failure& failure) {
         note(Kind::unreachable, "", resource.name(), failure.what());
       }

@@ -36,11 +36,13 @@ bool Enlistment::answers_later(Operation operation) const {
 }
 
 void Enlistment::send(Operation operation) {
+  const std::optional<xa::Call> call = to_xa(operation);
+  FLEXTX_CHECK(call || (operation == Operation::logical_prepare && !custom));
   if (custom) {
-    answer_ = custom->send(to_xa(operation).value());
+    answer_ = custom->send(*call);
     return;
   }
-  if (operation != Operation::logical_prepare) return connection->submit(to_xa(operation).value(), xid);
+  if (operation != Operation::logical_prepare) return connection->submit(*call, xid);
   try {
     const std::string marker = coordinator_.replayer.marker(transaction, connection->name());
     answer_ = [acknowledge = connection->database().markers().logical_prepare(marker)] {

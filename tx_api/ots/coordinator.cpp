@@ -11,7 +11,11 @@ using api::Access;
 using api::Level;
 using api::SharedTransaction;
 
-const Level& top_of(const Level& level) { return level.parent ? top_of(*level.parent) : level; }
+const Level& top_of(const Level& level) {
+  const Level* top = &level;
+  while (top->parent) top = &*top->parent;
+  return *top;
+}
 
 Status status_of(const Level& level) {
   const Status own = level.status;

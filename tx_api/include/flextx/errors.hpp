@@ -36,6 +36,7 @@ class FLEXTX_API StatementError : public RolledBack {
       : RolledBack(message, is_retryable), sqlstate_(std::move(sqlstate)) {}
 
   // The database's code, such as "23505", or empty.
+  // NOLINTNEXTLINE(bugprone-derived-method-shadowing-base-method): release 1.0 has it here.
   const std::string& sqlstate() const { return sqlstate_; }
 
  private:
