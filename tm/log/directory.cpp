@@ -88,11 +88,12 @@ bool Directory::publish_first(const base::Path& path, std::string_view bytes) {
 }
 
 void Directory::sweep() {
-  for (const std::string& stem : stems(draft_kind)) {
-    const base::Path path = path_of(stem, draft_kind);
+  const auto remove_unless_locked = [this](const base::Path& path) {
     const auto file = files_.open(path);
-    if (file && file->try_lock(base::Lock::shared)) files_.remove(path);
-  }
+    if (file && file->try_lock(base::Lock::shared) && file->has_name()) files_.remove(path);
+  };
+  for (const std::string& stem : stems(draft_kind)) remove_unless_locked(path_of(stem, draft_kind));
+  remove_unless_locked(barrier_path());
 }
 
 Directory::Draft Directory::post_notice(std::string_view text) {

@@ -42,7 +42,7 @@ class Directory {
   void publish(const base::Path& path, std::string_view bytes);
   // The same, but false if the name is taken. It takes a sync() to make the name durable.
   bool publish_first(const base::Path& path, std::string_view bytes);
-  // Removes the drafts of processes that died.
+  // Removes the drafts and the barrier of processes that died.
   void sweep();
 
   // Leaves a text for other processes, for as long as the file stays open. It needs no sync, so it may work

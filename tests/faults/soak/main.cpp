@@ -5,6 +5,7 @@
 #include <future>
 #include <iostream>
 
+#include "base/text.hpp"
 #include "tests/faults/soak/auditor.hpp"
 #include "tests/faults/soak/teller.hpp"
 #include "tests/support/dump_tools.hpp"
@@ -223,7 +224,11 @@ class Soak {
       recovery = run_cli({"recover"});
       return recovery.status == 0 && bank_.leftovers().empty() && bank_.prepared_count() == 0;
     };
-    if (!wait_for(drained, 100ms)) throw std::runtime_error("recovery leaves work:\n" + recovery.output);
+    if (!wait_for(drained, 100ms)) {
+      throw std::runtime_error("recovery leaves work: " + std::to_string(bank_.prepared_count()) +
+                               " prepared branches, " + base::join(bank_.leftovers()) + "\n" +
+                               recovery.output);
+    }
     require_none(auditor_.violations());
   }
 

@@ -2,6 +2,7 @@
 
 #include <flextx/plan.hpp>
 
+#include "base/text.hpp"
 #include "tests/integration/isolation/helpers.hpp"
 #include "tests/integration/services/services.hpp"
 #include "tm/log/directory_log.hpp"
@@ -131,6 +132,20 @@ TEST_CASE("writers go on without a reader that stops while it opens, and the rea
   deposit_in(bank)(manager);
   reader.finish();
   CHECK(seen == bank.everywhere(102));
+}
+
+TEST_CASE("recovery removes the barrier that a killed reader has left in a log directory") {
+  Bank bank(both_servers);
+  REQUIRE(run_cli({"init"}).status == 0);
+  const Holdup holdup(bank[Engine::mysql],
+                      "SELECT id FROM `" + bank[Engine::mysql].name() + "`.flextx_votes LIMIT 1");
+  Process reader(
+      {FLEXTX_CLI, "exec", "--isolation", "snapshot", "mysql=SELECT 1", "--config", holdup.config(bank)});
+  REQUIRE(holdup.is_reached());
+  reader.kill();
+  REQUIRE_THAT(base::join(bank.leftovers()), has("snapshot.barrier"));
+  CHECK(run_cli({"recover"}).status == 0);
+  CHECK(bank.leftovers().empty());
 }
 
 TEST_CASE("a lone writer is not seen without what it has read in another database") {
