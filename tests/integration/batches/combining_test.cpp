@@ -52,8 +52,11 @@ TEST_CASE("a member's failure harms no other, and stands only if its cause has c
   CHECK(bank.balances() == bank.everywhere(53));
 }
 
-// What a batch of the property test does in each of its databases.
+// What a batch of the property test does in each of its databases. One that has been taken out of its group
+// runs beside others, so each first locks the last account, which counts the commits.
 struct Move {
+  static constexpr std::size_t statements_in_each = 4;
+
   int id;
   int account;
   int amount;
@@ -64,12 +67,18 @@ struct Move {
     Batch batch;
     for (const Engine engine : engines) {
       const std::string resource = to_string(engine);
+      batch.add(resource, deposit, {{"n", 1}, {"id", Bank::accounts}});
       batch.add(resource, deposit, {{"n", amount}, {"id", account}}).expect_rows(1);
       batch.add(resource, "INSERT INTO transfers VALUES (:note)", {{"note", note}});
-      batch.add(resource, "SELECT (SELECT COUNT(*) FROM transfers), balance FROM accounts WHERE id = :id",
-                {{"id", account}});
+      batch.add(resource, "SELECT balance FROM accounts WHERE id IN (:id, :counter) ORDER BY id",
+                {{"id", account}, {"counter", Bank::accounts}});
     }
     return batch;
+  }
+
+  // The balances of its account and of the counter, in the database that it names at that place.
+  static const std::vector<Row>& seen(const Results& results, std::size_t place) {
+    return results.at((statements_in_each * (place + 1)) - 1).rows;
   }
 };
 
@@ -91,8 +100,10 @@ class SerialOrder {
  public:
   void add(const Move& move, Future& future) try {
     committed_.emplace_back(move, future.get());
-  } catch (const BatchError& error) {
-    failed_.emplace_back(move, move.engines.at(error.statement() / 3));
+  } catch (const RolledBack& error) {
+    if (error.is_retryable()) return;  // two that ran alone have deadlocked
+    const std::size_t statement = dynamic_cast<const BatchError&>(error).statement();
+    failed_.emplace_back(move, move.engines.at(statement / Move::statements_in_each));
   }
 
   std::map<Engine, Books> replay() {
@@ -107,12 +118,13 @@ class SerialOrder {
     return books_;
   }
 
+  std::size_t commits() const { return committed_.size(); }
   std::size_t failures() const { return failed_.size(); }
 
  private:
   bool is_next(const Move& move, const Results& results) {
     for (std::size_t i = 0; i < move.engines.size(); ++i) {
-      if (results.at((3 * i) + 2).rows.at(0).at(0) != Value(books_[move.engines[i]].notes.size() + 1))
+      if (Move::seen(results, i).at(1).at(0) != books_[move.engines[i]].balance(Bank::accounts) + 1)
         return false;
     }
     return true;
@@ -123,7 +135,8 @@ class SerialOrder {
       Books& books = books_[move.engines[i]];
       REQUIRE_FALSE(books.refuses(move));
       books.notes.insert(move.note);
-      REQUIRE(results.at((3 * i) + 2).rows.at(0).at(1) == (books.balance(move.account) += move.amount));
+      ++books.balance(Bank::accounts);
+      REQUIRE(Move::seen(results, i).at(0).at(0) == (books.balance(move.account) += move.amount));
     }
   }
 
@@ -158,6 +171,7 @@ TEST_CASE(
     }
     for (auto& [move, future] : burst) order.add(move, future);
   }
+  CHECK(order.commits() > 50);
   CHECK(order.failures() > 10);
   CHECK(figure(manager, "groups_total") > 3);
   for (auto& [engine, books] : order.replay()) {
