@@ -142,14 +142,45 @@ TEST_CASE("a serializable audit fails if it has seen half of a transfer, and can
     CHECK_THROWS_AS(manager.begin(options).execute(to_string(engine), Bank::deposit_sql(1)), StatementError);
 }
 
-TEST_CASE("what a child has read stays locked after it has rolled back") {
+TEST_CASE("what was read after a savepoint stays locked after a rollback to it, whoever has set it") {
   Bank bank({Engine::mysql});
-  Manager manager;
-  Transaction tx = manager.begin(serializable);
-  Transaction child = tx.child();
-  balance_in(child, "mysql");
-  child.rollback();
-  CHECK(is_locked(bank[Engine::mysql]));
+  const Database& database = bank[Engine::mysql];
+  const std::string undone_read =
+      "DECLARE n INT; SAVEPOINT s; SELECT balance INTO n FROM accounts WHERE id = 1; ROLLBACK TO s; ";
+  database.query("CREATE PROCEDURE peek() BEGIN " + undone_read + "END");
+  database.query("CREATE FUNCTION peeked() RETURNS INT READS SQL DATA BEGIN " + undone_read +
+                 "RETURN n; END");
+  const auto with_savepoint = [](const std::function<void(const std::string&)>& run) {
+    for (const char* sql : {"SAVEPOINT s", "SELECT balance FROM accounts WHERE id = 1", "ROLLBACK TO s"})
+      run(sql);
+  };
+  const std::map<std::string, std::function<void(Transaction&)>> ways{
+      {"a child",
+       [](Transaction& tx) {
+         Transaction child = tx.child();
+         balance_in(child, "mysql");
+         child.rollback();
+       }},
+      {"execute",
+       [&](Transaction& tx) { with_savepoint([&](const auto& sql) { tx.execute("mysql", sql); }); }},
+      {"the handle",
+       [&](Transaction& tx) {
+         with_savepoint([&](const auto& sql) { handle_of(tx, Engine::mysql).query(sql); });
+       }},
+      {"a procedure", [](Transaction& tx) { tx.execute("mysql", "CALL peek()"); }},
+      {"a function", [](Transaction& tx) { tx.execute("mysql", "SELECT peeked()"); }}};
+  for (const auto& [name, read] : ways) {
+    Manager manager;
+    // A connection that has been used starts its branches in another way.
+    for (const int round : {1, 2, 3}) {
+      CAPTURE(name, round);
+      Transaction tx = manager.begin(serializable);
+      tx.execute("mysql", "SELECT 1");
+      read(tx);
+      CHECK(is_locked(database));
+      tx.commit();
+    }
+  }
 }
 
 TEST_CASE("behind a pooler, where no restart shows, each serializable branch waits for the prepared ones") {
