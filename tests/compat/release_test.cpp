@@ -77,6 +77,38 @@ TEST_CASE("processes of both versions share a log and recover for each other", "
   CHECK(survivor.is_running());
 }
 
+TEST_CASE("a snapshot beside a writer of release 1.0 is exact, or is refused", "[.][release]") {
+  const Layout layout = GENERATE(from_range(layouts));
+  CAPTURE(layout);
+  const Scratch scratch;
+  const Service shop(scratch.path(), "shop", layout);
+  Process writer(shop.teller(Version::release(), {"deposit", "1000000"}));
+  REQUIRE(eventually([&] { return shop.balances().front() > Service::opening_balance; }));
+  const auto audit = [&](Engine one, Engine other) {
+    Command arguments{"exec", "--isolation", "snapshot"};
+    for (const Engine engine : {one, other}) {
+      const auto place = std::ranges::find(layout.engines, engine) - layout.engines.begin();
+      arguments.push_back(static_cast<char>('a' + place) +
+                          std::string("=SELECT balance FROM accounts WHERE id = 1"));
+    }
+    return run(shop.cli(Version::today(), arguments));
+  };
+  CHECK_THAT(audit(postgres, sqlite).errors, has("release 1.0"));
+  // Nothing holds it back from a log directory, so a snapshot has to find a pause between its decisions.
+  for (int round = 0; round < 10; ++round) {
+    const Ran ran = audit(postgres, mysql);
+    INFO(ran.errors);
+    if (ran.status != 0 && !layout.has_table_log) {
+      CHECK_THAT(ran.errors, has("no consistent snapshot can be had"));
+      break;
+    }
+    const std::string first_line = ran.output.substr(0, ran.output.find('\n') + 1);
+    CHECK(ran.status == 0);
+    CHECK(ran.output == first_line + first_line);
+  }
+  CHECK(writer.is_running());
+}
+
 TEST_CASE("either version can call the other", "[.][release]") {
   const auto [calling, called] = mixed(GENERATE(true, false));
   const std::string flags = GENERATE("0", "1");

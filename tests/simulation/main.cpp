@@ -23,7 +23,8 @@ Every fifth seed runs three services with nested transactions.
   --check-replay   run each seed three times, and fail unless the runs are the same
   --plant BUG      make the adapter take a primary's word, whatever its standby has, for one of:
                    prepare, commit, fate, one-phase. Or, with barrier, let it add to a table log behind a
-                   barrier. An invariant should then break.
+                   barrier. Or, with helper, let it vote although its helper has gone. An invariant should
+                   then break.
 
 Exits with 0 if every invariant held, 1 if not, and 2 for bad usage.
 )";
@@ -56,6 +57,7 @@ Bug parse_bug(std::string_view name) {
   if (name == "fate") return Bug::trusts_fate;
   if (name == "one-phase") return Bug::trusts_one_phase;
   if (name == "barrier") return Bug::skips_barrier;
+  if (name == "helper") return Bug::skips_helper;
   refuse("'" + std::string(name) + "' is not a bug that can be planted; ");
 }
 

@@ -74,6 +74,20 @@ void check_protocol(const Secured& servers, const Protocols& protocols) {
   CHECK(bank.balances() == bank.everywhere(120));
 }
 
+void check_batches_and_levels(const Secured& servers) {
+  const Bank bank(both_servers);
+  servers.secure(bank);
+  Manager manager;
+  const Batch batch = Batch().add("postgres", Bank::deposit_sql(1)).add("mysql", Bank::deposit_sql(1));
+  for (int round = 0; round < 10; ++round)
+    manager.commit(batch, {.isolation = round < 5 ? Isolation::serializable : Isolation::database_default});
+  Transaction audit = manager.begin({.isolation = Isolation::snapshot});
+  manager.commit(batch, {.combine = true});
+  for (const Engine engine : both_servers)
+    CHECK(audit.execute(to_string(engine), "SELECT balance FROM accounts WHERE id = 1").one()[0] == 110);
+  CHECK(bank.balances() == bank.everywhere(111));
+}
+
 // Any other user of OpenSSL on the thread may leave one.
 void check_stale_errors(const Secured& servers) {
   const auto leave_error = [] { ERR_raise(ERR_LIB_SSL, ERR_R_INTERNAL_ERROR); };
@@ -187,6 +201,7 @@ TEST_CASE(
 TEST_CASE("over TLS transactions commit and recover, and a wrong certificate is refused") {
   const Secured servers;
   check_native_handles(servers);
+  check_batches_and_levels(servers);
   check_stale_errors(servers);
   check_mysql_modes(servers);
 

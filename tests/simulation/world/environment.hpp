@@ -15,7 +15,15 @@ inline constexpr Time longest_fault = 120ms;
 
 // A fault that can be planted in the simulated adapter, to show that the invariants catch it. Most take the
 // primary's word for one thing, which its standby may lack.
-enum class Bug { none, trusts_prepare, trusts_commit, trusts_fate, trusts_one_phase, skips_barrier };
+enum class Bug {
+  none,
+  trusts_prepare,
+  trusts_commit,
+  trusts_fate,
+  trusts_one_phase,
+  skips_barrier,
+  skips_helper
+};
 
 // What every part of the simulated world shares: time, chance, the counts and the trace.
 class Environment : public Scheduler {

@@ -131,8 +131,8 @@ Code Server::end_active(ServerBranch& branch, Call call) {
   if (call != Call::rollback) witness_.asked(branch);
   const bool wrote = branch.has_written() || branch.deed || branch.marker || branch.has_touched_row ||
                      tables_.has_writes(branch);
-  const bool lacks_helper =
-      call != Call::rollback && branch.helper != nullptr && branch.helper->state != State::prepared;
+  const bool lacks_helper = env_.bug != Bug::skips_helper && call != Call::rollback &&
+                            branch.helper != nullptr && branch.helper->state != State::prepared;
   if (lacks_helper) env_.count(Event::helper_missed, branch);
   if (call == Call::rollback || lacks_helper || env_.strikes(Event::no_vote) || !tables_.commit(branch)) {
     branch.state = State::rolled_back;
