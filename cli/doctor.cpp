@@ -27,6 +27,20 @@ std::size_t show(Output& output, const std::string& subject, const Findings& fin
   return faults;
 }
 
+// False if the resource lacks a table that the configuration needs.
+bool create_tables(tm::Engine& engine, const tm::ResourceSettings& resource, Output& output) try {
+  const std::vector<std::string> missing = admin::create_tables(engine.coordinator(), resource);
+  output.line(resource.name + (missing.empty() ? " has its tables." : " has the tables that it must have."));
+  for (const std::string& detail : missing) {
+    output.line("  But " + detail);
+    output.append("warnings", {{"resource", resource.name}, {"detail", detail}});
+  }
+  return true;
+} catch (const xa::Failure& failure) {
+  output.error(failure.what());
+  return false;
+}
+
 Exit initialise(const tm::Settings& settings, bool only_print, Output& output) try {
   std::optional<tm::Engine> engine;
   if (!only_print) {
@@ -36,18 +50,16 @@ Exit initialise(const tm::Settings& settings, bool only_print, Output& output) t
         (settings.log_host() != nullptr ? settings.log_host()->name : settings.log_directory.string()) + ".");
   }
   output.start_list("statements");
+  output.start_list("warnings");
   Exit exit = Exit::done;
   for (const tm::ResourceSettings& resource : settings.resources) {
     const std::vector<std::string> schema = admin::schema_of(resource);
-    if (const base::Refusal failure = engine && !schema.empty()
-                                          ? admin::create_tables(engine->coordinator(), resource.name, schema)
-                                          : std::nullopt) {
-      output.error(*failure);
+    if (!engine || schema.empty()) {
+      output.line((engine ? "" : "-- ") + resource.name + (schema.empty() ? " needs no tables." : ":"));
+    } else if (!create_tables(*engine, resource, output)) {
       exit = Exit::failed;
       continue;
     }
-    const std::string state = schema.empty() ? " needs no tables." : (engine ? " has its tables." : ":");
-    output.line((engine ? "" : "-- ") + resource.name + state);
     for (const std::string& statement : schema) {
       if (!engine) output.line(statement + ";");
       output.append("statements", {{"resource", resource.name}, {"sql", statement}});

@@ -42,7 +42,8 @@ Resource::Resource(ResourceSettings settings, const xa::Limits& limits, base::Cl
       foreign_rmid_(settings_.driver.reserve ? 0 : foreign_rmid(settings_)),
       for_application_([this] { return new_connection(); }, settings_.pool, clock, pool_limits),
       for_coordinator_([this] { return new_connection(); }, {}, clock) {
-  limits_.must_prepare = !settings_.is_logical && !settings_.holds_log;
+  // The log's own branch commits in one phase, but a helper is prepared there too.
+  limits_.must_prepare = !settings_.is_logical && (!settings_.holds_log || settings_.is_serializable);
   limits_.checks_at_once = settings_.is_logical;
 }
 

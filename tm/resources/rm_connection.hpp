@@ -28,6 +28,7 @@ struct ResourceSettings {
   std::string close_info;
   bool is_logical = false;  // its branches are logged with the decision instead of being prepared
   bool holds_log = false;
+  bool is_serializable = false;  // in every transaction that names no level
   HoldsKeys holds_keys = HoldsKeys::no;
   bool guards_commit = false;
   PoolSettings pool;
@@ -37,6 +38,9 @@ struct ResourceSettings {
 // The message, starting with the resource's name.
 inline std::string with_name(const std::string& resource, const std::string& message) {
   return message.starts_with(resource + ": ") ? message : resource + ": " + message;
+}
+inline xa::Failure with_name(const std::string& resource, const xa::Failure& failure) {
+  return {failure.code(), with_name(resource, failure.what()), failure.cause()};
 }
 
 // A connection to a resource: its switch and, for a built-in adapter, its extension. It serves one thread at

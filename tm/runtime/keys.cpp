@@ -111,7 +111,7 @@ auto Keys::despite_conflicts(Work work) {
     } catch (const xa::Failure& failure) {
       if (xa::is_conflict(failure.code()) && with_.clock.now() < deadline) continue;
       has_table_ = false;
-      throw xa::Failure(failure.code(), with_name(holder.name(), failure.what()), failure.cause());
+      throw with_name(holder.name(), failure);
     }
   }
 }

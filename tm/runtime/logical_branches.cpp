@@ -26,7 +26,7 @@ void LogicalBranches::admit(RmConnection& connection) {
     coordinator_.resources.require_markers(connection);
     coordinator_.replayer.add_incarnation_marker(connection);
   } catch (const xa::Failure& failure) {
-    throw xa::Failure(failure.code(), with_name(connection.name(), failure.what()));
+    throw with_name(connection.name(), failure);
   }
   // There is one already if its branch failed to start in a child.
   if (find(connection) == nullptr) entries_.push_back({&resource, *epoch});

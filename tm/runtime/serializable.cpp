@@ -35,7 +35,7 @@ void admit_to_serializable(Coordinator& coordinator, const RmConnection& connect
     coordinator.resources.within_server_wait(*own,
                                              [&] { own->capabilities().commit_order->prepare_to_order(); });
   } catch (const xa::Failure& failure) {
-    throw xa::Failure(failure.code(), with_name(resource.name(), failure.what()), failure.cause());
+    throw with_name(resource.name(), failure);
   }
   resource.is_prepared_to_order = true;
 }

@@ -90,7 +90,7 @@ class Snapshots::Opening {
         coordinator_.resources.within_server_wait(
             *connection, [&] { connection->capabilities().snapshots->prepare_for_snapshot(); });
       } catch (const xa::Failure& failure) {
-        throw xa::Failure(failure.code(), with_name(connection->name(), failure.what()), failure.cause());
+        throw with_name(connection->name(), failure);
       }
     }
   }
@@ -135,7 +135,7 @@ class Snapshots::Opening {
       const bool was_quiet = do_while_held(barriers, *transaction);
       or_obstacle([&] { refuse_first_release(long_dead); });
       if (renew(barriers) && was_quiet) return transaction;
-      require_time_left(longest_drain);
+      require_time_left();
     }
   }
 
@@ -144,8 +144,8 @@ class Snapshots::Opening {
     return or_obstacle([&] { return barriers.renew(); });
   }
 
-  void require_time_left(base::Duration limit) const {
-    if (clock_.now() < raised_at_ + limit) return;
+  void require_time_left() const {
+    if (clock_.now() < raised_at_ + longest_drain) return;
     if (!undelivered_.is_empty()) throw Obstacle(undelivered_.describe());
     throw Obstacle(
         "the log keeps being written past its barrier, as by a program of release 1.0; upgrade any such");
@@ -162,7 +162,7 @@ class Snapshots::Opening {
         has_news = true;  // a file that is being written may look damaged
       }
       if (!has_news && undelivered_.is_empty()) return;
-      require_time_left(longest_drain);
+      require_time_left();
       if (!has_news) clock_.sleep(base::Duration(1));
     }
   }

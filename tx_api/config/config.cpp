@@ -148,6 +148,8 @@ tm::Settings load_config(const Source& source) {
   if (top.has("resources") || !top.has("peers"))
     settings.resources =
         read_resources(top.section("resources", "[resources.orders] with url = \"postgresql://...\""));
+  for (tm::ResourceSettings& resource : settings.resources)
+    resource.is_serializable = settings.is_serializable;
   if (top.has("peers")) settings.peers = read_peers(top.section("peers", "[peers.stock]"), settings);
   if (top.has("remote")) settings.listener = read_listener(top.section("remote", "[remote]"));
   if (top.has("daemon")) settings.daemon_listener = read_listener(top.section("daemon", "[daemon]"));

@@ -66,6 +66,9 @@ TEST_CASE("a PostgreSQL without prepared transactions can hold the log or use th
     shop.deposit(manager).commit();
     CHECK(shop.bank.balances() == shop.bank.everywhere(105));
   }
+  const Bank bank({Engine::postgres}, "", {Engine::postgres});
+  bank.scratch().write("flextx.toml", "isolation = 'serializable'\n" + read_file(bank.config()));
+  CHECK_THAT(run_cli({"doctor"}).output, has("set max_prepared_transactions above 0"));
 }
 
 TEST_CASE("a deciding commit that goes unanswered is settled from its row") {

@@ -78,6 +78,26 @@ TEST_CASE("init leaves the tables alone that a role may use and could not have m
   CHECK(run_cli({"init"}).status == 0);
 }
 
+TEST_CASE("init only warns of the tables that release 1.0 lacked, unless the configuration needs them") {
+  const Engine engine = GENERATE(from_range(both_servers));
+  ServerShop shop(engine);
+  shop.use({engine});
+  REQUIRE(run_cli({"init"}).status == 0);
+  shop.database().query("DROP TABLE flextx_keys, flextx_votes");
+  const User user(shop.database());
+  shop.url = user.url();
+  shop.use({engine});
+  const Ran warned = run_cli({"init"});
+  CHECK(warned.status == 0);
+  CHECK_THAT(warned.output, has("idempotency keys will not work: cannot create the table flextx_keys") &&
+                                has("isolation across databases will not work"));
+
+  shop.bank.scratch().write("flextx.toml", "isolation = 'serializable'\n" + read_file(shop.bank.config()));
+  const Ran failed = run_cli({"init"});
+  CHECK(failed.status == 1);
+  CHECK_THAT(failed.errors, has(to_string(engine) + ": cannot create the table flextx_votes"));
+}
+
 TEST_CASE("a change of the search path leads to no second set of tables") {
   ServerShop shop(Engine::postgres);
   shop.use({Engine::postgres});

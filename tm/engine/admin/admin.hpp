@@ -69,7 +69,8 @@ void require_log(const Settings& settings);
 
 // The statements that create flextx's tables there. Does no I/O.
 std::vector<std::string> schema_of(const ResourceSettings& resource);
-base::Refusal create_tables(Coordinator& coordinator, const std::string& resource,
-                            const std::vector<std::string>& schema);
+// Returns why each table is still missing that only some programs need. Throws std::runtime_error if the
+// configuration needs one that cannot be made.
+std::vector<std::string> create_tables(Coordinator& coordinator, const ResourceSettings& resource);
 
 }  // namespace flextx::tm::admin

@@ -143,23 +143,34 @@ std::vector<std::string> schema_of(const ResourceSettings& resource) {
   return schema;
 }
 
-base::Refusal create_tables(Coordinator& coordinator, const std::string& resource,
-                            const std::vector<std::string>& schema) {
-  const std::shared_ptr<RmConnection> connection = coordinator.find(resource)->new_connection();
-  try {
-    connection->open();
-    // On a server, the statements would need CREATE, and might add a second table in another schema. The log
-    // has made its own tables.
-    connection->database().markers().require_table();
-    if (xa::CommitOrder* const order = connection->capabilities().commit_order) order->prepare_to_order();
-    if (coordinator.find(resource)->settings().holds_keys != ResourceSettings::HoldsKeys::no)
-      connection->database().keys().require_table();
-    if (connection->traits().has_server) return {};
-    for (const std::string& statement : schema) connection->database().execute(statement, {});
-    return {};
-  } catch (const xa::Failure& failure) {
-    return !connection->is_open() ? failure.what() : resource + ": " + failure.what();
+std::vector<std::string> create_tables(Coordinator& coordinator, const ResourceSettings& resource) try {
+  using HoldsKeys = ResourceSettings::HoldsKeys;
+  const std::shared_ptr<RmConnection> connection = coordinator.find(resource.name)->new_connection();
+  connection->open();
+  xa::SqlDatabase& database = connection->database();
+  std::vector<std::string> missing;
+  const auto create = [&](bool is_needed, const std::string& feature, const std::function<void()>& require) {
+    try {
+      require();
+    } catch (const xa::Failure& failure) {
+      if (is_needed || failure.code() == xa::Code::rm_failed) throw;
+      missing.push_back(feature + " will not work: " + failure.what());
+    }
+  };
+  // On a server, the schema's statements would need CREATE, and might add a second table in another schema.
+  // The log has made its own tables.
+  database.markers().require_table();
+  if (xa::CommitOrder* const order = connection->capabilities().commit_order)
+    create(resource.is_serializable, "isolation across databases", [&] { order->prepare_to_order(); });
+  if (resource.holds_keys != HoldsKeys::no)
+    create(resource.holds_keys == HoldsKeys::by_choice, "idempotency keys",
+           [&] { database.keys().require_table(); });
+  if (!connection->traits().has_server) {
+    for (const std::string& statement : schema_of(resource)) database.execute(statement, {});
   }
+  return missing;
+} catch (const xa::Failure& failure) {
+  throw with_name(resource.name, failure);
 }
 
 void require_log(const Settings& settings) {
