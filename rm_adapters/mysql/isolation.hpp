@@ -18,9 +18,9 @@ class CommitOrder final : public xa::CommitOrder {
   bool hides_restarts() const override { return connection_.is_proxied(); }
 
   void note_new_connection() { ++connections_made_; }
-  // A rollback to a savepoint that was set before InnoDB took part frees all locks. So this statement makes
-  // InnoDB take part, and has to come before anything that could set one.
-  std::string involving_innodb() { return "DO (SELECT 1 FROM " + votes_.name() + " LIMIT 0)"; }
+  // For the start of a branch. A rollback to a savepoint that was set before InnoDB took part frees all
+  // locks.
+  std::string opening() { return "DO (SELECT 1 FROM " + votes_.name() + " LIMIT 0)"; }
   // The statement leaves with the next command.
   void send_vote();
   // Returns why it has failed, if it has.

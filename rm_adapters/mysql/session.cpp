@@ -148,8 +148,6 @@ class MysqlSession final : public SqlSession, public xa::LockWaits {
   std::vector<std::string> start_commands(const xa::Xid& xid);
   // Whether the application may use the handle, and nothing shows what it does there.
   bool is_blind() const { return is_handed_out_ && !connection_.is_hooked(); }
-  void before_statement(std::string_view sql);
-  void before_possible_savepoint();
   bool run_all_but_last_changes(xa::Flight& flight);
   void require_sound_connection();
   void audit();
@@ -181,8 +179,7 @@ class MysqlSession final : public SqlSession, public xa::LockWaits {
   bool is_adopted_ = false;
   bool is_handed_out_ = false;
   bool next_is_plain_ = false;
-  bool is_local_ = false;               // the branch is an ordinary transaction
-  bool has_to_involve_innodb_ = false;  // see CommitOrder
+  bool is_local_ = false;  // the branch is an ordinary transaction
   bool holds_prepared_ = false;
   bool is_detached_ = false;  // the server took the branch from the connection as it prepared it
   bool committed_here_ = false;
@@ -215,7 +212,6 @@ void MysqlSession::borrow(MYSQL* handle, const std::string& identity) try {
 }
 
 void* MysqlSession::native() {
-  if (!succeeds([this] { before_possible_savepoint(); })) connection_.socket().sever();
   if (std::exchange(is_handed_out_, true) || !is_blind()) return connection_.handle();
   // An upgrade of the library has brought that about, which nobody may have noticed.
   if (is_built_for_hook && connection_.is_open())
@@ -226,21 +222,9 @@ void* MysqlSession::native() {
   return connection_.handle();
 }
 
-void MysqlSession::before_possible_savepoint() {
-  if (!has_to_involve_innodb_ || !connection_.is_guarded()) return;
-  connection_.work(commit_order_.involving_innodb());
-  has_to_involve_innodb_ = false;
-}
-
-// A function or a trigger may set a savepoint too, but its statement has opened all their tables by then.
-void MysqlSession::before_statement(std::string_view sql) {
-  if (has_to_involve_innodb_ && !is_plain_work(sql)) before_possible_savepoint();
+Result MysqlSession::execute(std::string_view sql, const Parameters& parameters) {
   connection_.clear_tls_errors();
   connection_.note_statement(sql);
-}
-
-Result MysqlSession::execute(std::string_view sql, const Parameters& parameters) {
-  before_statement(sql);
   Result result;
   const auto run = [&] { result = statements_.execute(connection_, !is_handed_out_, sql, parameters); };
   if (sets_unique_checks(sql) && connection_.is_mariadb()) {
@@ -254,12 +238,13 @@ Result MysqlSession::execute(std::string_view sql, const Parameters& parameters)
 std::int64_t MysqlSession::stream(std::string_view sql, const Parameters& parameters,
                                   const RowHandler& on_row) {
   if (sets_unique_checks(sql)) return execute(sql, parameters).row_count;
-  before_statement(sql);
+  connection_.note_statement(sql);
   // The handler may use OpenSSL.
   const RowHandler and_clear_errors = [&](const RowView& row) {
     on_row(row);
     connection_.clear_tls_errors();
   };
+  connection_.clear_tls_errors();
   const Result rest = statements_.execute(connection_, !is_handed_out_, sql, parameters, &and_clear_errors);
   for (const RowView row : rest) on_row(row);
   return rest.row_count;
@@ -341,32 +326,30 @@ std::vector<std::string> MysqlSession::start_commands(const xa::Xid& xid) {
   if (const std::vector<std::string> modes = transaction_modes(options()); !modes.empty())
     commands.push_back("SET TRANSACTION " + base::join(modes));
   commands.push_back(command("XA START "));
-  has_to_involve_innodb_ = options().orders_commit && !is_handed_out_;
-  if (options().orders_commit && is_handed_out_) commands.push_back(commit_order_.involving_innodb());
+  if (options().orders_commit) commands.push_back(commit_order_.opening());
   return commands;
 }
 
 Answer MysqlSession::begin(const xa::Xid& xid) {
   const std::vector<std::string> commands = start_commands(xid);
   for (const std::string& one : commands) connection_.send(one, &one != &commands.back());
-  return
-      [this, has_modes = commands.size() > 1, involves_innodb = options().orders_commit && is_handed_out_] {
-        const Response set = has_modes ? connection_.receive() : Response();
-        const Response response = connection_.receive();
-        const Response opened = involves_innodb ? connection_.receive() : Response();
-        if (response.error == ER_XAER_DUPID) throw Failure(Code::duplicate_xid, response.message);
-        if (response.error == ER_XAER_OUTSIDE || response.error == ER_XAER_RMFAIL) {
-          throw Failure(Code::outside,
-                        "a local transaction or LOCK TABLES is open on the connection; finish it first");
-        }
-        if (response.failed()) throw Failure(Code::rm_error, response.message);
-        if (set.failed()) throw Failure(Code::rm_failed, set.message, set.cause());
-        if (opened.failed()) throw Failure(Code::rm_failed, opened.message, opened.cause());
-        connection_.watch();
-        if (is_blind() && !succeeds([this] { lock_timeouts_.start(); }))
-          throw Failure(Code::rm_failed, "the session's counters cannot be read; run flextx doctor");
-        return Code::ok;
-      };
+  return [this, has_modes = commands.size() > 1] {
+    const Response set = has_modes ? connection_.receive() : Response();
+    const Response response = connection_.receive();
+    const Response opened = options().orders_commit ? connection_.receive() : Response();
+    if (response.error == ER_XAER_DUPID) throw Failure(Code::duplicate_xid, response.message);
+    if (response.error == ER_XAER_OUTSIDE || response.error == ER_XAER_RMFAIL) {
+      throw Failure(Code::outside,
+                    "a local transaction or LOCK TABLES is open on the connection; finish it first");
+    }
+    if (response.failed()) throw Failure(Code::rm_error, response.message);
+    if (set.failed()) throw Failure(Code::rm_failed, set.message, set.cause());
+    if (opened.failed()) throw Failure(Code::rm_failed, opened.message, opened.cause());
+    connection_.watch();
+    if (is_blind() && !succeeds([this] { lock_timeouts_.start(); }))
+      throw Failure(Code::rm_failed, "the session's counters cannot be read; run flextx doctor");
+    return Code::ok;
+  };
 }
 
 Answer MysqlSession::begin_lazily(const xa::Xid& xid) {
@@ -441,7 +424,6 @@ base::Refusal MysqlSession::pending_error() try {
 
 void MysqlSession::savepoint(xa::Savepoint action, std::size_t depth) {
   if (connection_.is_busy() || connection_.was_replaced()) end();
-  before_possible_savepoint();
   Connection::Observations after = connection_.observations();
   for (const std::string& sql : savepoint_statements(action, depth)) check_rollback(connection_.work(sql));
   // After a deadlock there would have been no savepoint left.
@@ -510,7 +492,6 @@ std::function<void()> MysqlSession::logical_prepare(const std::string& table, co
 }
 
 Answer MysqlSession::prepare() {
-  has_to_involve_innodb_ = false;
   if (options().orders_commit && options().is_read_only) return as_read_only_vote(commit_one_phase());
   // A question to the server must not overtake the start of the branch.
   if (changes_.are_unsent() && !replica_.is_look_due()) {

@@ -105,9 +105,9 @@ class TablePlans::Rows final : public JournalMedium {
   bool write_proves_ownership() const override { return !database_.traits().single_writer; }
 
  private:
-  std::multiset<std::string>::iterator register_as(const std::string& name) {
+  std::multiset<Opening>::iterator register_as(const std::string& name) {
     const std::lock_guard lock(store_.open_mutex_);
-    return store_.open_.insert(name);
+    return store_.open_.emplace(name, incarnation_);
   }
 
   template <class Work>
@@ -152,7 +152,7 @@ class TablePlans::Rows final : public JournalMedium {
   const Uuid incarnation_;
   const Record owner_;
   const std::string frames_;  // the prefix of their keys
-  const std::multiset<std::string>::iterator entry_;
+  const std::multiset<Opening>::iterator entry_;
   bool may_exist_ = false;
   bool is_adopted_ = false;
   std::vector<std::string> fillers_;  // their keys
@@ -175,9 +175,9 @@ std::shared_ptr<Journal> TablePlans::journal(JournalKind kind) {
   return own;
 }
 
-bool TablePlans::is_open(const std::string& name) {
+bool TablePlans::is_open(const Opening& opening) {
   const std::lock_guard lock(open_mutex_);
-  return open_.contains(name);
+  return open_.contains(opening);
 }
 
 // The owners are read first, so one that the failure detector then lacks has ended.
@@ -190,7 +190,7 @@ std::vector<std::string> TablePlans::orphans() {
   for (const auto& [key, body] : journals) {
     const std::string name(LogDatabase::leaf(key));
     const std::optional<Uuid> owner = owner_in(key, body);
-    if (!owner || !alive.contains(*owner) || (*owner == own_incarnation && !is_open(name)))
+    if (!owner || !alive.contains(*owner) || (*owner == own_incarnation && !is_open({name, own_incarnation})))
       names.push_back(name);
   }
   return names;
@@ -204,7 +204,8 @@ std::optional<PlanStore::Adoption> TablePlans::adopt(
   const std::optional<std::string> seen = with_.database.find(key);
   if (!seen) return std::nullopt;
   const std::optional<Uuid> owner = owner_in(key, *seen);
-  if (owner && (*owner == incarnation ? is_open(orphan) : !with_.failure_detector.fence(*owner)))
+  if (owner &&
+      (*owner == incarnation ? is_open({orphan, incarnation}) : !with_.failure_detector.fence(*owner)))
     return std::nullopt;
 
   Change change(with_.database);

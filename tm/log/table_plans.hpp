@@ -41,14 +41,17 @@ class TablePlans final : public PlanStore {
  private:
   class Rows;
 
-  bool is_open(const std::string& name);
+  // A journal's name, and the incarnation that has it open. One that is lost may stay open for long.
+  using Opening = std::pair<std::string, Uuid>;
+
+  bool is_open(const Opening& opening);
   std::string claim_key(const std::string& key) const;
   std::string expiry_key(const std::string& key, base::Moment expires) const;
 
   const Surroundings with_;
 
   std::mutex open_mutex_;
-  std::multiset<std::string> open_;
+  std::multiset<Opening> open_;
 
   std::mutex mutex_;
   base::Moment next_expiry_{};

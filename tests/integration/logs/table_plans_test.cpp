@@ -80,6 +80,18 @@ TEST_CASE("a saga that a log directory holds keeps the log from moving to a tabl
 
 TEST_CASE("a plan whose run is fenced under it is told so and is finished once") {
   Shop shop({Engine::postgres});
+  const bool loses_reply_to_takeover = GENERATE(false, true);
+  CAPTURE(loses_reply_to_takeover);
+  int takeovers = 0;
+  bool is_taking_over = false;
+  const Proxy proxy(Engine::postgres, [&](const std::string& request) {
+    if (request.find(" SET body = ") != std::string::npos) is_taking_over = ++takeovers == 1;
+    const bool commits = request.ends_with(std::string("COMMIT") + '\0');
+    return commits && std::exchange(is_taking_over, false) && loses_reply_to_takeover
+               ? Proxy::Action::lose_reply
+               : Proxy::Action::pass;
+  });
+  shop.configure("", {{Engine::postgres, shop.bank[Engine::postgres].url_at(proxy.port())}});
   Manager manager;
   const PlanRun run = manager.submit(waiting_plan(Engine::postgres));
   REQUIRE(eventually([&] { return !run.report().step("gate").error.empty(); }));
