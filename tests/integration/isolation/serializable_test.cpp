@@ -183,6 +183,15 @@ TEST_CASE("what was read after a savepoint stays locked after a rollback to it, 
   }
 }
 
+TEST_CASE("nothing comes between two statements of a serializable branch on MySQL") {
+  const Bank bank({Engine::mysql});
+  Manager manager;
+  Transaction tx = manager.begin(serializable);
+  tx.execute("mysql", "INSERT IGNORE INTO accounts VALUES (1, 0)");
+  CHECK(tx.execute("mysql", "SHOW WARNINGS").rows.size() == 1);
+  CHECK(handle_of(tx, Engine::mysql).query("SHOW WARNINGS").size() == 1);
+}
+
 TEST_CASE("behind a pooler, where no restart shows, each serializable branch waits for the prepared ones") {
   Bank bank(both_servers, impatient);
   const Database& database = bank[Engine::postgres];
