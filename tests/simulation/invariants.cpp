@@ -224,6 +224,14 @@ void Invariants::forced(const tm::OperatorAction& action) {
 }
 
 void Invariants::reported(const tm::Heuristic& heuristic) {
+  // A helper belongs to no work, and can be finished by hand like any other branch.
+  for (const Server& server : world_.servers) {
+    for (const ServerBranch& branch : server.branches()) {
+      if (branch.helper_number && branch.by_hand &&
+          tm::parse_xid(branch.xid)->transaction == heuristic.transaction)
+        return;
+    }
+  }
   const auto work = std::ranges::find(works_, heuristic.transaction, &Work::id);
   const auto is_cause = [&](const ServerBranch* branch) {
     return branch->by_hand && branch->xid.bqual() == heuristic.resource;
