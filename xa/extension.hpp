@@ -34,7 +34,8 @@ struct Limits {
   base::Duration server_wait = std::chrono::seconds(20);  // for a connection, or the reply to an XA call
   bool must_prepare = true;                               // or else a server that cannot is accepted
   bool checks_at_once = false;                            // no constraint is deferred to the commit
-  bool serves_log = false;  // and only that, so a transaction ends after silence()
+  bool serves_log = false;       // and only that, so a transaction ends after silence()
+  bool shares_sessions = false;  // the URL is said to lead to a pooler in transaction mode
   Reset reset = Reset::never;
   std::vector<std::string> on_connect;    // statements for each new session
   std::function<std::string()> password;  // asked for each new session; empty if it is left to the URL
@@ -104,6 +105,19 @@ struct LockWait {
   std::string identity;  // which differs if the same two meet again
 };
 
+// What a prepared branch has locked, and who waits for it, in words for an operator.
+struct BranchLocks {
+  std::vector<std::string> held;
+  std::vector<std::string> waiters;
+  std::string unseen;  // what the server does not tell, and why
+};
+
+// What a resource does for its manager, besides taking part in transactions.
+struct Duties {
+  bool holds_log = false;
+  bool holds_keys = false;
+};
+
 // One line of `flextx doctor`.
 struct Finding {
   enum class Level {
@@ -165,6 +179,8 @@ class LockWaits {
   virtual std::uint64_t session() = 0;
   // Of the whole server. It is called outside a branch.
   virtual std::vector<LockWait> lock_waits() = 0;
+  // Outside a branch.
+  virtual BranchLocks locks_of(const Xid& /*prepared*/) { return {.unseen = "its adapter cannot tell"}; }
 };
 
 // Without this, `flextx doctor` tries only xa_open and xa_recover.
@@ -173,6 +189,8 @@ class Checks {
   virtual ~Checks() = default;
   // Needs no xa_open.
   virtual std::vector<Finding> diagnose() = 0;
+  // The statements that give a user the least that flextx needs. Does no I/O.
+  virtual std::vector<std::string> grants(const std::string& /*user*/, Duties /*duties*/) const { return {}; }
 };
 
 // SQL, and flextx's own tables. execute(), steps that commit early, the logical log and the table log need

@@ -14,8 +14,10 @@
 #include "rm_adapters/mysql/checks.hpp"
 #include "rm_adapters/mysql/connection.hpp"
 #include "rm_adapters/mysql/detached.hpp"
+#include "rm_adapters/mysql/grants.hpp"
 #include "rm_adapters/mysql/guards.hpp"
 #include "rm_adapters/mysql/isolation.hpp"
+#include "rm_adapters/mysql/locks.hpp"
 #include "rm_adapters/mysql/replica.hpp"
 #include "rm_adapters/mysql/sql_text.hpp"
 #include "rm_adapters/mysql/statement.hpp"
@@ -120,6 +122,9 @@ class MysqlSession final : public SqlSession, public xa::LockWaits {
   void sever() override { connection_.socket().sever(); }
   std::uint64_t session() override { return connection_.id().number; }
   std::vector<xa::LockWait> lock_waits() override { return mysql::lock_waits(connection_); }
+  xa::BranchLocks locks_of(const xa::Xid& prepared) override {
+    return locks_of_prepared(connection_, prepared);
+  }
   xa::Affinity affinity() const override {
     return connection_.is_hooked() && !replica_.is_awaited() ? xa::Affinity::connection
                                                              : xa::Affinity::caller;
@@ -135,6 +140,9 @@ class MysqlSession final : public SqlSession, public xa::LockWaits {
     return detached().may_have_lost(std::move(owners));
   }
   Findings diagnose() override;
+  std::vector<std::string> grants(const std::string& user, xa::Duties duties) const override {
+    return least_grants(connection_.database(), user, duties);
+  }
 
  private:
   DetachedBranches& detached() {

@@ -13,6 +13,8 @@
 #include "rm_adapters/postgres/commit_order.hpp"
 #include "rm_adapters/postgres/connection.hpp"
 #include "rm_adapters/postgres/cursor.hpp"
+#include "rm_adapters/postgres/grants.hpp"
+#include "rm_adapters/postgres/locks.hpp"
 #include "rm_adapters/postgres/prepared.hpp"
 #include "rm_adapters/postgres/snapshots.hpp"
 #include "rm_adapters/postgres/standby.hpp"
@@ -125,6 +127,9 @@ class PostgresSession final : public SqlSession, public xa::LockWaits {
     return connection_.is_pooled() ? 0 : static_cast<std::uint64_t>(PQbackendPID(connection_.handle()));
   }
   std::vector<xa::LockWait> lock_waits() override { return to_lock_waits(ask(lock_waits_query).rows); }
+  xa::BranchLocks locks_of(const xa::Xid& prepared) override {
+    return locks_of_prepared(connection_, prepared);
+  }
   xa::Affinity affinity() const override { return xa::Affinity::none; }
   std::string prepare_token() const override {
     return base::Encoder().counted(cluster_).counted(prepared_txid_).take();
@@ -132,6 +137,9 @@ class PostgresSession final : public SqlSession, public xa::LockWaits {
   // A prepared transaction belongs to no connection.
   xa::Fate fate(const xa::Xid& xid, std::string_view prepare_token) override;
   Findings diagnose() override;
+  std::vector<std::string> grants(const std::string& user, xa::Duties duties) const override {
+    return least_grants(user, duties);
+  }
 
  private:
   void borrow(PGconn* handle, const std::string& identity);

@@ -35,6 +35,7 @@ struct Settings {
   std::vector<remote::Peer> peers;
   std::optional<net::ListenerSettings> listener;
   std::optional<net::ListenerSettings> daemon_listener;
+  bool page_shows_parameters = false;
 
   Coordinator::Options for_coordinator() const {
     std::set<std::string> peer_names;

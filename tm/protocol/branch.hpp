@@ -132,6 +132,9 @@ struct CommitRecord {
   std::vector<Participant> participants;
   std::optional<Superior> superior;
   std::vector<Finished> finished;  // no longer among the participants, and kept for the operator
+  // Only so that an operator can tell what the transaction is. Either may be empty.
+  std::string label;
+  std::string key;
 
   bool operator==(const CommitRecord&) const = default;
 };

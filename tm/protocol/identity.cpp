@@ -60,6 +60,10 @@ std::string to_text(const TransactionId& id) {
   return to_text(id.incarnation).append(1, '.').append(std::to_string(id.sequence));
 }
 
+std::string to_short_text(const TransactionId& id) {
+  return to_text(name_uuid(to_text(id))).erase(8, 1).substr(0, 10);
+}
+
 std::optional<TransactionId> parse_transaction_id(std::string_view text) {
   const std::size_t dot = text.find('.');
   const auto incarnation = parse_uuid(text.substr(0, dot));

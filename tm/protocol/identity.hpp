@@ -60,6 +60,8 @@ inline std::uint64_t first_sequence_from(std::uint64_t least, bool serializable)
 
 // "<run>.<sequence>"
 std::string to_text(const TransactionId& id);
+// Ten hexadecimal digits of its digest, for a person. They name it among those that are unfinished.
+std::string to_short_text(const TransactionId& id);
 std::optional<TransactionId> parse_transaction_id(std::string_view text);
 
 // A branch is named after its resource. Where there may be several, a dot and a number follow.

@@ -146,6 +146,8 @@ Voting BranchSet::vote(Voting::Scope scope, std::string& reason) {
 
 CommitRecord BranchSet::commit_record() const {
   CommitRecord record{enlistments_.front().transaction.sequence};
+  record.label = label_;
+  record.key = key_;
   record.participants.reserve(branches_.size());
   for (std::size_t i = 0; i < branches_.size(); ++i) {
     const Enlistment& one = enlistments_[i];

@@ -26,7 +26,9 @@ class BranchSet {
     std::optional<std::string> heuristic(Decision decision) const;
   };
 
-  explicit BranchSet(Coordinator& coordinator) : coordinator_(coordinator) {}
+  // The label and the key go into the commit record, and must outlive the set.
+  explicit BranchSet(Coordinator& coordinator, std::string_view label = {}, std::string_view key = {})
+      : coordinator_(coordinator), label_(label), key_(key) {}
 
   // The branch belongs to the coordinator's own log, unless another is named.
   void add(const TransactionId& id, Participant participant, Branch branch, std::string prepare_token = {},
@@ -81,6 +83,8 @@ class BranchSet {
   void mark_handed_over(std::size_t index);
 
   Coordinator& coordinator_;
+  const std::string_view label_;
+  const std::string_view key_;
   std::vector<Enlistment> enlistments_;
   std::vector<Branch> branches_;  // of the same index; the machines see only these
 };

@@ -117,8 +117,10 @@ auto Keys::despite_conflicts(Work work) {
 }
 
 KeyState Keys::look_up(std::string_view key) {
-  return despite_conflicts(
+  KeyState state = despite_conflicts(
       [&](RmConnection& connection) { return std::optional(read(connection, id_of(key))); });
+  state.text = key;
+  return state;
 }
 
 std::optional<KeyState> Keys::look_up_if_committed(std::string_view key) try {
@@ -143,6 +145,7 @@ std::vector<KeyState> Keys::look_up(std::span<const std::string_view> keys) {
       const bool has_row = std::ranges::count(present, id) > 0;
       states.push_back(has_row ? read(connection, id)
                                : KeyState{.resource = &resource(), .id = id, .read_at = now});
+      states.back().text = keys[states.size() - 1];
     }
     return std::optional(std::move(states));
   });

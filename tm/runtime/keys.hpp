@@ -12,6 +12,7 @@ struct KeyState {
   std::string last_writer;  // of that; empty if there is none
   bool is_committed = false;
   base::Instant read_at;
+  std::string text;  // as the application gave it
 };
 
 // The idempotency keys of transactions. Thread-safe. Methods throw std::runtime_error.

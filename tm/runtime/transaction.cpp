@@ -30,7 +30,8 @@ Transaction::Transaction(Coordinator& coordinator, base::Duration timeout, Optio
       beginning_(coordinator.clock.now()),
       timeout_(timeout),
       options_(std::move(options)),
-      branch_set_(coordinator),
+      branch_set_(coordinator, options_.label,
+                  options_.keys.size() == 1 ? std::string_view(options_.keys.front().text) : ""),
       logical_(coordinator, id_),
       nesting_(coordinator, id_) {
   if (timeout > base::Duration::zero()) {

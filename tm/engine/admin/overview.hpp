@@ -54,6 +54,11 @@ struct Item {
   bool has_owner = false;      // a live process has it
   bool is_from_copy = false;   // its incarnation's file was copied or moved to this log
 
+  // What it is, and whose. Each is empty if it is not known.
+  std::string label;  // of a transaction, or a plan's name
+  std::string key;
+  std::string origin;  // "checkout (process 4711) on web-3"
+
   std::string id_text() const { return id ? to_text(*id) : ""; }
   // Since it began.
   base::Duration age(base::Moment now) const;
