@@ -2,6 +2,7 @@
 
 #include "base/text.hpp"
 #include "tx_api/shared_transaction.hpp"
+#include "tx_api/tracing.hpp"
 
 namespace flextx::api {
 namespace {
@@ -67,7 +68,12 @@ tm::Transaction::Options check_options(tm::Coordinator& coordinator, const Trans
   if (options.key) check_key(*options.key);
   if (options.key && is_read_only)
     throw Error("a read-only transaction cannot store a key; leave one of the two out");
-  return {level, options.isolation_of, is_read_only, true, options.label};
+  return {.isolation = level,
+          .isolation_of = options.isolation_of,
+          .is_read_only = is_read_only,
+          .may_guard_commit = true,
+          .label = options.label,
+          .on_trace = trace_hook()};
 }
 
 Connections borrow_for_snapshot(tm::Coordinator& coordinator, const std::vector<std::string>& names) {

@@ -15,6 +15,27 @@ using CommitMode = Branch::CommitMode;
 constexpr base::Duration first_pause(2);
 constexpr base::Duration longest_pause(250);
 
+// Null for what asks nothing of a branch's server as a rule.
+const char* span_for(Operation operation) {
+  switch (operation) {
+    case Operation::prepare:
+    case Operation::logical_prepare: return "prepare";
+    case Operation::commit:
+    case Operation::commit_one_phase:
+    case Operation::decide:
+    case Operation::recommit: return "commit";
+    case Operation::rollback: return "rollback";
+    case Operation::replay: return "replay";
+    case Operation::inquire: return "inquire";
+    case Operation::forget: return "forget";
+    case Operation::end:
+    case Operation::end_failed:
+    case Operation::await_work:
+    case Operation::record: break;
+  }
+  return nullptr;
+}
+
 // The server commits while the application goes on, and the reply is read when the connection is next used.
 void commit_unwatched(Coordinator& coordinator, const Enlistment& one) {
   coordinator.transactions.pin_until(one.transaction, coordinator.clock.now() + coordinator.delivery_wait);
@@ -67,6 +88,7 @@ void BranchSet::drive(Machine& machine, Calls calls) {
   Calls blocking;
   sent.reserve(branches_.size());
   const auto feed = [&](const Reply& reply) {
+    if (trace_ != nullptr) end_span(reply);
     std::ranges::copy(machine.on(reply), std::back_inserter(calls));
   };
   while (!calls.empty()) {
@@ -76,14 +98,28 @@ void BranchSet::drive(Machine& machine, Calls calls) {
       (enlistments_[call.branch].answers_later(call.operation) ? sent : blocking).push_back(call);
     calls.clear();
 
-    for (const Call& call : sent) enlistments_[call.branch].send(call.operation);
+    for (const Call& call : sent) {
+      if (trace_ != nullptr) begin_span(call);
+      enlistments_[call.branch].send(call.operation);
+    }
     for (const Call& call : blocking) {
+      if (trace_ != nullptr) begin_span(call);
       Enlistment& one = enlistments_[call.branch];
       feed(call.operation == Operation::decide ? Reply{call, one.decide(commit_record())}
                                                : one.make(call, branches_[call.branch]));
     }
     for (const Call& call : sent) feed(enlistments_[call.branch].receive(call, branches_[call.branch]));
   }
+}
+
+void BranchSet::begin_span(const Call& call) {
+  if (const char* const name = span_for(call.operation)) trace_->begin(name, enlistments_[call.branch].name);
+}
+
+void BranchSet::end_span(const Reply& reply) {
+  const Enlistment& one = enlistments_[reply.call.branch];
+  const bool has_succeeded = reply.code == xa::Code::ok || reply.code == xa::Code::read_only;
+  trace_->end(one.name, has_succeeded ? "" : (one.error.empty() ? xa::to_string(reply.code) : one.error));
 }
 
 // ----- Phase one

@@ -5,6 +5,7 @@
 #include "tm/protocol/voting.hpp"
 #include "tm/runtime/enlistment.hpp"
 #include "tm/runtime/logical_branches.hpp"
+#include "tm/runtime/trace.hpp"
 
 namespace flextx::tm {
 
@@ -33,6 +34,8 @@ class BranchSet {
   // The branch belongs to the coordinator's own log, unless another is named.
   void add(const TransactionId& id, Participant participant, Branch branch, std::string prepare_token = {},
            std::string script = {}, std::optional<Uuid> log = {});
+  // From now on, each call that a branch gets is a span there.
+  void trace_to(Trace& trace) { trace_ = &trace; }
   bool empty() const { return branches_.empty(); }
   // A Report for each branch, in the order in which they were added.
   auto report() const {
@@ -79,12 +82,15 @@ class BranchSet {
  private:
   template <class Machine>
   void drive(Machine& machine, Calls calls);
+  void begin_span(const Call& call);
+  void end_span(const Reply& reply);
   void record_others_if_split(Decision decision);
   void mark_handed_over(std::size_t index);
 
   Coordinator& coordinator_;
   const std::string_view label_;
   const std::string_view key_;
+  Trace* trace_ = nullptr;
   std::vector<Enlistment> enlistments_;
   std::vector<Branch> branches_;  // of the same index; the machines see only these
 };

@@ -18,6 +18,11 @@ std::string subject_for(const std::string& label) {
   return label.empty() ? "the transaction" : "the transaction '" + label + "'";
 }
 
+const char* word_for(Outcome outcome) {
+  if (outcome == Outcome::committed) return "committed";
+  return outcome == Outcome::rolled_back ? "rolled_back" : "unknown";
+}
+
 }  // namespace
 
 std::string describe_timeout(const std::string& label, base::Duration timeout) {
@@ -34,6 +39,7 @@ Transaction::Transaction(Coordinator& coordinator, base::Duration timeout, Optio
                   options_.keys.size() == 1 ? std::string_view(options_.keys.front().text) : ""),
       logical_(coordinator, id_),
       nesting_(coordinator, id_) {
+  if (options_.on_trace) branch_set_.trace_to(trace_.emplace(coordinator.clock, options_.on_trace));
   if (timeout > base::Duration::zero()) {
     timer_ = coordinator.background.set_timer(beginning_ + timeout, [this] {
       if (cancel(Cancellation::timeout)) ++coordinator_.metrics.timeouts;
@@ -189,6 +195,7 @@ void Transaction::start(RmConnection& connection, bool already_sent) {
 }
 
 void Transaction::add(const std::shared_ptr<RmConnection>& connection) {
+  if (trace_) trace_->begin("branch", connection->name());
   std::unique_lock lock(connections_mutex_);
   connections_.push_back(connection);
   const bool was_missed = is_cancelled_;
@@ -207,6 +214,7 @@ std::string Transaction::enlist(
   pin();  // A custom participant may prepare, or ask about the transaction, whenever it likes.
   std::string name = nesting_.name_branch(kind);
   nesting_.add(depth, {name, nullptr, make_participant(name)});
+  if (trace_) trace_->begin("branch", name);
   return name;
 }
 
@@ -311,6 +319,7 @@ void Transaction::interrupt(RmConnection& connection) {
 
 // Before a commit, or a subordinate's prepare.
 void Transaction::close() {
+  begin_phase("vote");
   nesting_.resume(connections_);
   stage_ = Stage::closing;
   if (!is_cancelled_) nesting_.tell_before_commit();
@@ -347,6 +356,10 @@ void Transaction::give_helpers() try {
 } catch (const xa::Failure& failure) {
   if (!is_cancelled_) note_failure(failure.code());
   nesting_.set_rollback_only(0, failure.what(), failure.cause());
+}
+
+void Transaction::begin_phase(const char* name) {
+  if (trace_) trace_->begin_phase(name);
 }
 
 void Transaction::pin() {
@@ -480,9 +493,11 @@ Decision Transaction::decide(std::string& reason) {
 }
 
 WriteResult Transaction::force(const CommitRecord& record) {
+  begin_phase("log");
   const base::Instant start = coordinator_.clock.now();
   WriteResult written = coordinator_.log.force(id_.incarnation, record);
   coordinator_.metrics.log_time.add(coordinator_.clock.now() - start);
+  if (trace_) trace_->fail_phase(written.error);
   return written;
 }
 
@@ -511,6 +526,7 @@ Durability Transaction::settle(std::string& reason) {
 }
 
 Transaction::Result Transaction::finish(Decision decision, std::string reason) {
+  begin_phase("delivery");
   for (Helpers::Lease& helper : std::exchange(helpers_, {})) {
     if (unsettled_) coordinator_.helpers.keep_until_settled(std::move(helper), id_);
   }
@@ -533,6 +549,7 @@ Transaction::Result Transaction::finish(Decision decision, std::string reason) {
   coordinator_.metrics.count(outcome);
   coordinator_.metrics.lifetime.add(coordinator_.clock.now() - beginning_);
   stage_ = Stage::ended;
+  if (trace_) trace_->finish(to_text(id_), options_.label, word_for(outcome), reason);
   nesting_.tell_end(outcome);
   return {outcome,      std::move(reason), is_heuristic, decision, objection_.value_or(nesting_.cause(0)),
           has_lost_key_};
@@ -572,6 +589,7 @@ Transaction::Result Transaction::prepare_as_subordinate() {
     return finish(Decision::abort, std::move(written.error));
   }
   branch_set_.leave_thread();
+  begin_phase("wait");
   stage_ = Stage::prepared;
   return {Outcome::committed};
 }

@@ -37,6 +37,7 @@ class Transaction {
     std::vector<KeyState> keys;
     bool is_combined = false;            // see xa::BranchOptions
     base::Duration statement_timeout{};  // likewise
+    Trace::Hook on_trace;                // empty for none
   };
 
   enum class Stage {
@@ -153,7 +154,7 @@ class Transaction {
   void write_keys();
   void admit(RmConnection& connection);
   void give_helpers();
-
+  void begin_phase(const char* name);
   void note_conflicts();
 
   void start(RmConnection& connection, bool already_sent);
@@ -178,6 +179,7 @@ class Transaction {
   const base::Instant beginning_;
   const base::Duration timeout_;
   const Options options_;
+  std::optional<Trace> trace_;
   BranchSet branch_set_;
   LogicalBranches logical_;
   Nesting nesting_;

@@ -81,6 +81,30 @@ typedef struct flextx_diagnostic {
 typedef void (*flextx_diagnostics_hook)(const flextx_diagnostic* diagnostic, void* context);
 FLEXTX_API void flextx_set_diagnostics(flextx_diagnostics_hook hook, void* context);
 
+/* A stretch of a transaction's time; docs/tracing.md has the names. No text is null. */
+typedef struct flextx_span {
+  const char* name;
+  int parent;         /* the index of an earlier span, or -1 for the first, which is the whole transaction */
+  long long start_ns; /* since 1970 */
+  long long end_ns;
+  const char* resource; /* or empty */
+  const char* error;    /* or empty */
+} flextx_span;
+
+/* Later versions may add members at the end. */
+typedef struct flextx_trace {
+  const char* transaction; /* its id */
+  const char* label;       /* or empty */
+  const char* outcome;     /* "committed", "rolled_back" or "unknown" */
+  const flextx_span* spans;
+  int span_count;
+} flextx_trace;
+
+/* Receives the spans of each transaction that begins from now on, on the thread that ends it, and so from
+ * several threads at once. It must not call flextx or throw. A null hook ends the tracing. */
+typedef void (*flextx_trace_hook)(const flextx_trace* trace, void* context);
+FLEXTX_API void flextx_set_tracing(flextx_trace_hook hook, void* context);
+
 /* The counters and histograms of the manager that this thread has opened, in Prometheus's text format. Valid
  * until the thread next calls this. Null if it has not called tx_open. */
 FLEXTX_API const char* flextx_metrics(void);
