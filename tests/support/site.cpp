@@ -49,6 +49,8 @@ class Loopback final : public Site {
   void signal(const std::string& host, int number) override {
     ::kill(running_.at(host).process->id(), number);
   }
+  void pause(const std::string& host) override { signal(host, SIGSTOP); }
+  void resume(const std::string& host) override { signal(host, SIGCONT); }
   void cut(const std::string& host) override { for_links_of(host, &CuttableProxy::cut); }
   void mend(const std::string& host) override { for_links_of(host, &CuttableProxy::mend); }
 
@@ -112,9 +114,8 @@ class Containers final : public Site {
  public:
   explicit Containers(Bank& bank) : programs_(bank.scratch() / "programs") {
     const std::string user = std::to_string(getuid()) + ":" + std::to_string(getgid());
-    // Docker would ask the host's name servers for a host that is down. --dns keeps that question inside.
-    options_ = Words{"--network", network_, "--dns", "127.0.0.1",
-                     "--user",    user,     "--env", "MARIADB_PLUGIN_DIR=" + programs_.string()} +
+    options_ = network_options() +
+               Words{"--user", user, "--env", "MARIADB_PLUGIN_DIR=" + programs_.string()} +
                mount(bank.scratch().path());
     for (const Database& database : bank.databases()) {
       if (database.engine() == Engine::sqlite)
@@ -145,27 +146,29 @@ class Containers final : public Site {
   }
 
   void add(const std::string& host, const Words& arguments, const fs::path& program) override {
-    try_docker({"rm", "--force", added_.emplace_back(container(host))});
-    docker(Words{"create", "--name", container(host), "--network-alias", host} + options_ +
+    try_docker({"rm", "--force", added_.emplace_back(container_of(host))});
+    docker(Words{"create", "--name", container_of(host), "--network-alias", host} + options_ +
            Words{required_variable("FLEXTX_TEST_IMAGE")} + copy_program(program, programs_) + arguments);
   }
-  void start(const std::string& host) override { docker({"start", container(host)}); }
+  void start(const std::string& host) override { docker({"start", container_of(host)}); }
   void kill(const std::string& host) override {
-    try_docker({"kill", container(host)});
-    require_killed(host, std::stoi(docker({"wait", container(host)})));
+    try_docker({"kill", container_of(host)});
+    require_killed(host, std::stoi(docker({"wait", container_of(host)})));
   }
   void signal(const std::string& host, int number) override {
-    docker({"kill", "--signal", std::to_string(number), container(host)});
+    docker({"kill", "--signal", std::to_string(number), container_of(host)});
   }
-  void cut(const std::string& host) override { docker({"network", "disconnect", network_, container(host)}); }
+  void pause(const std::string& host) override { docker({"pause", container_of(host)}); }
+  void resume(const std::string& host) override { docker({"unpause", container_of(host)}); }
+  void cut(const std::string& host) override {
+    docker({"network", "disconnect", network_, container_of(host)});
+  }
   // The host may well get another address.
   void mend(const std::string& host) override {
-    docker({"network", "connect", "--alias", host, network_, container(host)});
+    docker({"network", "connect", "--alias", host, network_, container_of(host)});
   }
 
  private:
-  std::string container(const std::string& host) const { return network_ + "-" + host; }
-
   const std::string network_ = required_variable("FLEXTX_TEST_NETWORK");
   const fs::path programs_;
   Words options_;
@@ -183,6 +186,17 @@ std::string docker(const Words& arguments) {
   const Ran ran = try_docker(arguments);
   if (ran.status != 0) throw std::runtime_error("docker " + arguments.front() + ": " + ran.errors);
   return ran.output;
+}
+
+std::string container_of(const std::string& host) {
+  return required_variable("FLEXTX_TEST_NETWORK") + "-" + host;
+}
+
+// Docker would ask the host's name servers for a host that is down. --dns keeps that question inside, where
+// nobody answers, so the wait is kept short.
+Words network_options() {
+  return {"--network=" + required_variable("FLEXTX_TEST_NETWORK"), "--dns=127.0.0.1",
+          "--dns-option=timeout:1", "--dns-option=attempts:1"};
 }
 
 std::unique_ptr<Site> make_site(Bank& bank) {

@@ -32,6 +32,9 @@ class Site {
   // Throws if the host had died by itself.
   virtual void kill(const std::string& host) = 0;
   virtual void signal(const std::string& host, int number) = 0;
+  // Every process of the host stands still, while its connections stay open.
+  virtual void pause(const std::string& host) = 0;
+  virtual void resume(const std::string& host) = 0;
 
   // The host may also be a server, by its engine's name. Nobody is told of a cut: packets just vanish.
   virtual void cut(const std::string& host) = 0;
@@ -43,5 +46,9 @@ std::unique_ptr<Site> make_site(Bank& bank);
 
 // Throws if it fails.
 std::string docker(const Words& arguments);
+// What a container needs in order to be a host of a Site: its name, and the options that put it on the
+// servers' network.
+std::string container_of(const std::string& host);
+Words network_options();
 
 }  // namespace flextx::test

@@ -9,6 +9,7 @@
 
 #include "tests/support/administration.hpp"
 #include "tests/support/catch.hpp"
+#include "tests/support/postgres_pair.hpp"
 #include "tests/support/process.hpp"
 #include "tests/support/site.hpp"
 
@@ -65,73 +66,33 @@ const Role application_role("application", [](const Words& arguments) {
                          (4 * std::stoi(arguments.at(2))) + thread + 1);
 });
 
-// A container of the test servers' image.
-class Postgres {
- public:
-  Postgres(const std::string& host, const std::string& preparation) : container_(network_ + "-" + host) {
-    docker({"run", "--detach", "--name", container_, "--network", network_, "--network-alias", host, "--dns",
-            "127.0.0.1", "--env", "PASSWORD=throwaway", "--env", "PGPASSWORD=throwaway",
-            required_variable("FLEXTX_TEST_SERVERS_IMAGE"), "sh", "-ec",
-            preparation + "exec serve-postgres /srv/postgres 0.0.0.0 5432"});
-    REQUIRE(eventually([&] { return try_query("postgres", "SELECT 1").status == 0; }, 240s));
-  }
-  ~Postgres() { run({"docker", "rm", "--force", container_}); }
-
-  std::string query(const std::string& database, const std::string& sql) const {
-    const Ran ran = try_query(database, sql);
-    if (ran.status != 0) throw std::runtime_error(ran.errors);
-    return ran.output;
-  }
-  // A dead container's name takes the resolver very long.
-  std::string address() const {
-    const std::string line = docker(
-        {"inspect", "--format", "{{range .NetworkSettings.Networks}}{{.IPAddress}}{{end}}", container_});
-    return line.substr(0, line.find('\n'));
-  }
-  void kill() const { docker({"kill", container_}); }
-
- private:
-  Ran try_query(const std::string& database, const std::string& sql) const {
-    return run(
-        {"docker", "exec", container_, "psql", "-h", "127.0.0.1", "-U", "flextx", "-XAtqc", sql, database});
-  }
-
-  const std::string network_ = required_variable("FLEXTX_TEST_NETWORK");
-  const std::string container_;
-};
-
 std::set<std::string> lines_of(const std::string& text) {
   std::istringstream in(text);
   return {std::istream_iterator<std::string>(in), {}};
 }
 
+std::set<std::string> first_column(const Client& client, const std::string& sql) {
+  std::set<std::string> values;
+  for (const auto& row : client.query(sql)) values.insert(row.at(0));
+  return values;
+}
+
 class Cluster {
  public:
   Cluster() {
-    primary_.query("postgres", "CREATE DATABASE bank");
-    primary_.query("postgres", "CREATE DATABASE fees");
-    for (const char* database : {"bank", "fees"}) {
-      primary_.query(database,
-                     "CREATE TABLE transfers (id BIGINT PRIMARY KEY); CREATE TABLE accounts (id INT PRIMARY "
-                     "KEY, balance BIGINT); "
-                     "INSERT INTO accounts SELECT generate_series(1, 64), 100");
+    for (const std::string database : {"bank", "fees"}) {
+      postgres.connect().query("CREATE DATABASE " + database);
+      postgres.connect(database).query(
+          "CREATE TABLE transfers (id BIGINT PRIMARY KEY); CREATE TABLE accounts (id INT PRIMARY KEY, "
+          "balance BIGINT); "
+          "INSERT INTO accounts SELECT generate_series(1, 64), 100");
     }
-    standby_.emplace("standby",
-                     "pg_basebackup -h primary -U flextx -D /srv/postgres/data -R -c fast --no-sync; ");
-    primary_.query("postgres", "ALTER SYSTEM SET synchronous_standby_names = '*'");
-    primary_.query("postgres", "SELECT pg_reload_conf()");
-    REQUIRE(eventually([&] {
-      return primary_.query("postgres", "SELECT sync_state FROM pg_stat_replication") == "sync\n";
-    }));
-
-    const auto url = [hosts = primary_.address() + "," + standby_->address()](const std::string& database) {
-      return "postgresql://flextx:throwaway@" + hosts + "/" + database + "?target_session_attrs=read-write";
-    };
     const auto config =
         bank_.scratch().write("cluster.toml",
                               "name = 'cluster'\n[log]\nresource = 'bank'\n[timeouts]\ntransaction = "
                               "'3s'\nlock = '1s'\nserver = '2s'\ndelivery = '500ms'\n" +
-                                  Bank::resource("bank", url("bank")) + Bank::resource("fees", url("fees")) +
+                                  Bank::resource("bank", postgres.inner_url("bank")) +
+                                  Bank::resource("fees", postgres.inner_url("fees")) +
                                   Bank::resource("mysql", site->route("", bank_[Engine::mysql])));
     for (const std::string& host : daemons) site->add(host, {"daemon", "--config", config}, FLEXTX_CLI);
     for (std::size_t i = 0; i < applications.size(); ++i)
@@ -148,54 +109,45 @@ class Cluster {
     });
   }
 
-  bool has_runs(std::size_t count) const {
-    return eventually([&] {
-      return leader_->query("bank", "SELECT COUNT(*) FROM flextx_runs WHERE seized = 0") ==
-             std::to_string(count) + "\n";
-    });
+  bool has_runs(std::ptrdiff_t count) const {
+    const Client log = postgres.connect("bank");
+    return eventually(
+        [&] { return log.number("SELECT COUNT(*) FROM flextx_runs WHERE seized = 0") == count; });
   }
 
   // Until flextx has given up some waits, after which the primary shows commits that the standby lacks.
   bool lose_standby() const {
-    standby_->query("postgres", "ALTER SYSTEM SET primary_conninfo = ''");
-    standby_->query("postgres", "SELECT pg_reload_conf()");
+    postgres.lose_standby();
+    const Client primary = postgres.connect();
     std::set<std::string> seen;
     return eventually([&] {
       const std::set<std::string> waiting =
-          lines_of(primary_.query("postgres",
-                                  "SELECT pid FROM pg_stat_activity WHERE wait_event = 'SyncRep' AND NOT "
-                                  "EXISTS (SELECT FROM pg_stat_replication)"));
+          first_column(primary,
+                       "SELECT pid FROM pg_stat_activity WHERE wait_event = 'SyncRep' AND NOT "
+                       "EXISTS (SELECT FROM pg_stat_replication)");
       seen.insert(waiting.begin(), waiting.end());
       return seen.size() > waiting.size();
     });
-  }
-
-  void fail_over() {
-    primary_.kill();
-    leader_ = &*standby_;
-    leader_->query("postgres", "SELECT pg_promote()");
   }
 
   // With the applications gone, it is the daemons that have to finish.
   void audit(const Words& survivors) {
     for (const std::string& host : survivors) site->kill(host);
     const Database& mysql = bank_[Engine::mysql];
-    CHECK(has_runs(daemons.size()));
-    REQUIRE(eventually([&] {
-      return leader_->query("bank", "SELECT gid FROM pg_prepared_xacts").empty() && mysql.prepared().empty();
-    }));
-    CHECK(eventually(
-        [&] { return leader_->query("bank", "SELECT id FROM flextx_log") == "cluster/identity/\n"; }));
+    const Client bank = postgres.connect("bank");
+    const Client fees = postgres.connect("fees");
+    CHECK(has_runs(std::ssize(daemons)));
+    REQUIRE(eventually(
+        [&] { return bank.query("SELECT gid FROM pg_prepared_xacts").empty() && mysql.prepared().empty(); }));
+    CHECK(eventually([&] { return bank.query("SELECT id FROM flextx_log") == Rows{{"cluster/identity/"}}; }));
 
-    const std::set<std::string> kept = lines_of(leader_->query("bank", "SELECT id FROM transfers"));
-    std::set<std::string> in_mysql;
-    for (const auto& row : mysql.query("SELECT id FROM transfers")) in_mysql.insert(row.at(0));
-    CHECK((in_mysql == kept));
-    CHECK((lines_of(leader_->query("fees", "SELECT id FROM transfers")) == kept));
+    const std::set<std::string> kept = first_column(bank, "SELECT id FROM transfers");
+    CHECK((first_column(mysql.connect(), "SELECT id FROM transfers") == kept));
+    CHECK((first_column(fees, "SELECT id FROM transfers") == kept));
     for (const std::string& host : applications) CHECK(std::ranges::includes(kept, acknowledged(host)));
     const std::string gain = "SELECT SUM(balance) - 6400 FROM accounts";
-    CHECK(std::stol(leader_->query("bank", gain)) == -2 * std::ssize(kept));
-    CHECK(std::stol(leader_->query("fees", gain)) == std::ssize(kept));
+    CHECK(bank.number(gain) == -2 * std::ssize(kept));
+    CHECK(fees.number(gain) == std::ssize(kept));
     CHECK(mysql.number(gain) == std::ssize(kept));
   }
 
@@ -206,11 +158,9 @@ class Cluster {
   }
 
   Bank bank_{{Engine::mysql}};
-  Postgres primary_{"primary", ""};
-  std::optional<Postgres> standby_;
-  const Postgres* leader_ = &primary_;
 
  public:
+  PostgresPair postgres;
   const std::unique_ptr<Site> site = make_site(bank_);
 };
 
@@ -237,7 +187,7 @@ TEST_CASE(
   REQUIRE(cluster.make_progress(survivors));
 
   CHECK(cluster.lose_standby());
-  cluster.fail_over();
+  cluster.postgres.fail_over();
   REQUIRE(cluster.make_progress(survivors));
   cluster.audit(survivors);
 }
