@@ -41,6 +41,23 @@ std::string percent_encode(std::string_view text) {
   return boost::urls::encode(text, boost::urls::unreserved_chars);
 }
 
+std::vector<std::string> split_by_host(std::string_view text) {
+  const std::size_t slashes = text.find("://");
+  if (slashes == std::string_view::npos || is_cut_short(text)) return {std::string(text)};
+  const std::size_t end = std::min(text.find_first_of("/?#", slashes + 3), text.size());
+  const std::size_t at = text.substr(0, end).rfind('@');
+  const std::size_t start = at == std::string_view::npos ? slashes + 3 : at + 1;
+  std::vector<std::string> urls;
+  for (std::size_t from = start; from <= end;) {
+    const std::string_view host = text.substr(from, std::min(text.find(',', from), end) - from);
+    if (host.size() < end - start && (host.empty() || host.starts_with(':')))
+      bad_url("the URL's list of hosts has one without a name; write host:port,host:port");
+    urls.push_back(std::string(text.substr(0, start)).append(host).append(text.substr(end)));
+    from += host.size() + 1;
+  }
+  return urls;
+}
+
 Url Url::parse(std::string_view text) {
   const auto parsed = boost::urls::parse_uri(text);
   if (!parsed || !parsed->has_authority() || parsed->has_fragment() || is_cut_short(text)) {

@@ -5,6 +5,7 @@
 #include <optional>
 #include <string>
 #include <string_view>
+#include <vector>
 
 namespace flextx::rm {
 
@@ -26,6 +27,9 @@ struct Url {
   // Empty if it is not given. Must be one of `choices` otherwise, if there are any.
   std::string option(std::string_view name, std::initializer_list<std::string_view> choices = {}) const;
 };
+
+// One URL for each host of scheme://user@a:1,b:2/path. Any other text is returned as it is.
+std::vector<std::string> split_by_host(std::string_view text);
 
 // For text that goes into any part of a URL.
 std::string percent_encode(std::string_view text);

@@ -92,10 +92,15 @@ Address::Address(const std::string& url) : url_(Url::parse(url)) {
   if (url_.path.starts_with('/')) url_.path.erase(0, 1);
 }
 
+std::string Address::name() const {
+  const std::string host = url_.host.find(':') == std::string::npos ? url_.host : "[" + url_.host + "]";
+  return url_.port == 0 ? host : host + ":" + std::to_string(url_.port);
+}
+
 bool Address::is_local() const {
   const bool is_number = url_.host.find_first_not_of("0123456789.") == std::string::npos;
-  return url_.options.contains("socket") || url_.host.empty() || url_.host == "localhost" ||
-         url_.host == "::1" || (is_number && url_.host.starts_with("127."));
+  return has_socket() || url_.host.empty() || url_.host == "localhost" || url_.host == "::1" ||
+         (is_number && url_.host.starts_with("127."));
 }
 
 void Address::set_tls_options(MYSQL* handle, Tls tls) const {

@@ -10,12 +10,15 @@
 
 namespace flextx::rm::mysql {
 
-// mysql://user:password@host:port/database?socket=...&ssl-mode=...
+// One host: mysql://user:password@host:port/database?socket=...&ssl-mode=...
 class Address {
  public:
   explicit Address(const std::string& url);
 
   const std::string& database() const { return url_.path; }
+  // The host, and its port if the URL has one.
+  std::string name() const;
+  bool has_socket() const { return url_.options.contains("socket"); }
   // Throws xa::Failure with XAER_RMFAIL.
   void connect(MYSQL* handle, const xa::Limits& limits) const;
   // Has one of the server's own programs connect in the same way. The password is in its environment, which

@@ -11,6 +11,7 @@
 
 #include "rm_adapters/common/number.hpp"
 #include "rm_adapters/common/sql_session.hpp"
+#include "rm_adapters/mysql/promotion.hpp"
 #include "rm_adapters/mysql/sql_text.hpp"
 
 namespace flextx::rm::mysql {
@@ -147,7 +148,7 @@ std::optional<Code> conflict_code(unsigned error) {
 }
 
 Connection::Connection(const std::string& url, const xa::Limits& limits)
-    : url_(url), address_(url), limits_(limits) {
+    : url_(url), hosts_(url), limits_(limits) {
   initialise(handle());
 }
 
@@ -170,7 +171,13 @@ bool Connection::is_busy() const {
 
 void Connection::open() {
   const ConnectionId previous = id_;
-  dial();
+  try {
+    hosts_.are_several() ? hosts_.dial_primary(*this) : dial(0);
+  } catch (const Failure&) {
+    close();
+    id_ = previous;  // for the next try to end
+    throw;
+  }
   take_token();
   if (limits_.serves_log) {
     query("SET SESSION TRANSACTION ISOLATION LEVEL REPEATABLE READ");
@@ -179,6 +186,17 @@ void Connection::open() {
   }
   if (previous.number != 0) evict(previous);
   run_on_connect();
+}
+
+bool Connection::may_be_demoted() const {
+  return hosts_.are_several() && !is_borrowed() && (was_refused_ || hosts_.has_moved_from(host_));
+}
+
+// The server would refuse by itself, but not a user who may write in spite of read_only.
+void Connection::leave_if_demoted() {
+  if (!hosts_.are_several()) return;
+  if ((!is_borrowed() && hosts_.has_moved_from(host_)) || is_read_only(*this))
+    lose("the server is no longer the primary");
 }
 
 // flextx's own statements outside a branch rely on autocommit.
@@ -278,11 +296,12 @@ bool Connection::take_lock(std::uint64_t token) {
   return exchange("SELECT GET_LOCK(" + token_lock(token) + ", 0) LIMIT 1").value() == "1";
 }
 
-void Connection::dial() {
+void Connection::dial(std::size_t host) {
   close();
   stop_borrowing();
   ERR_clear_error();
-  address_.connect(handle(), limits_);
+  host_ = host;
+  address().connect(handle(), hosts_.share_of(limits_));
   prepare_for_bounded_waits(handle());
   handle_.install_hook();
   attach();
@@ -328,7 +347,7 @@ void Connection::identify(const Response& self) {
 void Connection::close() noexcept {
   // mysql_close would read an unfinished result to its end, however long that takes.
   if (open_ && (is_busy() || unread_ > 0)) socket_.sever();
-  open_ = guarded_ = lost_settings_ = used_outside_ = is_autocommit_off_ = awaits_set_ = false;
+  open_ = guarded_ = lost_settings_ = used_outside_ = is_autocommit_off_ = awaits_set_ = was_refused_ = false;
   pipeline_.forget_connection();
   own_command_ = true;
   mysql_close(&handle_.mysql);
@@ -344,9 +363,14 @@ void Connection::close() noexcept {
 
 std::function<void()> Connection::interrupt() {
   socket_.sever();
-  return [url = url_, limits = limits_, id = id_] {
+  // The session is where it was, even if the primary has moved. A borrowed one may be on any of the hosts.
+  return [url = url_, limits = limits_, id = id_, own = is_borrowed() ? std::nullopt : std::optional(host_)] {
     Connection other(url, limits);
-    other.dial();
+    const std::size_t last = own.value_or(other.hosts_.size() - 1);
+    for (std::size_t host = own.value_or(0); host < last; ++host) {
+      if (succeeds([&] { other.dial(host); }) && other.evict(id)) return;
+    }
+    other.dial(last);
     other.evict(id);
   };
 }
@@ -401,7 +425,7 @@ void Connection::forbid_reconnect() {
 }
 
 const Connection::Observations& Connection::observations() {
-  note_lock_failure();
+  note_error();
   note_unhooked_use();
   return seen_;
 }
@@ -412,11 +436,12 @@ void Connection::note_unhooked_use() {
 
 // The next command is too late to look: a prepared statement clears the error before it sends anything.
 void Connection::after_read() {
-  note_lock_failure();
+  note_error();
   if (!own_command_) note_changes();
 }
 
-void Connection::note_lock_failure() {
+void Connection::note_error() {
+  was_refused_ |= mysql_errno(handle()) == ER_OPTION_PREVENTS_STATEMENT;
   if (conflict_code(mysql_errno(handle())) && !seen_.lock_failure) seen_.lock_failure = describe_last_reply();
 }
 
@@ -599,6 +624,8 @@ Response Connection::read(base::Instant deadline) {
       is_borrowed() ? mysql_store_result(handle()) : read_rows(handle(), socket_, deadline),
       mysql_free_result);
   Response response = describe_last_reply();
+  for (unsigned i = 0; result && i < mysql_num_fields(result.get()); ++i)
+    response.columns.emplace_back(mysql_fetch_field_direct(result.get(), i)->name);
   while (const MYSQL_ROW row = result ? mysql_fetch_row(result.get()) : nullptr) {
     const unsigned long* const lengths = mysql_fetch_lengths(result.get());
     auto& values = response.rows.emplace_back();
@@ -645,6 +672,7 @@ Response Connection::work(const std::string& sql) {
     if (const Response started = receive(); started.failed()) lose(started.message);
   }
   Response response = receive();
+  if (response.error == ER_OPTION_PREVENTS_STATEMENT && !guarded_) leave_if_demoted();
   if (response.failed()) throw Failure(Code::rm_error, response.message, response.cause());
   return response;
 }

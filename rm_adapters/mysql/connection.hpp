@@ -10,8 +10,8 @@
 #include <vector>
 
 #include "rm_adapters/common/socket.hpp"
-#include "rm_adapters/mysql/address.hpp"
 #include "rm_adapters/mysql/client_hook.hpp"
+#include "rm_adapters/mysql/hosts.hpp"
 #include "rm_adapters/mysql/wire.hpp"
 #include "xa/code.hpp"
 #include "xa/extension.hpp"
@@ -25,6 +25,7 @@ struct Response {
   std::int64_t count = 0;                      // of the rows that were changed
   std::vector<std::vector<std::string>> rows;  // NULL is empty
   std::string sqlstate;
+  std::vector<std::string> columns;
 
   bool failed() const { return error != 0; }
   xa::DatabaseError cause() const { return {sqlstate, static_cast<int>(error)}; }
@@ -69,8 +70,11 @@ class Connection final : private ClientHook {
   const xa::Limits& limits() const { return limits_; }
   Socket& socket() { return socket_; }
   const ConnectionId& id() const { return id_; }
-  const Address& address() const { return address_; }
-  const std::string& database() const { return address_.database(); }
+  bool has_several_hosts() const { return hosts_.are_several(); }
+  // The one that was dialled last.
+  std::size_t host() const { return host_; }
+  const Address& address() const { return hosts_[host_]; }
+  const std::string& database() const { return hosts_[0].database(); }
   const std::string& version() const { return version_; }
   bool is_mariadb() const { return version_.find("MariaDB") != std::string::npos; }
   bool is_hooked() const { return !is_borrowed() && handle_.is_hooked(); }
@@ -91,6 +95,12 @@ class Connection final : private ClientHook {
   bool is_busy() const;
   // Also ends the previous connection on the server, which may hold locks or a prepared branch.
   void open();
+  // Only connects, to that host whatever its role.
+  void dial(std::size_t host);
+  // With several hosts: whether there has been a sign that the primary is now another. Does no I/O.
+  bool may_be_demoted() const;
+  // With several hosts, closes a connection to a server that is the primary no more, and throws XAER_RMFAIL.
+  void leave_if_demoted();
   // Instead of open(): works on the application's connection, without the client hook, and changes none of
   // its settings. Throws XAER_INVAL if it cannot take a branch now.
   void borrow(MYSQL* connection);
@@ -166,7 +176,6 @@ class Connection final : private ClientHook {
   void receive_work();
 
  private:
-  void dial();
   void attach();
   Response ask_about_self();
   void identify(const Response& self);
@@ -181,7 +190,7 @@ class Connection final : private ClientHook {
   void before_read() override;
   bool transmit(std::string_view sql, bool with_next);
   void after_read() override;
-  void note_lock_failure();
+  void note_error();
   void note_unhooked_use();
   void note_changes();
   void forbid_reconnect();
@@ -192,13 +201,15 @@ class Connection final : private ClientHook {
   [[noreturn]] void lose(const std::string& reason);
 
   const std::string url_;
-  const Address address_;
+  const Hosts hosts_;
   const xa::Limits limits_;
   HookedHandle handle_{{}, this, false};
   MYSQL* borrowed_ = nullptr;
   bool could_reconnect_ = false;  // the borrowed one, when it came
   Socket socket_;
+  std::size_t host_ = 0;
   bool open_ = false;
+  bool was_refused_ = false;  // a write, as by a read-only server
   bool has_state_ = false;
   unsigned long thread_id_ = 0;
   bool had_hook_ = false;

@@ -68,6 +68,8 @@ void Replica::look() {
 void Replica::confirm(const Status& after) const {
   if (after.is_enabled && (!after.waits || after.unacknowledged != before_.unacknowledged))
     throw unconfirmed();
+  // Turning it off is also a step in making a replica of the primary.
+  if (!after.is_enabled && !succeeds([this] { connection_.leave_if_demoted(); })) throw unconfirmed();
 }
 
 void Replica::confirm_prepare() {

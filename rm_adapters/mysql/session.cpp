@@ -147,6 +147,7 @@ class MysqlSession final : public SqlSession, public xa::LockWaits {
  private:
   DetachedBranches& detached() {
     connection_.restore_autocommit();
+    connection_.leave_if_demoted();
     return detached_;
   }
   const std::string& command(const char* verb, const char* suffix = "") {
@@ -194,7 +195,11 @@ class MysqlSession final : public SqlSession, public xa::LockWaits {
 };
 
 void MysqlSession::connect() {
-  if (connection_.is_open() && !connection_.was_replaced() && !connection_.socket().is_closed()) return;
+  // A local transaction must not be cut in two.
+  const bool has_to_move = connection_.may_be_demoted() && !connection_.is_guarded() && !has_local_work();
+  if (connection_.is_open() && !connection_.was_replaced() && !connection_.socket().is_closed() &&
+      !has_to_move)
+    return;
   commit_order_.note_new_connection();
   if (const auto adoption = std::exchange(adoption_, std::nullopt))
     return borrow(adoption->first, adoption->second);
@@ -321,6 +326,7 @@ std::vector<std::string> MysqlSession::start_commands(const xa::Xid& xid) {
   if (is_adopted_ && !connection_.is_borrowed()) throw handle_was_lost();
   if (connection_.is_busy())
     throw Failure(Code::outside, "a result is unread on the connection; fetch or free it first");
+  if (connection_.may_be_demoted()) throw Failure(Code::rm_failed, "the server is no longer the primary");
   xid_sql_ = to_sql(xid);
   connection_.restore_settings(is_handed_out_);
   bulk_inserts_.before_branch();
@@ -444,7 +450,10 @@ void MysqlSession::savepoint(xa::Savepoint action, std::size_t depth) {
 }
 
 // Nothing has been asked of the branch yet, so it is known not to have committed.
-void MysqlSession::look_for_replica() try { replica_.look(); } catch (const Failure& failure) {
+void MysqlSession::look_for_replica() try {
+  connection_.leave_if_demoted();
+  replica_.look();
+} catch (const Failure& failure) {
   disconnect();
   throw Failure(failure.code() == Code::rm_failed ? Code::rb_communication : Code::rb_other, failure.what());
 }
@@ -502,7 +511,7 @@ std::function<void()> MysqlSession::logical_prepare(const std::string& table, co
 Answer MysqlSession::prepare() {
   if (options().orders_commit && options().is_read_only) return as_read_only_vote(commit_one_phase());
   // A question to the server must not overtake the start of the branch.
-  if (changes_.are_unsent() && !replica_.is_look_due()) {
+  if (changes_.are_unsent() && !replica_.is_look_due() && !connection_.has_several_hosts()) {
     changes_.send(true);
   } else {
     changes_.receive();
@@ -604,6 +613,7 @@ Answer MysqlSession::finish_prepared(const xa::Xid& xid, Ending ending) {
     }
     return answered();
   }
+  connection_.leave_if_demoted();
   // The application may have its handle back before the reply is read.
   connection_.guard(false);
   connection_.send(command(ending == Ending::commit ? "XA COMMIT " : "XA ROLLBACK "));
