@@ -36,6 +36,7 @@ struct Limits {
   bool checks_at_once = false;                            // no constraint is deferred to the commit
   bool serves_log = false;       // and only that, so a transaction ends after silence()
   bool shares_sessions = false;  // the URL is said to lead to a pooler in transaction mode
+  std::string direct_url;        // to the same database, past that pooler; it may be the URL itself
   Reset reset = Reset::never;
   std::vector<std::string> on_connect;    // statements for each new session
   std::function<std::string()> password;  // asked for each new session; empty if it is left to the URL
@@ -280,6 +281,9 @@ class Extension {
   virtual Affinity affinity() const { return Affinity::none; }
   // Outside a branch, as Limits::reset asks. False if it takes a new connection to do so. Never throws.
   virtual bool reset_session() { return true; }
+  // Behind a pooler, a connection keeps its server's session after a prepare, and before a snapshot, because
+  // those who wait for it could take all the others. This gives the session back if nothing has used it.
+  virtual void release_session() noexcept {}
   // For a connection from Driver::adopt: leaves the application's handle as it was found, and never touches
   // it again. If its branch could not be ended, the handle's connection is cut instead.
   virtual void return_handle() noexcept {}

@@ -59,7 +59,7 @@ class LogDatabase {
 
   const std::string& name() const { return resource_.name(); }
   const xa::Traits& traits() const { return resource_.traits(); }
-  std::shared_ptr<RmConnection> new_connection() const { return resource_.new_connection(); }
+  std::shared_ptr<RmConnection> new_connection() const { return resource_.new_direct_connection(); }
 
   // "<manager>/<kind>/<rest>"
   std::string key(std::string_view kind, std::string_view rest = {}) const {

@@ -53,6 +53,7 @@ std::shared_ptr<RmConnection> ConnectionPool::take() {
 }
 
 void ConnectionPool::give_back(std::shared_ptr<RmConnection> connection, std::uint64_t borrower) {
+  if (connection) connection->release_session();
   // After a failed call the connection may be in any state, and could fail every later borrower.
   if (connection && connection->is_open() && connection->error().empty() &&
       !connection->holds_prepared_branch() && connection->reset_session()) {

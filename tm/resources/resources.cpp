@@ -41,10 +41,12 @@ Resource::Resource(ResourceSettings settings, const xa::Limits& limits, base::Cl
       limits_(limits),
       foreign_rmid_(settings_.driver.reserve ? 0 : foreign_rmid(settings_)),
       for_application_([this] { return new_connection(); }, settings_.pool, clock, pool_limits),
-      for_coordinator_([this] { return new_connection(); }, {}, clock) {
+      for_coordinator_([this] { return new_direct_connection(); }, {}, clock) {
   // The log's own branch commits in one phase, but a helper is prepared there too.
   limits_.must_prepare = !settings_.is_logical && (!settings_.holds_log || settings_.is_serializable);
   limits_.checks_at_once = settings_.is_logical;
+  limits_.shares_sessions = settings_.shares_sessions;
+  limits_.direct_url = settings_.direct_info;
 }
 
 std::shared_ptr<RmConnection> Resource::new_connection() const {
@@ -54,6 +56,16 @@ std::shared_ptr<RmConnection> Resource::new_connection() const {
   std::shared_ptr<RmConnection>& connection = base::per_thread<ThreadConnections>()[foreign_rmid_];
   if (!connection) connection = std::make_shared<RmConnection>(settings_, xa::Connection{foreign_rmid_});
   return connection;
+}
+
+std::shared_ptr<RmConnection> Resource::new_direct_connection() const {
+  if (settings_.direct_info.empty()) return new_connection();
+  ResourceSettings settings = settings_;
+  settings.open_info = settings_.direct_info;
+  xa::Limits limits = limits_;
+  limits.shares_sessions = false;
+  return std::make_shared<RmConnection>(std::move(settings),
+                                        settings_.driver.reserve(settings_.direct_info, limits));
 }
 
 std::shared_ptr<RmConnection> Resource::borrow(Pool pool, PoolLimits::Borrower borrower) {

@@ -20,7 +20,8 @@ namespace flextx::tm {
 // thread.
 class Resource {
  public:
-  // flextx does not work on connections whose settings the application may have changed.
+  // flextx does not work on connections whose settings the application may have changed. Its own go past a
+  // pooler, if they can.
   enum class Pool { application, coordinator };
 
   // A resource whose pool has a maximum needs `pool_limits`.
@@ -40,12 +41,14 @@ class Resource {
 
   // The connection may not be open yet.
   std::shared_ptr<RmConnection> new_connection() const;
+  // The same, but past the resource's pooler if there is a way.
+  std::shared_ptr<RmConnection> new_direct_connection() const;
   // Goes back to the pool with its last owner, who must not outlive this object. Throws xa::Failure, with a
   // code of conflict, if the application's pool has none in time.
   std::shared_ptr<RmConnection> borrow(Pool pool, PoolLimits::Borrower borrower = {});
   // For a look at every resource in turn. There may be thousands of added ones, so theirs are not kept.
   std::shared_ptr<RmConnection> borrow_to_scan() {
-    return is_added() ? new_connection() : borrow(Pool::coordinator);
+    return is_added() ? new_direct_connection() : borrow(Pool::coordinator);
   }
   ConnectionPool& pool(Pool which) {
     return which == Pool::application ? for_application_ : for_coordinator_;

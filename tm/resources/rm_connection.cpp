@@ -79,6 +79,7 @@ void RmConnection::hang_up() noexcept {
 }
 
 void RmConnection::return_handle() noexcept {
+  release_session();
   if (!is_adopted_) return;
   extension_->return_handle();
   hang_up();

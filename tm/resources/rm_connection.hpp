@@ -32,7 +32,12 @@ struct ResourceSettings {
   HoldsKeys holds_keys = HoldsKeys::no;
   bool guards_commit = false;
   PoolSettings pool;
-  std::string definition;  // of one that a program has added; see ResourceCatalog
+  std::string definition;        // of one that a program has added; see ResourceCatalog
+  bool shares_sessions = false;  // open_info leads to a pooler in transaction mode
+  std::string direct_info;       // leads past that pooler, unless it is empty; may hold a password
+
+  // Whether even flextx's own work has to queue for a session behind the transactions that wait for it.
+  bool has_only_pooler() const { return shares_sessions && direct_info.empty(); }
 };
 
 // The message, starting with the resource's name.
@@ -89,8 +94,13 @@ class RmConnection {
   }
   // Gives up the connection, so that another can finish the branch that it prepared.
   void hang_up() noexcept;
-  // Hangs up, and leaves the application its handle. Does nothing unless it is adopted.
+  // When its transaction has ended. It releases the session, and if it is adopted it hangs up, and leaves the
+  // application its handle.
   void return_handle() noexcept;
+  // See xa::Extension.
+  void release_session() noexcept {
+    if (extension_) extension_->release_session();
+  }
   bool is_from_bounded_pool() const { return settings_.pool.most > 0 && !is_adopted_; }
   // For its next borrower. False if it had better be closed.
   bool reset_session() { return !extension_ || extension_->reset_session(); }

@@ -69,10 +69,51 @@ tm::PoolSettings read_pool(const Section& pool) {
 
 // A program that sets neither key may rely on a session that lasts, as release 1.0 has it.
 xa::Reset read_reset(const Section& section) {
+  if (section.has("pooler")) return xa::Reset::never;
   if (!section.has("pool")) return section.has("on_connect") ? xa::Reset::after_change : xa::Reset::never;
   const Section pool = section.section("pool", pool_example);
   return pool.has("reset") ? static_cast<xa::Reset>(pool.choice("reset", {"never", "after-change", "always"}))
                            : xa::Reset::after_change;
+}
+
+std::string read_direct_url(const Section& section, const tm::ResourceSettings& resource) try {
+  const std::string url =
+      to_adapter_url(section.text("direct_url", "direct_url = \"postgresql://app@db:5432/orders\""));
+  const auto driver = driver_for(resource.name, url);
+  if (!driver || driver->family != resource.driver.family)
+    section.fail("direct_url", resource.name + ": its direct_url is not PostgreSQL's",
+                 "start it with postgresql://");
+  driver->reserve(url, {});
+  return anchor_paths(url, section.directory());
+} catch (const xa::Failure& failure) {
+  section.fail("direct_url", resource.name + ": " + failure.what(), "");
+}
+
+void read_pooler(const Section& section, tm::ResourceSettings& resource) {
+  const std::string& name = resource.name;
+  if (!section.has("pooler")) {
+    if (section.has("direct_url"))
+      section.fail("direct_url", name + ": it has a direct_url, but no pooler to go past",
+                   "add pooler = \"transaction\", or remove the key");
+    return;
+  }
+  if (section.text("pooler", "pooler = \"transaction\"") != "transaction")
+    section.fail("pooler", name + ": only a pooler in transaction mode is declared",
+                 "write pooler = \"transaction\", or remove the key for one in session mode");
+  if (resource.driver.family != sql::Dialect::Family::postgres)
+    section.fail("pooler", name + ": only PostgreSQL can work behind a pooler in transaction mode",
+                 "connect directly, and remove the key");
+  if (section.has("on_connect"))
+    section.fail("on_connect", name + ": behind a pooler, on_connect would change other clients' sessions",
+                 "remove the key, and give the role its settings with ALTER ROLE ... SET");
+  if (section.has("pool")) {
+    const Section pool = section.section("pool", pool_example);
+    if (pool.has("reset") && pool.choice("reset", {"never", "after-change", "always"}) != 0)
+      pool.fail("reset", name + ": behind a pooler, a reset would change other clients' sessions",
+                "remove 'reset'");
+  }
+  resource.shares_sessions = true;
+  if (section.has("direct_url")) resource.direct_info = read_direct_url(section, resource);
 }
 
 // Makes the driver give them to each connection, whoever asks for one.
@@ -83,6 +124,8 @@ void add_session_settings(const Section& section, tm::ResourceSettings& resource
       section.fail("password", resource.name + ": it takes no password", "remove the key");
     if (has_password(resource.open_info))
       section.fail("password", resource.name + ": its URL has a password too", "keep one of the two");
+    if (has_password(resource.direct_info))
+      section.fail("password", resource.name + ": its direct_url has a password too", "keep one of the two");
     password = section.secret("password", "password = \"${file:/run/secrets/orders}\"");
   }
   std::vector<std::string> on_connect;
@@ -106,7 +149,8 @@ void add_session_settings(const Section& section, tm::ResourceSettings& resource
 }
 
 tm::ResourceSettings read_built_in(const Section& section, const std::string& name) try {
-  section.allow({"url", "password", "protocol", "pool", "on_connect", "guard_commit"});
+  section.allow(
+      {"url", "password", "protocol", "pool", "on_connect", "guard_commit", "pooler", "direct_url"});
   const std::string url = to_adapter_url(section.text("url", url_example));
   const auto driver = driver_for(name, url);
   if (!driver)
@@ -119,6 +163,7 @@ tm::ResourceSettings read_built_in(const Section& section, const std::string& na
   resource.guards_commit =
       section.has("guard_commit") && section.flag("guard_commit") && !resource.is_logical;
   if (section.has("pool")) resource.pool = read_pool(section.section("pool", pool_example));
+  read_pooler(section, resource);
   add_session_settings(section, resource);
   return resource;
 } catch (const xa::Failure& failure) {
