@@ -7,6 +7,7 @@
 
 #include "base/text.hpp"
 #include "tests/faults/soak/auditor.hpp"
+#include "tests/faults/soak/replicated.hpp"
 #include "tests/faults/soak/teller.hpp"
 #include "tests/support/dump_tools.hpp"
 #include "tests/support/process.hpp"
@@ -22,84 +23,25 @@ constexpr int commits_between_rounds = 2;  // by each teller, on all engines at 
 constexpr int tries_to_back_up = 5;
 constexpr auto patience = 120s;
 
-// They share the log and the SQLite file, so each has to recover for the other.
-const Words tellers{"teller-1", "teller-2"};
-const std::vector<Engine> servers{Engine::postgres, Engine::mysql};
-// Short, so that many cuts outlast them.
-constexpr const char* timeouts =
-    "[timeouts]\ntransaction = \"2s\"\nlock = \"1s\"\nserver = \"2s\"\ndelivery = \"300ms\"\n";
-
 std::atomic<bool> interrupted = false;
-
-struct Fault {
-  // A host that vanishes is killed while it is cut off, so its peers never see its connections close.
-  enum class Kind { kill, cut, vanish };
-
-  std::string name() const {
-    return std::array{"kill ", "cut ", "vanish "}.at(static_cast<std::size_t>(kind)) + host;
-  }
-
-  Kind kind;
-  std::string host;
-  std::optional<Engine> server;
-  milliseconds delay;
-  milliseconds length;
-};
-
-// Deals every kind of fault on every host before it repeats one, so that a short soak meets them all.
-class Dealer {
- public:
-  explicit Dealer(unsigned seed) : random_(seed) {}
-
-  // Faults that are to overlap, each on another host.
-  std::vector<Fault> round(int most) {
-    if (deck_.empty()) shuffle();
-    const int size = std::min(most, between(1, 4));
-    std::vector<Fault> dealt;
-    std::erase_if(deck_, [&](const Fault& fault) {
-      if (std::ssize(dealt) == size || std::ranges::count(dealt, fault.host, &Fault::host) > 0) return false;
-      dealt.push_back(fault);
-      return true;
-    });
-    return dealt;
-  }
-
- private:
-  int between(int least, int most) { return std::uniform_int_distribution(least, most)(random_); }
-
-  void shuffle() {
-    const auto add = [&](Fault::Kind kind, const std::string& host, std::optional<Engine> server) {
-      const int longest = kind == Fault::Kind::cut && between(0, 3) == 0 ? 3000 : 200;
-      deck_.push_back({kind, host, server, milliseconds(between(0, 400)), milliseconds(between(0, longest))});
-    };
-    for (const Fault::Kind kind : {Fault::Kind::kill, Fault::Kind::cut}) {
-      for (const std::string& teller : tellers) add(kind, teller, std::nullopt);
-      for (const Engine server : servers) add(kind, to_string(server), server);
-    }
-    add(Fault::Kind::vanish, tellers.at(random_() % tellers.size()), std::nullopt);
-    std::ranges::shuffle(deck_, random_);
-  }
-
-  std::mt19937 random_;
-  std::vector<Fault> deck_;
-};
 
 class Soak {
  public:
-  Soak(unsigned seed, int pause, const Protocols& protocols)
-      : bank_(all_engines, "", protocols), dealer_(seed), auditor_(bank_, seed), site_(make_site(bank_)) {
-    for (const std::string& teller : tellers) {
-      std::string text = read_file(bank_.config()) + timeouts;
-      for (const Database& database : bank_.databases())
-        boost::replace_first(text, database.url(), site_->route(teller, database));
-      site_->add(teller, {"--seed", std::to_string(seed), "--pause", std::to_string(pause), "--teller",
-                          teller, "--config", bank_.scratch().write(teller + ".toml", text)});
+  Soak(Deployment& deployment, unsigned seed, int pause)
+      : deployment_(deployment),
+        dealer_(seed, [&deployment](std::mt19937& random) { return deployment.deck(random); }),
+        auditor_(bank_, seed) {
+    for (const std::string& teller : tellers_) {
+      site_.add(teller, {"--seed", std::to_string(seed), "--pause", std::to_string(pause), "--teller", teller,
+                         "--config", deployment.configure(teller)});
     }
+    for (const std::string& daemon : daemons_)
+      site_.add(daemon, {"daemon", "--config", deployment.configure(daemon)}, FLEXTX_CLI);
   }
 
   void run(int faults) try {
-    std::cout << site_->description() << '\n' << std::flush;
-    for (const std::string& teller : tellers) site_->start(teller);
+    std::cout << deployment_.description() << '\n' << std::flush;
+    for (const std::string& host : tellers_ + daemons_) site_.start(host);
     await_work();
     await_snapshots();
     while (done_ < faults) {
@@ -108,9 +50,9 @@ class Soak {
       audit();
       report();
     }
-    const Auditor::Answers before_backup = back_up();
+    const auto before_backup = deployment_.can_back_up() ? std::optional(back_up()) : std::nullopt;
     close_down();
-    check_backup(before_backup);
+    if (before_backup) check_backup(*before_backup);
     for (const auto& [name, count] : tally_) std::cout << "  " << name << ": " << count << '\n';
   } catch (const std::exception&) {
     if (!interrupted) show_evidence();
@@ -132,14 +74,8 @@ class Soak {
   }
 
   void inflict(const Fault& fault) {
-    const bool cuts = fault.kind != Fault::Kind::kill;
-    const bool kills = fault.kind != Fault::Kind::cut;
     std::this_thread::sleep_for(fault.delay);
-    if (cuts) site_->cut(fault.host);
-    if (kills) fault.server ? crash_server(*fault.server) : site_->kill(fault.host);
-    std::this_thread::sleep_for(fault.length);
-    if (cuts) site_->mend(fault.host);
-    if (kills) fault.server ? start_server(*fault.server) : site_->start(fault.host);
+    deployment_.inflict(fault);
   }
 
   static bool wait_for(const std::function<bool()>& condition, milliseconds interval) {
@@ -155,9 +91,9 @@ class Soak {
   void await_work() {
     auditor_.catch_up();
     std::map<std::string, int> due;
-    for (const std::string& teller : tellers)
+    for (const std::string& teller : tellers_)
       due[teller] = auditor_.full_commits(teller) + commits_between_rounds;
-    for (const std::string& teller : tellers) {
+    for (const std::string& teller : tellers_) {
       const auto has_worked = [&] {
         auditor_.catch_up();
         return auditor_.full_commits(teller) >= due[teller];
@@ -169,7 +105,7 @@ class Soak {
   // Not after every round: while a commit is unproven, which may be long on a busy MariaDB, none can open.
   void await_snapshots() {
     auditor_.catch_up();
-    for (const std::string& teller : tellers) {
+    for (const std::string& teller : tellers_) {
       const auto has_added_up = [&, before = auditor_.exact_totals(teller)] {
         auditor_.catch_up();
         return auditor_.exact_totals(teller) > before;
@@ -218,7 +154,8 @@ class Soak {
 
   void close_down() {
     await_work();
-    for (const std::string& teller : tellers) site_->kill(teller);
+    for (const std::string& teller : tellers_) site_.kill(teller);
+    if (!daemons_.empty()) leave_it_to_the_daemons();
     Ran recovery{};
     const auto drained = [&] {
       recovery = run_cli({"recover"});
@@ -230,6 +167,23 @@ class Soak {
                                recovery.output);
     }
     require_none(auditor_.violations());
+  }
+
+  // No command that changes anything has been run so far. A heuristic outcome would still be listed.
+  void leave_it_to_the_daemons() {
+    Ran list{};
+    const auto is_all_done = [&] {
+      list = run_cli({"list", "--json"});
+      return list.status == 0 && list.output.find("\"id\"") == std::string::npos &&
+             bank_.prepared_count() == 0;
+    };
+    if (!wait_for(is_all_done, 500ms)) {
+      throw std::runtime_error("work is left for a person: " + std::to_string(bank_.prepared_count()) +
+                               " prepared branches, and flextx list says\n" + list.output + list.errors);
+    }
+    require_none(auditor_.violations());
+    std::cout << "With nobody's help, flextx list is empty.\n";
+    for (const std::string& daemon : daemons_) site_.kill(daemon);
   }
 
   static void require_none(const std::vector<std::string>& violations,
@@ -250,7 +204,7 @@ class Soak {
       rolled_back += line.find(": recovery rolled back ") != std::string::npos ? 1 : 0;
     }
     int exact_totals = 0;
-    for (const std::string& teller : tellers) exact_totals += auditor_.exact_totals(teller);
+    for (const std::string& teller : tellers_) exact_totals += auditor_.exact_totals(teller);
     const auto elapsed = std::chrono::steady_clock::now() - began_;
     std::cout << done_ << " faults in " << elapsed / 1s
               << " s and the books agree: " << auditor_.count(Answer::committed) << " commits, "
@@ -272,10 +226,13 @@ class Soak {
   const std::chrono::steady_clock::time_point began_ = std::chrono::steady_clock::now();
   DumpTools dump_tools_;
   Scratch copy_;  // the backup, and the configuration and log that it is restored to
-  Bank bank_;
+  Deployment& deployment_;
+  Bank& bank_ = deployment_.bank();
+  Site& site_ = deployment_.site();
+  const Words tellers_ = deployment_.tellers();
+  const Words daemons_ = deployment_.daemons();
   Dealer dealer_;
   Auditor auditor_;
-  std::unique_ptr<Site> site_;
   int done_ = 0;
   std::map<std::string, int> tally_;
   std::string last_round_;
@@ -286,6 +243,13 @@ Engine engine_named(const std::string& name) {
     if (to_string(engine) == name) return engine;
   }
   throw std::runtime_error("there is no engine '" + name + "'; name postgres, mysql or sqlite");
+}
+
+std::unique_ptr<Deployment> deploy(bool replicated, const Protocols& protocols) {
+  if (!replicated) return std::make_unique<SingleServers>(protocols);
+  if (std::getenv("FLEXTX_TEST_NETWORK") == nullptr)
+    throw std::runtime_error("--replicated needs the servers in containers; start Docker");
+  return std::make_unique<ReplicatedServers>(protocols);
 }
 
 }  // namespace
@@ -299,11 +263,12 @@ int main(int argc, char** argv) try {
   int pause = 0;
   std::string log;
   std::vector<std::string> logical;
+  bool replicated = false;
   std::string teller;
   std::string config;
   options::options_description shown("./dev soak");
   shown.add_options()("help", "show this");
-  shown.add_options()("faults", options::value(&faults)->default_value(1000), "how many kills and cuts");
+  shown.add_options()("faults", options::value(&faults)->default_value(1000), "how many faults");
   shown.add_options()("seed", options::value(&seed)->default_value(std::random_device()(), "random"),
                       "chooses the faults and the transfers");
   shown.add_options()("pause", options::value(&pause)->default_value(10),
@@ -311,6 +276,10 @@ int main(int argc, char** argv) try {
   shown.add_options()("log", options::value(&log), "keep the log in postgres, mysql or sqlite");
   shown.add_options()("logical", options::value(&logical)->multitoken(),
                       "use the logical log on postgres, mysql or both");
+  shown.add_options()(
+      "replicated", options::bool_switch(&replicated),
+      "use three tellers, a daemon, PgBouncer and a standby for each server, and add pauses and "
+      "failovers; needs Docker, and keeps the log in postgres unless --log says otherwise");
   options::options_description all;
   all.add(shown).add_options()("teller", options::value(&teller))("config", options::value(&config));
   options::variables_map values;
@@ -324,14 +293,14 @@ int main(int argc, char** argv) try {
   if (!teller.empty()) Teller(teller, config, seed, milliseconds(pause)).work();
 
   for (const int signal : {SIGINT, SIGTERM}) std::signal(signal, [](int) { interrupted = true; });
-  // This refuses a server that is not a throw-away one, before anything is done to it.
-  for (const Engine server : servers) start_server(server);
-  std::cout << "Seed " << seed << ". ";
   Protocols protocols;
+  if (replicated && log.empty()) log = "postgres";
   if (!log.empty()) protocols.log_host = engine_named(log);
   std::ranges::transform(logical, std::back_inserter(protocols.logical), engine_named);
-  std::cout << "With " << protocols << ". ";
-  Soak(seed, pause, protocols).run(faults);
+  // This refuses a server that is not a throw-away one, before anything is done to it.
+  for (const Engine server : SingleServers::servers) start_server(server);
+  std::cout << "Seed " << seed << ". With " << protocols << ". " << std::flush;
+  Soak(*deploy(replicated, protocols), seed, pause).run(faults);
   std::cout << "Nothing was lost, split or left prepared, and the log is empty.\n";
   return 0;
 } catch (const std::exception& error) {
