@@ -31,19 +31,22 @@ base::Duration time_for_plans(const Invocation& invocation) {
 
 Exit rehearse(tm::Coordinator& coordinator, Output& output) {
   output.start_list("actions");
-  Output::Table table{{"ID", "WOULD", "REASON"}};
+  Output::Table table{{"ID", "WOULD", "LABEL", "KEY", "REASON"}};
   bool leaves_trouble = false;
   for (const Item& item : admin::look(coordinator).items) {
     const char* const action = item.recovery_action();
     if (action == nullptr && !item.needs_attention()) continue;
     leaves_trouble |= action == nullptr || item.kind == Kind::unknown_resource;
-    table.push_back({item.id_text(), action != nullptr ? action : "leave", item.reason});
+    table.push_back({item.short_id_text(), action != nullptr ? action : "leave", item.label,
+                     key_in_brief(item.key), item.reason});
     output.append("actions", {{"id", item.id_text()},
                               {"kind", to_string(item.kind)},
                               {"would", table.back()[1]},
-                              {"reason", item.reason}});
+                              {"reason", item.reason},
+                              {"short_id", item.short_id_text()}});
   }
-  table.size() > 1 ? output.table(table, false) : output.line("There is nothing to do.");
+  table.size() > 1 ? output.table(Output::without_empty_columns(table), false)
+                   : output.line("There is nothing to do.");
   return leaves_trouble ? Exit::attention : Exit::done;
 }
 
@@ -76,13 +79,13 @@ std::string who() {
   return user.append(1, '@').append(host.data());
 }
 
-OperatorAction new_action(const Invocation& invocation, OperatorAction::Kind kind) {
-  return {invocation.id(), kind, {}, who()};
-}
+// It gets its subject once the rest of the command has proved sound.
+OperatorAction new_action(OperatorAction::Kind kind) { return {{}, kind, {}, who()}; }
 
 Exit give_command(const Invocation& invocation, OperatorAction command) {
   tm::Engine engine(invocation.settings_with_log(), base::no_diagnostics);
-  const std::string id = tm::to_text(command.subject);
+  command.subject = invocation.subject(engine.coordinator());
+  const std::string id = tm::to_short_text(command.subject);
   const admin::Answer answer = admin::command_plan(engine, std::move(command));
   if (!answer.refusal) {
     invocation.output.line("Done. flextx show " + id + " tells how the plan goes on.");
@@ -123,9 +126,10 @@ Exit resolve(const Invocation& invocation) {
   const bool commits = invocation.has("commit");
   if (commits == invocation.has("rollback")) throw UsageError("resolve takes one of --commit and --rollback");
   OperatorAction action =
-      new_action(invocation, commits ? OperatorAction::Kind::commit : OperatorAction::Kind::roll_back);
+      new_action(commits ? OperatorAction::Kind::commit : OperatorAction::Kind::roll_back);
   action.is_forced = invocation.has("force");
   tm::Engine engine(invocation.settings_with_log(), base::no_diagnostics);
+  action.subject = invocation.subject(engine.coordinator());
   const admin::Resolution result = admin::resolve(engine.coordinator(), engine.features(), std::move(action));
 
   Output& output = invocation.output;
@@ -147,8 +151,9 @@ Exit resolve(const Invocation& invocation) {
 }
 
 Exit forget(const Invocation& invocation) {
-  OperatorAction action = new_action(invocation, OperatorAction::Kind::forget);
+  OperatorAction action = new_action(OperatorAction::Kind::forget);
   tm::Engine engine(invocation.settings_with_log(), base::no_diagnostics);
+  action.subject = invocation.subject(engine.coordinator());
   const std::size_t count = admin::forget(engine.coordinator(), std::move(action));
   invocation.output.line("Forgot " + count_of(count, "branch", "branches") + ".");
   invocation.output.set("forgotten", count);
@@ -156,7 +161,7 @@ Exit forget(const Invocation& invocation) {
 }
 
 Exit retry(const Invocation& invocation) {
-  OperatorAction command = new_action(invocation, OperatorAction::Kind::retry);
+  OperatorAction command = new_action(OperatorAction::Kind::retry);
   command.step = invocation.value("step");
   command.compensation = invocation.value("compensate");
   if (command.step.empty() != command.compensation.empty())
@@ -168,14 +173,14 @@ Exit role(const Invocation& invocation) {
   const std::string& wanted = invocation.arguments.at(2);
   if (wanted != "vital" && wanted != "non-vital")
     throw UsageError("a role is vital or non-vital, not '" + wanted + "'");
-  OperatorAction command = new_action(invocation, wanted == "vital" ? OperatorAction::Kind::make_vital
-                                                                    : OperatorAction::Kind::make_non_vital);
+  OperatorAction command =
+      new_action(wanted == "vital" ? OperatorAction::Kind::make_vital : OperatorAction::Kind::make_non_vital);
   command.step = invocation.arguments.at(1);
   return give_command(invocation, std::move(command));
 }
 
 Exit abort(const Invocation& invocation) {
-  return give_command(invocation, new_action(invocation, OperatorAction::Kind::abort));
+  return give_command(invocation, new_action(OperatorAction::Kind::abort));
 }
 
 }  // namespace flextx::cli

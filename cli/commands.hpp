@@ -41,8 +41,9 @@ struct Invocation {
   tm::Settings settings() const;
   // For a command that must not take a mistyped directory for an empty log.
   tm::Settings settings_with_log() const;
-  // The first argument.
-  tm::TransactionId id() const;
+  // The unfinished transaction or plan that the first argument names. Unless that is its long id, this says
+  // which it has taken.
+  tm::TransactionId subject(tm::Coordinator& coordinator) const;
   Parameters parameters() const;
 };
 
@@ -71,8 +72,13 @@ std::shared_ptr<tm::Engine> start_engine(const tm::Settings& settings);
 std::function<void(const StepReport&)> progress_printer(Output& output, const tm::flex::Program& program);
 Exit print_outcome(Output& output, const PlanReport& report);
 
+// For a column of a table.
+std::string key_in_brief(const std::string& key);
+
 // "prepared", "attempt 2 failed: ..." and so on.
 std::string describe_step(const tm::flex::StepDefinition& written, const tm::flex::Progress& progress);
+// The same for a plan that has ended.
+std::string describe_step(const StepReport& step);
 // "committed", "rolled_back" or "undecided".
 const char* to_word(PlanOutcome outcome);
 

@@ -2,6 +2,7 @@
 
 #include "cli/commands.hpp"
 #include "tm/engine/admin/admin.hpp"
+#include "tm/engine/admin/subjects.hpp"
 #include "tx_api/config/config.hpp"
 
 namespace flextx::cli {
@@ -32,10 +33,12 @@ tm::Settings Invocation::settings_with_log() const {
   return found;
 }
 
-tm::TransactionId Invocation::id() const {
-  const auto id = tm::parse_transaction_id(arguments.front());
-  if (!id) throw BadInput("'" + arguments.front() + "' is not an id; copy one from flextx list");
-  return *id;
+tm::TransactionId Invocation::subject(tm::Coordinator& coordinator) const {
+  const admin::Subject found = admin::find_unfinished(coordinator, arguments.front());
+  output.set("id", tm::to_text(found.id));
+  if (arguments.front() != tm::to_text(found.id))
+    output.line("That is " + tm::with_caption(tm::to_short_text(found.id), found.caption) + ".");
+  return found.id;
 }
 
 Parameters Invocation::parameters() const {

@@ -1,5 +1,6 @@
 #include "cli/output.hpp"
 
+#include <algorithm>
 #include <boost/algorithm/hex.hpp>
 #include <boost/json/object.hpp>
 #include <boost/json/serialize.hpp>
@@ -39,6 +40,18 @@ boost::json::object to_object(Output::Fields fields) {
   return object;
 }
 
+boost::json::object to_object(const Parameters& values) {
+  boost::json::object object;
+  for (const auto& [name, value] : values) object[name] = std::visit(ToJson(), value.variant());
+  return object;
+}
+
+// In characters, as it is printed.
+std::size_t width_of(const std::string& field) {
+  const auto begins_character = [](unsigned char byte) { return (byte & 0xC0U) != 0x80U; };
+  return static_cast<std::size_t>(std::ranges::count_if(printable(field), begins_character));
+}
+
 }  // namespace
 
 std::string count_of(std::size_t count, const char* singular, const char* plural) {
@@ -73,15 +86,25 @@ void Output::line(const std::string& text) {
 void Output::table(const Table& rows, bool after_blank_line) {
   std::vector<std::size_t> widths(rows.front().size());
   for (const auto& row : rows) {
-    for (std::size_t i = 0; i < row.size(); ++i) widths[i] = std::max(widths[i], row[i].size());
+    for (std::size_t i = 0; i < row.size(); ++i) widths[i] = std::max(widths[i], width_of(row[i]));
   }
   std::string text;
   for (const auto& row : rows) {
     if (after_blank_line || !text.empty()) text += '\n';
     for (std::size_t i = 0; i < row.size(); ++i)
-      text.append(printable(row[i])).append(i + 1 < row.size() ? widths[i] + 2 - row[i].size() : 0, ' ');
+      text.append(printable(row[i])).append(i + 1 < row.size() ? widths[i] + 2 - width_of(row[i]) : 0, ' ');
   }
   line(text);
+}
+
+Output::Table Output::without_empty_columns(const Table& rows) {
+  Table narrow(rows.size());
+  for (std::size_t column = 0; column < rows.front().size(); ++column) {
+    if (std::all_of(rows.begin() + 1, rows.end(), [&](const auto& row) { return row[column].empty(); }))
+      continue;
+    for (std::size_t i = 0; i < rows.size(); ++i) narrow[i].push_back(rows[i][column]);
+  }
+  return narrow;
 }
 
 void Output::error(const std::string& text) {
@@ -95,6 +118,10 @@ void Output::set(std::string_view key, const Value& value) {
 
 void Output::set(std::string_view key, const std::vector<std::string>& texts) {
   if (json_) (*json_)[key] = to_array(texts);
+}
+
+void Output::set_values(std::string_view key, const Parameters& values) {
+  if (json_) (*json_)[key] = to_object(values);
 }
 
 void Output::set_flag(std::string_view key, bool flag) {
@@ -122,9 +149,7 @@ void Output::extend_last(std::string_view list, std::string_view key, const std:
 }
 
 void Output::extend_last(std::string_view list, std::string_view key, const Parameters& values) {
-  if (!json_) return;
-  boost::json::object& object = json_->last_of(list)[key].emplace_object();
-  for (const auto& [name, value] : values) object[name] = std::visit(ToJson(), value.variant());
+  if (json_) json_->last_of(list)[key] = to_object(values);
 }
 
 void Output::extend_last(std::string_view list, std::string_view key, const std::vector<Row>& rows) {

@@ -26,10 +26,13 @@ class Output {
 
   void line(const std::string& text);
   void table(const Table& rows, bool after_blank_line = true);
+  // Leaves out the columns that have nothing below their headings.
+  static Table without_empty_columns(const Table& rows);
   void error(const std::string& text);
 
   void set(std::string_view key, const Value& value);
   void set(std::string_view key, const std::vector<std::string>& texts);
+  void set_values(std::string_view key, const Parameters& values);
   void set_flag(std::string_view key, bool flag);
   void start_list(std::string_view key);
   // Empty fields are left out.

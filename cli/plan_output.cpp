@@ -35,6 +35,11 @@ std::string describe_step(const tm::flex::StepDefinition& written, const tm::fle
   return describe(tm::report_step(written.name, progress), progress.branch.has_value());
 }
 
+std::string describe_step(const StepReport& step) {
+  // A report does not say whether the step had waited prepared.
+  return step.effect == StepEffect::undone ? "undone" : describe(step, false);
+}
+
 const char* to_word(PlanOutcome outcome) {
   if (outcome == PlanOutcome::undecided) return "undecided";
   return outcome == PlanOutcome::committed ? "committed" : "rolled_back";

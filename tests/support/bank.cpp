@@ -125,16 +125,22 @@ std::vector<std::string> Bank::leftovers() const {
            "SELECT id FROM flextx_runs UNION ALL SELECT id FROM flextx_log WHERE id NOT LIKE '%/identity/' "
            "AND id "
            "NOT LIKE '%/key/%' AND id NOT LIKE '%/expiry/%' AND id NOT LIKE '%/act/%' AND id NOT LIKE "
-           "'%/keys/%'");
+           "'%/keys/%' AND id NOT LIKE '%/ended/%'");
     } else if (protocols_.is_logical(database.engine())) {
       const Client client = database.connect();
       if (client.succeeds("SELECT id FROM flextx_steps LIMIT 0")) take(client, "SELECT id FROM flextx_steps");
     }
   }
+  // The origin of a run counts only once the run's own row has gone.
+  std::erase_if(left, [all = left](std::string id) {
+    const std::string_view kind = "/origin/";
+    const std::size_t at = id.find(kind);
+    return at != std::string::npos && std::ranges::count(all, id.replace(at, kind.size(), "/run/")) > 0;
+  });
   if (protocols_.log_host) return left;
   for (const auto& file : std::filesystem::directory_iterator(log_directory())) {
     const std::filesystem::path kind = file.path().extension();
-    if (kind != ".id" && kind != ".act" && kind != ".keys" && !file.is_directory())
+    if (kind != ".id" && kind != ".act" && kind != ".keys" && kind != ".ended" && !file.is_directory())
       left.push_back(file.path().filename());
   }
   return left;

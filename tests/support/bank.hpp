@@ -66,7 +66,8 @@ class Bank {
   std::size_t run_files() const { return run_paths().size(); }
   // Of either kind of log.
   std::size_t run_count() const;
-  // What either kind of log has besides its identity and its keys, and the markers of logical branches.
+  // What either kind of log has besides its identity, its keys and its summaries of plans, and the markers of
+  // logical branches.
   std::vector<std::string> leftovers() const;
 
  private:

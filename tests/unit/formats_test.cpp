@@ -52,6 +52,40 @@ TEST_CASE("a decision and a heuristic outcome that tell the fates of other branc
         tm::Heuristic{{run_id, 258}, "orders", tm::Outcome::rolled_back, "why", true, fates});
 }
 
+TEST_CASE("the records that tell a label, a key and an origin open, and are written as they were") {
+  const std::string origin = "shop (process 7) on web";
+  const tm::CommitRecord record{
+      258, {{"orders", "receipt"}}, {}, {{"stock", tm::Outcome::committed}}, "checkout", "order 17"};
+  CHECK(tm::format::read_incarnation_file(sample("run.caption"), log_id, run_id) ==
+        tm::format::CommitRecords{{258, record}});
+  CHECK(tm::format::read_origin(sample("run.caption")) == origin);
+  CHECK(tm::format::read_origin(sample("run")).empty());
+  base::Encoder records;
+  tm::format::add_decision(records.raw(tm::format::origin_records(origin)), record);
+  CHECK(tm::format::incarnation_file(log_id, run_id, records.bytes()) == sample("run.caption"));
+
+  const tm::Heuristic heuristic{{run_id, 258}, "orders", tm::Outcome::rolled_back,        "why",
+                                false,         {},       {"checkout", "order 17", origin}};
+  CHECK(tm::format::read_heuristic_file(sample("heuristic.caption")) == heuristic);
+  CHECK(tm::format::heuristic_file(log_id, heuristic) == sample("heuristic.caption"));
+  CHECK(tm::codec::read_origin({{2, sample("decision.origin")}}) == origin);
+}
+
+TEST_CASE("the summary of a finished plan opens, also after a torn write") {
+  std::string file = sample("ended") + sample("ended").substr(0, 20);
+  file += tm::format::frame(file.size(), "later");
+  const std::vector<std::string> frames = tm::format::whole_frames(file);
+  REQUIRE(frames.size() == 2);
+  CHECK(frames.back() == "later");
+  const tm::codec::PlanSummary summary = tm::codec::decode_summary(frames.front());
+  CHECK(summary.ended == base::Moment(base::Duration(100)));
+  CHECK(summary.key == "order 17");
+  CHECK(summary.origin == "shop (process 7) on web");
+  CHECK(summary.parameters == Parameters{{"n", 5}});
+  CHECK(summary.report.name == "trip");
+  CHECK(summary.report.committed());
+}
+
 TEST_CASE("version 1 of the SQLite redo record and marker opens") {
   const Row before{1, 100};
   const Row after{1, nullptr, -2.5, "text", Blob{std::byte{0xFF}}};

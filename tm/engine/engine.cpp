@@ -2,6 +2,11 @@
 
 #include <unistd.h>
 
+#include <array>
+#include <cerrno>
+#include <climits>
+
+#include "base/text.hpp"
 #include "tm/log/directory_log.hpp"
 #include "tm/log/table_log.hpp"
 #include "tm/remote/subordinates.hpp"
@@ -12,14 +17,26 @@ namespace {
 constexpr std::size_t most_waiting_deliveries = 16;
 constexpr base::Duration time_between_heartbeats(250);
 
+// The program's arguments are left out, as they may hold secrets.
+std::string describe_this_process() {
+  constexpr std::size_t longest_name = 64;
+  std::array<char, HOST_NAME_MAX + 1> host{};
+  gethostname(host.data(), host.size() - 1);
+  return base::printable(base::shorten(program_invocation_short_name, longest_name) + " (process " +
+                         std::to_string(getpid()) + ") on " + host.data());
+}
+
 }  // namespace
 
 std::unique_ptr<DecisionLog> open_log(const Settings& settings, base::FileSystem& files) {
-  if (const ResourceSettings* host = settings.log_host())
-    return std::make_unique<TableLog>(base::system_clock(),
-                                      TableLog::Options{*host, settings.limits, settings.name});
+  if (const ResourceSettings* host = settings.log_host()) {
+    TableLog::Options options{*host, settings.limits, settings.name};
+    options.origin = describe_this_process();
+    return std::make_unique<TableLog>(base::system_clock(), options);
+  }
   DirectoryLog::Options options{settings.log_directory, settings.name};
   options.process = "process " + std::to_string(getpid());
+  options.origin = describe_this_process();
   return std::make_unique<DirectoryLog>(files, base::system_clock(), options);
 }
 

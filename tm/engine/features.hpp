@@ -15,7 +15,7 @@ class Features final : public RecoverySource {
   // The network may be null if there are no peers.
   Features(Coordinator& coordinator, const Settings& settings, remote::Network* network)
       : batches(coordinator, settings.batches),
-        plans(coordinator, {settings.code, settings.key_retention}),
+        plans(coordinator, {settings.code, settings.key_retention, settings.page_shows_parameters}),
         snapshots(coordinator),
         peers(settings.name, settings.peers, network),
         subordinates(coordinator, peers) {}

@@ -127,6 +127,8 @@ class Reader {
     (get(all), ...);
   }
 
+  bool done() const { return in_.done(); }
+
  private:
   std::string_view counted() { return in_.raw(in_.varint()); }
   template <class T>

@@ -39,6 +39,14 @@ Journal::Position BufferedJournal::erase(const TransactionId& plan) {
   return ++last_;
 }
 
+Journal::Position BufferedJournal::erase_leaving(StoredSummary summary) {
+  const std::lock_guard lock(mutex_);
+  format::add_erasure(unwritten_, summary.plan);
+  plans_.erase(summary.plan);
+  summaries_.push_back(std::move(summary));
+  return ++last_;
+}
+
 void BufferedJournal::sync(Position position) {
   Lock lock(mutex_);
   while (durable_ < position) {
@@ -88,6 +96,8 @@ void BufferedJournal::gather(Lock& lock) {
 WriteResult BufferedJournal::write(Lock& lock) {
   writing_ = last_;
   const std::string records = std::exchange(unwritten_, {}).take();
+  if (std::vector<StoredSummary> summaries = std::exchange(summaries_, {}); !summaries.empty())
+    unlocked(lock, [&] { medium_->keep(std::move(summaries)); });
   WriteResult result;
   const bool appends = is_sound_ && unlocked(lock, [&] { return medium_->can_append(records); });
   if (appends) {

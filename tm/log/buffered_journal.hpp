@@ -9,7 +9,7 @@
 
 namespace flextx::tm {
 
-// Where a journal's records last: a file, or rows. The first four methods are for one thread at a time.
+// Where a journal's records last: a file, or rows. The first five methods are for one thread at a time.
 class JournalMedium {
  public:
   virtual ~JournalMedium() = default;
@@ -19,6 +19,8 @@ class JournalMedium {
   virtual WriteResult append(std::string_view records) = 0;
   virtual WriteResult replace(std::string_view records) = 0;
   virtual void remove() = 0;
+  // Just before the write that erases their plans.
+  virtual void keep(std::vector<StoredSummary> /*summaries*/) {}
 
   // See Journal.
   virtual bool is_lost() const { return false; }
@@ -43,6 +45,7 @@ class BufferedJournal final : public Journal {
 
   Position put(const TransactionId& plan, Slots slots) override;
   Position erase(const TransactionId& plan) override;
+  Position erase_leaving(StoredSummary summary) override;
   void sync(Position position) override;
   bool is_lost() const override { return medium_->is_lost(); }
   void require_ownership() override;
@@ -73,6 +76,7 @@ class BufferedJournal final : public Journal {
   std::mutex mutex_;
   StoredPlans plans_;
   base::Encoder unwritten_;
+  std::vector<StoredSummary> summaries_;  // of the plans that unwritten_ erases
   Position last_ = start;
   Position durable_ = 0;
   Position wanted_ = 0;              // to be durable

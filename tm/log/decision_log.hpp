@@ -7,6 +7,7 @@
 
 #include "tm/log/plan_store.hpp"
 #include "tm/protocol/branch.hpp"
+#include "tm/protocol/caption.hpp"
 #include "tm/protocol/identity.hpp"
 
 namespace flextx::tm {
@@ -20,6 +21,7 @@ struct Heuristic {
   // An operator has forced a decision, and the detail says who and which. Each branch then has a record.
   bool is_forced = false;
   std::vector<CommitRecord::Finished> others;  // the transaction's other branches, as the decision ends them
+  Caption caption;
 
   std::string name() const { return to_text(transaction).append(1, '.').append(resource); }
   bool operator==(const Heuristic&) const = default;
@@ -106,6 +108,11 @@ class DecisionLog : public Liveness, public NoteStore {
   bool can_be_cut_off() const { return !host().empty(); }
   // Whether every host of the manager uses this one log. Otherwise each may have a directory of its own.
   bool spans_hosts() const { return !host().empty(); }
+
+  // This process as an operator is to find it. It is logged when an incarnation begins. Does no I/O.
+  virtual const std::string& origin() const = 0;
+  // Empty if the incarnation is retired, or has logged none.
+  virtual std::string origin_of(const Uuid& incarnation) = 0;
 
   // Lists the prepared branches of the host, on a connection that the log keeps open anyway.
   virtual std::vector<xa::Xid> scan_host() { return {}; }

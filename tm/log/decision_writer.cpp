@@ -12,11 +12,12 @@ using base::unlocked;
 }  // namespace
 
 DecisionWriter::DecisionWriter(Directory& directory, base::Clock& clock, base::Path path, const Uuid& log,
-                               const Uuid& incarnation, std::size_t capacity)
+                               const Uuid& incarnation, std::size_t capacity, std::string_view origin)
     : files_(directory.files()),
       clock_(clock),
+      origin_records_(format::origin_records(origin)),
       file_(directory, std::move(path), format::incarnation_header(log, incarnation), capacity) {
-  const WriteResult created = file_.replace({});
+  const WriteResult created = file_.replace(origin_records_);
   if (created.durability != Durability::durable) throw std::runtime_error(created.error);
 }
 
@@ -157,7 +158,7 @@ WriteResult DecisionWriter::start_anew(std::size_t room, std::unique_lock<std::m
 WriteResult DecisionWriter::abandon(std::unique_lock<std::mutex>& lock) {
   failure_ = removal();
   const std::string records = live_records();
-  if (!records.empty()) unlocked(lock, [&] { return file_.replace(records); });
+  if (!live_.empty()) unlocked(lock, [&] { return file_.replace(records); });
   return refusal();
 }
 
@@ -167,7 +168,7 @@ WriteResult DecisionWriter::refusal() const {
 }
 
 std::string DecisionWriter::live_records() const {
-  std::string records;
+  std::string records = origin_records_;
   for (const auto& [sequence, record] : live_) records += record;
   return records;
 }

@@ -21,7 +21,7 @@ namespace flextx::tm {
 class DecisionWriter {
  public:
   DecisionWriter(Directory& directory, base::Clock& clock, base::Path path, const Uuid& log,
-                 const Uuid& incarnation, std::size_t capacity);
+                 const Uuid& incarnation, std::size_t capacity, std::string_view origin);
   // Retires the incarnation if it leaves no decision behind.
   ~DecisionWriter();
 
@@ -57,6 +57,7 @@ class DecisionWriter {
 
   base::FileSystem& files_;
   base::Clock& clock_;
+  const std::string origin_records_;
   FrameFile file_;  // only for the thread that set writing_
 
   std::mutex mutex_;

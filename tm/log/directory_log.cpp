@@ -97,7 +97,7 @@ void DirectoryLog::begin_incarnation() {
   // A power loss could otherwise keep the incarnation's file and lose the identity that it names.
   directory_.sync();
   writer_ = std::make_unique<DecisionWriter>(directory_, clock_, incarnation_path(incarnation()), id_,
-                                             incarnation(), options_.file_capacity);
+                                             incarnation(), options_.file_capacity, options_.origin);
 }
 
 WriteResult DirectoryLog::force(const Uuid& /*incarnation*/, const CommitRecord& commit_record) {
@@ -178,6 +178,11 @@ std::vector<CommitRecord> DirectoryLog::read(const Uuid& incarnation) {
   return decisions;
 }
 
+std::string DirectoryLog::origin_of(const Uuid& incarnation) {
+  const auto file = open_incarnation(incarnation);
+  return file ? decode_file(*file, incarnation_path(incarnation), format::read_origin) : "";
+}
+
 CommitRecords DirectoryLog::read_all() {
   CommitRecords all;
   for (const std::string& stem : directory_.stems(incarnation_kind)) {
@@ -228,6 +233,7 @@ void DirectoryLog::retain(const Uuid& incarnation, const std::vector<CommitRecor
   const std::size_t wanted = count_participants(decisions);
   if (held < wanted || (held == wanted && is_compacted(*file))) return;
   base::Encoder records;
+  records.raw(format::origin_records(origin_of(incarnation)));
   for (const CommitRecord& commit_record : decisions) format::add_decision(records, commit_record);
   directory_.publish(incarnation_path(incarnation),
                      format::incarnation_file(id_, incarnation, records.bytes()));

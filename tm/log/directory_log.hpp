@@ -24,6 +24,7 @@ class DirectoryLog : public DecisionLog {
     Uuid id_if_new = random_uuid();
     std::size_t file_capacity = std::size_t{256} * 1024;
     std::string process = "a process";  // as an operator is to find it
+    std::string origin;
   };
 
   // Creates the directory and the log's identity if they are missing.
@@ -33,6 +34,8 @@ class DirectoryLog : public DecisionLog {
   Uuid id() const override { return id_; }
   Uuid incarnation() const override { return incarnation_; }
   const std::string& host() const override { return no_host_; }
+  const std::string& origin() const override { return options_.origin; }
+  std::string origin_of(const Uuid& incarnation) override;
 
   void begin_incarnation() override;
   WriteResult force(const Uuid& incarnation, const CommitRecord& commit_record) override;

@@ -1,5 +1,7 @@
 #include "tm/log/directory_plans.hpp"
 
+#include <charconv>
+
 #include "tm/log/buffered_journal.hpp"
 
 namespace flextx::tm {
@@ -7,14 +9,40 @@ namespace {
 
 constexpr std::string_view journal_kind = "plans";
 constexpr std::string_view claim_kind = "key";
+constexpr std::string_view summaries_kind = "ended";
 constexpr int reads_of_a_live_file = 3;
 constexpr base::Duration time_between_expiries = std::chrono::hours(1);
+
+base::Path summaries_path(const Directory& directory, Hour hour) {
+  return directory.path_of(std::to_string(hour.time_since_epoch().count()), summaries_kind);
+}
+
+// Every process appends to the hour's file, in turn. Plans wait for this, so it gives up on one that is
+// paused.
+void append_summaries(Directory& directory, base::Clock& clock, Hour hour,
+                      const std::vector<StoredSummary>& summaries) {
+  constexpr base::Duration longest_wait(100);
+  const auto file = directory.files().open_or_create(summaries_path(directory, hour), directory.path());
+  const base::Instant deadline = clock.now() + longest_wait;
+  for (; !file->try_lock(base::Lock::exclusive); clock.sleep(base::Duration(1))) {
+    if (clock.now() >= deadline) return;
+  }
+  const std::uint64_t end = file->size();
+  std::string frames;
+  for (const StoredSummary& summary : summaries) {
+    if (summary.hour == hour) frames += format::frame(end + frames.size(), summary.bytes);
+  }
+  file->write(end, frames);
+}
 
 // To hold the file's lock is to own its plans.
 class JournalFile final : public JournalMedium {
  public:
-  JournalFile(Directory& directory, base::Path path, const format::Header& ids, std::size_t capacity)
-      : directory_(directory), file_(directory, std::move(path), format::journal_header(ids), capacity) {}
+  JournalFile(Directory& directory, base::Clock& clock, base::Path path, const format::Header& ids,
+              std::size_t capacity)
+      : directory_(directory),
+        clock_(clock),
+        file_(directory, std::move(path), format::journal_header(ids), capacity) {}
 
   // Before other threads have it.
   void replace_in_turn() { takes_turns_ = true; }
@@ -33,8 +61,17 @@ class JournalFile final : public JournalMedium {
   }
   void remove() override { file_.remove(); }
 
+  void keep(std::vector<StoredSummary> summaries) override try {
+    std::set<Hour> hours;
+    for (const StoredSummary& summary : summaries) hours.insert(summary.hour);
+    for (const Hour hour : hours) append_summaries(directory_, clock_, hour, summaries);
+  } catch (
+      const std::runtime_error&) {  // Ignored: plans must go on, and the journal's write tells of a bad disk.
+  }
+
  private:
   Directory& directory_;
+  base::Clock& clock_;
   FrameFile file_;
   bool takes_turns_ = false;
 };
@@ -58,8 +95,8 @@ DirectoryPlans::DirectoryPlans(Directory& directory, base::Clock& clock, const f
     : directory_(directory), keys_(directory, "keys"), clock_(clock), ids_(ids), capacity_(capacity) {
   const auto make = [&](const char* kind) {
     const base::Path path = directory_.path_of(to_text(ids_.incarnation) + kind, journal_kind);
-    return std::make_shared<BufferedJournal>(std::make_unique<JournalFile>(directory_, path, ids_, capacity_),
-                                             clock_);
+    return std::make_shared<BufferedJournal>(
+        std::make_unique<JournalFile>(directory_, clock_, path, ids_, capacity_), clock_);
   };
   own_ = {make(".sql"), make(".code")};
 }
@@ -86,8 +123,8 @@ std::optional<PlanStore::Adoption> DirectoryPlans::adopt(
   auto [incarnation, plans] = read_journal(*file, path, ids_.log);
   if (!wanted(incarnation, plans)) return std::nullopt;
 
-  auto medium =
-      std::make_unique<JournalFile>(directory_, path, format::Header{ids_.log, incarnation}, capacity_ / 16);
+  auto medium = std::make_unique<JournalFile>(directory_, clock_, path, format::Header{ids_.log, incarnation},
+                                              capacity_ / 16);
   JournalFile& replacement = *medium;
   const auto journal = std::make_shared<BufferedJournal>(std::move(medium), clock_, plans);
   try {
@@ -110,6 +147,21 @@ StoredPlans DirectoryPlans::read_all() {
     if (const auto file = directory_.files().open(path)) all.merge(read_journal(*file, path, ids_.log).plans);
   }
   return all;
+}
+
+std::vector<std::string> DirectoryPlans::summaries(Hour hour) {
+  const auto file = directory_.files().open(summaries_path(directory_, hour));
+  return file ? format::whole_frames(file->read_all()) : std::vector<std::string>();
+}
+
+bool DirectoryPlans::expire_summaries(Hour first_kept) {
+  for (const std::string& stem : directory_.stems(summaries_kind)) {
+    Hour::rep hour = 0;
+    std::from_chars(stem.data(), stem.data() + stem.size(), hour);
+    if (hour < first_kept.time_since_epoch().count())
+      directory_.files().remove(directory_.path_of(stem, summaries_kind));
+  }
+  return false;
 }
 
 base::Path DirectoryPlans::claim_path(std::string_view key) const {

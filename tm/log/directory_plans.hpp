@@ -9,7 +9,7 @@
 namespace flextx::tm {
 
 // Plans in a log directory. A plan stays in the journal in which it began, and that file passes from one
-// process to the next. Each key is a file in a directory of its own.
+// process to the next. Each key is a file in a directory of its own. The summaries of an hour share a file.
 class DirectoryPlans final : public PlanStore {
  public:
   DirectoryPlans(Directory& directory, base::Clock& clock, const format::Header& ids, std::size_t capacity);
@@ -27,6 +27,8 @@ class DirectoryPlans final : public PlanStore {
   IdempotencyRecord claim(const std::string& key, const IdempotencyRecord& claim) override;
   void update_claim(const std::string& key, const IdempotencyRecord& claim) override;
   void expire_claims(base::Moment now) override;
+  std::vector<std::string> summaries(Hour hour) override;
+  bool expire_summaries(Hour first_kept) override;
   std::function<Claims()> note_claims(xa::LogTables* snapshot) override;
   void restore_claims(const Claims& claims) override;
 

@@ -65,8 +65,9 @@ void add_branches(Encoder& out, const std::vector<CommitRecord::Participant>& br
 }
 
 void add_branches(Encoder& out, const std::vector<CommitRecord::Finished>& branches) {
-  std::vector<CommitRecord::Participant> written(branches.size());
-  std::ranges::transform(branches, written.begin(), as_participant);
+  std::vector<CommitRecord::Participant> written;
+  written.reserve(branches.size());
+  for (const CommitRecord::Finished& branch : branches) written.push_back(as_participant(branch));
   add_branches(out, written);
 }
 
@@ -77,6 +78,39 @@ std::vector<CommitRecord::Participant> read_branches(Decoder& in) {
   return branches;
 }
 
+// A part of a caption is written as a participant without a name, whose prepare token starts with one of
+// these.
+enum class Part : char { label = 1, key = 2, origin = 3 };
+
+CommitRecord::Participant as_participant(Part part, std::string_view text) {
+  return {"", std::string(1, static_cast<char>(part)).append(text)};
+}
+
+std::string find_part(Part part, const std::vector<CommitRecord::Participant>& written) {
+  for (const CommitRecord::Participant& one : written) {
+    if (one.resource.empty() && one.prepare_token.starts_with(static_cast<char>(part)))
+      return one.prepare_token.substr(1);
+  }
+  return "";
+}
+
+// What a commit record holds only for the operator, as the branches of an extra record.
+std::vector<CommitRecord::Participant> extras_of(const CommitRecord& record) {
+  std::vector<CommitRecord::Participant> extras;
+  for (const CommitRecord::Finished& branch : record.finished) extras.push_back(as_participant(branch));
+  if (!record.label.empty()) extras.push_back(as_participant(Part::label, record.label));
+  if (!record.key.empty()) extras.push_back(as_participant(Part::key, record.key));
+  return extras;
+}
+
+void take_extras(CommitRecord& record, const std::vector<CommitRecord::Participant>& extras) {
+  record.label = find_part(Part::label, extras);
+  record.key = find_part(Part::key, extras);
+  for (const CommitRecord::Participant& one : extras) {
+    if (!one.resource.empty()) record.finished.push_back(as_finished(one));
+  }
+}
+
 void apply(std::string_view records, CommitRecords& decisions) {
   for (Decoder in(records); !in.done();) {
     const Record type{in.u8()};
@@ -85,8 +119,7 @@ void apply(std::string_view records, CommitRecords& decisions) {
       decisions.erase(sequence);
     } else if (type == Record::commit_record) {
       const CommitRecord earlier = std::exchange(decisions[sequence], {sequence, read_branches(in)});
-      std::ranges::transform(earlier.participants, std::back_inserter(decisions[sequence].finished),
-                             as_finished);
+      take_extras(decisions[sequence], earlier.participants);
     } else if (type == Record::script) {
       auto& participants = decisions[sequence].participants;
       const std::uint32_t index = in.u32();
@@ -175,15 +208,25 @@ void for_each_frame(std::string_view bytes, const std::function<void(std::string
   require_torn_tail(bytes, offset);
 }
 
+std::vector<std::string> whole_frames(std::string_view bytes) {
+  std::vector<std::string> found;
+  for (auto at = bytes.find(frame_magic); at != std::string_view::npos; at = bytes.find(frame_magic, at)) {
+    const std::optional<std::string_view> records = frame_at(bytes, at);
+    if (records) found.emplace_back(*records);
+    at += records ? frame_overhead + records->size() : 1;
+  }
+  return found;
+}
+
 std::string identity_file(const Uuid& log) { return header(identity_magic, {log, {}}); }
 
 Uuid read_identity_file(std::string_view bytes) { return read_header(bytes, identity_magic).log; }
 
 void add_decision(Encoder& records, const CommitRecord& commit_record) {
   // Release 1.0 refuses a new type of record, but lets a decision replace an earlier one with its number.
-  if (!commit_record.finished.empty())
+  if (const auto extras = extras_of(commit_record); !extras.empty())
     add_branches(records.u8(static_cast<std::uint8_t>(Record::commit_record)).u64(commit_record.sequence),
-                 commit_record.finished);
+                 extras);
   add_branches(records.u8(static_cast<std::uint8_t>(Record::commit_record)).u64(commit_record.sequence),
                commit_record.participants);
   for (std::uint32_t i = 0; i < commit_record.participants.size(); ++i) {
@@ -202,6 +245,22 @@ void add_decision(Encoder& records, const CommitRecord& commit_record) {
 
 void add_drop(Encoder& records, std::uint64_t sequence) {
   records.u8(static_cast<std::uint8_t>(Record::drop)).u64(sequence);
+}
+
+// No transaction has the number 0, and to every release this is a decision that was dropped at once.
+std::string origin_records(std::string_view origin) {
+  if (origin.empty()) return "";
+  Encoder records;
+  add_decision(records, {0, {as_participant(Part::origin, origin)}});
+  add_drop(records, 0);
+  return records.take();
+}
+
+std::string read_origin(std::string_view incarnation_file) {
+  read_header(incarnation_file, incarnation_magic);
+  Decoder in(first_frame(incarnation_file));
+  if (in.done() || Record{in.u8()} != Record::commit_record || in.u64() != 0) return "";
+  return find_part(Part::origin, read_branches(in));
 }
 
 std::string incarnation_header(const Uuid& log, const Uuid& incarnation) {
@@ -257,8 +316,11 @@ std::string heuristic_file(const Uuid& log, const Heuristic& heuristic) {
   Encoder record;
   record.u64(heuristic.transaction.sequence).counted(heuristic.resource);
   record.u8(static_cast<std::uint8_t>(heuristic.outcome)).counted(heuristic.detail);
-  if (heuristic.is_forced || !heuristic.others.empty())
+  const bool has_caption = heuristic.caption != Caption();
+  if (heuristic.is_forced || !heuristic.others.empty() || has_caption)
     add_branches(record.u8(heuristic.is_forced ? 1 : 0), heuristic.others);
+  if (has_caption)
+    record.counted(heuristic.caption.label).counted(heuristic.caption.key).counted(heuristic.caption.origin);
   return whole_file(header(heuristic_magic, {log, heuristic.transaction.incarnation}), record.bytes());
 }
 
@@ -271,6 +333,8 @@ Heuristic read_heuristic_file(std::string_view bytes) {
   if (in.done()) return heuristic;
   heuristic.is_forced = in.u8() != 0;
   std::ranges::transform(read_branches(in), std::back_inserter(heuristic.others), as_finished);
+  if (!in.done())
+    heuristic.caption = {std::string(in.counted()), std::string(in.counted()), std::string(in.counted())};
   return heuristic;
 }
 

@@ -37,6 +37,9 @@ std::optional<std::uint64_t> size_with_first_frame(std::string_view start);
 // Only the last frame may be torn.
 void for_each_frame(std::string_view bytes, const std::function<void(std::string_view records)>& visit);
 
+// For a file that is never synced, in which any frame may be torn or missing.
+std::vector<std::string> whole_frames(std::string_view bytes);
+
 using CommitRecords = std::map<std::uint64_t, CommitRecord>;
 
 std::string identity_file(const Uuid& log);
@@ -45,6 +48,9 @@ Uuid read_identity_file(std::string_view bytes);
 // An incarnation's file is a header, then frames of records, then zeros.
 void add_decision(base::Encoder& records, const CommitRecord& commit_record);
 void add_drop(base::Encoder& records, std::uint64_t sequence);
+// What a file's first frame starts with. Empty if the origin is.
+std::string origin_records(std::string_view origin);
+std::string read_origin(std::string_view incarnation_file);
 std::string incarnation_header(const Uuid& log, const Uuid& incarnation);
 // The header and a first frame.
 std::string incarnation_file(const Uuid& log, const Uuid& incarnation, std::string_view records);

@@ -2,6 +2,8 @@
 
 #include <algorithm>
 
+#include "tm/log/captions.hpp"
+
 namespace flextx::tm {
 namespace {
 
@@ -17,6 +19,19 @@ void record_unless_forgotten(DecisionLog& log, const Heuristic& heuristic, base:
   if (has_been_forgotten()) log.forget(heuristic);
 }
 
+std::string describe_outcome(const Heuristic& heuristic, const std::string& branch) {
+  const std::string subject = heuristic.resource + ": " + branch + " ";
+  const bool is_known = heuristic.outcome != Outcome::hazard;
+  const std::string fate = std::string(is_known ? "was " : "") + to_string(heuristic.outcome);
+  if (heuristic.is_forced) {
+    return subject + (is_known ? fate : "is not known to have taken the verdict") + " (" + heuristic.detail +
+           "); compare the data, then run: flextx forget";
+  }
+  const std::string detail = heuristic.detail.empty() ? "" : " (" + heuristic.detail + ")";
+  return subject + fate + " without flextx's decision" + detail +
+         "; repair the data, then run: flextx forget";
+}
+
 }  // namespace
 
 std::vector<Heuristic> heuristics_of(DecisionLog& log, const TransactionId& id) {
@@ -26,17 +41,13 @@ std::vector<Heuristic> heuristics_of(DecisionLog& log, const TransactionId& id) 
 }
 
 std::string describe(const Heuristic& heuristic) {
-  const std::string id = to_text(heuristic.transaction);
-  const std::string subject = heuristic.resource + ": its branch of transaction " + id + " ";
-  const bool is_known = heuristic.outcome != Outcome::hazard;
-  const std::string fate = std::string(is_known ? "was " : "") + to_string(heuristic.outcome);
-  if (heuristic.is_forced) {
-    return subject + (is_known ? fate : "is not known to have taken the verdict") + " (" + heuristic.detail +
-           "); compare the data, then run: flextx forget " + id;
-  }
-  const std::string detail = heuristic.detail.empty() ? "" : " (" + heuristic.detail + ")";
-  return subject + fate + " without flextx's decision" + detail +
-         "; repair the data, then run: flextx forget " + id;
+  return describe_outcome(heuristic,
+                          "its branch of transaction " + to_text(heuristic.transaction, heuristic.caption)) +
+         " " + to_text(heuristic.transaction);
+}
+
+std::string describe_without_id(const Heuristic& heuristic) {
+  return describe_outcome(heuristic, "its branch");
 }
 
 // After a forced decision, what was forgotten is that decision, and a branch that goes against it is news.
@@ -55,13 +66,16 @@ void record_forced(DecisionLog& log, const OperatorAction& decision, Fates branc
   const std::string deed = decision.who + " forced a " +
                            (decision.decision() == Decision::commit ? "commit" : "rollback") +
                            " of the transaction";
+  // The commit record may have gone since the first of them was written.
+  const Caption caption = known.empty() ? Captions(log).look_up(decision.subject) : known.front().caption;
   for (const auto& [name, outcome] : branches) {
     const auto earlier = std::ranges::find(known, name, &Heuristic::resource);
     const bool is_news =
         earlier == known.end() || (earlier->is_forced && earlier->outcome == Outcome::hazard && outcome);
     if (!is_news) continue;
-    record_unless_forgotten(log, {decision.subject, name, outcome.value_or(Outcome::hazard), deed, true},
-                            decision.when);
+    record_unless_forgotten(
+        log, {decision.subject, name, outcome.value_or(Outcome::hazard), deed, true, {}, caption},
+        decision.when);
   }
 }
 

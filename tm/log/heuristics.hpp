@@ -13,6 +13,8 @@ using Fates = std::span<const CommitRecord::Finished>;
 std::vector<Heuristic> heuristics_of(DecisionLog& log, const TransactionId& id);
 // What happened, and what to do about it.
 std::string describe(const Heuristic& heuristic);
+// The same for a place that names the transaction already.
+std::string describe_without_id(const Heuristic& heuristic);
 
 // Whether an operator has dealt with this outcome already. Recovery meets it again for as long as the
 // decision is in the log, or the resource remembers the branch.

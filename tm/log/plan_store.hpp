@@ -20,6 +20,15 @@ namespace flextx::tm {
 using Slots = std::map<std::uint32_t, std::string>;
 using StoredPlans = std::map<TransactionId, Slots>;
 
+using Hour = std::chrono::sys_time<std::chrono::hours>;
+
+// What is kept of a finished plan for an operator to look up. A crash of the host may lose it.
+struct StoredSummary {
+  TransactionId plan;
+  Hour hour;  // in which it ended
+  std::string bytes;
+};
+
 // Plans that only this process may run, for as long as this object lives. Thread-safe.
 class Journal {
  public:
@@ -30,6 +39,8 @@ class Journal {
   // put() and erase() do no I/O. A crash keeps all of a call or none, and none without the calls before it.
   virtual Position put(const TransactionId& plan, Slots slots) = 0;
   virtual Position erase(const TransactionId& plan) = 0;
+  // The summary goes out with the erasure, at no further sync, and is lost if that write fails.
+  virtual Position erase_leaving(StoredSummary summary) = 0;
   // Makes the calls up to that one durable. Concurrent calls share a sync. It throws std::runtime_error if
   // they may or may not be, and can then be tried again.
   virtual void sync(Position position) = 0;
@@ -83,6 +94,11 @@ class PlanStore {
   // By the plan that holds the key. Durable on return.
   virtual void update_claim(const std::string& key, const IdempotencyRecord& claim) = 0;
   virtual void expire_claims(base::Moment now) = 0;
+
+  // The bytes of the summaries of the plans that ended in that hour.
+  virtual std::vector<std::string> summaries(Hour hour) = 0;
+  // Removes those of earlier hours, or as many as is quick. True if there may be more.
+  virtual bool expire_summaries(Hour first_kept) = 0;
 
   // For a backup, and for the new log that is made from it.
   using Claims = std::map<std::string, IdempotencyRecord>;

@@ -24,10 +24,11 @@ std::set<std::string> abandoned_in(const xa::LogTables::Census& census, const Fa
 using Change = LogDatabase::Change;
 
 LivenessLock::LivenessLock(LogDatabase& database, base::Clock& clock, std::function<Uuid()> new_uuid,
-                           std::function<void()> check_log)
+                           std::function<void()> check_log, std::string origin)
     : database_(database),
       new_uuid_(std::move(new_uuid)),
       check_log_(std::move(check_log)),
+      origin_(std::move(origin)),
       incarnation_(new_uuid_()),
       io_mutex_(clock),
       connection_(database.new_connection()) {}
@@ -97,6 +98,7 @@ void LivenessLock::begin() {
   check_log_();
   Change change(database_, connection_);
   change->enrol(database_.incarnation_key(incarnation_));
+  if (!origin_.empty()) change->add({database_.key("origin", to_text(incarnation_)), origin_});
   change->hold(database_.incarnation_key(incarnation_));
   const WriteResult made = change.try_commit();
   if (made.durability == Durability::not_written) throw std::runtime_error(made.error);

@@ -75,8 +75,11 @@ bool TableWriter::flush() {
 
 TableLog::TableLog(base::Clock& clock, const Options& options)
     : database_(options.resource, options.limits, options.manager, options.new_uuid(), clock),
+      origin_(options.origin),
       id_(establish_identity(options.new_uuid())),
-      liveness_lock_(database_, clock, options.new_uuid, [this] { require_identity(); }),
+      liveness_lock_(
+          database_, clock, options.new_uuid, [this] { require_identity(); },
+          origin_.empty() ? "" : format::row(origin_)),
       failure_detector_(database_, clock, options.grace),
       heartbeat_(liveness_lock_, failure_detector_, clock),
       writer_(database_, liveness_lock_, clock),
@@ -217,6 +220,30 @@ std::vector<CommitRecord> TableLog::read(const Uuid& incarnation) {
   return decisions;
 }
 
+std::string TableLog::origin_of(const Uuid& incarnation) {
+  const std::string key = database_.key("origin", to_text(incarnation));
+  const std::optional<std::string> body = database_.find(key);
+  return body ? std::string(decode_row(key, *body, format::row_content)) : "";
+}
+
+// Release 1.0 retires an incarnation and leaves its origin, so the recovery of any other clears those away.
+// An origin is added with its incarnation's row, and is read first here, so one that lacks that row is spent.
+std::vector<std::string> TableLog::origins_to_retire_with(const Uuid& incarnation) {
+  if (incarnation == liveness_lock_.incarnation()) return {database_.key("origin", to_text(incarnation))};
+  const std::vector<Record> origins = database_.list(database_.key("origin"));
+  std::set<std::string> staying;
+  if (!origins.empty()) {
+    for (const xa::LogTables::Incarnation& row : database_.incarnations(database_.key("run")))
+      staying.emplace(LogDatabase::leaf(row.key));
+  }
+  staying.erase(to_text(incarnation));
+  std::vector<std::string> spent;
+  for (const Record& row : origins) {
+    if (!staying.contains(std::string(LogDatabase::leaf(row.key)))) spent.push_back(row.key);
+  }
+  return spent;
+}
+
 CommitRecords TableLog::read_all() {
   CommitRecords all;
   for (const auto& [key, body] : database_.list(database_.key("decision"))) {
@@ -247,6 +274,7 @@ void TableLog::retain(const Uuid& incarnation, const std::vector<CommitRecord>& 
     }
   }
   if (!decisions.empty() && spent.empty() && shrunk.empty()) return;
+  if (decisions.empty()) std::ranges::move(origins_to_retire_with(incarnation), std::back_inserter(spent));
   Change change(database_);
   // The incarnation's row comes first, as in fencing. Then recoverers take turns, or they would lock each
   // other's rows.

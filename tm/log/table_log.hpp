@@ -55,6 +55,7 @@ class TableLog : public DecisionLog {
     std::function<Uuid()> new_uuid = new_incarnation;
     base::Duration grace = std::chrono::seconds(1);
     std::size_t journal_capacity = std::size_t{1024} * 1024;
+    std::string origin;
   };
 
   // Creates the tables and the log's identity if they are missing.
@@ -70,6 +71,8 @@ class TableLog : public DecisionLog {
   Uuid id() const override { return id_; }
   Uuid incarnation() const override { return liveness_lock_.incarnation(); }
   const std::string& host() const override { return database_.name(); }
+  const std::string& origin() const override { return origin_; }
+  std::string origin_of(const Uuid& incarnation) override;
   std::vector<xa::Xid> scan_host() override { return database_.scan(); }
 
   void begin_incarnation() override;
@@ -118,8 +121,10 @@ class TableLog : public DecisionLog {
   std::optional<Uuid> read_identity();
   Uuid establish_identity(const Uuid& id_if_new);
   void require_identity();
+  std::vector<std::string> origins_to_retire_with(const Uuid& incarnation);
 
   LogDatabase database_;
+  const std::string origin_;
   const Uuid id_;
   LivenessLock liveness_lock_;
   FailureDetector failure_detector_;

@@ -19,6 +19,10 @@ std::string padded(std::uint64_t number) {
   return std::string(20 - digits.size(), '0') + digits;
 }
 
+std::string summaries_prefix(const LogDatabase& database, Hour hour) {
+  return database.key("ended", padded(static_cast<std::uint64_t>(hour.time_since_epoch().count())) + "/");
+}
+
 std::optional<Uuid> owner_in(const std::string& key, std::string_view body) {
   return parse_uuid(decode_row(key, body, format::row_content));
 }
@@ -88,6 +92,12 @@ class TablePlans::Rows final : public JournalMedium {
     may_exist_ = false;
   }
 
+  // A summary commits with its plan's erasure, so no plan gets a second one.
+  void keep(std::vector<StoredSummary> summaries) override {
+    for (const auto& [plan, hour, bytes] : summaries)
+      summaries_.push_back({summaries_prefix(database_, hour) + to_text(plan), bytes});
+  }
+
   bool is_lost() const override { return store_.with_.liveness_lock.incarnation() != incarnation_; }
 
   void require_ownership() override {
@@ -119,6 +129,7 @@ class TablePlans::Rows final : public JournalMedium {
   }
 
   WriteResult write(std::string_view records, bool replaces) try {
+    std::vector<Record> summaries = std::exchange(summaries_, {});
     store_.with_.liveness_lock.require(incarnation_);
     Change change(database_);
     std::vector<Record> rows;
@@ -137,6 +148,7 @@ class TablePlans::Rows final : public JournalMedium {
       rows.push_back({frames_ + padded(count_++), format::row(records.substr(0, longest_frame))});
       records.remove_prefix(std::min(records.size(), longest_frame));
     } while (!records.empty());
+    std::ranges::move(summaries, std::back_inserter(rows));
     const bool has_locked_owner = std::exchange(may_exist_, true) && locks_owner;
     change->add_at_commit(database_.incarnation_key(incarnation_), rows);
     WriteResult result = change.try_commit();
@@ -155,6 +167,7 @@ class TablePlans::Rows final : public JournalMedium {
   const std::multiset<Opening>::iterator entry_;
   bool may_exist_ = false;
   bool is_adopted_ = false;
+  std::vector<Record> summaries_;     // for the next write
   std::vector<std::string> fillers_;  // their keys
   std::size_t count_ = 0;             // of frames, so that no key is used twice
   std::size_t size_ = 0;
@@ -221,6 +234,35 @@ std::optional<PlanStore::Adoption> TablePlans::adopt(
 }
 
 StoredPlans TablePlans::read_all() { return read_frames(with_.database.list(with_.database.key("frame"))); }
+
+// ----- Summaries
+
+std::vector<std::string> TablePlans::summaries(Hour hour) {
+  std::vector<std::string> found;
+  for (Record& row : with_.database.list(summaries_prefix(with_.database, hour)))
+    found.push_back(std::move(row.body));
+  return found;
+}
+
+bool TablePlans::expire_summaries(Hour first_kept) {
+  constexpr std::size_t most_together = 2000;
+  const std::string first_not_due = summaries_prefix(with_.database, first_kept);
+  Change change(with_.database);
+  const auto due_among_first = [&](std::size_t count) {
+    std::vector<std::string> keys;
+    for (Record& row : change->list(with_.database.key("ended"), count)) {
+      if (row.key < first_not_due) keys.push_back(std::move(row.key));
+    }
+    return keys;
+  };
+  if (due_among_first(1).empty()) return false;
+  // Processes take turns, or they would lock each other's rows.
+  change->lock(with_.database.key("identity"));
+  const std::vector<std::string> keys = due_among_first(most_together);
+  change->erase(keys);
+  change.commit();
+  return keys.size() == most_together;
+}
 
 // ----- Keys
 

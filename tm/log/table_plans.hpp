@@ -10,7 +10,7 @@
 namespace flextx::tm {
 
 // Plans in a table log. A journal is a row that names its owner, and a row for each write. Each key is a row
-// too, with a second that sorts it by its expiry.
+// too, with a second that sorts it by its expiry. A finished plan leaves a row with its summary.
 class TablePlans final : public PlanStore {
  public:
   struct Surroundings {
@@ -35,6 +35,8 @@ class TablePlans final : public PlanStore {
   IdempotencyRecord claim(const std::string& key, const IdempotencyRecord& claim) override;
   void update_claim(const std::string& key, const IdempotencyRecord& claim) override;
   void expire_claims(base::Moment now) override;
+  std::vector<std::string> summaries(Hour hour) override;
+  bool expire_summaries(Hour first_kept) override;
   std::function<Claims()> note_claims(xa::LogTables* snapshot) override;
   void restore_claims(const Claims& claims) override;
 

@@ -8,6 +8,7 @@ namespace {
 using namespace std::chrono_literals;
 
 constexpr base::Duration time_between_sweeps = 100ms;
+constexpr base::Duration time_between_summary_expiries = 10min;
 
 }  // namespace
 
@@ -64,11 +65,27 @@ void PlanCleaner::clear(std::vector<FinishedPlan>& batch) {
   std::vector<std::pair<std::shared_ptr<Journal>, Journal::Position>> erasures;
   std::erase_if(batch, [&](FinishedPlan& finished_plan) {
     std::erase_if(finished_plan.markers, [&](const auto& marker) { return !keys.contains(marker.first); });
-    if (finished_plan.markers.empty())
-      erasures.emplace_back(finished_plan.journal, finished_plan.journal->erase(finished_plan.plan));
+    if (finished_plan.markers.empty()) erasures.emplace_back(finished_plan.journal, erase(finished_plan));
     return finished_plan.markers.empty();
   });
   for (const auto& [journal, position] : erasures) journal->sync(position);
+  if (!erasures.empty()) expire_summaries_if_due();
+}
+
+Journal::Position PlanCleaner::erase(FinishedPlan& finished_plan) {
+  std::optional<StoredSummary> kept;
+  if (finished_plan.summary)
+    kept =
+        allowance_.admit(finished_plan.plan, *std::move(finished_plan.summary), finished_plan.was_taken_over);
+  Journal& journal = *finished_plan.journal;
+  return kept ? journal.erase_leaving(*std::move(kept)) : journal.erase(finished_plan.plan);
+}
+
+void PlanCleaner::expire_summaries_if_due() {
+  const base::Moment now = coordinator_.clock.moment();
+  if (now < next_expiry_) return;
+  next_expiry_ = now + time_between_summary_expiries;
+  if (expire_summaries(coordinator_.log.plans(), now)) next_expiry_ = now;
 }
 
 bool PlanCleaner::erase_markers(const std::string& resource, const std::vector<std::string>& keys) try {

@@ -8,6 +8,7 @@
 #include <vector>
 
 #include "tm/log/plan_store.hpp"
+#include "tm/plans/summaries.hpp"
 #include "tm/runtime/coordinator.hpp"
 
 namespace flextx::tm {
@@ -20,6 +21,8 @@ class PlanCleaner {
     std::shared_ptr<Journal> journal;
     Journal::Position position;  // once this is durable, nobody will ask the markers again
     std::multimap<std::string, std::string> markers;  // by resource
+    std::optional<codec::PlanSummary> summary;        // none if it has not run, since its key was taken
+    bool was_taken_over = false;
   };
 
   static constexpr base::Duration pause_after_failure = std::chrono::seconds(2);
@@ -34,10 +37,16 @@ class PlanCleaner {
   void schedule(base::Duration delay);
   void sweep();
   void clear(std::vector<FinishedPlan>& batch);
+  Journal::Position erase(FinishedPlan& finished_plan);
+  void expire_summaries_if_due();
   bool erase_markers(const std::string& resource, const std::vector<std::string>& keys);
 
   Coordinator& coordinator_;
-  std::set<std::string> failing_;  // resources; only for the thread that sweeps
+
+  // Only for the thread that sweeps.
+  std::set<std::string> failing_;  // resources
+  SummaryAllowance allowance_;
+  base::Moment next_expiry_{};
 
   std::mutex mutex_;
   std::vector<FinishedPlan> waiting_;

@@ -43,6 +43,7 @@ using CodeBook = std::map<flex::CodeName, std::function<Parameters(const CodeCal
 struct PlanSettings {
   CodeBook code;
   base::Duration key_retention;
+  bool tells_parameters = false;  // in diagnostics; they can be secrets
 };
 
 }  // namespace flextx::tm

@@ -33,6 +33,7 @@ void fields(auto& io, Is<StepReport> auto& x) {
 void fields(auto& io, Is<PlanReport> auto& x) {
   io(x.id, x.name, x.outcome, x.reason, x.finished, x.steps, x.changes, x.attention);
 }
+void fields(auto& io, Is<PlanSummary> auto& x) { io(x.ended, x.key, x.origin, x.parameters, x.report); }
 
 namespace {
 
@@ -68,8 +69,8 @@ void put_submission(Slots& slots, const flex::PlanState& state, const std::strin
   slots[submission_slot] = Writer()(state.submitted, state.parameters, key).take();
 }
 
-void put_plan_decision(Slots& slots, const flex::PlanDecision& decision) {
-  slots[decision_slot] = Writer()(decision).take();
+void put_plan_decision(Slots& slots, const flex::PlanDecision& decision, const std::string& origin) {
+  slots[decision_slot] = origin.empty() ? Writer()(decision).take() : Writer()(decision, origin).take();
 }
 
 void put_progress(Slots& slots, flex::Node step, const flex::Progress& progress) {
@@ -90,6 +91,16 @@ StoredPlan read_plan(const Slots& slots) {
     plan.state.steps[slot->first - first_step_slot] = read_progress(slot->second);
   }
   return plan;
+}
+
+std::string read_origin(const Slots& slots) {
+  std::string origin;
+  if (!slots.contains(decision_slot)) return origin;
+  Reader in(slots.at(decision_slot));
+  flex::PlanDecision decision;
+  in(decision);
+  if (!in.done()) in(origin);
+  return origin;
 }
 
 bool has_committed(const Slots& plan) {
@@ -116,5 +127,8 @@ Parameters decode_values(std::string_view bytes) { return decode<Parameters>(byt
 
 std::string encode(const PlanReport& report) { return Writer(Writer::Types::advisory)(report).take(); }
 PlanReport decode_report(std::string_view bytes) { return decode<PlanReport>(bytes); }
+
+std::string encode(const PlanSummary& summary) { return Writer(Writer::Types::advisory)(summary).take(); }
+PlanSummary decode_summary(std::string_view bytes) { return decode<PlanSummary>(bytes); }
 
 }  // namespace flextx::tm::codec

@@ -16,11 +16,23 @@ struct StoredPlan {
   std::string key;
 };
 
+// What is kept of a finished plan.
+struct PlanSummary {
+  base::Moment ended;
+  std::string key;
+  std::string origin;
+  Parameters parameters;
+  PlanReport report;  // without the steps' results
+};
+
 void put_definition(Slots& slots, const flex::Definition& definition);
 void put_submission(Slots& slots, const flex::PlanState& state, const std::string& key);
-void put_plan_decision(Slots& slots, const flex::PlanDecision& decision);
+// The plan's origin shares this slot, which is the only one that has room after its last field.
+void put_plan_decision(Slots& slots, const flex::PlanDecision& decision, const std::string& origin = "");
 void put_progress(Slots& slots, flex::Node step, const flex::Progress& progress);
 StoredPlan read_plan(const Slots& slots);
+// Empty if release 1.0 has begun or decided the plan.
+std::string read_origin(const Slots& slots);
 
 // The transactions whose prepared branches these plans will finish themselves.
 std::set<TransactionId> held_transactions(const StoredPlans& plans);
@@ -33,5 +45,8 @@ Parameters decode_values(std::string_view bytes);
 
 std::string encode(const PlanReport& report);
 PlanReport decode_report(std::string_view bytes);
+
+std::string encode(const PlanSummary& summary);
+PlanSummary decode_summary(std::string_view bytes);
 
 }  // namespace flextx::tm::codec

@@ -22,6 +22,7 @@ Execution::Execution(Coordinator& coordinator, const PlanSettings& settings, Set
       settings_(settings),
       id_(setup.id),
       is_recovered_(setup.is_stored),
+      origin_(std::move(setup.origin)),
       hooks_(std::move(setup.hooks)),
       on_end_(std::move(setup.on_end)),
       scheduler_(
@@ -33,6 +34,7 @@ Execution::Execution(Coordinator& coordinator, const PlanSettings& settings, Set
   if (setup.is_stored) return;
   codec::put_definition(unwritten_, program().definition);
   codec::put_submission(unwritten_, scheduler_.state(), claim_.key);
+  if (!origin_.empty()) codec::put_plan_decision(unwritten_, scheduler_.state().decision, origin_);
 }
 
 void Execution::start(bool stay) {
@@ -130,7 +132,7 @@ void Execution::record(const flex::Agenda& agenda) {
                  progress.failures > 0 ||
                  (program().is_outside(step) && progress.effect != flex::Effect::attempt);
   }
-  if (agenda.decision_changed) codec::put_plan_decision(unwritten_, state.decision);
+  if (agenda.decision_changed) codec::put_plan_decision(unwritten_, state.decision, origin_);
   if (unwritten_.empty()) return;
   const bool forces_decision =
       agenda.decision_changed &&
@@ -182,7 +184,7 @@ Completion Execution::flush(Journal::Position position) try {
 void Execution::on_log_trouble(const std::string& reason, Job again) {
   const base::Moment now = coordinator_.clock.moment();
   const std::string message =
-      "plan " + to_text(id_) + " cannot go on until the log can be written: " + reason;
+      "plan " + to_text(id_, caption()) + " cannot go on until the log can be written: " + reason;
   if (std::exchange(log_trouble_, message).empty()) {
     log_trouble_since_ = now;
     ready_.emplace_back([this, message] {
@@ -289,7 +291,8 @@ void Execution::halt() {
 bool Execution::halt_if_lost() {
   Lock lock(mutex_);
   if (!journal_ || !journal_->is_lost()) return false;
-  log_trouble_ = "plan " + to_text(id_) + " is left to recovery, since this process was cut off from the log";
+  log_trouble_ =
+      "plan " + to_text(id_, caption()) + " is left to recovery, since this process was cut off from the log";
   lock.unlock();
   halt();
   lock.lock();
@@ -395,7 +398,7 @@ PlanReport Execution::report_locked() const {
   report.finished = report.outcome != PlanOutcome::undecided && scheduler_.is_finished();
   for (Node step = 0; step < state.steps.size(); ++step) {
     if (scheduler_.is_stuck(step) && !state.steps[step].error.empty())
-      report.attention.push_back(describe_retry_failure(id_, program().definition, state, step));
+      report.attention.push_back(describe_retry_failure(id_, program().definition, state, step, caption()));
   }
   if (!log_trouble_.empty()) report.attention.push_back(log_trouble_);
   return report;

@@ -41,6 +41,7 @@ class Execution : public std::enable_shared_from_this<Execution> {
     Hooks hooks;
     std::function<void(PlanCleaner::FinishedPlan)> on_end;
     std::string abort;  // for a stored one: the reason to roll it back instead of going on, if there is any
+    std::string origin;
   };
 
   Execution(Coordinator& coordinator, const PlanSettings& settings, Setup setup);
@@ -128,12 +129,14 @@ class Execution : public std::enable_shared_from_this<Execution> {
   void note_heuristic(const Transaction::Result& result);
   PlanCleaner::FinishedPlan finished_plan();
 
+  Caption caption() const { return {program().definition.name, claim_.key, origin_}; }
   const flex::Program& program() const { return *scheduler_.program(); }
 
   Coordinator& coordinator_;
   const PlanSettings& settings_;
   const TransactionId id_;
   const bool is_recovered_;
+  const std::string origin_;
   const base::Instant enrolled_ = coordinator_.clock.now();
   const Hooks hooks_;
   const std::function<void(PlanCleaner::FinishedPlan)> on_end_;

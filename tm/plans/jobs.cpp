@@ -207,6 +207,10 @@ PlanCleaner::FinishedPlan Execution::finished_plan() {
     if (effect == Effect::undone)
       left.markers.emplace(written.resource, coordinator_.marker_key(compensation_key(id_, written.name)));
   }
+  left.was_taken_over = is_recovered_;
+  if (claim_.state == KeyClaim::State::held)
+    left.summary = {coordinator_.clock.moment(), claim_.key, origin_, scheduler_.state().parameters,
+                    report_locked()};
   return left;
 }
 
@@ -305,10 +309,11 @@ void Execution::note_progress(Node step) {
   if (!scheduler_.is_stuck(step) || state.steps[step].error.empty()) {
     announced_.erase(step);
   } else if (announced_.insert(step).second) {
-    ready_.emplace_back([this, message = describe_retry_failure(id_, program().definition, state, step)] {
-      coordinator_.report({base::Severity::error, "stuck_plan", message, to_text(id_)});
-      return [] {};
-    });
+    ready_.emplace_back(
+        [this, message = describe_retry_failure(id_, program().definition, state, step, caption())] {
+          coordinator_.report({base::Severity::error, "stuck_plan", message, to_text(id_)});
+          return [] {};
+        });
   }
   if (hooks_.on_progress) progress_.note(step, report_step(program().tree.name(step), state.steps[step]));
 }

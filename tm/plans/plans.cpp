@@ -46,13 +46,35 @@ std::shared_ptr<Execution> Plans::submit(Submission submission) {
                           std::move(submission.key),
                           std::move(journal),
                           false,
-                          std::move(submission.hooks)});
+                          std::move(submission.hooks),
+                          nullptr,
+                          "",
+                          coordinator_.log.origin()});
   if (!execution) throw PlanRefused("the manager is closing, and takes no more plans");
   return execution;
 }
 
+std::string Plans::introduce(const TransactionId& id, const Caption& caption,
+                             const Parameters& parameters) const {
+  const bool tells = settings_.tells_parameters && !parameters.empty();
+  return introduce_plan(id, caption) + (tells ? " with " + describe_parameters(parameters) : "");
+}
+
+void Plans::tell_end(const PlanCleaner::FinishedPlan& finished_plan, const std::string& subject) const {
+  std::string end = "was dropped before it ran, since it never got its key";
+  if (const auto& summary = finished_plan.summary)
+    end = summary->report.committed() ? "has committed" : "has rolled back: " + summary->report.reason;
+  coordinator_.report({base::Severity::info, "plan_ended", subject + " " + end, to_text(finished_plan.plan)});
+}
+
 std::shared_ptr<Execution> Plans::enrol(Execution::Setup setup) {
-  setup.on_end = [this](PlanCleaner::FinishedPlan finished_plan) {
+  // Only of a plan that is taken over, since no caller hears of that one.
+  const std::string subject =
+      setup.is_stored ? introduce(setup.id, {setup.program->definition.name, setup.key, setup.origin},
+                                  setup.state.parameters)
+                      : "";
+  setup.on_end = [this, subject](PlanCleaner::FinishedPlan finished_plan) {
+    if (!subject.empty()) tell_end(finished_plan, subject);
     const Key key{finished_plan.plan, finished_plan.journal.get()};
     cleaner_.take(std::move(finished_plan));
     const std::lock_guard lock(mutex_);
@@ -60,9 +82,15 @@ std::shared_ptr<Execution> Plans::enrol(Execution::Setup setup) {
   };
   const Key key{setup.id, setup.journal.get()};
   auto execution = std::make_shared<Execution>(coordinator_, settings_, std::move(setup));
-  const std::lock_guard lock(mutex_);
+  std::unique_lock lock(mutex_);
   if (stopped_) return nullptr;
-  return running_[key] = execution;
+  running_[key] = execution;
+  lock.unlock();
+  if (!subject.empty())
+    coordinator_.report({base::Severity::info, "plan_taken_over",
+                         subject + " was taken over by this process, as no other ran it",
+                         to_text(key.first)});
+  return execution;
 }
 
 bool Plans::has_stopped() {
@@ -75,10 +103,13 @@ std::optional<Execution::Setup> Plans::revive(const TransactionId& id, const Slo
   std::string subject = "plan " + to_text(id);
   try {
     auto [definition, state, key] = codec::read_plan(slots);
-    subject = "plan " + definition.name + " (" + to_text(id) + ")";
+    std::string origin = codec::read_origin(slots);
+    subject = introduce_plan(id, {definition.name, key, origin});
     auto program = std::make_shared<const flex::Program>(std::move(definition));
     admit(coordinator_, settings_.code, *program, state.parameters);
-    return Execution::Setup{id, std::move(program), std::move(state), std::move(key), nullptr, true};
+    Execution::Setup setup{id, std::move(program), std::move(state), std::move(key), nullptr, true};
+    setup.origin = std::move(origin);
+    return setup;
   } catch (const std::runtime_error& error) {
     report.left.push_back(
         {Kind::waiting_plan, to_text(id), "", subject + " is kept, and cannot go on here: " + error.what()});
@@ -180,9 +211,10 @@ void report_stuck_plans(Coordinator& coordinator, RecoveryReport& report) try {
       const bool is_unconfirmed = progress.error.empty();
       if (!is_unconfirmed && !is_stuck(progress, coordinator.clock.moment(), coordinator.delivery_wait))
         continue;
-      report.left.push_back({is_unconfirmed ? Kind::unconfirmed : Kind::stuck_plan, to_text(id),
-                             definition.steps[step].resource,
-                             describe_retry_failure(id, definition, state, step)});
+      report.left.push_back(
+          {is_unconfirmed ? Kind::unconfirmed : Kind::stuck_plan, to_text(id),
+           definition.steps[step].resource,
+           describe_retry_failure(id, definition, state, step, {"", key, codec::read_origin(slots)})});
     }
   }
 } catch (const std::runtime_error& error) {

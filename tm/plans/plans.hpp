@@ -52,6 +52,8 @@ class Plans {
   using Key = std::pair<TransactionId, const Journal*>;
 
   bool has_stopped();
+  std::string introduce(const TransactionId& id, const Caption& caption, const Parameters& parameters) const;
+  void tell_end(const PlanCleaner::FinishedPlan& finished_plan, const std::string& subject) const;
   // Null once it has stopped.
   std::shared_ptr<Execution> enrol(Execution::Setup setup);
   std::optional<Execution::Setup> revive(const TransactionId& id, const Slots& slots, RecoveryReport& report);

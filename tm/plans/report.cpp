@@ -1,5 +1,10 @@
 #include "tm/plans/report.hpp"
 
+#include <array>
+#include <charconv>
+
+#include "base/text.hpp"
+
 namespace flextx::tm {
 namespace {
 
@@ -21,6 +26,19 @@ StepEffect to_public(const flex::Progress& progress) {
   return StepEffect::none;
 }
 
+struct ValueInWords {
+  static constexpr std::size_t longest = 100;
+
+  std::string operator()(std::nullptr_t) const { return "NULL"; }
+  std::string operator()(std::int64_t integer) const { return std::to_string(integer); }
+  std::string operator()(double real) const {
+    std::array<char, 32> digits{};
+    return {digits.data(), std::to_chars(digits.begin(), digits.end(), real).ptr};
+  }
+  std::string operator()(const std::string& text) const { return "'" + base::shorten(text, longest) + "'"; }
+  std::string operator()(const Blob& blob) const { return "(" + std::to_string(blob.size()) + " bytes)"; }
+};
+
 }  // namespace
 
 StepReport report_step(const std::string& name, const flex::Progress& progress) {
@@ -39,15 +57,26 @@ PlanReport report_plan(const TransactionId& id, const flex::Definition& definiti
   return report;
 }
 
+bool is_unfinished(const flex::Progress& step) {
+  const bool is_unwanted = step.standing.dropped || step.standing.state == StepState::failed;
+  return step.effect == Effect::attempt || step.effect == Effect::held ||
+         (step.effect == Effect::applied && is_unwanted);
+}
+
 bool is_stuck(const flex::Progress& progress, base::Moment now, base::Duration patience) {
   return progress.retry_failures > 0 && !progress.error.empty() && now - progress.since >= patience;
 }
 
 std::string describe_retry_failure(const TransactionId& id, const flex::Definition& definition,
-                                   const flex::PlanState& state, flex::Node step) {
+                                   const flex::PlanState& state, flex::Node step, Caption caption) {
+  caption.label = definition.name;
+  return introduce_plan(id, std::move(caption)) + ": " + describe_retry_failure(definition, state, step);
+}
+
+std::string describe_retry_failure(const flex::Definition& definition, const flex::PlanState& state,
+                                   flex::Node step) {
   const flex::Progress& progress = state.steps[step];
-  const std::string subject =
-      "plan " + definition.name + " (" + to_text(id) + "): step '" + definition.steps[step].name + "' ";
+  const std::string subject = "step '" + definition.steps[step].name + "' ";
   if (progress.error.empty())
     return subject + "is committed; the plan stays in the log until the server proves that";
   const bool kept = state.decision.outcome == PlanOutcome::committed && !progress.standing.dropped &&
@@ -56,6 +85,19 @@ std::string describe_retry_failure(const TransactionId& id, const flex::Definiti
   if (progress.effect == Effect::attempt) what = "may or may not have committed";
   if (progress.effect == Effect::held) what = kept ? "has yet to commit" : "has yet to roll back";
   return subject + what + ": " + progress.error + "; remove the cause, and flextx will try again";
+}
+
+std::string introduce_plan(const TransactionId& id, Caption caption) {
+  const std::string name = std::exchange(caption.label, "");
+  const std::string rest = describe(caption);
+  return "plan " + name + " (" + to_text(id) + (rest.empty() ? "" : ", ") + rest + ")";
+}
+
+std::string describe_parameters(const Parameters& parameters) {
+  std::vector<std::string> pairs;
+  for (const auto& [name, value] : parameters)
+    pairs.push_back(name + "=" + std::visit(ValueInWords(), value.variant()));
+  return base::printable(base::join(pairs));
 }
 
 }  // namespace flextx::tm

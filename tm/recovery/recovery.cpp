@@ -4,6 +4,7 @@
 #include <map>
 #include <set>
 
+#include "tm/log/captions.hpp"
 #include "tm/log/heuristics.hpp"
 #include "tm/protocol/recovery_plan.hpp"
 #include "tm/runtime/branch_set.hpp"
@@ -128,7 +129,7 @@ class Pass {
       const auto [decision, why_unknown] = source_.ask_superior(*record.superior, id, unreachable_peers_);
       if (decision == Decision::unknown) {
         note(Kind::promised, to_text(id), record.superior->peer,
-             "transaction " + to_text(id) + " is prepared, and waits for its superior: " + why_unknown);
+             "transaction " + introduce(id) + " is prepared, and waits for its superior: " + why_unknown);
         prepare_records_.emplace(id, record);
         return;
       }
@@ -279,7 +280,7 @@ class Pass {
       if (own_doing && operator_decision) complete_forced(log_, *operator_decision, resource);
     } else if (branch.state == State::unconfirmed) {
       note(Kind::unconfirmed, to_text(id), resource,
-           resource + ": transaction " + to_text(id) +
+           resource + ": transaction " + introduce(id) +
                " is committed; its decision stays in the log until the server proves that; see \"unproven\" "
                "in docs/runbook.md");
     } else {
@@ -289,7 +290,7 @@ class Pass {
       if (enlistment.protocol_errors > 0 && !protocol_errors_.contains({id, resource}))
         report_protocol_error(coordinator_, id, task.decision, resource, enlistment.error);
       note(Kind::undelivered, to_text(id), resource,
-           enlistment.error + "; transaction " + to_text(id) + " has yet to " +
+           enlistment.error + "; transaction " + introduce(id) + " has yet to " +
                (commits ? "commit" : "roll back") + " there");
     }
   }
@@ -309,10 +310,10 @@ class Pass {
     ++(commits ? coordinator_.metrics.recovered_commits : coordinator_.metrics.recovered_rollbacks);
     const std::string id = to_text(task.transaction);
     const std::string resource = resource_of(task.participant.resource);
-    coordinator_.report(
-        {base::Severity::info, "recovered",
-         resource + ": recovery " + (commits ? "committed" : "rolled back") + " transaction " + id, id,
-         resource});
+    coordinator_.report({base::Severity::info, "recovered",
+                         resource + ": recovery " + (commits ? "committed" : "rolled back") +
+                             " transaction " + introduce(task.transaction),
+                         id, resource});
   }
 
   void tell_progress(std::size_t done, std::size_t all) const {
@@ -358,9 +359,18 @@ class Pass {
     if (unfinished.empty()) report_.made_progress = true;
   }
 
+  // The id, and what the log knows of the transaction.
+  std::string introduce(const TransactionId& id) {
+    const CommitRecord* record = nullptr;
+    for (const CommitRecords* all : {&std::as_const(input_.decisions), &oracle_.records()}) {
+      if (const auto found = all->find(id); found != all->end()) record = &found->second;
+    }
+    return to_text(id, captions_.of(id, record));
+  }
+
   void note(const RecoveryPlan::Unresolvable& branch) {
     const std::string id = to_text(branch.transaction);
-    const std::string subject = branch.resource + ": transaction " + id;
+    const std::string subject = branch.resource + ": transaction " + introduce(branch.transaction);
     if (branch.obstacle == RecoveryPlan::Obstacle::unknown_log) {
       note(Kind::unknown_log, id, branch.resource,
            subject + " is prepared, but its decision is in another log; run flextx recover with that one" +
@@ -382,6 +392,7 @@ class Pass {
   DecisionLog& log_;
   const bool is_for_operator_;
   StatusOracle oracle_;
+  Captions captions_{log_};
   RecoveryInput input_;
   std::set<Uuid> dead_;
   std::set<Uuid> unread_;          // dead incarnations whose decisions could not all be taken in

@@ -1,5 +1,6 @@
 #include "tm/runtime/enlistment.hpp"
 
+#include "tm/log/captions.hpp"
 #include "tm/log/heuristics.hpp"
 
 namespace flextx::tm {
@@ -157,8 +158,11 @@ Code Enlistment::replay() {
 }
 
 Code Enlistment::record(Outcome outcome) try {
-  const Heuristic heuristic{transaction, name, outcome, error};
+  Heuristic heuristic{transaction, name, outcome, error};
   if (is_forgotten(coordinator_.log, heuristic)) return Code::ok;
+  heuristic.caption = Captions(coordinator_.log).look_up(transaction);
+  if (!label.empty()) heuristic.caption.label = label;
+  if (!key.empty()) heuristic.caption.key = key;
   coordinator_.log.record(heuristic);
   ++coordinator_.metrics.heuristics;
   coordinator_.report(

@@ -36,6 +36,8 @@ class Enlistment : public Participant {
   const xa::Xid xid;
   std::string prepare_token;
   std::string script;
+  std::string_view label;   // for a heuristic outcome of a transaction that has no commit record
+  std::string_view key;     // likewise
   std::string error;        // of the last call that failed
   xa::DatabaseError cause;  // likewise
   bool shares_connection = false;

@@ -1,5 +1,6 @@
 #include "tm/runtime/protocol_errors.hpp"
 
+#include "tm/log/captions.hpp"
 #include "tm/log/format.hpp"
 
 namespace flextx::tm {
@@ -35,8 +36,8 @@ void erase_past_protocol_errors(NoteStore& log, ProtocolErrors protocol_errors, 
 void report_protocol_error(Coordinator& coordinator, const TransactionId& id, Decision decision,
                            const std::string& branch, const std::string& reason) {
   coordinator.report({base::Severity::error, "undelivered",
-                      reason + "; transaction " + to_text(id) + " has yet to " +
-                          (decision == Decision::commit ? "commit" : "roll back") +
+                      reason + "; transaction " + to_text(id, Captions(coordinator.log).look_up(id)) +
+                          " has yet to " + (decision == Decision::commit ? "commit" : "roll back") +
                           " there, and waiting will not cure that; mend the resource manager, or finish the "
                           "branch with its own tools",
                       to_text(id), resource_of(branch)});

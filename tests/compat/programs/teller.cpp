@@ -7,7 +7,12 @@
 namespace {
 
 void deposit(flextx::Manager& manager, const std::vector<std::string>& resources) {
+#if __has_include(<flextx/batch.hpp>)
+  // Today's build, whose labelled records release 1.0 has to read.
+  flextx::Transaction transaction = manager.begin({.label = "deposit"});
+#else
   flextx::Transaction transaction = manager.begin();
+#endif
   for (const std::string& resource : resources) {
     if (&resource == &resources.back()) transaction.enlist("fuse");
     const flextx::Result result = transaction.execute(

@@ -34,8 +34,9 @@ struct Shop {
   }
 
   // Begins, and runs the statement on every engine.
-  Transaction everywhere(Manager& manager, const std::string& sql) const {
-    Transaction transaction = manager.begin();
+  Transaction everywhere(Manager& manager, const std::string& sql,
+                         const TransactionOptions& options = {}) const {
+    Transaction transaction = manager.begin(options);
     transaction.enlist("hooked");
     for (const Database& database : bank.databases()) transaction.execute(to_string(database.engine()), sql);
     return transaction;

@@ -26,7 +26,8 @@ TEST_CASE("list and show and a dry run tell what is in doubt and change nothing"
   CHECK_THAT(run_cli({"show", id}).output,
              has(is_decided ? "decision: committed" : "decision: rolled_back") && has("  prepared\n") &&
                  has("it began"));
-  CHECK_THAT(run_cli({"recover", "--dry-run"}).output, has(id + (is_decided ? "  commit " : "  roll_back ")));
+  CHECK_THAT(run_cli({"recover", "--dry-run"}).output,
+             has(short_form(id) + (is_decided ? "  commit " : "  roll_back ")));
   CHECK(wreck.bank.prepared_count() == prepared);
   CHECK(wreck.recovers_fully());
   CHECK(run_cli({"list"}).status == 0);
@@ -54,7 +55,7 @@ TEST_CASE("a resolution against the log takes force and each one is recorded") {
   if (commits && !is_decided) deed += ", by force";
   if (!commits && is_decided) deed = " asked to roll it back, by force; but hooked was committed";
   deed += '\n';
-  CHECK_THAT(run_cli({"list", "--history"}).output, has(id) && has(deed));
+  CHECK_THAT(run_cli({"list", "--history"}).output, has(short_form(id)) && has(deed));
   CHECK_THAT(run_cli({"show", id}).output, has("It is finished.") && has(deed));
   CHECK(wreck.recovers_fully());
 }
@@ -102,7 +103,8 @@ TEST_CASE("a dry run on a copied log says that it would roll back") {
   const std::filesystem::path aside = wreck.bank.scratch() / "original";
   std::filesystem::rename(wreck.bank.log_directory(), aside);
   std::filesystem::copy(aside, wreck.bank.log_directory(), std::filesystem::copy_options::recursive);
-  CHECK_THAT(run_cli({"recover", "--dry-run"}).output, has(listed("unknown_log") + "  roll_back "));
+  CHECK_THAT(run_cli({"recover", "--dry-run"}).output,
+             has(short_form(listed("unknown_log")) + "  roll_back "));
   CHECK(wreck.recovers_fully());
 }
 
@@ -124,7 +126,7 @@ TEST_CASE("a forced commit is listed as such and cannot be reversed") {
   REQUIRE(run_cli({"resolve", id, "--commit", "--force"}).status == 0);
   wreck.configure();
   CHECK_THAT(run_cli({"show", id}).output, has("an operator has forced its commit"));
-  CHECK_THAT(run_cli({"recover", "--dry-run"}).output, has(id + "  commit "));
+  CHECK_THAT(run_cli({"recover", "--dry-run"}).output, has(short_form(id) + "  commit "));
   CHECK_THAT(run_cli({"resolve", id, "--rollback"}).errors, has("that is final"));
   CHECK_THAT(run_cli({"resolve", id, "--rollback", "--force"}).errors, has("that is final"));
   CHECK(eventually([&] { return run_cli({"recover"}).status == 0 && wreck.bank.prepared_count() == 0; }));

@@ -5,21 +5,28 @@
 #include "tests/integration/logs/shop.hpp"
 #include "tests/support/port.hpp"
 #include "tests/support/role.hpp"
+#include "tm/protocol/identity.hpp"
 
 namespace flextx::test {
 
-// The id of the first thing of that kind that flextx list shows. Waits for one.
+// The long id of the first thing of that kind that flextx list shows. Waits for one.
 inline std::string listed(const std::string& kind) {
   std::string id;
   eventually([&] {
-    std::istringstream lines(run_cli({"list"}).output);
-    for (std::string line; id.empty() && std::getline(lines, line);) {
-      if (line.find("  " + kind + "  ") != std::string::npos) id = line.substr(0, line.find(' '));
+    const std::string items = run_cli({"list", "--json"}).output;
+    const std::size_t end = items.find(R"(","kind":")" + kind + '"');
+    if (end != std::string::npos) {
+      const std::size_t start = items.rfind('"', end - 1) + 1;
+      id = items.substr(start, end - start);
     }
     return !id.empty();
   });
   REQUIRE(!id.empty());
   return id;
+}
+
+inline std::string short_form(const std::string& id) {
+  return tm::to_short_text(tm::parse_transaction_id(id).value());
 }
 
 inline bool all_is_finished() {

@@ -50,8 +50,7 @@ TEST_CASE("show and a forced rollback give the fate of a branch that recovery ha
   wreck.configure();
   CHECK(eventually([&] { return run_cli({"recover"}).status == 3 && wreck.bank.prepared_count() == 0; }));
   CHECK_THAT(shown(id), has_branch("postgres", "committed") && has_branch("mysql", "rolled back") &&
-                            has("mysql: its branch of transaction " + id + " was rolled back (") &&
-                            !has("without flextx's decision"));
+                            has("mysql: its branch was rolled back (") && !has("without flextx's decision"));
   CHECK(wreck.bank.balances() == std::vector<std::int64_t>{105, 100});
 }
 

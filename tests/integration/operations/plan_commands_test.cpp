@@ -25,7 +25,7 @@ TEST_CASE("an operator's order reaches a plan whether or not a program runs it")
   if (order.front() == "role") eventually([&] { return run_cli({"retry", id}).status == 2; });
   CHECK(all_is_finished());
   CHECK(bank.balances().at(1) == balance);
-  CHECK_THAT(run_cli({"list", "--history"}).output, has(id));
+  CHECK_THAT(run_cli({"list", "--history"}).output, has(short_form(id)));
 }
 
 TEST_CASE("an abort does not let a plan without a program run its last step") {

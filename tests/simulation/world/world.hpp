@@ -44,7 +44,8 @@ class World {
 
   // The files and journals are so small that they are compacted every few writes.
   tm::DirectoryLog::Options directory_log_options(const tm::Settings& settings) {
-    return {settings.log_directory, settings.name, new_uuid(), new_uuid(), std::size_t{128} << env.below(4)};
+    return {settings.log_directory,           settings.name, new_uuid(), new_uuid(),
+            std::size_t{128} << env.below(4), "a process",   "here"};
   }
 
   tm::TableLog::Options table_log_options(const tm::Settings& settings, const tm::ResourceSettings& host) {
@@ -53,7 +54,8 @@ class World {
             settings.name,
             [this] { return new_uuid(); },
             base::Duration(env.below(3) * 5),
-            std::size_t{1024} << env.below(4)};
+            std::size_t{1024} << env.below(4),
+            "here"};
   }
 
   Environment env;

@@ -4,6 +4,7 @@
 #include <set>
 
 #include "base/text.hpp"
+#include "tm/log/captions.hpp"
 #include "tm/log/heuristics.hpp"
 #include "tm/plans/admission.hpp"
 #include "tm/recovery/status_oracle.hpp"
@@ -16,12 +17,6 @@ using BranchState = Item::Branch::State;
 using Description = std::pair<Kind, std::string>;
 using flex::Effect;
 using flex::Progress;
-
-bool is_unfinished(const Progress& step) {
-  const bool is_unwanted = step.standing.dropped || step.standing.state == StepState::failed;
-  return step.effect == Effect::attempt || step.effect == Effect::held ||
-         (step.effect == Effect::applied && is_unwanted);
-}
 
 // Committed, as far as anyone can make it.
 bool awaits_only_proof(const Progress& step) {
@@ -41,6 +36,12 @@ std::string tell_progress(const codec::StoredPlan& plan) {
   }
   return "plan " + plan.definition.name +
          (busy.empty() ? " waits for a condition" : " is at " + base::join(busy));
+}
+
+void set_caption(Item& item, Caption caption) {
+  item.label = std::move(caption.label);
+  item.key = std::move(caption.key);
+  item.origin = std::move(caption.origin);
 }
 
 // The resources are asked before the log, so that a branch is never seen without a decision that it has.
@@ -123,13 +124,13 @@ class Look {
           std::ranges::none_of(plan.state.steps, is_unfinished))
         continue;
       const std::string journal = to_text(id.incarnation) + (has_code(plan.definition) ? ".code" : ".sql");
-      add_plan(id, std::move(plan), std::ranges::count(orphans, journal) == 0);
+      add_plan(id, std::move(plan), codec::read_origin(slots), std::ranges::count(orphans, journal) == 0);
     }
     for (const auto& [step, plan] : all_.prepared_steps) transactions_.erase(step);
     knows_plans_ = true;
   }
 
-  void add_plan(const TransactionId& id, codec::StoredPlan plan, bool has_owner) {
+  void add_plan(const TransactionId& id, codec::StoredPlan plan, std::string origin, bool has_owner) {
     Item item{has_owner ? Kind::running_plan : Kind::waiting_plan, id,
               tell_progress(plan) + (has_owner ? "" : "; no process runs it")};
     if (plan.state.decision.outcome != PlanOutcome::undecided &&
@@ -141,9 +142,11 @@ class Look {
     for (std::size_t step = 0; step < plan.state.steps.size(); ++step) {
       if (!is_stuck(plan.state.steps[step], all_.now, coordinator_.delivery_wait)) continue;
       item.kind = Kind::stuck_plan;
-      item.reason = describe_retry_failure(id, plan.definition, plan.state, step) +
+      item.reason = "plan " + plan.definition.name + ": " +
+                    describe_retry_failure(plan.definition, plan.state, step) +
                     (has_owner ? "" : " after flextx retry, since no process runs it");
     }
+    set_caption(item, {plan.definition.name, plan.key, std::move(origin)});
     item.plan = std::move(plan);
     item.has_owner = has_owner;
     all_.items.push_back(std::move(item));
@@ -153,8 +156,9 @@ class Look {
     for (const Heuristic& found : log_.heuristics()) {
       Item item{Kind::heuristic,
                 found.transaction,
-                describe(found),
+                describe_without_id(found),
                 {{found.resource, BranchState::heuristic, {}, found.outcome}}};
+      set_caption(item, found.caption);
       if (found.is_forced && found.outcome == Outcome::hazard &&
           unreachable_.contains(resource_of(found.resource)))
         item.branches = {{found.resource, BranchState::unreachable}};
@@ -261,6 +265,7 @@ class Look {
     std::tie(item.kind, item.reason) =
         item.has_owner ? describe_owned(item, !obstacles.empty()) : describe_orphan(item, is_open, obstacles);
     item.reason += obstacles;
+    set_caption(item, captions_.of(id, item.record ? &*item.record : nullptr));
     all_.items.push_back(std::move(item));
   }
 
@@ -321,6 +326,7 @@ class Look {
                          return knows_plans_ ? std::optional(std::set<TransactionId>()) : std::nullopt;
                        }};
   std::map<std::string, xa::Failure> failed_;  // by resource, since each further try could cost a timeout
+  Captions captions_{log_};
   ProtocolErrors protocol_errors_;
   std::map<TransactionId, Item> transactions_;
   std::set<TransactionId> of_other_logs_;

@@ -60,6 +60,8 @@ struct Item {
   std::string origin;  // "checkout (process 4711) on web-3"
 
   std::string id_text() const { return id ? to_text(*id) : ""; }
+  std::string short_id_text() const { return id ? to_short_text(*id) : ""; }
+  Caption caption() const { return {label, key, origin}; }
   // Since it began.
   base::Duration age(base::Moment now) const;
   bool is_committed() const { return forced ? forced == Decision::commit : record && !record->superior; }

@@ -3,6 +3,7 @@
 
 #include "base/text.hpp"
 #include "tm/engine/admin/admin.hpp"
+#include "tm/plans/summaries.hpp"
 #include "tm/recovery/recovery.hpp"
 
 namespace flextx::tm::admin {
@@ -88,12 +89,20 @@ void report_live_processes(Coordinator& coordinator, RecoveryReport& report) try
   for (const Item& item : look(coordinator).items) {
     if (!is_held_up(&item) || std::ranges::none_of(before.about(*item.id), is_held_up)) continue;
     using Left = RecoveryReport::Kind;
-    report.left.push_back(
-        {item.kind == Kind::promised ? Left::promised : Left::undelivered, item.id_text(), "",
-         "transaction " + item.id_text() + " is a live process's to finish: " + item.reason});
+    report.left.push_back({item.kind == Kind::promised ? Left::promised : Left::undelivered, item.id_text(),
+                           "",
+                           "transaction " + to_text(*item.id, item.caption()) +
+                               " is a live process's to finish: " + item.reason});
   }
 } catch (const std::runtime_error& error) {
   report.left.push_back({RecoveryReport::Kind::log_failure, "", "", error.what()});
+}
+
+// Otherwise only the end of another plan would.
+void remove_old_summaries(Coordinator& coordinator) try {
+  while (expire_summaries(coordinator.log.plans(), coordinator.clock.moment())) {
+  }
+} catch (const std::runtime_error&) {  // Ignored: the pass has reported a log that fails.
 }
 
 }  // namespace
@@ -104,6 +113,7 @@ Recovered recover_by_hand(Engine& engine, base::Duration patience, const OnWait&
   if (has_orphans(coordinator)) finish_plans(engine, base::deadline_in(patience), on_wait, done);
   report_stuck_plans(coordinator, done.report);
   report_other_logs(coordinator, done.report);
+  if (!done.report.has(RecoveryReport::Kind::log_failure)) remove_old_summaries(coordinator);
   if (!done.report.needs_attention()) report_live_processes(coordinator, done.report);
   return done;
 }
