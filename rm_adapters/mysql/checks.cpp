@@ -3,18 +3,16 @@
 #include <mysqld_error.h>
 
 #include <array>
-#include <map>
 
 #include "base/text.hpp"
 #include "rm_adapters/common/number.hpp"
 #include "rm_adapters/common/sql_session.hpp"
+#include "rm_adapters/mysql/variables.hpp"
 
 namespace flextx::rm::mysql {
 namespace {
 
 using Version = std::array<unsigned, 3>;
-
-constexpr std::string_view no_select_limit = "18446744073709551615";
 
 Version parse_version(std::string_view text) {
   Version version{};
@@ -33,32 +31,6 @@ xa::Finding check_version(const Connection& connection) {
   return check("version", recent, name, Level::fatal, name + " does not keep prepared branches",
                mariadb ? "upgrade to MariaDB 10.5.2 or later" : "upgrade to MySQL 8.0.30 or later");
 }
-
-// From the names of a server's variables to their values. Which ones it has depends on its make and version.
-class Variables {
- public:
-  explicit Variables(Connection& connection) {
-    const std::string limit = connection.query("SELECT @@sql_select_limit LIMIT 1").value();
-    connection.query("SET sql_select_limit = " + std::string(no_select_limit));
-    for (const char* const list : {"SHOW VARIABLES", "SHOW GLOBAL STATUS LIKE 'Rpl_semi_sync_%_status'"}) {
-      for (const auto& row : connection.query(list).rows) values_[row.at(0)] = row.at(1);
-    }
-    values_["sql_select_limit"] = limit;
-  }
-
-  // Throws if the server has no such variable.
-  const std::string& at(const std::string& name) const {
-    if (!has(name)) throw unexpected_reply("", "the value of " + name);
-    return values_.at(name);
-  }
-  bool has(const std::string& name) const { return values_.contains(name); }
-  bool is_on(const std::string& name) const { return has(name) && !is_off(at(name)); }
-  // Of a variable that has been renamed.
-  const char* spelling(const char* newer, const char* older) const { return has(newer) ? newer : older; }
-
- private:
-  std::map<std::string, std::string> values_;
-};
 
 xa::Finding check_writable(const Variables& variables) {
   for (const char* const name :

@@ -664,6 +664,7 @@ Response Connection::work(const std::string& sql) {
   seen_.used = true;
   used_outside_ |= !guarded_;
   if (!guarded_) restore_autocommit();
+  if (!guarded_ && limits_.serves_log) leave_if_demoted();
   const std::vector<std::string> start = guarded_ ? pipeline_.take_start() : std::vector<std::string>();
   for (const std::string& command : start) send(command, true);
   send(sql);

@@ -70,6 +70,8 @@ class Connection final : private ClientHook {
   const xa::Limits& limits() const { return limits_; }
   Socket& socket() { return socket_; }
   const ConnectionId& id() const { return id_; }
+  const std::string& url() const { return url_; }
+  const Hosts& hosts() const { return hosts_; }
   bool has_several_hosts() const { return hosts_.are_several(); }
   // The one that was dialled last.
   std::size_t host() const { return host_; }

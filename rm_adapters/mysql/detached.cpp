@@ -97,22 +97,37 @@ void DetachedBranches::finish(const xa::Xid& xid, Ending ending) {
   throw try_later(ending, "the connection that prepared the branch still holds it");
 }
 
-xa::Fate DetachedBranches::fate(const xa::Xid& xid, const ConnectionId& owner) {
+void DetachedBranches::require_unlisted(const xa::Xid& xid) {
   if ((!scanned_ || listed_since_.contains(xid)) && is_listed(xid))
     throw Failure(Code::retry, "the branch is still prepared");
-  // That another server does not list the branch proves nothing.
-  if (owner.server != connection_.id().server) {
-    throw Failure(Code::rm_error,
-                  "the branch was prepared on another server, or under another server_id or "
-                  "datadir; point the resource's URL at that one");
-  }
+}
+
+xa::Fate DetachedBranches::fate(const xa::Xid& xid, const ConnectionId& owner) {
+  require_unlisted(xid);
   return may_be_lost(owner) ? xa::Fate::unconfirmed : xa::Fate::gone;
+}
+
+// An earlier scan may have come before the applier prepared the branch. MariaDB's applier also lets go of a
+// branch as a connection that ends does. But with several hosts, no command goes to a server whose applier
+// runs.
+xa::Fate DetachedBranches::fate_on_successor(const xa::Xid& xid) {
+  invalidate();
+  require_unlisted(xid);
+  if (!connection_.is_mariadb()) return xa::Fate::gone;
+  holders_ = lasting_holders();
+  const bool may_be_held =
+      *holders_
+          ? std::ranges::any_of(**holders_, [](const auto& transaction) { return transaction.second == 0; })
+          : !connection_.has_several_hosts();
+  return may_be_held ? xa::Fate::unconfirmed : xa::Fate::gone;
 }
 
 // While its owner is there, no other connection can have been told to commit a branch.
 bool DetachedBranches::may_have_lost(std::vector<ConnectionId> owners) {
   invalidate();
   std::erase_if(owners, [](const ConnectionId& owner) { return owner.number == 0; });
+  std::ranges::sort(owners, {}, &ConnectionId::token);
+  owners.erase(std::unique(owners.begin(), owners.end()), owners.end());
   return std::ranges::any_of(connection_.absent_among(owners),
                              [this](const ConnectionId& owner) { return may_be_lost(owner); });
 }

@@ -30,7 +30,11 @@ class DetachedBranches {
   void finish(const xa::Xid& xid, Ending ending);
   // False if the connection that prepared a branch was still there. It is told to go.
   bool evict_owner(const ConnectionId& owner);
+  // On the branch's own server, and on a successor that has had its prepare.
   xa::Fate fate(const xa::Xid& xid, const ConnectionId& owner);
+  xa::Fate fate_on_successor(const xa::Xid& xid);
+  // Throws XA_RETRY if it is listed.
+  void require_unlisted(const xa::Xid& xid);
   bool may_have_lost(std::vector<ConnectionId> owners);
 
  private:

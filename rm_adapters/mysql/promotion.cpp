@@ -13,6 +13,8 @@
 namespace flextx::rm::mysql {
 namespace {
 
+constexpr const char* unapplied = "has not applied its relay log (let it, and then run STOP REPLICA)";
+
 // A row of SHOW REPLICA STATUS.
 class Channel {
  public:
@@ -60,6 +62,7 @@ Replication replication_of(Connection& connection) {
   for (const auto& row : status.rows) {
     const Channel channel(status, row);
     replication.is_running |= channel["Replica_IO_Running"] != "No" || channel["Replica_SQL_Running"] != "No";
+    replication.has_source |= channel["Replica_IO_Running"] == "Yes";
     replication.has_backlog |= has_backlog(connection, channel);
   }
   return replication;
@@ -69,18 +72,26 @@ bool is_read_only(Connection& connection) {
   return !is_off(connection.query("SELECT @@GLOBAL.read_only LIMIT 1").value());
 }
 
-std::string why_not_promoted(const Replication& replication, bool is_mariadb) {
+std::string why_not_primary(Connection& connection) {
+  if (is_read_only(connection)) return "is read-only";
+  const Replication replication = replication_of(connection);
   if (!replication.is_visible) {
     return std::string("does not show whether it is a replica (GRANT ") +
-           (is_mariadb ? "REPLICA MONITOR" : "REPLICATION CLIENT") + " ON *.* to the user)";
+           (connection.is_mariadb() ? "REPLICA MONITOR" : "REPLICATION CLIENT") + " ON *.* to the user)";
   }
-  if (replication.has_backlog) return "has not applied its relay log (let it, and then run STOP REPLICA)";
+  if (replication.has_backlog) return unapplied;
   return replication.is_running ? "is still a replica (to promote it, run STOP REPLICA)" : "";
 }
 
-std::string why_not_primary(Connection& connection) {
-  if (is_read_only(connection)) return "is read-only";
-  return why_not_promoted(replication_of(connection), connection.is_mariadb());
+void refuse_early_promotion(Connection& connection) {
+  if (!connection.has_binary_log()) return;
+  const auto is_on = [&](const std::string& name) {
+    return connection.exchange("SELECT @@rpl_semi_sync_" + name + "_enabled LIMIT 1").value() == "1";
+  };
+  if (!(is_on("slave") || (!connection.is_mariadb() && is_on("replica"))) || is_read_only(connection)) return;
+  if (const Replication replication = replication_of(connection);
+      replication.has_backlog && !replication.has_source)
+    throw xa::Failure(xa::Code::rm_failed, std::string("the server ") + unapplied);
 }
 
 }  // namespace flextx::rm::mysql

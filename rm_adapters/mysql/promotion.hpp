@@ -13,13 +13,16 @@ struct Replication {
   bool is_visible = false;  // to this user; if not, the rest says nothing
   bool is_running = false;  // either the receiver or the applier
   bool has_backlog = false;
+  bool has_source = false;  // that it is connected to
 };
 
 Replication replication_of(Connection& connection);
 bool is_read_only(Connection& connection);
 
-// Each says why not, in words that follow the server's name, and is empty if there is no reason.
-std::string why_not_promoted(const Replication& replication, bool is_mariadb);
+// In words that follow the server's name. Empty if there is no reason.
 std::string why_not_primary(Connection& connection);
+// For a URL with one host, which may rightly lead to a replica. Throws XAER_RMFAIL if that is a
+// semi-synchronous one that has lost its source, and was opened for writes too early.
+void refuse_early_promotion(Connection& connection);
 
 }  // namespace flextx::rm::mysql

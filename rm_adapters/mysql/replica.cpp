@@ -107,14 +107,4 @@ void Replica::catch_up() {
   if (after.is_enabled && !is_acknowledged) throw unconfirmed();
 }
 
-// MariaDB's default, AFTER_COMMIT, waits for nothing at a prepare.
-Findings Replica::diagnose() {
-  if (!connection_.is_mariadb() || !connection_.has_binary_log() || !status().is_enabled) return {};
-  const std::string point = connection_.query("SELECT @@rpl_semi_sync_master_wait_point LIMIT 1").value();
-  return {check(
-      "replicated prepares", point == "AFTER_SYNC", "a prepare waits for the replica", Level::fault,
-      "a prepare does not wait for the semi-synchronous replica, so a failover can lose a prepared branch",
-      "set rpl_semi_sync_master_wait_point = AFTER_SYNC")};
-}
-
 }  // namespace flextx::rm::mysql

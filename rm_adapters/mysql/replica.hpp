@@ -2,7 +2,6 @@
 
 #include <string>
 
-#include "rm_adapters/common/findings.hpp"
 #include "rm_adapters/common/sql_session.hpp"
 #include "rm_adapters/mysql/connection.hpp"
 
@@ -25,12 +24,15 @@ class Replica {
   bool is_look_due() const;
   // Whether the server waited for a replica then.
   bool is_awaited() const { return before_.waits; }
+  // Whether it was set to wait then, even if it had given up.
+  bool was_enabled() const { return before_.is_enabled; }
+  // These two ask the server.
+  bool is_enabled() { return connection_.has_binary_log() && status().is_enabled; }
+  bool is_missing() { return connection_.has_binary_log() && status().waits && status().replicas == "0"; }
   void confirm_prepare();
   void confirm_commit();
   // Waits until the replica has all that the server has shown so far.
   void catch_up();
-
-  Findings diagnose();
 
  private:
   struct Status {

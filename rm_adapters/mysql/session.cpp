@@ -6,7 +6,6 @@
 #include <algorithm>
 #include <boost/algorithm/string/replace.hpp>
 
-#include "base/bytes.hpp"
 #include "base/text.hpp"
 #include "rm_adapters/adapters.hpp"
 #include "rm_adapters/mysql/backups.hpp"
@@ -14,13 +13,16 @@
 #include "rm_adapters/mysql/checks.hpp"
 #include "rm_adapters/mysql/connection.hpp"
 #include "rm_adapters/mysql/detached.hpp"
+#include "rm_adapters/mysql/failover_checks.hpp"
 #include "rm_adapters/mysql/grants.hpp"
 #include "rm_adapters/mysql/guards.hpp"
 #include "rm_adapters/mysql/isolation.hpp"
 #include "rm_adapters/mysql/locks.hpp"
+#include "rm_adapters/mysql/promotion.hpp"
 #include "rm_adapters/mysql/replica.hpp"
 #include "rm_adapters/mysql/sql_text.hpp"
 #include "rm_adapters/mysql/statement.hpp"
+#include "rm_adapters/mysql/succession.hpp"
 #include "rm_adapters/mysql/tables.hpp"
 
 namespace flextx::rm::mysql {
@@ -31,11 +33,7 @@ using xa::Failure;
 
 Code rollback_code(unsigned error) { return conflict_code(error).value_or(Code::rb_other); }
 
-// A prepare token of release 1.0 ends before the lock's token, and that release reads no further.
-ConnectionId owner_in(std::string_view prepare_token) {
-  base::Decoder fields(prepare_token);
-  return {fields.u64(), fields.u64(), fields.u64(), fields.done() ? 0 : fields.u64()};
-}
+ConnectionId owner_in(std::string_view prepare_token) { return PrepareToken::decode(prepare_token).owner; }
 
 class MysqlSession final : public SqlSession, public xa::LockWaits {
  public:
@@ -66,6 +64,7 @@ class MysqlSession final : public SqlSession, public xa::LockWaits {
     log_tables_.forget_connection();
     lock_timeouts_.forget_connection();
     replica_.forget_connection();
+    succession_.forget_connection();
     holds_prepared_ = false;
   }
 
@@ -157,13 +156,16 @@ class MysqlSession final : public SqlSession, public xa::LockWaits {
   std::vector<std::string> start_commands(const xa::Xid& xid);
   // Whether the application may use the handle, and nothing shows what it does there.
   bool is_blind() const { return is_handed_out_ && !connection_.is_hooked(); }
+  bool may_fail_over() const {
+    return connection_.has_binary_log() && (connection_.has_several_hosts() || replica_.was_enabled());
+  }
   bool run_all_but_last_changes(xa::Flight& flight);
   void require_sound_connection();
   void audit();
   bool end_unstarted();
   Answer end_local(Ending ending);
   void end_and_send(const char* verb, const char* suffix = "");
-  void look_for_replica();
+  void look_for_replica(bool is_for_prepare);
   void conclude();
   void commit_detached(const xa::Xid& xid);
   void check_rollback(const Response& rollback);
@@ -177,10 +179,12 @@ class MysqlSession final : public SqlSession, public xa::LockWaits {
   LockTimeouts lock_timeouts_{connection_};
   Replica replica_{*this, connection_};
   OwnTable votes_ = vote_table(*this);
+  Succession succession_{connection_, votes_};
   CommitOrder commit_order_{connection_, votes_};
   Snapshots snapshots_{connection_, votes_, log_tables_};
   Backups backups_{*this, connection_};
   xa::Xid xid_;
+  std::optional<Position> position_;      // of its prepare
   std::optional<Failure> audit_failure_;  // which lasts for the rest of the branch
   std::string xid_sql_;
   std::string command_;
@@ -208,6 +212,8 @@ void MysqlSession::connect() {
   try {
     connection_.open();
     require_fitness(inspect(connection_));
+    if (!connection_.has_several_hosts()) refuse_early_promotion(connection_);
+    if (connection_.has_several_hosts() || replica_.is_enabled()) succession_.start();
     bulk_inserts_.after_connect();
   } catch (const Failure&) {
     disconnect();
@@ -219,6 +225,8 @@ void MysqlSession::connect() {
 void MysqlSession::borrow(MYSQL* handle, const std::string& identity) try {
   connection_.borrow(handle);
   require_identity(connection_.identity(), identity);
+  replica_.look();
+  if (may_fail_over()) succession_.start();
 } catch (const Failure&) {
   connection_.give_back();
   throw;
@@ -291,12 +299,24 @@ std::function<void()> MysqlSession::run_with_prepare(xa::Flight& flight) {
 std::string MysqlSession::prepare_token() const {
   const ConnectionId& id = connection_.id();
   const ConnectionId owner = is_detached_ ? ConnectionId{id.server_start, 0, id.server, 0} : id;
-  return base::Encoder().u64(owner.server_start).u64(owner.number).u64(owner.server).u64(owner.token).take();
+  return PrepareToken{owner, position_}.encode();
 }
 
 xa::Fate MysqlSession::fate(const xa::Xid& xid, std::string_view prepare_token) {
   if (committed_here_ && xid == xid_) return xa::Fate::committed;
-  const xa::Fate fate = detached().fate(xid, owner_in(prepare_token));
+  const PrepareToken token = PrepareToken::decode(prepare_token);
+  DetachedBranches& branches = detached();
+  const bool is_own_server = token.owner.server == connection_.id().server;
+  // That another server does not list the branch proves nothing by itself.
+  if (!is_own_server) {
+    branches.require_unlisted(xid);
+    if (!succession_.has_received(token.position)) {
+      notify(Notice::Level::warning,
+             "a failover has lost a prepared branch: the new primary never applied it");
+      return xa::Fate::rolled_back;
+    }
+  }
+  const xa::Fate fate = is_own_server ? branches.fate(xid, token.owner) : branches.fate_on_successor(xid);
   if (fate != xa::Fate::unconfirmed) replica_.catch_up();
   return fate;
 }
@@ -311,12 +331,15 @@ Findings MysqlSession::diagnose() {
   connection_.open();
   Findings findings = inspect(connection_);
   findings.push_back(lock_timeouts_.diagnose());
-  std::ranges::move(replica_.diagnose(), std::back_inserter(findings));
+  const bool has_failover = connection_.has_several_hosts() || replica_.is_enabled();
+  if (has_failover && connection_.has_binary_log())
+    std::ranges::move(succession_.diagnose(!replica_.is_missing()), std::back_inserter(findings));
   findings.push_back(check(
       "connection", !connection_.is_proxied(), "direct", Level::fault,
       "a proxy stands in for the server, so a session may be lent to other clients, and flextx ends none",
       "connect to the server directly"));
   std::ranges::move(inspect_further(connection_), std::back_inserter(findings));
+  if (has_failover) std::ranges::move(inspect_failover(connection_), std::back_inserter(findings));
   disconnect();
   return findings;
 }
@@ -334,6 +357,7 @@ std::vector<std::string> MysqlSession::start_commands(const xa::Xid& xid) {
   audit_failure_.reset();
   changes_.discard();
   xid_ = xid;
+  position_.reset();
   committed_here_ = is_local_ = is_detached_ = false;
   detached_.invalidate();
   std::vector<std::string> commands;
@@ -450,9 +474,10 @@ void MysqlSession::savepoint(xa::Savepoint action, std::size_t depth) {
 }
 
 // Nothing has been asked of the branch yet, so it is known not to have committed.
-void MysqlSession::look_for_replica() try {
+void MysqlSession::look_for_replica(bool is_for_prepare) try {
   connection_.leave_if_demoted();
   replica_.look();
+  if (is_for_prepare && may_fail_over()) succession_.before_prepare();
 } catch (const Failure& failure) {
   disconnect();
   throw Failure(failure.code() == Code::rm_failed ? Code::rb_communication : Code::rb_other, failure.what());
@@ -511,12 +536,12 @@ std::function<void()> MysqlSession::logical_prepare(const std::string& table, co
 Answer MysqlSession::prepare() {
   if (options().orders_commit && options().is_read_only) return as_read_only_vote(commit_one_phase());
   // A question to the server must not overtake the start of the branch.
-  if (changes_.are_unsent() && !replica_.is_look_due() && !connection_.has_several_hosts()) {
+  if (changes_.are_unsent() && !replica_.is_look_due() && !may_fail_over()) {
     changes_.send(true);
   } else {
     changes_.receive();
     if (end_unstarted()) return answered(Code::read_only);
-    look_for_replica();
+    look_for_replica(true);
   }
   if (options().orders_commit) commit_order_.send_vote();
   end_and_send("XA PREPARE ");
@@ -532,6 +557,9 @@ Answer MysqlSession::prepare() {
     }
     is_detached_ =
         !connection_.is_mariadb() && (connection_.handle()->server_status & SERVER_STATUS_IN_TRANS) == 0;
+    // Any other code would say that the branch is not prepared.
+    if (may_fail_over() && !succeeds([this] { position_ = succession_.after_prepare(); }))
+      throw Failure(Code::rm_failed, "the server did not tell the GTID of the prepare");
     replica_.confirm_prepare();
     holds_prepared_ = true;
     return Code::ok;
@@ -552,7 +580,7 @@ Answer MysqlSession::end_local(Ending ending) {
 
 Answer MysqlSession::commit_one_phase() {
   if (end_unstarted()) return answered();
-  look_for_replica();
+  look_for_replica(false);
   if (is_local_) return end_local(Ending::commit);
   connection_.guard(false);
   end_and_send("XA COMMIT ", " ONE PHASE");

@@ -1,5 +1,7 @@
 #include "tests/support/mysql_pair.hpp"
 
+#include <mysql.h>
+
 #include <boost/algorithm/string/replace.hpp>
 
 #include "tests/support/process.hpp"
@@ -19,6 +21,17 @@ constexpr const char* mysql_pair_options =
     "--gtid-mode=ON --enforce-gtid-consistency --skip-replica-start --replica-parallel-workers=1 "
     "--plugin-load-add=semisync_source.so --plugin-load-add=semisync_replica.so "
     "--loose-rpl-semi-sync-source-timeout=4294967295";
+
+std::string replica_status(const Client& client, const std::string& column) {
+  auto* const handle = static_cast<MYSQL*>(client.handle());
+  if (mysql_query(handle, "SHOW REPLICA STATUS") != 0) throw std::runtime_error(mysql_error(handle));
+  const std::shared_ptr<MYSQL_RES> result(mysql_store_result(handle), mysql_free_result);
+  const MYSQL_ROW row = result ? mysql_fetch_row(result.get()) : nullptr;
+  for (unsigned i = 0; row != nullptr && i < mysql_num_fields(result.get()); ++i) {
+    if (mysql_fetch_field_direct(result.get(), i)->name == column) return row[i];
+  }
+  throw std::runtime_error("the replica's status has no " + column);
+}
 
 void await_pair(const std::string& what, const std::function<bool()>& condition) {
   if (!eventually(condition, 120s)) throw std::runtime_error("waited in vain for " + what);
@@ -123,8 +136,7 @@ void MysqlPair::drain_replica() const {
                  "SELECT GTID_SUBSET(received_transaction_set, @@gtid_executed) "
                  "FROM performance_schema.replication_connection_status") == 1;
     }
-    constexpr std::size_t gtid_io_pos = 44;
-    const std::string received = follower.query("SHOW REPLICA STATUS").at(0).at(gtid_io_pos);
+    const std::string received = replica_status(follower, "Gtid_IO_Pos");
     return follower.number("SELECT MASTER_GTID_WAIT('" + received + "', 0.1)") == 0;
   });
   follower.query("STOP REPLICA");
