@@ -41,7 +41,10 @@ bool create_tables(tm::Engine& engine, const tm::ResourceSettings& resource, Out
   return false;
 }
 
-Exit initialise(const tm::Settings& settings, bool only_print, Output& output) try {
+// By resource.
+using Grants = std::map<std::string, std::vector<std::string>>;
+
+Exit initialise(const tm::Settings& settings, bool only_print, Grants grants, Output& output) try {
   std::optional<tm::Engine> engine;
   if (!only_print) {
     engine.emplace(settings, base::no_diagnostics);
@@ -53,7 +56,8 @@ Exit initialise(const tm::Settings& settings, bool only_print, Output& output) t
   output.start_list("warnings");
   Exit exit = Exit::done;
   for (const tm::ResourceSettings& resource : settings.resources) {
-    const std::vector<std::string> schema = admin::schema_of(resource);
+    std::vector<std::string> schema = admin::schema_of(resource);
+    std::ranges::move(grants[resource.name], std::back_inserter(schema));
     if (!engine || schema.empty()) {
       output.line((engine ? "" : "-- ") + resource.name + (schema.empty() ? " needs no tables." : ":"));
     } else if (!create_tables(*engine, resource, output)) {
@@ -74,7 +78,14 @@ Exit initialise(const tm::Settings& settings, bool only_print, Output& output) t
 }  // namespace
 
 Exit init(const Invocation& invocation) {
-  return initialise(invocation.settings(), invocation.has("print"), invocation.output);
+  if (invocation.has("user") && !invocation.has("print"))
+    throw UsageError("init grants nothing itself, so --user needs --print");
+  const tm::Settings settings = invocation.settings();
+  Grants grants;
+  for (const tm::ResourceSettings& resource : settings.resources) {
+    if (invocation.has("user")) grants[resource.name] = admin::grants_of(resource, invocation.value("user"));
+  }
+  return initialise(settings, invocation.has("print"), std::move(grants), invocation.output);
 }
 
 Exit doctor(const Invocation& invocation) {

@@ -5,6 +5,7 @@
 #include <iostream>
 
 #include "cli/commands.hpp"
+#include "cli/dry_run.hpp"
 #include "cli/script.hpp"
 #include "tx_api/diagnostics.hpp"
 #include "tx_api/shared_transaction.hpp"
@@ -55,6 +56,30 @@ void print(Output& output, const std::string& resource, const Result& result) {
   }
 }
 
+// The rows that a statement has changed are what most people want to know of a dry run.
+std::string describe_dry_run(const ScriptRunner::Results& results) {
+  std::map<std::string, std::pair<std::size_t, std::size_t>> totals;  // statements and rows
+  for (const auto& [resource, result] : results) {
+    auto& [statements, rows] = totals[resource];
+    ++statements;
+    rows += static_cast<std::size_t>(std::max<std::int64_t>(result.row_count, 0));
+  }
+  std::string text;
+  for (const auto& [resource, total] : totals) {
+    text += "flextx: " + resource + ": " + count_of(total.first, "statement", "statements") + ", " +
+            count_of(total.second, "row", "rows") + " changed or returned\n";
+  }
+  return text + "flextx: the dry run met no error, and has been rolled back\n";
+}
+
+void print(Output& output, const ScriptRunner::Results& results) {
+  output.start_list("results");
+  for (const auto& [resource, result] : results) {
+    print(output, resource, result);
+    for (const Result& further : result.more) print(output, resource, further);
+  }
+}
+
 }  // namespace
 
 std::shared_ptr<tm::Engine> start_engine(const tm::Settings& settings) try {
@@ -79,9 +104,11 @@ Exit exec(const Invocation& invocation) {
   const std::shared_ptr<tm::Engine> engine = start_engine(settings);
   const auto work = begin_for(engine, isolation, scripts);
   Output& output = invocation.output;
-  ScriptRunner runner([&](const std::string& resource, std::string_view sql) {
+  const auto execute = [&](const std::string& resource, std::string_view sql) {
     return work->execute(work->top(), resource, sql, parameters);
-  });
+  };
+  ScriptRunner runner(scripts, isolation, execute);
+  const bool is_dry = invocation.has("dry-run");
   ScriptRunner::Results results;
   Exit failure = Exit::failed;
   api::SharedTransaction::Result ending{tm::Outcome::rolled_back};
@@ -90,9 +117,16 @@ Exit exec(const Invocation& invocation) {
     ending.reason = reason + (ending.reason.empty() ? "" : "; ") + ending.reason;
   };
   try {
-    runner.check(scripts);
-    for (const Script& script : scripts) runner.run(script, results);
-    ending = work->commit(work->top(), tm::Transaction::Return::when_completed);
+    runner.check();
+    if (is_dry) {
+      DryRun dry_run(engine->coordinator(), execute);
+      runner.run(std::bind_front(&DryRun::refusal, &dry_run), results);
+      dry_run.check_deferred(scripts);
+      ending = work->rehearse_commit();
+    } else {
+      runner.run(nullptr, results);
+      ending = work->commit(work->top(), tm::Transaction::Return::when_completed);
+    }
   } catch (const BadInput& error) {
     if (results.empty()) throw;
     failure = Exit::bad_input;
@@ -103,20 +137,18 @@ Exit exec(const Invocation& invocation) {
   }
 
   output.set("id", tm::to_text(work->top().id));
-  if (ending.outcome != tm::Outcome::committed) {
+  if (is_dry) output.set_flag("dry_run", true);
+  if (ending.outcome != tm::Outcome::committed && !ending.would_have_committed) {
     const bool is_undone = ending.outcome == tm::Outcome::rolled_back;
     output.set("outcome", is_undone ? "rolled_back" : "unknown");
     output.error((is_undone ? "rolled back: " : "the outcome is unknown, so look before you try again: ") +
                  printable(ending.reason));
     return is_undone ? failure : Exit::attention;
   }
-  // Only now, so that a script never reads what was rolled back.
-  output.set("outcome", "committed");
-  output.start_list("results");
-  for (const auto& [resource, result] : results) {
-    print(output, resource, result);
-    for (const Result& further : result.more) print(output, resource, further);
-  }
+  // Only now, so that a script never reads the rows of a run that has failed.
+  output.set("outcome", is_dry ? "rolled_back" : "committed");
+  print(output, results);
+  if (is_dry) std::cerr << describe_dry_run(results);
   return Exit::done;
 }
 

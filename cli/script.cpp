@@ -2,7 +2,7 @@
 
 #include <boost/algorithm/string/predicate.hpp>
 #include <boost/algorithm/string/replace.hpp>
-#include <set>
+#include <span>
 
 #include "base/text.hpp"
 #include "cli/commands.hpp"
@@ -124,12 +124,9 @@ bool ScriptRunner::depends_on_quoting(const Script& script, sql::Splitter splitt
   return splitter.depended_on_quoting();
 }
 
-std::optional<sql::Splitter::Statement> ScriptRunner::next(const Script& script,
-                                                           sql::Splitter& splitter) try {
+std::optional<sql::Splitter::Statement> ScriptRunner::next(const Script& script, sql::Splitter& splitter) {
   if (!quoting_of(script).is_known && depends_on_quoting(script, splitter)) ask_quoting(script);
   return splitter.next(quoting_of(script).dialect);
-} catch (const sql::BadScript& fault) {
-  throw BadInput(script.place(fault.line()) + ": " + fault.what());
 }
 
 // The statements that follow would check and cascade otherwise than they do in sqlite3, in silence.
@@ -141,32 +138,70 @@ void ScriptRunner::refuse_ignored_pragma(const Script& script, const sql::Splitt
                  ": SQLite ignores PRAGMA foreign_keys in a transaction; set foreign_keys in the URL");
 }
 
-void ScriptRunner::check(const std::vector<Script>& scripts) {
-  std::set<std::string> changed;  // the resources whose quoting may be another by then
-  for (const Script& script : scripts) {
-    sql::Splitter splitter(script.text);
-    for (bool is_first = true; !changed.contains(script.resource) || !depends_on_quoting(script, splitter);
-         is_first = false) {
-      const auto statement = next(script, splitter);
-      if (!statement && is_first)
-        throw BadInput(script.resource + ": there is no statement" +
-                       (script.file.empty() ? "" : " in " + script.file));
-      if (!statement) break;
-      if (may_set_quoting(statement->sql, script)) changed.insert(script.resource);
-    }
-  }
+Wrapper ScriptRunner::wrapper_for(const Script& script) const {
+  const std::span<const Script> later(&script + 1, std::to_address(scripts_.end()));
+  return {isolation_, std::ranges::count(later, script.resource, &Script::resource) > 0};
 }
 
-void ScriptRunner::run(const Script& script, Results& results) {
+void ScriptRunner::check() {
+  std::set<std::string> changed;  // the resources whose quoting may be another by then
+  for (const Script& script : scripts_) check(script, changed);
+}
+
+void ScriptRunner::check(const Script& script, std::set<std::string>& changed) try {
   sql::Splitter splitter(script.text);
+  Wrapper wrapper = wrapper_for(script);
+  for (bool is_first = true; !changed.contains(script.resource) || !depends_on_quoting(script, splitter);
+       is_first = false) {
+    const auto statement = next(script, splitter);
+    if (!statement && is_first)
+      throw BadInput(script.resource + ": there is no statement" +
+                     (script.file.empty() ? "" : " in " + script.file));
+    if (!statement) return wrapper.finish();
+    if (wrapper.admit(*statement, quoting_of(script).dialect) && may_set_quoting(statement->sql, script))
+      changed.insert(script.resource);
+  }
+} catch (const sql::BadScript& fault) {
+  throw BadInput(script.place(fault.line()) + ": " + fault.what());
+}
+
+void ScriptRunner::run(const Guard& guard, Results& results) {
+  for (const Script& script : scripts_) run(script, guard, results);
+  place_.clear();
+}
+
+void ScriptRunner::run(const Script& script, const Guard& guard, Results& results) try {
+  sql::Splitter splitter(script.text);
+  Wrapper wrapper = wrapper_for(script);
   for (std::size_t number = 1; const auto statement = next(script, splitter); ++number) {
+    const sql::Dialect dialect = quoting_of(script).dialect;
+    if (!wrapper.admit(*statement, dialect)) continue;
     place_ = script.place_of_statement(number, statement->line);
     if (script.family == Family::sqlite) refuse_ignored_pragma(script, *statement);
-    results.emplace_back(script.resource, execute_(script.resource, statement->sql));
+    if (const base::Refusal refusal = guard ? guard(script, statement->sql, dialect) : base::Refusal())
+      throw sql::BadScript(statement->line, *refusal);
+    results.emplace_back(script.resource, execute(script, statement->sql));
     if (script.family == Family::postgres) quoting_of(script).is_known = false;
     // At once, since later the question would change what ROW_COUNT() tells of another statement.
     if (script.family == Family::mysql && may_set_quoting(statement->sql, script)) ask_quoting(script);
   }
+  wrapper.finish();
+} catch (const sql::BadScript& fault) {
+  throw BadInput(script.place(fault.line()) + ": " + fault.what());
+}
+
+Result ScriptRunner::execute(const Script& script, std::string_view sql) try {
+  return execute_(script.resource, sql);
+} catch (const StatementError& error) {
+  constexpr std::string_view would_commit = "XAE07";
+  if (error.sqlstate() != would_commit ||
+      !Words(sql, quoting_of(script).dialect, 1).is(0, {"alter", "create", "drop", "rename", "truncate"}))
+    throw;
+  throw StatementError(script.resource +
+                           ": MySQL and MariaDB commit at each DDL statement, so they cannot run DDL "
+                           "atomically; PostgreSQL can, and so can SQLite as the only writer; run DDL "
+                           "beforehand, with the server's own client",
+                       false);
 }
 
 }  // namespace flextx::cli

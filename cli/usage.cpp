@@ -1,5 +1,7 @@
 #include "cli/usage.hpp"
 
+#include <algorithm>
+
 #include "base/text.hpp"
 
 namespace flextx::cli {
@@ -8,6 +10,10 @@ namespace {
 constexpr Option set{"set", "NAME=VALUE", "A parameter; a whole number is bound as one, and all else as text",
                      true};
 constexpr Option text{"text", "NAME=VALUE", "A parameter that is text, whatever it looks like", true};
+constexpr std::string_view forms_of_id =
+    "ID is the short id that flextx list shows, a unique prefix of it or of the long id, a transaction's or "
+    "a\n"
+    "plan's key, or an XID as pg_prepared_xacts or XA RECOVER shows it.\n\n";
 constexpr std::string_view exit_statuses =
     "\nExit status: 0 done, 1 rolled back, refused or a check failed, 2 bad usage or input, 3 something "
     "needs attention.\n";
@@ -37,18 +43,27 @@ std::string synopsis(const Command& command) {
 std::span<const Command> commands() {
   static const std::vector<Command> all{
       {"doctor", doctor, {}, "Check the log, each resource and each peer, and print the cure for each fault"},
-      {"init", init, {}, "Create the log and flextx's tables", {{"print", "", "Only print the statements"}}},
+      {"init",
+       init,
+       {},
+       "Create the log and flextx's tables",
+       {{"print", "", "Only print the statements"},
+        {"user", "NAME", "With --print, add the least grants for this user; on MySQL it may be NAME@HOST"}}},
       {"exec",
        exec,
        {"RESOURCE=SQL..."},
        "Run SQL on several resources as one transaction",
        {set,
         text,
-        {"isolation", "LEVEL",
-         "serializable or snapshot across the databases, or repeatable_read and so on"}},
+        {"isolation", "LEVEL", "serializable or snapshot across the databases, or repeatable_read and so on"},
+        {"dry-run", "", "Run the statements, show their rows, check the commit, and roll back"}},
        "RESOURCE=@FILE reads the SQL from a file, and @- from standard input. Semicolons divide statements, "
        "which run\n"
-       "in the order given. Rows are printed after the commit, with tabs between their values.\n\n"
+       "in the order given. Rows are printed after the commit, with tabs between their values. A script may "
+       "be\n"
+       "wrapped in one BEGIN and COMMIT of its own.\n\n"
+       "DDL is atomic on PostgreSQL, and on SQLite if no other resource writes. MySQL and MariaDB cannot run "
+       "it.\n\n"
        "  flextx exec orders='INSERT INTO orders VALUES (:id)' stock=@take.sql --set id=7\n"},
       {"run",
        run,
@@ -89,7 +104,7 @@ std::span<const Command> commands() {
        {},
        "Recover all the time, until SIGTERM",
        {{"listen", "HOST:PORT", "Serve the status page, /metrics and /healthz there"}},
-       "It logs to standard error, with --json one object to a line.\n"},
+       "It logs to standard error, with --json one object to a line. SIGHUP reloads its configuration.\n"},
       {"recover",
        recover,
        {},
@@ -101,7 +116,14 @@ std::span<const Command> commands() {
        {},
        "List what is unfinished, with its age and the reason",
        {{"history", "", "List what operators have done by hand instead"}}},
-      {"show", show, {"ID"}, "Show a transaction's branches and decision, or a plan's steps and timeline"},
+      {"show",
+       show,
+       {"ID"},
+       "Show a transaction's branches and decision, or a plan's steps and timeline",
+       {},
+       "It also tells what a prepared branch has locked and who waits for it, where the server can say. A "
+       "plan can\n"
+       "still be shown for a while after it has finished.\n"},
       {"resolve",
        resolve,
        {"ID"},
@@ -148,6 +170,7 @@ std::string usage(const Command& command) {
   std::string all = "Usage: flextx " + synopsis(command);
   all.insert(std::min(all.find(" [--"), all.size()), " [OPTION...]").append("\n");
   all.append(command.summary).append(".\n\n").append(command.notes).append(command.notes.empty() ? "" : "\n");
+  if (std::ranges::count(command.arguments, "ID") > 0) all.append(forms_of_id);
   return all.append("Options:\n")
       .append(rows(command.options))
       .append(rows(common_options().first(2)))

@@ -32,6 +32,26 @@ std::string_view name_of(const xa_switch_t& entries) {
       {tm::to_text(transaction.id()), failure.cause()});
 }
 
+// A participant that never agrees to a commit. It answers after the resources, so that an objection of theirs
+// is the one that is reported.
+class Veto final : public tm::CustomParticipant {
+ public:
+  static constexpr const char* sqlstate = "FXDRY";
+
+  explicit Veto(bool awaits_votes) : awaits_votes_(awaits_votes) {}
+
+  Answer send(xa::Call call) override {
+    const bool agrees = call == xa::Call::rollback || (call == xa::Call::end && awaits_votes_);
+    return [agrees] {
+      if (agrees) return xa::Code::ok;
+      throw xa::Failure(xa::Code::rb_rollback, "it was only a rehearsal", {sqlstate});
+    };
+  }
+
+ private:
+  bool awaits_votes_;
+};
+
 }  // namespace
 
 // ----- Its life
@@ -369,6 +389,18 @@ SharedTransaction::Result SharedTransaction::commit(const Level& level, tm::Tran
   Result result = after_ending(0, held->commit(when));
   if (key_ && (result.has_lost_key || result.is_retryable) && result.outcome == Outcome::rolled_back)
     require_unused(engine->coordinator(), key_.value());
+  return result;
+}
+
+// A lone writer would not be asked to prepare, and might refuse that although it can commit.
+SharedTransaction::Result SharedTransaction::rehearse_commit() {
+  const Locked held = lock_to_end(*top_);
+  const auto writers = std::ranges::count_if(
+      held->connections(), [](const auto& connection) { return connection->role() == xa::Role::writer; });
+  held->nesting().add(0, {held->nesting().name_branch("veto"), nullptr, std::make_shared<Veto>(writers > 1)});
+  Result result = commit(*top_, tm::Transaction::Return::when_completed);
+  result.would_have_committed =
+      result.outcome == Outcome::rolled_back && result.cause.sqlstate == Veto::sqlstate;
   return result;
 }
 

@@ -30,6 +30,7 @@ class SharedTransaction : public std::enable_shared_from_this<SharedTransaction>
   struct Result : tm::Transaction::Result {
     bool is_retryable = false;
     tm::TransactionId id;
+    bool would_have_committed = false;  // but for rehearse_commit()
   };
 
   // The sole use of a transaction that is still at work.
@@ -91,6 +92,8 @@ class SharedTransaction : public std::enable_shared_from_this<SharedTransaction>
   std::shared_ptr<Level> begin_child(const Level& parent);
   // Throws AlreadyCommitted once it has rolled back for that reason.
   Result commit(const Level& level, tm::Transaction::Return when);
+  // Takes the top level as far towards a commit as it can come back from, and then rolls it back.
+  Result rehearse_commit();
   Result rollback(const Level& level);
   // From any thread. It never waits for the one that works on the transaction.
   bool cancel();

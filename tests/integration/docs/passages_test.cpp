@@ -181,6 +181,35 @@ TEST_CASE_METHOD(ShopServers, "the sample of exec binds its parameter and reads 
   check_tables({{"7"}}, 99);
 }
 
+const Passage dry_runs("docs/commands.md", {"Dry runs"});
+
+TEST_CASE_METHOD(ShopServers, "the sample of a dry run prints its row and changes nothing") {
+  Reader reader(dry_runs);
+  set_up(reader.shell);
+  reader.shell.write("take.sql", "UPDATE stock SET count = count - 1;\n");
+  CHECK_THAT(reader.run(), has("7\n") && has("has been rolled back"));
+  check_tables({}, 100);
+}
+
+const Passage least_grants("docs/commands.md", {"Grants"});
+
+TEST_CASE_METHOD(ShopServers, "the sample of grants prints them for both servers") {
+  Reader reader(least_grants);
+  set_up(reader.shell);
+  CHECK_THAT(reader.run(), has("flextx_steps TO \"app\";") && has("PROCESS ON *.* TO `app`@`%`;"));
+}
+
+const Passage under_lixa("docs/standard.md", {"Under LIXA"});
+
+TEST_CASE("the modules for LIXA build as shown and each gives its own switch") {
+  Reader reader(under_lixa);
+  reader.shell.write("module.c", read_file(checkout / "examples/lixa/module.c"));
+  reader.run();
+  for (const std::string name : {"flextx_gateway", "flextx_postgres"})
+    CHECK_THAT(reader.shell.run("nm -D " + name + ".so"),
+               has("T lixa_get_xa_switch") && has("U " + name + "_switch"));
+}
+
 const Passage sql_scripts("docs/scripts.md", {"SQL scripts"});
 
 TEST_CASE_METHOD(ShopServers, "the sample of scripts runs both files or refuses with the message shown") {

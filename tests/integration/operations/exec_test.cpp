@@ -27,7 +27,7 @@ TEST_CASE("exec leaves nothing behind when a statement or its input is bad") {
       {{"mysql=SELECT 1; INSERT INTO accounts VALUES (1, 0)", 1, "(statement 2)"},
        {"mysql=CREATE TABLE t (i INT)", 1, "run DDL"},
        {"mysql=SELECT :missing", 2, "no such parameter"},
-       {"postgres=COMMIT", 2, "rolled back: postgres: "},
+       {"postgres=COMMIT", 2, "postgres, line 1: this COMMIT has no BEGIN"},
        {"mysqk=SELECT 1", 2, "did you mean 'mysql'"},
        {"mysql=@/nonexistent.sql", 2, "cannot read the SQL file"},
        {"mysql= -- nothing", 2, "there is no statement"},

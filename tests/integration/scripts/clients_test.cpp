@@ -81,11 +81,18 @@ struct Dumps {
     return ran.output;
   }
 
+  // After a dry run, and with the same effect as through the client.
   void require_to_run(const std::string& script) {
+    const Database twin(engine);
+    if (engine == Engine::mysql) twin.query(create_notes);
+    REQUIRE(through_client(twin, script).status == 0);
+    REQUIRE_THAT(exec_file(bank, engine, script, {"--dry-run"}).errors, has("met no error"));
     const Ran ran = exec_file(bank, engine, script);
     CAPTURE(script, ran.errors);
     REQUIRE(ran.status == 0);
-    CHECK(take_notes(bank[engine]) == take_notes(source));
+    const Rows notes = take_notes(bank[engine]);
+    CHECK(notes == take_notes(source));
+    CHECK(notes == take_notes(twin));
   }
 
   void require_refusal(const std::string& script, const std::string& start_of_line, const std::string& why) {
@@ -106,6 +113,7 @@ struct Dumps {
 TEST_CASE("the output of pg_dump runs if it has INSERTs and is refused at its COPY if not") {
   Dumps dumps(Engine::postgres);
   dumps.source.query(R"(
+      CREATE SEQUENCE numbers;
       CREATE FUNCTION five() RETURNS int LANGUAGE sql BEGIN ATOMIC SELECT 4; SELECT CASE WHEN true THEN 5 END; END;
       CREATE FUNCTION same(int) RETURNS int LANGUAGE plpgsql AS 'BEGIN RETURN $1; END';
       CREATE FUNCTION next(int) RETURNS int RETURN $1 + 1;
@@ -113,27 +121,27 @@ TEST_CASE("the output of pg_dump runs if it has INSERTs and is refused at its CO
       CREATE RULE twice AS ON UPDATE TO notes DO (NOTIFY one; NOTIFY two);
       COMMENT ON TABLE notes IS 'it''s; \')");
   dumps.require_refusal(dumps.dump({}), "COPY", "--inserts");
-  dumps.require_to_run(dumps.dump({"--inserts"}));
+  dumps.require_to_run("BEGIN;\n" + dumps.dump({"--inserts"}) + "COMMIT;\n");
   CHECK(dumps.bank[Engine::postgres].number("SELECT next(same(five()))") == 6);
 }
 
 TEST_CASE("the output of the MySQL dump tools runs if it has only data and is refused at its DDL if not") {
   Dumps dumps(Engine::mysql);
-  dumps.require_refusal(dumps.dump({}), "DROP TABLE", "run DDL");
-  dumps.bank[Engine::mysql].query(create_notes);
-  std::vector<std::string> options{"--no-create-info", "--skip-add-locks", "--skip-disable-keys"};
+  std::vector<std::string> options;
   if (is_mariadb()) options.emplace_back("--skip-no-autocommit");
+  dumps.require_refusal(dumps.dump(options), "DROP TABLE", "run DDL");
+  dumps.bank[Engine::mysql].query(create_notes);
+  options.insert(options.end(), {"--no-create-info", "--skip-add-locks", "--skip-disable-keys"});
   dumps.require_to_run(dumps.dump(options));
 }
 
-TEST_CASE("the output of sqlite3's dump is refused at its BEGIN and runs without that and its COMMIT") {
+TEST_CASE("the output of sqlite3's dump runs as it is and is refused if it was cut short") {
   Dumps dumps(Engine::sqlite);
   dumps.source.query(
       "CREATE TRIGGER t AFTER UPDATE ON notes BEGIN SELECT 1; SELECT CASE WHEN 1 THEN 2 END; END");
   const std::string dump = dumps.dump({".dump"});
-  dumps.require_refusal(dump, "BEGIN TRANSACTION", "only flextx may begin or end the transaction");
-  dumps.require_to_run(
-      boost::erase_last_copy(boost::erase_first_copy(dump, "BEGIN TRANSACTION;"), "COMMIT;"));
+  dumps.require_refusal(boost::erase_last_copy(dump, "COMMIT;"), "BEGIN TRANSACTION", "cut short");
+  dumps.require_to_run(dump);
 }
 
 }  // namespace

@@ -69,6 +69,9 @@ void require_log(const Settings& settings);
 
 // The statements that create flextx's tables there. Does no I/O.
 std::vector<std::string> schema_of(const ResourceSettings& resource);
+// The statements that give the user the least that flextx needs there. Does no I/O. Throws BadInput for a
+// name that cannot be a user's.
+std::vector<std::string> grants_of(const ResourceSettings& resource, const std::string& user);
 // Returns why each table is still missing that only some programs need. Throws std::runtime_error if the
 // configuration needs one that cannot be made.
 std::vector<std::string> create_tables(Coordinator& coordinator, const ResourceSettings& resource);

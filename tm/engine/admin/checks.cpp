@@ -2,6 +2,7 @@
 #include <sys/vfs.h>
 #include <unistd.h>
 
+#include "base/text.hpp"
 #include "tm/engine/admin/admin.hpp"
 #include "tm/log/heuristics.hpp"
 #include "tm/log/table_log.hpp"
@@ -141,6 +142,17 @@ std::vector<std::string> schema_of(const ResourceSettings& resource) {
   if (resource.holds_keys != ResourceSettings::HoldsKeys::no) schema.push_back(database->keys().definition());
   if (resource.holds_log) std::ranges::move(database->log_tables().schema(), std::back_inserter(schema));
   return schema;
+}
+
+std::vector<std::string> grants_of(const ResourceSettings& resource, const std::string& user) try {
+  if (user.empty() || base::printable(user) != user)
+    throw BadInput("the user's name is empty, or is not printable UTF-8; correct it");
+  if (!resource.driver.family) return {};
+  const auto extension = resource.driver.reserve(resource.open_info, {}).extension;
+  return extension->capabilities().checks->grants(
+      user, {resource.holds_log, resource.holds_keys != ResourceSettings::HoldsKeys::no});
+} catch (const xa::Failure& failure) {
+  throw BadInput(with_name(resource.name, failure.what()));
 }
 
 std::vector<std::string> create_tables(Coordinator& coordinator, const ResourceSettings& resource) try {
