@@ -10,3 +10,4 @@ find_library(FLEXTX_BERKELEY_DB db-5.3 REQUIRED)
 target_link_libraries(flextx_conformance_tests PRIVATE ${FLEXTX_BERKELEY_DB})
 
 add_subdirectory(abi)
+add_subdirectory(lixa)
