@@ -3,13 +3,14 @@
 #include <boost/algorithm/string/replace.hpp>
 
 #include "rm_adapters/common/tool.hpp"
+#include "rm_adapters/postgres/pooler.hpp"
 
 namespace flextx::rm::postgres {
 
-// The program connects as this connection has. It learns how from its environment, which no other user can
-// read.
-base::Child::Command Backups::client(std::vector<std::string> arguments) const {
-  PGconn* const handle = connection_.handle();
+namespace {
+
+// The program connects as that handle has. It learns how from its environment, which no other user can read.
+base::Child::Command connecting_like(PGconn* handle, std::vector<std::string> arguments) {
   std::string database = boost::replace_all_copy(std::string(PQdb(handle)), "\\", "\\\\");
   boost::replace_all(database, "'", "\\'");
   arguments.insert(arguments.end(), {"--no-password", "--dbname=dbname='" + database + "'"});
@@ -29,6 +30,23 @@ base::Child::Command Backups::client(std::vector<std::string> arguments) const {
   command.environment["PGPASSWORD"] = PQpass(handle);
   command.environment["PGSERVICE"] = std::nullopt;
   return command;
+}
+
+}  // namespace
+
+// These programs change their session's settings, down to emptying its search path.
+base::Child::Command Backups::client(std::vector<std::string> arguments) const {
+  if (!connection_.is_pooled()) return connecting_like(connection_.handle(), std::move(arguments));
+  const xa::Limits& limits = connection_.limits();
+  const std::string harm = arguments.front() + " would change other clients' sessions behind a pooler; ";
+  if (limits.shares_sessions && limits.direct_url.empty())
+    throw xa::Failure(xa::Code::invalid, harm + add_direct_url);
+  Connection other(most_direct_url(connection_),
+                   {.server_wait = limits.server_wait, .password = limits.password});
+  other.open();
+  if (is_pooled_by_transaction(other))
+    throw xa::Failure(xa::Code::invalid, harm + declare_pooler + ", and a direct_url that leads past it");
+  return connecting_like(other.handle(), std::move(arguments));
 }
 
 Backups::Marks Backups::export_snapshot() {

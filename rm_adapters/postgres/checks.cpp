@@ -4,6 +4,7 @@
 
 #include "rm_adapters/common/number.hpp"
 #include "rm_adapters/common/sql_session.hpp"
+#include "rm_adapters/postgres/pooler.hpp"
 
 namespace flextx::rm::postgres {
 namespace {
@@ -50,13 +51,21 @@ xa::Finding check_standbys(Connection& connection) {
 
 xa::Finding check_pooler(Connection& connection) {
   if (!connection.is_pooled()) return {Level::ok, "pooler", "none"};
-  const char* const cure = "connect to PostgreSQL directly; flextx has a pool of its own";
+  if (connection.limits().shares_sessions) {
+    return check("pooler", !connection.limits().direct_url.empty(),
+                 "in transaction mode, and direct_url leads past it", Level::advice,
+                 "recovery has to queue for this pooler's sessions, and serializable transactions, snapshots "
+                 "and backups are refused",
+                 add_direct_url);
+  }
+  const std::string cure = "connect to PostgreSQL directly";
   const std::string harm = "flextx can neither trace a deadlock nor end a statement that has timed out";
   if (!is_pooled_by_transaction(connection))
-    return {Level::advice, "pooler", "behind this pooler, " + harm, cure};
+    return {Level::advice, "pooler", "behind this pooler, " + harm, cure + "; flextx has a pool of its own"};
   return {Level::fault, "pooler",
-          "behind this pooler in transaction mode, a session's settings pass to other clients, and " + harm,
-          cure};
+          "behind this pooler in transaction mode, which is not declared, a session's settings pass to other "
+          "clients, and a commit can be kept waiting for a session",
+          declare_pooler + (", or " + cure)};
 }
 
 // The first row is the table that flextx would use, if it may write to any. Otherwise one in another schema
@@ -100,11 +109,6 @@ Findings check_settings(Connection& connection) {
   for (int row = 0; row < timeouts.rows(); ++row) found.push_back(short_timeout(timeouts.value(0, row)));
   return found;
 }
-
-// Other clients can hide the signs in one round, by taking the session and giving it back just in time.
-constexpr int rounds = 4;
-// A pool that is full keeps a further client waiting.
-constexpr base::Duration patience_for_session = std::chrono::seconds(2);
 
 }  // namespace
 
@@ -156,27 +160,6 @@ Findings inspect_further(Connection& connection) {
             "grant SELECT on pg_locks, and EXECUTE on pg_lock_status and pg_blocking_pids")};
   std::ranges::move(check_settings(connection), std::back_inserter(findings));
   return findings;
-}
-
-// A second client takes a session while this one is idle. A pooler that lends the session that was freed last
-// gives it ours, and one that lends them in turn gives us another.
-bool is_pooled_by_transaction(Connection& connection) {
-  if (!connection.is_pooled()) return false;
-  const std::string which = "SELECT pg_catalog.pg_backend_pid()";
-  const std::string first = connection.query(which).value();
-  xa::Limits limits;
-  limits.password = connection.limits().password;
-  limits.server_wait = std::min(connection.limits().server_wait, patience_for_session);
-  Connection other(connection.url(), limits);
-  succeeds([&] { other.open(); });
-  for (int round = 0; round < rounds; ++round) {
-    std::string taken;
-    succeeds([&] { taken = other.query("BEGIN; " + which).value(); });
-    const bool has_moved = taken == first || connection.query(which).value() != first;
-    succeeds([&] { other.query("ROLLBACK"); });
-    if (has_moved) return true;
-  }
-  return false;
 }
 
 }  // namespace flextx::rm::postgres

@@ -21,8 +21,4 @@ inline constexpr const char* lock_waits_query =
     "SELECT pid, pg_catalog.unnest(pg_catalog.pg_blocking_pids(pid)), virtualtransaction "
     "FROM pg_catalog.pg_locks WHERE NOT granted";
 
-// Whether the connection leads to a pooler that lends its server's sessions for one transaction at a time.
-// It is true only if that was seen to happen. For outside a transaction, and free without a pooler.
-bool is_pooled_by_transaction(Connection& connection);
-
 }  // namespace flextx::rm::postgres

@@ -34,7 +34,7 @@ void CommitOrder::rely_on_helper(std::int64_t number) {
 void CommitOrder::append_vote(std::string& command, bool is_read_only, bool switches_role) {
   if (!helper_) throw xa::Failure(xa::Code::rb_protocol, "a serializable branch has no helper");
   std::string vote;
-  routines_.call(vote, vote_, "(" + std::to_string(*helper_) + ")");
+  routines_.call(vote, vote_, {std::to_string(*helper_)});
   command.append(is_read_only ? "RELEASE flextx_read_only; " : "").append("SAVEPOINT flextx_vote; ");
   command.append(switches_role ? as_initial_role(vote) + "; " : vote).append("ROLLBACK TO flextx_vote; ");
 }

@@ -3,8 +3,8 @@
 #include <algorithm>
 #include <array>
 #include <limits>
-#include <random>
 
+#include "base/text.hpp"
 #include "rm_adapters/common/sql_session.hpp"
 #include "xa/code.hpp"
 
@@ -19,6 +19,34 @@ constexpr std::chrono::seconds longest_silence = std::chrono::hours(2);
 constexpr base::Duration longest_lock_wait{std::numeric_limits<std::int32_t>::max()};
 std::string no_answer(const xa::Limits& limits) {
   return "PostgreSQL did not answer within " + std::to_string(limits.server_wait.count()) + " ms";
+}
+
+// The statement of a routine's definition, with the arguments in place of its parameters.
+std::string written_out(std::string_view definition, const std::vector<std::string>& arguments) {
+  constexpr std::string_view before_statement = " AS ";
+  const std::size_t end_of_types = definition.find(before_statement);
+  std::vector<std::string> values;
+  for (std::size_t at = 0; const std::string& argument : arguments) {
+    const std::size_t start = definition.find_first_not_of(" (,", at);
+    at = definition.find_first_of(",)", start);
+    values.push_back("CAST(" + argument + " AS " + std::string(definition.substr(start, at - start)) + ")");
+  }
+  std::string statement;
+  char quote = '\0';  // a schema's name may hold any character
+  for (std::size_t at = end_of_types + before_statement.size(); at < definition.size(); ++at) {
+    const char c = definition[at];
+    if (c == '$' && quote == '\0') {
+      statement += values.at(static_cast<std::size_t>(definition[++at] - '1'));
+      continue;
+    }
+    statement += c;
+    if (c == quote) {
+      quote = '\0';
+    } else if (quote == '\0' && (c == '"' || c == '\'')) {
+      quote = c;
+    }
+  }
+  return statement;
 }
 
 }  // namespace
@@ -50,13 +78,14 @@ void Connection::require_open() {
   if (!is_open() || socket_.is_closed()) lose_to_server();
 }
 
-void Connection::open() {
+void Connection::open(const std::function<void()>& check) {
   close();
   dial();
   const std::string previous = backend_;
   identify();
   configure();
   evict(previous);
+  if (check) check();
   for (const std::string& statement : limits_.on_connect) {
     const Response response = exchange(statement);
     if (response.failed()) throw on_connect_failure(response.message);
@@ -68,7 +97,7 @@ void Connection::borrow(PGconn* connection) {
   handle_.borrow(connection);
   socket_.attach(PQsocket(connection));
   open_ = true;
-  if (identify().value(3) == "0") branch_settings_ = "; SET LOCAL lock_timeout = " + lock_wait();
+  if (identify().value(3) == "0") branch_settings_ = {"SET LOCAL lock_timeout = " + lock_wait()};
 }
 
 void Connection::give_back() noexcept {
@@ -107,7 +136,7 @@ Response Connection::identify() {
       "pg_catalog.pg_postmaster_start_time() AT TIME ZONE 'UTC', 'YYYY-MM-DD HH24:MI:SS.US')), "
       "pg_catalog.current_setting('lock_timeout')");
   identity_ = self.value(2);
-  is_pooled_ = self.value(0) != std::to_string(PQbackendPID(handle()));
+  is_pooled_ = limits_.shares_sessions || self.value(0) != std::to_string(PQbackendPID(handle()));
   backend_ = is_pooled_ ? ""
                         : "pid = " + literal(self.value(0)) +
                               " AND extract(epoch FROM backend_start)::text = " + literal(self.value(1));
@@ -127,8 +156,11 @@ void Connection::configure() {
       " FROM pg_catalog.pg_settings JOIN (VALUES ('lock_timeout', " + lock_wait() +
       "), ('tcp_keepalives_idle', " + std::to_string(idle) + "), ('tcp_keepalives_interval', " +
       std::to_string((idle + 3) / 4) +
-      "), ('tcp_keepalives_count', 4)) AS ours (name, wanted) USING (name) "
-      "WHERE (source = 'default' OR setting = '0' OR (source <> 'session' AND reset_val = '0'))";
+      "), ('tcp_keepalives_count', 4)) AS ours (name, wanted) USING (name) WHERE " +
+      // What has been set in a shared session is another client's choice.
+      (limits_.shares_sessions
+           ? "reset_val = '0'"
+           : "(source = 'default' OR setting = '0' OR (source <> 'session' AND reset_val = '0'))");
   branch_settings_.clear();
   session_settings_.clear();
   if (!is_pooled_) {
@@ -143,7 +175,7 @@ void Connection::configure() {
   if (limits_.serves_log) {
     set("idle_in_transaction_session_timeout = " + std::to_string(limits_.silence().count() * 1000));
     // At a higher isolation level, the log's statements would cause serialization failures.
-    if (is_pooled_) branch_settings_ += "; SET TRANSACTION ISOLATION LEVEL READ COMMITTED";
+    if (is_pooled_) branch_settings_.emplace_back("SET TRANSACTION ISOLATION LEVEL READ COMMITTED");
     if (!is_pooled_) set("default_transaction_isolation = 'read committed'");
   }
   // Without it, a statement whose client has died keeps its locks until it ends. Some platforms refuse it.
@@ -156,7 +188,7 @@ void Connection::set(const std::string& assignment) {
   if (!is_pooled_) {
     if (!exchange("SET " + assignment).failed()) session_settings_ += "; SET " + assignment;
   } else if (!exchange("SELECT; SET LOCAL " + assignment).failed()) {
-    branch_settings_ += "; SET LOCAL " + assignment;
+    branch_settings_.push_back("SET LOCAL " + assignment);
   }
 }
 
@@ -171,7 +203,7 @@ void Connection::evict(const std::string& backend) {
 }
 
 void Connection::close() noexcept {
-  open_ = false;
+  open_ = holds_session_ = awaits_sync_ = false;
   socket_.sever();
   socket_.detach();
   // Lets libpq see the end of the stream, so that PQstatus tells the application the truth.
@@ -198,14 +230,88 @@ void Connection::lose_to_server() {
   lose("the connection to PostgreSQL was lost" + (why.empty() ? "" : ": " + why));
 }
 
-void Connection::send(const std::string& sql) {
+void Connection::release_session() noexcept {
+  try {
+    if (take_held_session()) query("COMMIT");
+  } catch (const std::exception&) {
+    close();
+  }
+}
+
+template <class Send>
+void Connection::transmit(std::size_t size, Send send) {
+  release_session();
   if (!is_open()) lose_to_server();
   notices_.listen();
-  int sent = 0;
-  if (!socket_.send_within(limits_.server_wait, sql.size(),
-                           [&] { sent = PQsendQuery(handle(), sql.c_str()); }))
-    lose(no_answer(limits_));
-  if (sent == 0) lose(one_line(PQerrorMessage(handle())));
+  bool is_sent = false;
+  if (!socket_.send_within(limits_.server_wait, size, [&] { is_sent = send(); })) lose(no_answer(limits_));
+  if (!is_sent) lose(one_line(PQerrorMessage(handle())));
+}
+
+void Connection::send(const std::string& sql) {
+  transmit(sql.size(), [&] { return PQsendQuery(handle(), sql.c_str()) != 0; });
+}
+
+void Connection::pipe(std::span<const std::string> commands, int (*end)(PGconn*)) {
+  std::size_t size = 0;
+  for (const std::string& command : commands) size += command.size();
+  const auto queue = [this](const std::string& command) {
+    return PQsendQueryParams(handle(), command.c_str(), 0, nullptr, nullptr, nullptr, nullptr, 0) != 0;
+  };
+  transmit(size, [&] {
+    return PQenterPipelineMode(handle()) != 0 && std::ranges::all_of(commands, queue) && end(handle()) != 0 &&
+           PQflush(handle()) == 0;
+  });
+}
+
+void Connection::send_together(std::span<const std::string> commands) {
+  pipe(commands, PQpipelineSync);
+  awaits_sync_ = true;
+}
+
+// The pooler takes the session back only when the server has answered a Sync.
+Response Connection::run_all_or_close(std::span<const std::string> commands) {
+  pipe(commands, PQsendFlushRequest);
+  const base::Instant deadline = base::deadline_in(limits_.server_wait);
+  Response response;
+  while (response.results.size() < commands.size() && !response.failed()) {
+    if (ResultPtr result = next_result(response, deadline)) add_result(response, std::move(result));
+    if (PQstatus(handle()) != CONNECTION_OK) lose(one_line(PQerrorMessage(handle())));
+  }
+  if (response.failed()) {
+    close();
+    return response;
+  }
+  if (PQpipelineSync(handle()) == 0) lose(one_line(PQerrorMessage(handle())));
+  awaits_sync_ = true;
+  const Response synced = receive();
+  response.is_unreplicated = synced.is_unreplicated;
+  if (synced.failed()) close();
+  return response;
+}
+
+// Null at the end of a command's results.
+ResultPtr Connection::next_result(const Response& so_far, base::Instant deadline) {
+  while (PQisBusy(handle()) != 0) {
+    if (!socket_.wait(POLLIN, deadline)) lose(no_answer(limits_));
+    if (PQconsumeInput(handle()) == 0)
+      lose(so_far.failed() ? so_far.message : one_line(PQerrorMessage(handle())));
+  }
+  return ResultPtr(PQgetResult(handle()));
+}
+
+void Connection::add_result(Response& response, ResultPtr result) {
+  const ExecStatusType status = PQresultStatus(result.get());
+  if (status == PGRES_COPY_IN || status == PGRES_COPY_OUT || status == PGRES_COPY_BOTH)
+    lose("a COPY was left unfinished");
+  if (status == PGRES_FATAL_ERROR && !response.failed()) {
+    const char* const sqlstate = PQresultErrorField(result.get(), PG_DIAG_SQLSTATE);
+    response.sqlstate = sqlstate != nullptr ? sqlstate : "";
+    response.message = message_of(result.get());
+    // libpq made this one up, so it says nothing of what the server did.
+    if (!response.failed()) lose(response.message);
+  }
+  response.results.push_back(std::move(result));
 }
 
 Response Connection::receive() {
@@ -213,24 +319,17 @@ Response Connection::receive() {
   Response response;
   response.results.reserve(2);
   for (;;) {
-    while (PQisBusy(handle()) != 0) {
-      if (!socket_.wait(POLLIN, deadline)) lose(no_answer(limits_));
-      if (PQconsumeInput(handle()) == 0)
-        lose(response.failed() ? response.message : one_line(PQerrorMessage(handle())));
+    ResultPtr result = next_result(response, deadline);
+    if (awaits_sync_ && PQresultStatus(result.get()) == PGRES_PIPELINE_SYNC) {
+      awaits_sync_ = false;
+      PQexitPipelineMode(handle());
+      break;
     }
-    ResultPtr result(PQgetResult(handle()));
-    if (!result) break;
-    const ExecStatusType status = PQresultStatus(result.get());
-    if (status == PGRES_COPY_IN || status == PGRES_COPY_OUT || status == PGRES_COPY_BOTH)
-      lose("a COPY was left unfinished");
-    if (status == PGRES_FATAL_ERROR && !response.failed()) {
-      const char* const sqlstate = PQresultErrorField(result.get(), PG_DIAG_SQLSTATE);
-      response.sqlstate = sqlstate != nullptr ? sqlstate : "";
-      response.message = message_of(result.get());
-      // libpq made this one up, so it says nothing of what the server did.
-      if (!response.failed()) lose(response.message);
+    if (result) {
+      add_result(response, std::move(result));
+    } else if (!awaits_sync_ || PQstatus(handle()) != CONNECTION_OK) {
+      break;
     }
-    response.results.push_back(std::move(result));
   }
   if (PQstatus(handle()) != CONNECTION_OK)
     lose(response.failed() ? response.message : one_line(PQerrorMessage(handle())));
@@ -294,13 +393,11 @@ void require_success(PGconn* connection, const ResultPtr& result) {
 }
 
 // No name is used twice, since a PREPARE of one that exists would fail the application's transaction.
-void Routines::call(std::string& command, std::string_view definition, std::string_view arguments) {
+void Routines::call(std::string& command, std::string_view definition,
+                    const std::vector<std::string>& arguments) {
   if (connection_.is_pooled() || connection_.is_borrowed()) {
-    // A command that fails leaves its statement behind, in a process that serves other clients too.
-    std::random_device random;
-    const std::string name = "flextx_r" + std::to_string(random()) + "_" + std::to_string(random());
-    command.append("PREPARE ").append(name).append(definition).append("; EXECUTE ").append(name);
-    command.append(arguments).append("; DEALLOCATE ").append(name).append("; ");
+    // Even a statement that is prepared for one command would stay in the session if that failed.
+    command.append(written_out(definition, arguments)).append("; ");
     return;
   }
   if (connection_.monitor().take_lost_statements()) forget();
@@ -310,7 +407,9 @@ void Routines::call(std::string& command, std::string_view definition, std::stri
     unconfirmed_.emplace_back(definition);
     command.append("PREPARE ").append(found->second).append(definition).append("; ");
   }
-  command.append("EXECUTE ").append(found->second).append(arguments).append("; ");
+  command.append("EXECUTE ").append(found->second);
+  if (!arguments.empty()) command.append("(").append(base::join(arguments)).append(")");
+  command.append("; ");
 }
 
 void Routines::note(const Response& response) {

@@ -2,8 +2,10 @@
 
 #include <libpq-fe.h>
 
+#include <functional>
 #include <map>
 #include <memory>
+#include <span>
 #include <string>
 #include <string_view>
 #include <vector>
@@ -56,15 +58,16 @@ class Connection {
   // Whether it leads to a pooler, in either mode. Then no server process is known to be its own, or to last
   // beyond a transaction.
   bool is_pooled() const { return is_pooled_; }
-  // What has to follow each BEGIN for that reason, or because it is borrowed. It starts with a semicolon.
-  const std::string& branch_settings() const { return branch_settings_; }
+  // What has to follow each BEGIN for that reason, or because it is borrowed.
+  const std::vector<std::string>& branch_settings() const { return branch_settings_; }
 
   bool is_open();
   bool is_surely_alive() { return is_open() && socket_.is_surely_alive(); }
   // Throws, with the server's reason if it gave one, unless the connection is open at both ends.
   void require_open();
   // Also ends the server process of the previous connection, which may hold locks or be about to prepare.
-  void open();
+  // `check` comes before the statements of on_connect.
+  void open(const std::function<void()>& check = {});
   // Instead of open(): works on the application's connection, and changes none of its settings.
   void borrow(PGconn* connection);
   bool is_borrowed() const { return handle_.is_borrowed(); }
@@ -80,7 +83,23 @@ class Connection {
   // Severs the connection. A function that is returned ends its backend, which may be too busy to notice.
   std::function<void()> interrupt();
 
+  // A pooler takes its session back whenever no transaction is open. So an empty one keeps the session.
+  static constexpr const char* hold_session = "BEGIN ISOLATION LEVEL READ COMMITTED";
+  // After that command.
+  void note_held_session() { holds_session_ = status() == PQTRANS_INTRANS; }
+  bool holds_session() const { return holds_session_; }
+  // If it holds one. Then the next command has to begin with a COMMIT, and runs in that session.
+  bool take_held_session() { return std::exchange(holds_session_, false); }
+  void release_session() noexcept;
+
+  // Releases a session that is held.
   void send(const std::string& sql);
+  // Instead of send(). Each is a command of its own, yet a pooler gives them all one session. After one has
+  // failed, the server skips the rest.
+  void send_together(std::span<const std::string> commands);
+  // The same, and receives. After a failure the connection is closed, so that the pooler lends that session
+  // to nobody.
+  Response run_all_or_close(std::span<const std::string> commands);
   Response receive();
   Response exchange(const std::string& sql);
   // Throws an error as XAER_RMERR.
@@ -89,6 +108,11 @@ class Connection {
 
  private:
   void dial();
+  template <class Send>
+  void transmit(std::size_t size, Send send);
+  void pipe(std::span<const std::string> commands, int (*end)(PGconn*));
+  ResultPtr next_result(const Response& so_far, base::Instant deadline);
+  void add_result(Response& response, ResultPtr result);
   Response identify();
   void configure();
   std::string lock_wait() const;
@@ -104,8 +128,10 @@ class Connection {
   Handle handle_;
   bool open_ = false;
   bool is_pooled_ = false;
-  std::string branch_settings_;
-  std::string session_settings_;  // what configure() has set, in the same form
+  bool holds_session_ = false;
+  bool awaits_sync_ = false;  // of send_together()
+  std::vector<std::string> branch_settings_;
+  std::string session_settings_;  // what configure() has set, each after a semicolon
   std::string identity_;
   std::string backend_;  // a condition on pg_stat_activity that no other process ever meets, or nothing
 };
@@ -142,14 +168,15 @@ inline bool has_failed(const ResultPtr& result) { return PQresultStatus(result.g
 void require_success(PGconn* connection, const ResultPtr& result);
 
 // The statements that flextx adds to the end of a branch. The server keeps them prepared, as parsing and
-// planning are most of what they cost. Behind a pooler, or in a borrowed session, it keeps none.
+// planning are most of what they cost. Behind a pooler, or in a borrowed session, they are written out.
 class Routines {
  public:
   explicit Routines(Connection& connection) : connection_(connection) {}
 
   // Appends an EXECUTE and a semicolon, after a PREPARE if it takes one. `definition` is what follows the
-  // name in that.
-  void call(std::string& command, std::string_view definition, std::string_view arguments = {});
+  // name in that, with up to nine parameters.
+  void call(std::string& command, std::string_view definition,
+            const std::vector<std::string>& arguments = {});
   // With the response to each command that has a call.
   void note(const Response& response);
   // When the server has dropped them.

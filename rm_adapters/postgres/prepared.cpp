@@ -1,5 +1,7 @@
 #include "rm_adapters/postgres/prepared.hpp"
 
+#include <array>
+
 #include "base/bytes.hpp"
 #include "rm_adapters/common/number.hpp"
 #include "xa/code.hpp"
@@ -25,20 +27,29 @@ std::optional<xa::Xid> parse_gid(std::string_view gid) {
   return xid.valid() && to_gid(xid) == gid ? std::optional(xid) : std::nullopt;
 }
 
+// The role cannot be set for the command alone, which takes no transaction around it. Behind a pooler, the
+// session must not change hands until the role has been put back.
 Response finish_as_owner(Connection& connection, const std::string& gid, const std::string& command) {
-  Response switched = connection.exchange(
-      "SELECT current_setting('role'), set_config('role', owner::text, false) FROM "
-      "pg_catalog.pg_prepared_xacts "
-      "WHERE gid = '" +
-      gid + "'");
+  const bool is_pooled = connection.is_pooled();
+  const std::string opening = std::string(connection.take_held_session() ? "COMMIT; " : "") +
+                              (is_pooled ? Connection::hold_session + std::string("; ") : "");
+  Response switched =
+      connection.exchange(opening +
+                          "SELECT current_setting('role'), set_config('role', owner::text, false) FROM "
+                          "pg_catalog.pg_prepared_xacts "
+                          "WHERE gid = '" +
+                          gid + "'");
+  if (is_pooled && (switched.failed() || switched.rows() == 0)) connection.exchange("ROLLBACK");
   if (switched.failed()) {
     switched.message += "; recover as the role that prepared the transaction, or as a member of it";
     return switched;
   }
+  if (switched.rows() == 0) return connection.exchange(command);
+  const std::string switch_back =
+      "SELECT set_config('role', " + connection.literal(switched.value()) + ", false)";
+  if (is_pooled) return connection.run_all_or_close(std::array{std::string("COMMIT"), command, switch_back});
   Response response = connection.exchange(command);
-  if (switched.rows() > 0) {
-    connection.exchange("SELECT set_config('role', " + connection.literal(switched.value()) + ", false)");
-  }
+  connection.exchange(switch_back);
   return response;
 }
 

@@ -1,5 +1,6 @@
 // XA over PREPARE TRANSACTION.
 #include <algorithm>
+#include <array>
 #include <optional>
 
 #include "base/bytes.hpp"
@@ -15,7 +16,9 @@
 #include "rm_adapters/postgres/cursor.hpp"
 #include "rm_adapters/postgres/grants.hpp"
 #include "rm_adapters/postgres/locks.hpp"
+#include "rm_adapters/postgres/pooler.hpp"
 #include "rm_adapters/postgres/prepared.hpp"
+#include "rm_adapters/postgres/session_state.hpp"
 #include "rm_adapters/postgres/snapshots.hpp"
 #include "rm_adapters/postgres/standby.hpp"
 #include "rm_adapters/postgres/statement.hpp"
@@ -67,6 +70,7 @@ class PostgresSession final : public SqlSession, public xa::LockWaits {
   void return_handle() noexcept override;
   std::string identity() override { return cluster_ + "/" + connection_.identity(); }
   bool reset_session() override;
+  void release_session() noexcept override { connection_.release_session(); }
 
   void connect() override;
   void disconnect() noexcept override { connection_.close(); }
@@ -115,9 +119,7 @@ class PostgresSession final : public SqlSession, public xa::LockWaits {
   }
   std::function<void()> logical_prepare(const std::string& table, const std::string& key) override;
   xa::LogTables& log_tables() override { return log_tables_; }
-  bool has_local_work() override {
-    return connection_.status() != PQTRANS_IDLE && connection_.status() != PQTRANS_UNKNOWN;
-  }
+  bool has_local_work() override { return !is_idle() && connection_.status() != PQTRANS_UNKNOWN; }
   xa::Role role() override;
   base::Refusal pending_error() override;
   void savepoint(xa::Savepoint action, std::size_t depth) override;
@@ -142,6 +144,9 @@ class PostgresSession final : public SqlSession, public xa::LockWaits {
   }
 
  private:
+  bool shares_sessions() const { return connection_.limits().shares_sessions; }
+  bool is_idle() const { return connection_.status() == PQTRANS_IDLE || connection_.holds_session(); }
+  void open_connection();
   void borrow(PGconn* handle, const std::string& identity);
   void start_branch(const xa::Xid& xid);
   void write_opening();
@@ -165,23 +170,24 @@ class PostgresSession final : public SqlSession, public xa::LockWaits {
   std::string cluster_;  // the system identifier; empty if the role may not read it
 
   // Until the application has had the handle, every statement passes through here, and none can end a branch.
-  // A pooler does not count as private: its server processes hold the prepared statements of other clients.
+  // A pooler that is not declared does not count as private, as statements would be kept in its sessions.
   bool is_private_ = true;
   bool owes_begin_ = false;
   // The application has been seen to, so flextx's statements need as_initial_role(), and none is sent ahead.
   bool switches_role_ = false;
+  bool finishes_as_owner_ = false;           // a branch may be prepared under another role
   std::optional<std::int64_t> count_ahead_;  // of a statement that had run by then
   std::vector<std::string> opening_;
   bool has_state_ = false;  // that a borrower may have left in the session
   bool is_adopted_ = false;
   std::optional<std::pair<PGconn*, std::string>> adoption_;  // until connect()
   CommitGuard guard_{connection_};
-  Statements statements_;
+  Statements statements_{!shares_sessions()};
   Routines routines_{connection_};
   Standby standby_{connection_, routines_};
   LogTables log_tables_{*this, connection_, routines_};
   CommitOrder commit_order_{*this, connection_, routines_};
-  Snapshots snapshots_{*this, log_tables_};
+  Snapshots snapshots_{*this, connection_, log_tables_};
   Backups backups_{*this, connection_};
 
   xa::Xid xid_;
@@ -192,6 +198,13 @@ class PostgresSession final : public SqlSession, public xa::LockWaits {
   std::optional<Failure> rollback_reason_;
   bool leaked_ = false;  // some of the branch's work may have committed on its own
 };
+
+void PostgresSession::open_connection() {
+  connection_.open([this] {
+    require_own_session_if_needed(connection_);
+    require_same_database_directly(connection_);
+  });
+}
 
 void PostgresSession::connect() {
   if (connection_.is_open() && !connection_.socket().is_closed()) return;
@@ -205,17 +218,13 @@ void PostgresSession::connect() {
     routines_.forget();
     log_tables_.forget_connection();
     owes_begin_ = false;
-    connection_.open();
-    is_private_ &= !connection_.is_pooled();
+    open_connection();
+    is_private_ &= !connection_.is_pooled() || shares_sessions();
     for (const std::string& statement : connection_.limits().on_connect)
       switches_role_ |= may_switch_role(sql::find_placeholders(statement, dialect()));
     require_fitness(inspect(connection_));
-    // An incarnation's lock would stay with a session that others use, so a live incarnation could be fenced
-    // and still decide.
-    if (connection_.limits().serves_log && is_pooled_by_transaction(connection_))
-      throw Failure(
-          Code::rm_error,
-          "a pooler in transaction mode cannot serve a table log; connect directly, or use session mode");
+    if (std::string warning = warning_of_undeclared_pooler(connection_); !warning.empty())
+      notify(Notice::Level::warning, std::move(warning));
     standby_.look();
     cluster_ = connection_.exchange("SELECT system_identifier FROM pg_catalog.pg_control_system()").value();
   } catch (const Failure&) {
@@ -251,7 +260,7 @@ bool PostgresSession::reset_session() {
 }
 
 Findings PostgresSession::diagnose() {
-  connection_.open();
+  open_connection();
   Findings findings = inspect(connection_);
   std::ranges::move(inspect_further(connection_), std::back_inserter(findings));
   connection_.close();
@@ -264,6 +273,7 @@ void PostgresSession::write_opening() {
   if (begins_writable) std::erase(modes, "READ ONLY");
   if (begins_writable && guard_.has_read_only_session()) modes.emplace_back("READ WRITE");
   opening_.assign(1, modes.empty() ? "BEGIN" : "BEGIN " + base::join(modes));
+  std::ranges::copy(connection_.branch_settings(), std::back_inserter(opening_));
   if (connection_.limits().checks_at_once || options().is_combined)
     opening_.emplace_back("SET CONSTRAINTS ALL IMMEDIATE");
   if (const auto limit = options().statement_timeout.count(); limit > 0)
@@ -277,7 +287,7 @@ void PostgresSession::write_opening() {
 void PostgresSession::start_branch(const xa::Xid& xid) {
   // The application would go on working on its own connection, outside the branch.
   if (is_adopted_ && !connection_.is_borrowed()) throw handle_was_lost();
-  if (connection_.is_open() && connection_.status() != PQTRANS_IDLE) {
+  if (connection_.is_open() && !is_idle()) {
     throw Failure(Code::outside, "a local transaction or command is open on the connection; finish it first");
   }
   connection_.restore_settings();
@@ -296,9 +306,9 @@ Answer PostgresSession::begin(const xa::Xid& xid) {
   start_branch(xid);
   // The setting ends with this very transaction, and so tells it from one that the application put in its
   // place.
-  command_.assign(guard_.before_begin())
-      .append(base::join(opening_, "; "))
-      .append(connection_.branch_settings());
+  command_.assign(connection_.take_held_session() ? "COMMIT; " : "")
+      .append(guard_.before_begin())
+      .append(base::join(opening_, "; "));
   command_.append("; ").append(Monitor::set_sentinel(guard_.fallback())).append(guard_.after_begin());
   connection_.send(command_);
   return [this] {
@@ -311,7 +321,10 @@ Answer PostgresSession::begin(const xa::Xid& xid) {
 }
 
 Answer PostgresSession::begin_lazily(const xa::Xid& xid) {
-  if (!is_private_ || options().guards_commit || !connection_.is_surely_alive()) return begin(xid);
+  // Only a branch that has its session can tell that the server behind a pooler has not restarted since.
+  const bool needs_session = connection_.holds_session() || (shares_sessions() && options().orders_commit);
+  if (!is_private_ || options().guards_commit || needs_session || !connection_.is_surely_alive())
+    return begin(xid);
   start_branch(xid);
   owes_begin_ = true;
   connection_.monitor().start();
@@ -352,10 +365,12 @@ std::string PostgresSession::locate(const std::string& table) {
 // Scans one of the application's statements, and notes what it may do to the session.
 sql::Placeholders PostgresSession::admit(std::string_view sql) {
   sql::Placeholders statement = scan_statement(connection_.handle(), sql);
+  if (shares_sessions() && may_leave_state(statement)) require_no_session_state(statement, dialect());
   if (!switches_role_ && may_switch_role(statement)) {
     switches_role_ = true;
     count_ahead_ = statements_.take_ahead();
   }
+  finishes_as_owner_ |= shares_sessions() && may_switch_role(statement) && base::mentions(sql, "role");
   // A pipeline cannot carry a COPY, and the others can drop a prepared statement.
   if (statement.has_word(0, {"copy", "deallocate", "discard"})) native();
   has_state_ =
@@ -427,7 +442,7 @@ std::function<void()> PostgresSession::logical_prepare(const std::string& table,
                  " (text) AS INSERT INTO " + table +
                      " (id, results) SELECT $1, '' "
                      "WHERE pg_catalog.current_setting('transaction_isolation') <> 'serializable'",
-                 "(" + key + ")");
+                 {key});
   if (switches_role_) command_ = as_initial_role(command_);
   command_.insert(0, "SET CONSTRAINTS ALL IMMEDIATE; ");
   connection_.send(command_);
@@ -461,7 +476,7 @@ xa::Role PostgresSession::role() {
     return only_read.value() == "t" ? xa::Role::reader : xa::Role::writer;
   } catch (const Failure& failure) {
     // A statement that is cancelled in its passage may keep the barrier's lock.
-    if (failure.cause().sqlstate == "57014") connection_.close();
+    if (failure.cause().sqlstate == "57014" || connection_.is_pooled()) connection_.close();
     return xa::Role::writer;  // end() will find what is wrong
   }
 }
@@ -573,10 +588,14 @@ Answer PostgresSession::prepare() {
   if (std::exchange(owes_begin_, false)) return answered(Code::read_only);
   if (options().orders_commit && options().is_read_only) return as_read_only_vote(commit_one_phase());
   standby_.before_prepare(begin_last_command().append(guard_.before_commit()));
-  standby_.after_prepare(command_.append("PREPARE TRANSACTION '").append(gid_).append("'; "));
+  command_.append("PREPARE TRANSACTION '").append(gid_).append("'; ");
+  // Those who wait for this branch's locks could take all the pooler's sessions, and leave none to end it.
+  if (shares_sessions()) command_.append(Connection::hold_session).append("; ");
+  standby_.after_prepare(command_);
   connection_.send(command_);
   return [this] {
     prepared_txid_ = conclude("PREPARE TRANSACTION").value();
+    if (shares_sessions()) connection_.note_held_session();
     return Code::ok;
   };
 }
@@ -589,7 +608,7 @@ Answer PostgresSession::commit_one_phase() {
       log_tables_.append_additions(is_unstarted ? command_.assign("") : begin_last_command());
   if (is_unstarted && !waits_for_disk) return answered();
   if (waits_for_disk && switches_role_) command_ = as_initial_role(command_) + "; ";
-  if (is_unstarted) command_.insert(0, "BEGIN; ");
+  if (is_unstarted) command_.insert(0, shares_sessions() ? base::join(opening_, "; ") + "; " : "BEGIN; ");
   if (!waits_for_disk || standby_.may_exist()) standby_.before_commit(command_);
   connection_.send(command_.insert(0, guard_.before_commit()).append("COMMIT"));
   return [this] {
@@ -612,16 +631,24 @@ Answer PostgresSession::rollback_unprepared() {
 }
 
 Answer PostgresSession::finish_prepared(const xa::Xid& xid, Ending ending) {
-  if (connection_.status() != PQTRANS_IDLE)
-    throw try_later(ending, "a local transaction is open on the connection");
+  if (!is_idle()) throw try_later(ending, "a local transaction is open on the connection");
   if (xid != xid_) gid_ = to_gid(xid_ = xid);
   command_.assign(ending == Ending::commit ? "COMMIT PREPARED '" : "ROLLBACK PREPARED '")
       .append(gid_)
       .append("'");
-  connection_.send(command_);
-  return [this, ending] {
-    Response response = receive_after_standby();
-    if (response.sqlstate == "42501") response = finish_as_owner(connection_, gid_, command_);
+  const bool has_kept_session = connection_.holds_session();
+  // A refusal for want of the owner's role would cost the session.
+  const bool is_sent = !has_kept_session || !finishes_as_owner_;
+  if (is_sent && connection_.take_held_session()) {
+    connection_.send_together(std::array{std::string("COMMIT"), command_});
+  } else if (is_sent) {
+    connection_.send(command_);
+  }
+  return [this, ending, is_sent, has_kept_session] {
+    Response response = is_sent ? receive_after_standby() : finish_as_owner(connection_, gid_, command_);
+    const bool was_refused = is_sent && response.sqlstate == "42501";
+    finishes_as_owner_ |= was_refused;
+    if (was_refused) response = finish_as_owner(connection_, gid_, command_);
     if (response.sqlstate == "42704") {
       // Another transaction manager takes this answer as leave to forget its decision.
       if (ending == Ending::commit) standby_.catch_up();
@@ -629,7 +656,8 @@ Answer PostgresSession::finish_prepared(const xa::Xid& xid, Ending ending) {
     }
     if (response.failed()) throw try_later(ending, response.message);
     // A rollback that a failover loses leaves a branch without a decision, which is rolled back again.
-    if (ending == Ending::commit) standby_.confirm_commit_prepared(response);
+    if (ending == Ending::commit)
+      standby_.confirm_commit_prepared(response, has_kept_session && !was_refused);
     return Code::ok;
   };
 }

@@ -11,6 +11,13 @@ std::string barrier_lock(std::string_view resource) {
 
 }  // namespace
 
+// The writers that the barrier holds back could take all of a pooler's sessions, and leave none for the view.
+void Snapshots::prepare_for_snapshot() {
+  if (!connection_.limits().shares_sessions || connection_.status() != PQTRANS_IDLE) return;
+  connection_.query(Connection::hold_session);
+  connection_.note_held_session();
+}
+
 // Writers queue behind a request for a lock, so those waits are short. The first lock on the table keeps out
 // only a vacuum and other barriers, and so waits for them without holding anybody up.
 void Snapshots::raise_barrier(const Barrier& barrier) {

@@ -8,8 +8,10 @@ namespace flextx::rm::postgres {
 // A barrier is an advisory lock, and a lock on the log's table that keeps out the writes of every release.
 class Snapshots final : public xa::Snapshots {
  public:
-  Snapshots(SqlSession& database, LogTables& log_tables) : database_(database), log_tables_(log_tables) {}
+  Snapshots(SqlSession& database, Connection& connection, LogTables& log_tables)
+      : database_(database), connection_(connection), log_tables_(log_tables) {}
 
+  void prepare_for_snapshot() override;
   void open_snapshot() override { database_.ask("SELECT"); }
   void raise_barrier(const Barrier& barrier) override;
   bool renew_barrier() override;
@@ -19,6 +21,7 @@ class Snapshots final : public xa::Snapshots {
 
  private:
   SqlSession& database_;
+  Connection& connection_;
   LogTables& log_tables_;
 };
 

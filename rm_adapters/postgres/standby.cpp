@@ -1,6 +1,7 @@
 #include "rm_adapters/postgres/standby.hpp"
 
 #include "rm_adapters/common/sql_session.hpp"
+#include "rm_adapters/postgres/pooler.hpp"
 
 namespace flextx::rm::postgres {
 namespace {
@@ -107,12 +108,14 @@ void Standby::confirm(const Response& response) {
   if (exists_ && wrote && !connection_.notices().are_heard()) await();
 }
 
-void Standby::confirm_commit_prepared(const Response& response) {
+void Standby::confirm_commit_prepared(const Response& response, bool has_kept_session) {
   require_full_wait(response);
   if (!may_exist()) return;
-  if (!session_waits_ || base::has_passed(known_until_)) look();
+  const bool looks_again = !session_waits_ || base::has_passed(known_until_);
+  if (looks_again) look();
   // Behind a pooler, the settings that were seen may be another session's.
-  const bool has_waited = session_waits_ && connection_.notices().are_heard() && !connection_.is_pooled();
+  const bool is_same_session = !connection_.is_pooled() || (has_kept_session && !looks_again);
+  const bool has_waited = session_waits_ && connection_.notices().are_heard() && is_same_session;
   if (exists_ && !has_waited) await();
 }
 
@@ -134,7 +137,7 @@ void Standby::catch_up() {
 void Standby::await() {
   if (connection_.notices().are_heard() && connection_.status() == PQTRANS_IDLE)
     return write_and_wait(connection_);
-  Connection other(connection_.url(), connection_.limits());
+  Connection other(most_direct_url(connection_), connection_.limits());
   try {
     other.open();
   } catch (const xa::Failure& failure) {

@@ -29,7 +29,8 @@ class Standby {
 
   // With the response to a PREPARE TRANSACTION or a COMMIT that has succeeded.
   void confirm(const Response& response);
-  void confirm_commit_prepared(const Response& response);
+  // `has_kept_session` if no pooler can have changed the session since the prepare.
+  void confirm_commit_prepared(const Response& response, bool has_kept_session);
   // Waits until the standby has all that the server has shown so far.
   void catch_up();
 

@@ -99,7 +99,7 @@ class Statements::Execution {
     known_ = is_new_ ? std::make_shared<Known>(signatures_.first(), true) : found->second;
     was_kept_ = known_->may_be_kept && is_private_;
     returns_values_ = !was_kept_ && may_return_values(statement_);
-    weighs_keeping_ = is_new_ && is_private_;
+    weighs_keeping_ = is_new_ && is_private_ && owner_.keeps_any_;
   }
   Execution(const Execution&) = delete;
   Execution& operator=(const Execution&) = delete;
@@ -182,7 +182,7 @@ class Statements::Execution {
       std::shared_ptr<Known>& known = owner_.known_[{statement.sql, ""}];
       if (!known)
         known = std::make_shared<Known>(Signatures(statement, dialect_of(connection_), bindings).first(),
-                                        true, true);
+                                        true, owner_.keeps_any_);
       ahead_at_ = send(pipeline, *known, bindings);
     }
     return pipeline;

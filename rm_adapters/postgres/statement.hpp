@@ -22,6 +22,9 @@ sql::Placeholders scan_statement(PGconn* connection, std::string_view sql);
 // Runs statements on one connection, with their parameters bound. Methods throw xa::Failure.
 class Statements {
  public:
+  // Without `keeps_any`, nothing is prepared on the server.
+  explicit Statements(bool keeps_any) : keeps_any_(keeps_any) {}
+
   // For a connection whose handle the application has had.
   Result execute_alone(PGconn* connection, const sql::Placeholders& statement, const Parameters& parameters);
 
@@ -57,6 +60,7 @@ class Statements {
 
   void make_room();
 
+  const bool keeps_any_;
   std::map<Key, std::shared_ptr<Known>> known_;
   std::size_t on_server_ = 0;
   std::size_t serial_ = 0;

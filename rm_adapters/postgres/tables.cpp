@@ -77,13 +77,12 @@ void LogTables::add_at_commit(const std::string& incarnation, std::span<const Re
   define_routines();
   const std::string lock = std::to_string(lock_of(incarnation));
   for (const auto& [key, body] : records)
-    additions_.emplace_back(insertion_,
-                            "(" + OwnTable::key(key) + ", " + log().bytes(body) + ", " + lock + ")");
+    additions_.emplace_back(insertion_, std::vector{OwnTable::key(key), log().bytes(body), lock});
 }
 
 bool LogTables::commit_as(const std::string& incarnation) {
   define_routines();
-  additions_.emplace_back(check_, "(" + std::to_string(lock_of(incarnation)) + ")");
+  additions_.emplace_back(check_, std::vector{std::to_string(lock_of(incarnation))});
   return true;
 }
 

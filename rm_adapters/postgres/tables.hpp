@@ -43,7 +43,7 @@ class LogTables final : public rm::LogTables {
   Routines& routines_;
   std::string insertion_;
   std::string check_;
-  std::vector<std::pair<std::string_view, std::string>> additions_;  // routines, with their arguments
+  std::vector<std::pair<std::string_view, std::vector<std::string>>> additions_;  // routines, with arguments
 };
 
 }  // namespace flextx::rm::postgres

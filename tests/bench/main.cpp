@@ -31,8 +31,9 @@ int main(int argc, char** argv) try {
   std::int64_t commits = 0;
   bench::Field field{};
   options::options_description known(
-      "./dev bench [all | throughput | batches | orders | saga | isolation | release | lone | coordinator | "
-      "latency | services | operations | deadlocks | plans | growth | recovery | endurance | memory]\n"
+      "./dev bench [all | throughput | batches | orders | saga | isolation | release | lone | pooler | "
+      "coordinator | latency | services | operations | deadlocks | plans | growth | recovery | endurance | "
+      "memory]\n"
       "'all' is the five that follow it. Exits with 1 if a target is missed");
   auto add = known.add_options();
   add("help", "show this");
@@ -69,6 +70,7 @@ int main(int argc, char** argv) try {
       {"isolation", [&] { return bench::measure_isolation(effort); }},
       {"release", [&] { return bench::measure_against_release(effort, field); }},
       {"lone", [&] { return bench::measure_lone_writer(effort); }},
+      {"pooler", [&] { return bench::measure_pooler(effort); }},
       {"coordinator", bench::measure_coordinator},
       {"latency", bench::measure_latency},
       {"saga", [&] { return bench::measure_saga(effort); }},

@@ -27,6 +27,8 @@ bool measure_isolation(const Effort& effort);
 bool measure_against_release(const Effort& effort, const Field& field);
 // A transaction that writes to one of three resources, against that database's own commit.
 bool measure_lone_writer(const Effort& effort);
+// Transfers behind PgBouncer in transaction mode, against those on a direct link.
+bool measure_pooler(const Effort& effort);
 // With resources that do nothing.
 bool measure_coordinator();
 // The time of a commit over slow links, by the number of participants.

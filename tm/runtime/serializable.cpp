@@ -29,6 +29,11 @@ void admit_to_serializable(Coordinator& coordinator, const RmConnection& connect
     refuse(
         "the logical log lets a lost branch lose its locks; name a weaker level, or remove its 'protocol'");
   Resource& resource = *coordinator.find(connection.name());
+  if (resource.settings().has_only_pooler())
+    refuse(
+        "the transactions that wait for a helper could take all of its pooler's sessions; name a weaker "
+        "level, "
+        "or give it a direct_url");
   if (resource.is_prepared_to_order || !resource.traits().has_server) return;
   const std::shared_ptr<RmConnection> own = resource.borrow(Resource::Pool::coordinator);
   try {

@@ -30,6 +30,11 @@ std::vector<Resource*> resources_of(Coordinator& coordinator, const Snapshots::R
                                                ": it cannot be part of a snapshot, as flextx does not "
                                                "know how it isolates; give it a url instead of a switch");
     resources.push_back(coordinator.find(connection->name()));
+    if (resources.back()->settings().has_only_pooler())
+      throw xa::Failure(xa::Code::invalid,
+                        connection->name() +
+                            ": it cannot be part of a snapshot or a backup, as the writers that "
+                            "are held back could take all of its pooler's sessions; give it a direct_url");
   }
   return resources;
 }
@@ -61,6 +66,9 @@ class Snapshots::Opening {
     constexpr base::Duration longest_pause(1000);
     const base::Duration timeout = request_.timeout.count() > 0 ? request_.timeout : coordinator_.lock_wait;
     const base::Instant deadline = clock_.now() + std::min(timeout, coordinator_.lock_wait);
+    const base::Defer release_unused([this] {
+      for (const auto& connection : request_.connections) connection->release_session();
+    });
     for (base::Duration pause(5);; pause = std::min(2 * pause, longest_pause)) {
       connect();
       try {

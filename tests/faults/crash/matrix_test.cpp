@@ -101,6 +101,7 @@ const std::vector<Protocols> other_protocols{{Engine::postgres},
 
 std::vector<Victim> victims(Kind kind, const Scenario& scenario) {
   if (kind == Kind::application) return {{kind}};
+  if (kind == Kind::pooler) return {{kind, Engine::postgres}};
   std::vector<Victim> found;
   for (const Engine engine : scenario.engines) {
     if (engine != Engine::sqlite) found.push_back({kind, engine});
@@ -203,15 +204,19 @@ class Row {
   const std::vector<Step> steps_;
 };
 
-void check_matrix(Kind kind, const Scenarios& scenarios, const Protocols& protocols = {}) {
+void check_matrix(Kind kind, const Scenarios& scenarios, const Protocols& protocols = {},
+                  std::optional<PgBouncer::Keys> keys = {}) {
   CAPTURE(protocols);
-  Trials trials(protocols);
+  Trials trials(protocols, keys);
   std::size_t cases = 0;
   for (const Scenario& scenario : scenarios) {
     const std::vector<Step> steps = trials.discover(scenario);
     REQUIRE_FALSE(steps.empty());
-    for (const Victim& victim : victims(kind, scenario))
-      cases += Row(protocols, scenario, victim, steps).check(trials);
+    for (const Victim& victim : victims(kind, scenario)) {
+      // A pooler makes no difference to the loss of another server.
+      if (!keys || kind == Kind::application || victim.engine == Engine::postgres)
+        cases += Row(protocols, scenario, victim, steps).check(trials);
+    }
   }
   std::cout << cases << " cases: " << Catch::getResultCapture().getCurrentTestName() << '\n' << std::flush;
 }
@@ -374,6 +379,24 @@ TEST_CASE("a connection lost at any step under the other protocols leaves a true
 TEST_CASE("a server killed at any step under the other protocols leaves no false answer", "[.slow][logs]") {
   for (const Protocols& protocols : other_protocols)
     check_matrix(Kind::server, commits_under(protocols) + others_under(protocols), protocols);
+}
+
+TEST_CASE("a crowded PgBouncer killed at any step of a commit leaves a true answer") {
+  check_matrix(Kind::pooler, {{both_servers}}, {}, PgBouncer::Keys::pooler);
+}
+
+TEST_CASE("any loss at any step behind a crowded PgBouncer leaves a true answer, and harms no bystander",
+          "[.slow][poolers]") {
+  using Keys = PgBouncer::Keys;
+  const Kind kind = GENERATE(Kind::application, Kind::connection, Kind::pooler, Kind::backend, Kind::server);
+  const Scenarios batches =
+      sent_as(Way::batch, {{both_servers}}) + sent_as(Way::group, with_keys({{both_servers}}));
+  const Protocols table{Engine::postgres};
+  check_matrix(kind, commits_under({}) + Scenarios{{{Engine::postgres}}}, {}, Keys::pooler);
+  check_matrix(kind, commits_under(table), table, Keys::pooler_and_direct_url);
+  if (kind == Kind::backend || kind == Kind::server) return;
+  check_matrix(kind, others_under({}) + batches, {}, Keys::pooler);
+  check_matrix(kind, others_under(table) + batches, table, Keys::pooler_and_direct_url);
 }
 
 }  // namespace

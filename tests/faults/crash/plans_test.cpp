@@ -119,7 +119,7 @@ class PlanTrials {
 
   bool survive(const Program& program, const Victim& victim, const Step& step) {
     // The plan has to come to rest while the server is down, and to finish when that is back.
-    Probe probe(step, [&] { strike(bank_, victim); });
+    Probe probe(step, [&] { strike(bank_, nullptr, victim); });
     live(program, ++plan_, probe, [&] {
       probe.disarm();
       if (victim.kind == Kind::server) start_server(victim.engine);

@@ -112,9 +112,10 @@ class Trials::Run {
 };
 
 // Starting a server that is up does nothing, and is refused unless it is a throw-away one.
-Trials::Trials(const Protocols& protocols)
+Trials::Trials(const Protocols& protocols, std::optional<PgBouncer::Keys> keys)
     : bank_(all_engines, "[timeouts]\ndelivery = \"50ms\"\nlock = \"60s\"\n", protocols) {
   start_servers();
+  if (keys) pooler_ = std::make_unique<CrowdedPooler>(bank_, *keys);
 }
 
 // A trial that failed may have left one dead.
@@ -152,21 +153,25 @@ Aftermath Trials::run(const Scenario& scenario, const Victim& victim, const Step
     next.recover(false);
     next.settle();
   } else {
-    const bool restarts = victim.kind == Victim::Kind::server;
+    const bool restarts = victim.kind == Victim::Kind::server || victim.kind == Victim::Kind::pooler;
+    const auto restart = [&] {
+      victim.kind == Victim::Kind::pooler ? pooler_->pgbouncer().start() : start_server(victim.engine);
+    };
     Run survivor(
         *this, scenario, step,
         [&] {
-          strike(bank_, victim);
+          strike(bank_, pooler_.get(), victim);
           // A transaction has to answer while the server is down. Recovery would only wait for it.
-          if (restarts && is_recovery(scenario)) start_server(victim.engine);
+          if (restarts && is_recovery(scenario)) restart();
         },
         !restarts && bank_.protocols().log_host == victim.engine);
     survivor.play();
     require(eventually([&] { return survivor.probe().has_struck(); }), "the step was not reached");
-    if (restarts && !is_recovery(scenario)) start_server(victim.engine);
+    if (restarts && !is_recovery(scenario)) restart();
     survivor.settle();
   }
 
+  if (pooler_) pooler_->require_no_harm();
   const std::string answer = read_file(bank_.scratch() / answer_file);
   const std::vector<Engine> kept_by = holders(scenario, transfer_);
   if (scenario.has_key) {

@@ -1,6 +1,7 @@
 // One cell of the matrix: a transaction, a victim, and the step at which the victim is killed.
 #pragma once
 
+#include <memory>
 #include <optional>
 #include <string>
 #include <vector>
@@ -43,10 +44,11 @@ struct Aftermath {
 
 // Runs trials one after another on one bank. Each throws std::runtime_error unless its step is reached and,
 // with nothing but flextx's own recovery, no branch stays prepared, the next transaction commits on the same
-// rows, and the log ends up empty.
+// rows, and the log ends up empty. Behind a pooler, it also throws if a bystander is harmed.
 class Trials {
  public:
-  explicit Trials(const Protocols& protocols = {});
+  // With keys, PostgreSQL is behind a pooler.
+  explicit Trials(const Protocols& protocols = {}, std::optional<PgBouncer::Keys> keys = {});
   ~Trials();
 
   // The steps of a run in which nothing fails.
@@ -61,6 +63,7 @@ class Trials {
   std::vector<Engine> holders(const Scenario& scenario, std::int64_t transfer);
 
   Bank bank_;
+  std::unique_ptr<CrowdedPooler> pooler_;
   std::int64_t transfer_ = 0;
 };
 

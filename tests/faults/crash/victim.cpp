@@ -10,9 +10,8 @@
 namespace flextx::test {
 namespace {
 
-// Breaks this process's connections to the server, and takes away the replies that have arrived on them.
-void sever(const Database& database) {
-  const auto port = rm::Url::parse(database.url()).port;
+// Breaks this process's connections to the port, and takes away the replies that have arrived on them.
+void sever(unsigned port) {
   for (const auto& entry : std::filesystem::directory_iterator("/proc/self/fd")) {
     const int socket = std::stoi(entry.path().filename());
     sockaddr_in peer{};
@@ -42,10 +41,14 @@ Rows other_backends(const Client& client, Engine engine) {
                             "id <> CONNECTION_ID()");
 }
 
-void strike(Bank& bank, const Victim& victim) {
+void strike(Bank& bank, CrowdedPooler* pooler, const Victim& victim) {
+  const bool is_pooled = pooler != nullptr && victim.engine == Engine::postgres;
+  if (is_pooled && victim.kind != Victim::Kind::connection) pooler->excuse_failures();
   if (victim.kind == Victim::Kind::backend) return end_backends(bank[victim.engine]);
   if (victim.kind == Victim::Kind::server) crash_server(victim.engine);
-  sever(bank[victim.engine]);
+  if (victim.kind == Victim::Kind::pooler) pooler->pgbouncer().kill();
+  if (is_pooled) sever(pooler->pgbouncer().port());
+  if (victim.kind != Victim::Kind::pooler) sever(rm::Url::parse(bank[victim.engine].url()).port);
 }
 
 }  // namespace flextx::test

@@ -1,6 +1,6 @@
 #pragma once
 
-#include "tests/support/bank.hpp"
+#include "tests/faults/crash/crowded_pooler.hpp"
 
 namespace flextx::test {
 
@@ -11,14 +11,15 @@ struct Victim {
     connection,   // it breaks, and what the server has sent is lost
     backend,      // the server ends the connection, as at an administrator's command
     server,       // SIGKILL
+    pooler,       // SIGKILL; it stands in front of the engine
   };
 
   Kind kind;
   Engine engine{};
 };
 
-// For any victim but the application.
-void strike(Bank& bank, const Victim& victim);
+// For any victim but the application. The pooler is null if the bank has none.
+void strike(Bank& bank, CrowdedPooler* pooler, const Victim& victim);
 
 // The connections to the client's database, other than its own.
 Rows other_backends(const Client& client, Engine engine);
