@@ -263,7 +263,7 @@ void Invariants::check_no_rows() {
     for (const auto& [key, body] : server.tables().rows()) {
       const auto is_of = [&, &name = key](const char* kind) { return name.find(kind) != std::string::npos; };
       if (!is_of("/identity/") && !is_of("/keys/") && !is_of("/key/") && !is_of("/expiry/") &&
-          !is_of("/act/"))
+          !is_of("/act/") && !is_of("/ended/"))
         violate(drainage, key, " is left");
     }
   }

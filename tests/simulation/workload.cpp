@@ -138,7 +138,7 @@ void Workload::direct() {
   batcher_.check_outcomes();
   auditor_.check_outcomes();
   invariants_.check_nothing_in_doubt();
-  // Each file but the log's identity is named after a run.
+  // Each file but the log's identity and the plans' summaries is named after a run.
   invariants_.check_no_file_has("-");
   invariants_.check_no_rows();
 }
@@ -164,7 +164,10 @@ void Workload::kill_in_commit() {
 // A plan that goes on may commit on MariaDB from a second connection, which only a later restart can prove.
 void Workload::let_operator_finish() {
   const auto is_journal = [](const std::string& name) { return name.ends_with(".plans"); };
-  const auto has_rows = [](const Server& server) { return server.tables().rows().size() > 1; };
+  const auto has_rows = [](const Server& server) {
+    const auto is_no_summary = [](const auto& row) { return row.first.find("/ended/") == std::string::npos; };
+    return std::ranges::count_if(server.tables().rows(), is_no_summary) > 1;
+  };
   const auto has_more = [&] {
     return std::ranges::any_of(world_.disk.names(), is_journal) ||
            std::ranges::any_of(world_.servers, has_rows);

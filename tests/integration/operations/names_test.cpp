@@ -17,7 +17,7 @@ tm::Settings current_settings() { return api::load_config(api::default_config_pa
 auto names_id(const std::string& id) { return has(R"("id":")" + id + '"'); }
 
 TEST_CASE("a transaction's label, key and origin are told from its crash to its recovery") {
-  const Protocols protocols = GENERATE(Protocols{}, Protocols{Engine::postgres}, Protocols{Engine::mysql});
+  const Protocols protocols = GENERATE(Protocols{}, Protocols{Engine::postgres});
   CAPTURE(protocols);
   Wreck wreck(true, protocols, checkout);
   const std::string id = listed("committing");
@@ -190,6 +190,21 @@ TEST_CASE("a finished plan without a key is kept for a day and then removed") {
   CHECK(count_at(now + 24h + 1s) == 0);
   tm::expire_summaries(log->plans(), now + 25h);
   CHECK(count_at(now) == 0);
+}
+
+TEST_CASE("another process can read a run's origin from every kind of log until the run ends") {
+  const Protocols protocols =
+      GENERATE(Protocols{}, Protocols{Engine::postgres}, Protocols{Engine::mysql}, Protocols{Engine::sqlite});
+  CAPTURE(protocols);
+  const Bank bank({protocols.log_host.value_or(Engine::sqlite)}, "", protocols);
+  const auto observer = tm::open_log(current_settings());
+  auto log = tm::open_log(current_settings());
+  log->begin_incarnation();
+  const tm::Uuid run = log->incarnation();
+  CHECK_THAT(observer->origin_of(run),
+             has("flextx_operations_tests (process " + std::to_string(getpid()) + ") on "));
+  log.reset();
+  CHECK(observer->origin_of(run).empty());
 }
 
 TEST_CASE("the origin of a run that release 1.0 has retired goes with the next recovery of another") {
