@@ -22,6 +22,7 @@ constexpr int faults_between_audits = 50;
 constexpr int commits_between_rounds = 2;  // by each teller, on all engines at once
 constexpr int tries_to_back_up = 5;
 constexpr auto patience = 120s;
+constexpr auto long_stall = 15s;  // no failure, as the machine may be busy, but worth a look
 
 std::atomic<bool> interrupted = false;
 
@@ -70,7 +71,11 @@ class Soak {
       ++done_;
     }
     for (auto& fault : under_way) fault.get();
+    const auto mended = std::chrono::steady_clock::now();
     await_work();
+    const auto stall = (std::chrono::steady_clock::now() - mended) / 1s;
+    if (stall >= long_stall.count())
+      std::cout << "Work went on only " << stall << " s after" << last_round_ << '\n' << std::flush;
   }
 
   void inflict(const Fault& fault) {
