@@ -18,7 +18,7 @@ class LivenessLock {
   // `check_log` is called before and after a new incarnation enrols, and throws to keep it from beginning.
   // `origin` is the body of the row that says whose an incarnation is, or empty for no such row.
   LivenessLock(LogDatabase& database, base::Clock& clock, std::function<Uuid()> new_uuid,
-               std::function<void()> check_log, std::string origin);
+               std::function<void()> check_log, std::string origin = "");
 
   Uuid incarnation() const;
   // Whether that is the present incarnation. It begins, or takes its lock again, if it has to; so usually

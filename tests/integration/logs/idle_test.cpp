@@ -59,7 +59,7 @@ TEST_CASE("a heartbeat tells once of a death when the grace is over, and of a jo
     return log.keep_alive();
   };
   tm::LogDatabase database(options.resource, options.limits, options.manager, tm::random_uuid());
-  std::optional<tm::LivenessLock> mortal(std::in_place, database, clock, tm::random_uuid, [] {}, "");
+  std::optional<tm::LivenessLock> mortal(std::in_place, database, clock, tm::random_uuid, [] {});
   const tm::Uuid incarnation = mortal->incarnation();
   mortal->require(incarnation);
   CHECK_FALSE(has_news_after({}));

@@ -256,7 +256,7 @@ TEST_CASE("recover does not call all well while list shows a live program that c
   const std::string id = listed("committing");
   const Ran recovery = run_cli({"recover"});
   CHECK(recovery.status == 3);
-  CHECK_THAT(recovery.output, has(id + " is a live process's to finish"));
+  CHECK_THAT(recovery.output, has(id + " (from ") && has(" is a live process's to finish"));
   is_down = false;
   CHECK(all_is_finished());
   CHECK(run_cli({"recover"}).status == 0);

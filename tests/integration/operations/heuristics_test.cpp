@@ -150,7 +150,8 @@ TEST_CASE("the history keeps actions for a year and forced decisions for good") 
     log.record({tm::parse_transaction_id(run + ".4").value(), "sqlite"});
   });
   REQUIRE(run_cli({"forget", run + ".4"}).status == 0);
-  CHECK_THAT(history(), has(run + ".1") && !has(run + ".2") && has(run + ".3") && has(run + ".4"));
+  CHECK_THAT(run_cli({"list", "--history", "--json"}).output,
+             has(run + ".1") && !has(run + ".2") && has(run + ".3") && has(run + ".4"));
 
   // show reads the acts on its own subject only.
   with_log([&](tm::DecisionLog& log) { log.put_note("act", run + ".30.1", "damaged"); });

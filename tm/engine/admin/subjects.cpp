@@ -43,8 +43,9 @@ class Search {
     if (const auto claim = found_.empty() && !whole_id_ ? store.find_claim(name_) : std::nullopt;
         claim && claim->expires)
       add_finished(claim->plan, {.key = name_, .report = codec::decode_report(claim->report)});
-    for (const OperatorAction& action : read_actions(coordinator_.log, Register::history,
-                                                     whole_id_ ? to_text(whole_id_->incarnation) : "")) {
+    if (has_found()) return;
+    const std::string id_prefix = whole_id_ ? to_text(*whole_id_) + "." : "";
+    for (const OperatorAction& action : read_actions(coordinator_.log, Register::history, id_prefix)) {
       if (fits(action.subject, "")) found_.try_emplace(action.subject, Subject{action.subject});
     }
   }
