@@ -36,6 +36,7 @@ flextx_install(flextx "${modules}" flextx flextx_c)
 
 install(FILES packaging/flextx.1 DESTINATION ${CMAKE_INSTALL_MANDIR}/man1)
 install(FILES packaging/flextx@.service DESTINATION lib/systemd/system)
+install(FILES packaging/flextx-alerts.yml DESTINATION ${CMAKE_INSTALL_DATADIR}/flextx)
 install(FILES README.md TYPE DOC)
 install(DIRECTORY docs examples TYPE DOC USE_SOURCE_PERMISSIONS)
 

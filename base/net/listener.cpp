@@ -36,6 +36,16 @@ Listener::~Listener() {
   for (Session& session : sessions_) session.thread.join();
 }
 
+void Listener::set_tls(Tls tls) {
+  const std::lock_guard lock(mutex_);
+  tls_ = std::move(tls);
+}
+
+Tls Listener::tls() {
+  const std::lock_guard lock(mutex_);
+  return tls_;
+}
+
 // Whoever only holds connections open cannot keep others out: the one that has waited longest for its client
 // gives way. A peer repeats a request that meets a closed connection. False if all are in the handler.
 bool Listener::evict_one() {
@@ -80,7 +90,7 @@ void Listener::accept_all() {
     }
     std::list<Session> added;
     try {
-      Session& session = added.emplace_back(Stream(std::move(accepted), tls_));
+      Session& session = added.emplace_back(Stream(std::move(accepted), tls()));
       session.thread = base::start_background_thread([this, &session] { serve(session); });
       sessions_.splice(sessions_.end(), added);
     } catch (const std::runtime_error& error) {

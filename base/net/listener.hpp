@@ -21,6 +21,9 @@ class Listener {
   // Finishes the answers that are under way.
   ~Listener();
 
+  // For the connections that come from now on.
+  void set_tls(Tls tls);
+
  private:
   struct Session {
     explicit Session(Stream stream) : connection(std::move(stream)) {}
@@ -33,6 +36,7 @@ class Listener {
     std::thread thread;
   };
 
+  Tls tls();
   void accept_all();
   bool evict_one();
   bool set_waiting(Session& session, bool is_waiting);
@@ -40,7 +44,7 @@ class Listener {
 
   const Handler handler_;
   const base::Diagnostics report_;
-  const Tls tls_;
+  Tls tls_;  // guarded by mutex_
   const base::Descriptor socket_;
   std::atomic<bool> is_stopping_ = false;
   std::mutex mutex_;

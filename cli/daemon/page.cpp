@@ -1,186 +1,96 @@
 #include "cli/daemon/page.hpp"
 
 #include <algorithm>
-#include <set>
+#include <boost/algorithm/string/replace.hpp>
 
 #include "base/text.hpp"
+#include "cli/daemon/drawing.hpp"
+#include "cli/daemon/html.hpp"
 
-namespace flextx::cli {
+namespace flextx::cli::page {
 namespace {
-
-using tm::flex::Node;
-using tm::flex::Program;
-
-constexpr std::size_t most_steps = 200;
-constexpr std::size_t longest_label = 24;
-constexpr std::size_t box_width = 190;
-constexpr std::size_t box_height = 48;
-constexpr std::size_t column_width = box_width + 46;
-constexpr std::size_t row_height = box_height + 16;
-
-// The steps that wait for this one to end, directly or by way of groups.
-std::set<Node> successors(const Program& program, Node leaf) {
-  std::set<Node> found;
-  std::set<std::size_t> seen;
-  for (std::vector<std::size_t> open{Program::end_vertex(leaf)}; !open.empty();) {
-    const std::size_t vertex = open.back();
-    open.pop_back();
-    for (const std::size_t next : program.followers[vertex]) {
-      const Node node = next / 2;
-      const bool is_leaf = program.is_step_vertex(next) && !program.tree.is_group(node);
-      if (!is_leaf && seen.insert(next).second) open.push_back(next);
-      if (is_leaf && next == Program::start_vertex(node)) found.insert(node);
-    }
-  }
-  return found;
-}
-
-const char* tone_of(const tm::flex::Progress& step) {
-  using tm::flex::Effect;
-  if (step.retry_failures > 0 || step.standing.state == StepState::failed) return "bad";
-  if (step.effect == Effect::held) return "held";
-  if (step.standing.state == StepState::executing) return "busy";
-  return step.standing.state == StepState::succeeded && step.effect != Effect::undone ? "good" : "idle";
-}
-
-struct Box {
-  std::set<Node> successors;
-  std::size_t column = 0;
-  std::size_t row = 0;
-
-  std::size_t x() const { return 2 + (column * column_width); }
-  std::size_t y() const { return 2 + (row * row_height); }
-};
-
-std::map<Node, Box> lay_out(const Program& program) {
-  std::map<Node, Box> boxes;
-  for (Node step = 0; step < program.root(); ++step) {
-    if (!program.tree.is_group(step) && !program.written(step).withdrawn)
-      boxes[step].successors = successors(program, step);
-  }
-  for (auto& [step, box] : boxes)
-    std::erase_if(box.successors, [&](Node next) { return !boxes.contains(next); });
-  // A plan has no cycle, so this comes to rest.
-  for (bool has_moved = true; std::exchange(has_moved, false);) {
-    for (const auto& [step, box] : boxes) {
-      for (const Node next : box.successors) {
-        has_moved |= boxes[next].column <= box.column;
-        boxes[next].column = std::max(boxes[next].column, box.column + 1);
-      }
-    }
-  }
-  std::map<std::size_t, std::size_t> heights;
-  for (auto& [step, box] : boxes) box.row = heights[box.column]++;
-  return boxes;
-}
-
-std::string point(std::size_t x, std::size_t y) { return std::to_string(x) + " " + std::to_string(y) + " "; }
-
-std::string attributes(std::size_t x, std::size_t y) {
-  return " x=" + std::to_string(x) + " y=" + std::to_string(y);
-}
-
-// One that skips a column runs in the gap below its row, clear of the boxes.
-std::string arrow(const Box& from, const Box& to) {
-  const std::size_t left = from.x() + box_width;
-  const std::size_t start = from.y() + (box_height / 2);
-  const std::size_t end = to.y() + (box_height / 2);
-  constexpr std::size_t gap = column_width - box_width;
-  const auto curve = [](std::size_t x, std::size_t y1, std::size_t y2) {
-    return "C" + point(x + (gap / 2), y1) + point(x + (gap / 2), y2) + point(x + gap - 2, y2);
-  };
-  const std::size_t lane = from.y() + ((box_height + row_height) / 2);
-  const std::string way =
-      to.column == from.column + 1
-          ? curve(left, start, end)
-          : curve(left, start, lane) + "L" + point(to.x() - gap, lane) + curve(to.x() - gap, lane, end);
-  return "<path marker-end='url(#tip)' d='M" + point(left, start) + way + "'/>";
-}
-
-// For an element's text, or an attribute's value in double quotes.
-std::string escape(std::string_view text) {
-  std::string safe;
-  for (const char c : printable(std::string(text))) {
-    const bool is_special = std::string_view("<>&\"'").find(c) != std::string_view::npos;
-    is_special ? safe.append("&#").append(std::to_string(c)).append(";") : safe.append(1, c);
-  }
-  return safe;
-}
-
-// An SVG element with a box for each step, from left to right in their order.
-std::string draw_progress(const tm::codec::StoredPlan& plan) try {
-  if (plan.definition.steps.size() > most_steps)
-    return "It has too many steps to draw; see <code>flextx show</code>.";
-  const Program program(plan.definition);
-  const std::map<Node, Box> boxes = lay_out(program);
-  std::string shapes;
-  std::size_t width = 0;
-  std::size_t height = 0;
-  for (const auto& [step, box] : boxes) {
-    const tm::flex::StepDefinition& written = program.written(step);
-    const std::string state = describe_step(written, plan.state.steps[step]);
-    for (const Node next : box.successors) shapes += arrow(box, boxes.at(next));
-    shapes += "<g><title>" + escape(written.name + ": " + state) +
-              "</title><rect class=" + tone_of(plan.state.steps[step]) + attributes(box.x(), box.y()) +
-              " width=" + std::to_string(box_width) + " height=" + std::to_string(box_height) +
-              " rx=6 /><text class=name" + attributes(box.x() + 10, box.y() + 20) + ">" +
-              escape(base::shorten(written.name, longest_label - 4)) + "</text><text" +
-              attributes(box.x() + 10, box.y() + 38) + ">" +
-              escape(base::shorten(state.substr(0, state.find(':')), longest_label)) + "</text></g>\n";
-    width = std::max(width, box.x() + box_width + 2);
-    height = std::max(height, box.y() + row_height);
-  }
-  return "<svg role=img aria-label='The steps of the plan' width=" + std::to_string(width) +
-         " height=" + std::to_string(height) +
-         "><marker id=tip markerWidth=8 markerHeight=8 refX=7 refY=4 orient=auto><path d='M1 1L7 4L1 "
-         "7Z'/></marker>\n" +
-         shapes + "</svg>";
-} catch (const std::runtime_error& error) {
-  return escape(error.what());
-}
-
-// ----- The page
 
 constexpr std::size_t most_rows = 500;
 constexpr std::size_t most_drawings = 20;
-constexpr std::size_t longest_reason = 1000;
+constexpr std::size_t longest_text = 1000;
+constexpr std::size_t longest_name = 100;
+constexpr const char* hidden_error = "an error that flextx show prints";
 
-constexpr std::string_view head = R"(<!DOCTYPE html>
-<html lang="en">
-<meta charset="utf-8">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'; img-src data:">
-<meta http-equiv="refresh" content="10">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<link rel="icon" href="data:,">
-<style>
-:root { color-scheme: light dark; --line: #8886; --good: #2e9e5b; --busy: #3b82d6; --held: #d49a1a; --bad: #dc4446 }
-body { font: 15px/1.45 system-ui, sans-serif; margin: 2rem auto; max-width: 75rem; padding: 0 1rem }
-h1 { font-size: 1.4rem; margin: 0 } h2 { font-size: 1.1rem; margin: 2rem 0 .5rem } h3 { font-size: 1rem; margin: 1.5rem 0 .3rem }
-code, small, th { font-size: .82rem } small, th { opacity: .7 }
-.banner { border-left: 4px solid var(--good); padding: .5rem .8rem; background: #8881 } .banner.bad { border-color: var(--bad) }
-.wide { overflow-x: auto } table { border-collapse: collapse; width: 100% }
-th, td { border-bottom: 1px solid var(--line); padding: .4rem .8rem .4rem 0; text-align: left; vertical-align: top; white-space: nowrap }
-td:last-child { white-space: normal; overflow-wrap: anywhere; width: 100%; min-width: 20rem }
-svg text { fill: currentColor; font-size: 13px } svg .name { font-weight: 600 }
-svg path { fill: none; stroke: #888 } svg marker path { fill: #888 }
-svg rect { --tone: #888; fill: var(--tone); fill-opacity: .15; stroke: var(--tone); stroke-width: 1.5 }
-rect.good { --tone: var(--good) } rect.busy { --tone: var(--busy) } rect.held { --tone: var(--held) } rect.bad { --tone: var(--bad) }
-</style>
-)";
+std::string text(std::string_view words, std::size_t longest = longest_text) {
+  return escape(base::shorten(words, longest));
+}
 
-std::string table_of(const Overview& overview, bool needing_attention, std::string_view title) {
-  std::string rows;
-  std::size_t count = 0;
-  for (const Item& item : overview.items) {
-    if (item.needs_attention() != needing_attention || ++count > most_rows) continue;
-    rows += "<tr><td><code>" + item.id_text() + "</code><td>" + to_string(item.kind) + "<td>" +
-            (item.id ? to_words(item.age(overview.now)) : "") + "<td>" +
-            escape(base::shorten(item.reason, longest_reason)) + "\n";
+std::string code(std::string_view words) { return "<code>" + text(words) + "</code>"; }
+
+// A reason is also a line in a log, where it has to say what it is about. Here the id stands beside it.
+std::string reason_of(const Item& item) {
+  std::string reason = item.reason;
+  if (!item.id) return text(reason);
+  for (const std::string& id : {item.id_text(), tm::to_short_text(*item.id)}) {
+    boost::replace_all(reason, " (" + id + ")", "");
+    boost::replace_all(reason, " of transaction " + id, "");
+    boost::replace_all(reason, id, "ID");
   }
-  if (count == 0) return "";
-  return std::string("<h2>").append(title) +
-         "</h2>\n<div class=wide><table><tr><th>Id<th>Kind<th>Age<th>Reason\n" + rows + "</table></div>\n" +
-         (count > most_rows ? "<p><code>flextx list</code> shows all " + std::to_string(count) + ".\n" : "");
+  return text(reason);
+}
+
+const char* tone_of(const Item& item) {
+  if (!item.needs_attention()) return item.kind == Kind::unconfirmed ? "good" : "busy";
+  const bool may_pass = item.kind == Kind::committing || item.kind == Kind::aborting ||
+                        item.kind == Kind::promised || item.kind == Kind::waiting_plan;
+  return may_pass ? "held" : "bad";
+}
+
+std::string kind_of(const Item& item) {
+  return std::string("<span class='kind ") + tone_of(item) + "'>" + to_string(item.kind) + "</span>";
+}
+
+// It is relative, so that it works behind a proxy that serves the page under some path.
+std::string link_to(const Item& item) {
+  return item.id ? "<a href='?id=" + item.id_text() + "'>" + code(tm::to_short_text(*item.id)) + "</a>" : "";
+}
+
+std::string name_of(const Item& item) { return item.plan ? item.plan->definition.name : item.label; }
+
+std::string what_of(const Item& item) {
+  const auto small = [](const char* before, const std::string& words) {
+    return words.empty() ? "" : "<small>" + (before + text(words, longest_name)) + "</small>";
+  };
+  return text(name_of(item), longest_name) + small("key: ", item.key) + small("", item.origin);
+}
+
+const char* course_of(const tm::codec::StoredPlan& plan) {
+  const PlanOutcome outcome = plan.state.decision.outcome;
+  if (outcome == PlanOutcome::undecided) return "undecided";
+  return outcome == PlanOutcome::committed ? "committing" : "rolling back";
+}
+
+// Nothing if there are no rows. `command` lists those that are left out.
+std::string table(const std::string& title, const std::string& headings, const std::vector<std::string>& rows,
+                  const char* command) {
+  if (rows.empty()) return "";
+  std::string html = "<h2>" + title + "</h2>\n<div class=wide><table><tr>" + headings + "\n";
+  for (std::size_t row = 0; row < std::min(rows.size(), most_rows); ++row) html += "<tr>" + rows[row] + "\n";
+  html += "</table></div>\n";
+  if (rows.size() > most_rows)
+    html += "<p>" + code(command) + " shows all " + std::to_string(rows.size()) + ".\n";
+  return html;
+}
+
+std::string as_of(const Overview& overview) {
+  return "<small>As of " + to_words(overview.now) + "</small>\n";
+}
+
+// ----- All that is unfinished
+
+std::string table_of_items(const Overview& overview, bool needing_attention, const std::string& title) {
+  std::vector<std::string> rows;
+  for (const Item& item : overview.items) {
+    if (item.needs_attention() != needing_attention) continue;
+    rows.push_back("<td>" + link_to(item) + "<td class=what>" + what_of(item) + "<td>" + kind_of(item) +
+                   "<td>" + (item.id ? to_words(item.age(overview.now)) : "") + "<td>" + reason_of(item));
+  }
+  return table(title, "<th>Id<th>What<th>Kind<th>Age<th>Reason", rows, "flextx list");
 }
 
 std::string drawings(const Overview& overview) {
@@ -192,32 +102,145 @@ std::string drawings(const Overview& overview) {
   plans.resize(std::min(plans.size(), most_drawings));
   std::string html = plans.empty() ? "" : "<h2>Plans</h2>\n";
   for (const Item* item : plans) {
-    const PlanOutcome outcome = item->plan->state.decision.outcome;
-    html += "<h3>" + escape(item->plan->definition.name) + " <small>" +
-            (outcome == PlanOutcome::undecided
-                 ? "undecided"
-                 : (outcome == PlanOutcome::committed ? "committing" : "rolling back")) +
-            " · " + item->id_text() + "</small></h3>\n<div class=wide>" + draw_progress(*item->plan) +
-            "</div>\n";
+    html += "<h3>" + text(name_of(*item)) + " <small>" + course_of(*item->plan) + " · " + link_to(*item) +
+            "</small></h3>\n<div class=wide>" + draw_progress(*item->plan) + "</div>\n";
   }
   return html;
 }
 
+// ----- One transaction or plan
+
+// A transaction has an item of its own for each heuristic outcome, and not all of them know what it is.
+std::string first_known(const std::vector<const Item*>& items, std::string (*part)(const Item&)) {
+  for (const Item* item : items) {
+    if (std::string value = part(*item); !value.empty()) return value;
+  }
+  return "";
+}
+
+std::string verdict_of(const Item& item) {
+  if (item.plan) return course_of(*item.plan);
+  if (item.is_committed()) return "commit";
+  if (item.forced || item.kind == Kind::aborting) return "roll back";
+  return item.kind == Kind::running ? "undecided" : "";
+}
+
+std::string facts(const std::vector<const Item*>& items, base::Moment now) {
+  const Item& first = *items.front();
+  const auto fact = [](const char* name, const std::string& html) {
+    return html.empty() ? "" : std::string("<dt>") + name + "<dd>" + html + "\n";
+  };
+  return "<dl>" + fact("Id", code(first.id_text())) +
+         fact("Key", text(first_known(items, [](const Item& item) { return item.key; }))) +
+         fact("Origin", text(first_known(items, [](const Item& item) { return item.origin; }))) +
+         fact("Began", to_words(tm::beginning_of(*first.id)) + ", " + to_words(first.age(now)) + " ago") +
+         fact("Decision", first_known(items, verdict_of)) + "</dl>\n";
+}
+
+// Each branch once. Its own heuristic record has the last word, unless its resource still lists it.
+std::string table_of_branches(const std::vector<const Item*>& items) {
+  std::map<std::string, Item::Branch> branches;
+  for (const Item* item : items) {
+    for (const Item::Branch& branch : item->branches) {
+      Item::Branch& known = branches.emplace(branch.name, branch).first->second;
+      if (branch.listed || (!known.listed && branch.state == Item::Branch::State::heuristic)) known = branch;
+    }
+  }
+  for (const Item* item : items) {
+    for (const Item::Branch& branch : item->others) branches.emplace(branch.name, branch);
+  }
+  std::vector<std::string> rows;
+  rows.reserve(branches.size());
+  for (const auto& [name, branch] : branches)
+    rows.push_back("<td>" + text(name) + "<td>" + branch.state_text());
+  return table("Branches", "<th>Branch<th>State", rows, "flextx show");
+}
+
+std::string details_of(const tm::codec::StoredPlan& plan, bool shows_parameters) {
+  std::vector<std::string> steps;
+  for (std::size_t step = 0; step < plan.state.steps.size(); ++step) {
+    const tm::flex::StepDefinition& written = plan.definition.steps[step];
+    const tm::flex::Progress& progress = plan.state.steps[step];
+    steps.push_back("<td>" + text(written.name) + "<td>" + text(written.resource) + "<td>" +
+                    std::to_string(progress.attempts) + "<td>" + text(describe_step(written, progress)));
+  }
+  std::vector<std::string> parameters;
+  for (const auto& [name, value] : plan.state.parameters) {
+    parameters.push_back("<td>" + text(name) + "<td>" +
+                         (shows_parameters ? text(to_words(value)) : "<span class=note>hidden</span>"));
+  }
+  const std::string& reason = plan.state.decision.reason;
+  return (reason.empty() ? "" : "<p>Why it rolls back: " + text(reason) + "\n") + "<div class=wide>" +
+         draw_progress(plan) + "</div>\n" +
+         table("Steps", "<th>Step<th>Resource<th>Attempts<th>State", steps, "flextx show") +
+         table("Parameters", "<th>Name<th>Value", parameters, "flextx show") +
+         (shows_parameters || parameters.empty()
+              ? ""
+              : "<p class=note>This page shows parameters, and errors that may quote them, only with " +
+                    code("show_parameters = true") + " under " + code("[daemon]") + ".\n");
+}
+
+std::string way_back(const std::string& manager) {
+  return "<nav><a href='?'>← All of " + escape(manager) + "</a></nav>\n";
+}
+
 }  // namespace
 
-std::string status_page(const std::string& manager, const Overview& overview) {
+// A database may quote a value in part, or in another form. So looking for the values in an error would not
+// do.
+void hide_parameters(Overview& overview) {
+  for (Item& item : overview.items) {
+    if (!item.plan || item.plan->state.parameters.empty()) continue;
+    tm::flex::PlanState& state = item.plan->state;
+    for (auto& [name, value] : state.parameters) value = Value();
+    std::vector<std::string> errors{state.decision.reason};
+    if (!state.decision.reason.empty()) state.decision.reason = hidden_error;
+    for (tm::flex::Progress& step : state.steps) {
+      if (!step.error.empty()) errors.push_back(std::exchange(step.error, hidden_error));
+    }
+    // The longest first, as one may be a part of another.
+    std::ranges::sort(errors, std::greater<>(), &std::string::size);
+    for (const std::string& error : errors) {
+      if (!error.empty()) boost::replace_all(item.reason, error, hidden_error);
+    }
+  }
+}
+
+std::string of_all(const std::string& manager, const Overview& overview) {
   const auto troubles =
       static_cast<std::size_t>(std::ranges::count_if(overview.items, &Item::needs_attention));
-  const std::string title = "flextx: " + escape(manager);
-  const std::string start = std::string(head).append("<title>");
-  return start + title + "</title>\n<h1>" + title + "</h1>\n<small>As of " + to_words(overview.now) +
-         "</small>\n" +
-         (troubles == 0
-              ? "<p class=banner>Nothing needs attention.</p>\n"
-              : "<p class='banner bad'>" + count_of(troubles, "thing needs", "things need") +
-                    " attention. <code>flextx show ID</code> tells more, and the runbook what to do.</p>\n") +
-         table_of(overview, true, "Needs attention") + table_of(overview, false, "Under way") +
+  const std::string title = "flextx: " + manager;
+  return head(title) + "<h1>" + escape(title) + "</h1>\n" + as_of(overview) +
+         (troubles == 0 ? "<p class='banner good'>Nothing needs attention.</p>\n"
+                        : "<p class='banner bad'>" + count_of(troubles, "thing needs", "things need") +
+                              " attention. An id leads to more, and the runbook says what to do.</p>\n") +
+         table_of_items(overview, true, "Needs attention") + table_of_items(overview, false, "Under way") +
          drawings(overview) + "</html>\n";
 }
 
-}  // namespace flextx::cli
+std::string of_one(const std::string& manager, const Overview& overview, const tm::TransactionId& id,
+                   bool shows_parameters) {
+  const std::vector<const Item*> items = overview.about(id);
+  const auto plan = std::ranges::find_if(items, [](const Item* item) { return item->plan.has_value(); });
+  const std::string name = base::shorten(first_known(items, name_of), longest_name);
+  const std::string title =
+      (plan == items.end() ? "Transaction " : "Plan ") + (name.empty() ? tm::to_short_text(id) : name);
+  std::string html = head(title + " · flextx: " + manager) + way_back(manager) + "<h1>" + escape(title) +
+                     "</h1>\n" + as_of(overview);
+  for (const Item* item : items) {
+    html += std::string("<p class='banner ") + tone_of(*item) + "'><b>" + to_string(item->kind) + ":</b> " +
+            reason_of(*item) + "</p>\n";
+  }
+  html += facts(items, overview.now);
+  if (plan != items.end()) html += details_of(*(*plan)->plan, shows_parameters);
+  return html + table_of_branches(items) + "<p>" + code("flextx show " + tm::to_short_text(id)) +
+         " also tells what it has locked, who is waiting, and what operators have done.\n</html>\n";
+}
+
+std::string of_none(const std::string& manager) {
+  return head("flextx: " + manager) + way_back(manager) +
+         "<p class=banner>Nothing unfinished has that id. It may have finished; " + code("flextx show ID") +
+         " tells what the log still knows of it.</p>\n</html>\n";
+}
+
+}  // namespace flextx::cli::page

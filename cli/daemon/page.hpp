@@ -1,12 +1,20 @@
+// The status page. It has no script, and loads nothing.
 #pragma once
 
 #include <string>
 
 #include "cli/commands.hpp"
 
-namespace flextx::cli {
+namespace flextx::cli::page {
 
-// It has no script, and loads nothing.
-std::string status_page(const std::string& manager, const Overview& overview);
+// Takes out the plans' parameters, and the errors that may quote them.
+void hide_parameters(Overview& overview);
 
-}  // namespace flextx::cli
+std::string of_all(const std::string& manager, const Overview& overview);
+// The overview must have an item with that id.
+std::string of_one(const std::string& manager, const Overview& overview, const tm::TransactionId& id,
+                   bool shows_parameters);
+// For an id that names nothing.
+std::string of_none(const std::string& manager);
+
+}  // namespace flextx::cli::page

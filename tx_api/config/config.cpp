@@ -56,6 +56,19 @@ void read_batches(const Section& batches, tm::BatchQueue::Limits& limits) {
     batches.fail("slow", "'slow' cannot be zero", "give it a limit, such as \"250ms\"");
 }
 
+void read_remote(const Section& remote, tm::Settings& settings) {
+  remote.allow({"listen", "certificate", "key"});
+  settings.listener = read_listener(remote);
+}
+
+void read_daemon(const Section& daemon, tm::Settings& settings) {
+  daemon.allow({"listen", "certificate", "key", "show_parameters"});
+  const bool has_choice = daemon.has("show_parameters");
+  settings.page_shows_parameters = has_choice && daemon.flag("show_parameters");
+  // The address may come from --listen.
+  if (!has_choice || daemon.keys().size() > 1) settings.daemon_listener = read_listener(daemon);
+}
+
 bool read_isolation(const Section& top) {
   const std::string level = top.text("isolation", "isolation = \"serializable\"");
   if (boost::iequals(level, "serializable") || level == "database_default")
@@ -151,8 +164,8 @@ tm::Settings load_config(const Source& source) {
   for (tm::ResourceSettings& resource : settings.resources)
     resource.is_serializable = settings.is_serializable;
   if (top.has("peers")) settings.peers = read_peers(top.section("peers", "[peers.stock]"), settings);
-  if (top.has("remote")) settings.listener = read_listener(top.section("remote", "[remote]"));
-  if (top.has("daemon")) settings.daemon_listener = read_listener(top.section("daemon", "[daemon]"));
+  if (top.has("remote")) read_remote(top.section("remote", "[remote]"), settings);
+  if (top.has("daemon")) read_daemon(top.section("daemon", "[daemon]"), settings);
   settings.factories = registered_factories;
   settings.read_resource = read_stored_resource;
   if (log.has("resource")) choose_host(log, settings);

@@ -74,7 +74,6 @@ Endpoint parse_endpoint(const std::string& text) {
 }
 
 net::ListenerSettings read_listener(const Section& remote) {
-  remote.allow({"listen", "certificate", "key"});
   net::ListenerSettings listener;
   try {
     listener.endpoint = parse_endpoint(remote.text("listen", "listen = \"127.0.0.1:7400\""));

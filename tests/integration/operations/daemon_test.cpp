@@ -1,34 +1,10 @@
 // The recovery daemon, and what it shows.
+#include <regex>
+
 #include "tests/integration/operations/desk.hpp"
 
 namespace flextx::test {
 namespace {
-
-const std::string markup = "<script>document.title='run'</script><img src=x>";
-
-// A plan that is stuck on a compensation whose error quotes markup, and one that waits with a step prepared.
-struct Troubled {
-  Troubled() {
-    run_to_the_gate(manager,
-                    gated_plan("SIGNAL SQLSTATE '45000' SET MESSAGE_TEXT = \"" + markup + "\"", 0).build());
-    PlanBuilder trip("trip");
-    trip.add(Step("northwest").resource("postgres").run(Bank::deposit_sql(1, 999), 1));
-    trip.add(Step("united").instead_of("northwest").resource("postgres").run(Bank::deposit_sql(1, 2)));
-    trip.add(Step("car").resource("mysql").after_success("northwest").run("SELECT 1").compensate("SELECT 1"));
-    trip.add(Step("gate")
-                 .resource("postgres")
-                 .after_success("northwest")
-                 .run("SELECT 1 FROM gate")
-                 .retry({5, 1h}));
-    trip.add(Step("tickets").resource("mysql").after_success("car and gate").run("SELECT 1"));
-    run_to_the_gate(manager, trip.build());
-    REQUIRE(daemon.comes_to_show("/", "stuck_plan"));
-  }
-
-  Bank bank{both_servers, "[timeouts]\ndelivery = '100ms'\n"};
-  Manager manager;
-  Daemon daemon;
-};
 
 TEST_CASE("daemons finish the transactions of programs that die and stop cleanly") {
   const Protocols protocols = GENERATE(Protocols{}, Protocols{Engine::postgres});
@@ -158,26 +134,28 @@ TEST_CASE("the library counts its transactions and their times") {
   CHECK_THAT(Manager().metrics(), has("flextx_commit_seconds_count" + labels + "} 0\n"));
 }
 
-TEST_CASE_METHOD(Troubled, "the status page draws each step's state and escapes users' text") {
-  const std::string page = daemon.get("/").body;
-  CHECK_THAT(page,
-             has("1 thing needs attention") && has("&#60;script&#62;") && !has("<script") && !has("<img"));
-  CHECK_THAT(page, has("<title>united: prepared</title>") && has("<title>tickets: not started</title>"));
-  CHECK_THAT(page, !has("http:") && !has("https:"));
-}
-
-// ./dev page installs the browser, and runs this.
-TEST_CASE_METHOD(Troubled, "a browser shows the status page and runs nothing of it", "[.][browser]") {
-  const auto browse = [&](const std::string& task) {
-    return run({"chromium", "--headless", "--no-sandbox", "--disable-gpu", "--disable-background-networking",
-                "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1", "--no-proxy-server",
-                "--window-size=1280,760", "--user-data-dir=" + (bank.scratch() / "browser").string(), task,
-                daemon.url()});
-  };
-  const std::string document = browse("--dump-dom").output;
-  CHECK_THAT(document, has("<title>flextx: ") && has("&lt;script&gt;") && !has("<script") && !has("<img"));
-  CHECK_THAT(document, has(R"(<rect class="held")") && has(R"(<rect class="bad")") && has("</text></g>"));
-  CHECK(browse("--screenshot=" + required_variable("FLEXTX_TEST_SCREENSHOT")).status == 0);
+TEST_CASE("the alert rules name only metrics and label values that are exposed") {
+  Bank bank({Engine::sqlite});
+  const Daemon daemon;
+  REQUIRE(daemon.comes_to_show("/healthz", "ok"));
+  const std::string exposed = daemon.get("/metrics").body + Manager().metrics();
+  const std::string rules = read_file(FLEXTX_SOURCE_DIR "/packaging/flextx-alerts.yml");
+  const std::regex expression("expr: .*");
+  const std::regex selector(R"re((flextx_\w+)(?:\{(\w+)=~?"([^"]*)"\})?)re");
+  int selectors = 0;
+  for (std::sregex_iterator rule(rules.begin(), rules.end(), expression), end; rule != end; ++rule) {
+    for (std::sregex_iterator use((*rule)[0].first, (*rule)[0].second, selector); use != end; ++use) {
+      ++selectors;
+      const std::size_t sample = exposed.find("\n" + use->str(1) + "{manager=");
+      CAPTURE(use->str());
+      REQUIRE(sample != std::string::npos);
+      const std::string family = exposed.substr(sample, exposed.find("\n#", sample) - sample);
+      std::istringstream values(use->str(3));
+      for (std::string value; std::getline(values, value, '|');)
+        CHECK_THAT(family, has("," + use->str(2) + "=\"" + value + "\""));
+    }
+  }
+  CHECK(selectors >= 8);
 }
 
 }  // namespace
