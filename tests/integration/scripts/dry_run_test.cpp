@@ -68,12 +68,18 @@ TEST_CASE("a dry run fails exactly where the commit would") {
 
 TEST_CASE("a dry run refuses by line what a rollback would not undo") {
   Bank bank(both_servers);
-  bank[Engine::postgres].query("CREATE SEQUENCE numbers");
+  bank[Engine::postgres].query(R"(
+      CREATE SEQUENCE numbers;
+      CREATE FUNCTION restart() RETURNS bigint LANGUAGE sql AS $$SELECT setval('numbers', 70)$$;
+      CREATE FUNCTION fire() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM restart(); RETURN NULL; END';
+      CREATE TRIGGER fire AFTER INSERT ON transfers EXECUTE FUNCTION fire())");
   const Database other(Engine::mysql);
   other.query("CREATE TABLE audit (i INT) ENGINE = MyISAM");
   for (const auto& [engine, sql] : std::vector<std::pair<Engine, std::string>>{
            {Engine::postgres, "SELECT pg_catalog.setval('public.numbers', 70, true)"},
            {Engine::postgres, "DO $$BEGIN PERFORM SETVAL('numbers', 70); END$$"},
+           {Engine::postgres, "INSERT INTO transfers VALUES (1)"},
+           {Engine::postgres, "CREATE VIEW public.v AS SELECT restart(); TABLE v"},
            {Engine::postgres, "SELECT pg_stat_reset()"},
            {Engine::postgres, "COPY accounts TO '/nonexistent/accounts'"},
            {Engine::mysql, "SELECT 1 INTO OUTFILE '/nonexistent/one'"},
@@ -90,6 +96,10 @@ TEST_CASE("a dry run refuses by line what a rollback would not undo") {
                  "mysql=SET @a = @@GLOBAL.max_connections"})
             .output == "7\tsetval(\n");
 
+  bank[Engine::mysql].query("CREATE TRIGGER audit AFTER UPDATE ON accounts FOR EACH ROW INSERT INTO " +
+                            other.name() + ".audit VALUES (1)");
+  CHECK_THAT(dry_run({"mysql=" + Bank::deposit_sql(5)}).errors, has(other.name() + ".audit (MyISAM)"));
+  bank[Engine::mysql].query("DROP TRIGGER audit");
   bank[Engine::mysql].query("CREATE TABLE audit (i INT) ENGINE = MyISAM");
   CHECK_THAT(dry_run({"mysql=" + Bank::deposit_sql(5)}).errors, has(".audit (MyISAM)"));
   CHECK(other.number("SELECT count(*) FROM audit") == 0);

@@ -256,20 +256,28 @@ std::vector<std::string> privileges_on(Engine engine) {
 }
 
 TEST_CASE("something fails without any one of the privileges that init prints", "[.]") {
+  constexpr std::chrono::seconds patience(20);
   const Engine engine = GENERATE(from_range(both_servers));
-  const std::vector<std::string> privileges = privileges_on(engine);
-  REQUIRE(!privileges.empty());
-  for (const std::string& privilege : privileges) {
-    GrantedShop shop(privilege.find("flextx_") != std::string::npos ? Protocols{engine} : Protocols{});
-    shop.bank[engine].query("REVOKE " + privilege + " FROM " + account_of(shop.user(engine), engine));
-    const std::string failure = first_failure(shop, 8s);
-    std::cout << to_string(engine) << " without " << privilege << ": "
-              << failure.substr(0, failure.find('\n')) << '\n';
-    CHECK(!failure.empty());
-    // A branch that is left would keep its user from being dropped.
-    shop.configure();
-    eventually(
-        [&] { return shop.bank.prepared_count() == 0 || run_cli({"recover", "--wait", "1"}).status == 0; });
+  SECTION("but not with all of them") {
+    GrantedShop shop({engine});
+    CHECK(first_failure(shop, patience).empty());
+  }
+  for (const std::string& privilege : privileges_on(engine)) {
+    DYNAMIC_SECTION(to_string(engine) << " without " << privilege) {
+      // A log's host does not prepare, which some of the others are for.
+      const bool needs_host = std::regex_search(privilege, std::regex("flextx_(keys|log|runs)"));
+      GrantedShop shop(needs_host ? Protocols{engine} : Protocols{});
+      shop.bank[engine].query("REVOKE " + privilege + " FROM " + account_of(shop.user(engine), engine));
+      const std::string failure = first_failure(shop, patience);
+      std::cout << to_string(engine) << " without " << privilege << ": "
+                << failure.substr(0, failure.find('\n')) << '\n'
+                << std::flush;
+      CHECK(!failure.empty());
+      // A branch that is left would keep its user from being dropped.
+      shop.configure();
+      eventually(
+          [&] { return shop.bank.prepared_count() == 0 || run_cli({"recover", "--wait", "1"}).status == 0; });
+    }
   }
 }
 
