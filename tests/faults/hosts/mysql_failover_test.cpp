@@ -2,7 +2,7 @@
 #include <flextx/flextx.hpp>
 #include <iostream>
 
-#include "rm_adapters/mysql/connection.hpp"
+#include "rm_adapters/mysql/detached.hpp"
 #include "tests/support/bank.hpp"
 #include "tests/support/catch.hpp"
 #include "tests/support/mysql_pair.hpp"
@@ -13,8 +13,20 @@ namespace flextx::test {
 namespace {
 namespace mysql_failover {
 
-void move_five(Manager& manager, const std::string& kind = "transfer") {
+void move_five(Manager& manager, const std::string& kind = "transfer", const std::string& primary = "") {
+  if (kind == "batch") {
+    Batch batch;
+    batch.add("postgres", Bank::deposit_sql(-5));
+    batch.add("mysql", Bank::deposit_sql(5));
+    manager.commit(batch);
+    return;
+  }
+  std::optional<Client> own;
   Transaction transaction = manager.begin();
+  if (kind == "adopted") {
+    own.emplace(Engine::mysql, primary).query("SET autocommit = 0");
+    transaction.enlist("mysql", static_cast<MYSQL*>(own->handle()));
+  }
   if (kind != "lone") transaction.execute("postgres", Bank::deposit_sql(-5));
   transaction.execute("mysql", Bank::deposit_sql(kind == "unchanged" ? 0 : 5));
   transaction.commit();
@@ -24,7 +36,7 @@ void move_five(Manager& manager, const std::string& kind = "transfer") {
 const Role payer_role("payer", [](const Words& arguments) {
   try {
     Manager manager;
-    move_five(manager, arguments.at(0));
+    move_five(manager, arguments.at(0), arguments.at(1));
     std::cout << "committed" << std::flush;
   } catch (const RolledBack&) {
     std::cout << "rolled back";
@@ -85,7 +97,8 @@ class Books {
                    return step.reach == Reach::nowhere ? Proxy::Action::cut : Proxy::Action::lose_reply;
                  });
     use(MysqlPair::url_at({way_->port(), pair_.port(pair_.replica_host())}), "120s");
-    payer_.emplace(Words{std::filesystem::canonical("/proc/self/exe")} + payer_role.command({setup_.kind}));
+    payer_.emplace(Words{std::filesystem::canonical("/proc/self/exe")} +
+                   payer_role.command({setup_.kind, MysqlPair::url_at({way_->port()})}));
     const Client primary = pair_.primary();
     const std::string waiters =
         pair_.in_dialect("SHOW GLOBAL STATUS LIKE 'Rpl_semi_sync_source_wait_sessions'");
@@ -164,7 +177,7 @@ bool fail_over_at(MysqlPair& pair, const Setup& setup, const Step& step, bool pa
 }
 
 void fail_over_at_each_step(const Setup& setup) {
-  MysqlPair pair;
+  MysqlPair pair(unique_name());
   int failovers = 0;
   for (const char* const text : {"UPDATE accounts", "XA PREPARE", "INSERT", "COMMIT", "DELETE"}) {
     for (const Reach reach : {Reach::nowhere, Reach::primary, Reach::replica}) {
@@ -293,13 +306,17 @@ void check_unapplied_relay_log(MysqlPair& pair, const Setup& setup) {
     books.check_recovery_waits("has not applied its relay log");
   }
   follower.query("START REPLICA SQL_THREAD");
-  REQUIRE(eventually([&] {
-    const Ran recovery = run_cli({"recover"});
-    return (recovery.output + recovery.errors).find("is still a replica") != std::string::npos;
-  }));
+  for (const std::string& url : {pair.url(), alone}) {
+    // A last participant leaves no branch for the applier to hold.
+    if (url == alone && setup.protocols.log_host == Engine::mysql) continue;
+    books.use(url);
+    REQUIRE(eventually([&] {
+      const Ran recovery = run_cli({"recover"});
+      return (recovery.output + recovery.errors).find("is still a replica") != std::string::npos;
+    }));
+  }
   pair.drain_replica();
   pair.promote();
-  books.use(alone);
   books.check_recovery_finishes();
   CHECK(books.taken() == 5);
   CHECK(books.given() == 5);
@@ -313,11 +330,14 @@ void fall_back_to_asynchronous(const MysqlPair& pair) {
   pair.primary().query("REPLACE INTO accounts VALUES (1, 99), (1, 100)");
 }
 
-void check_loss_is_reported(MysqlPair& pair, const std::function<void()>& weaken) {
-  Books books(pair);
+void check_loss_is_reported(MysqlPair& pair, const std::function<void()>& weaken,
+                            const Setup& setup = log_directory) {
+  Books books(pair, setup);
   weaken();
   books.crash_after_decision();
-  pair.fail_over();
+  pair.kill_primary();
+  pair.drain_replica();
+  pair.promote();
   const Ran recovery = run_cli({"recover"});
   CHECK(recovery.status != 0);
   CHECK_THAT(recovery.output + recovery.errors, has("a failover has lost a prepared branch"));
@@ -328,11 +348,10 @@ void check_loss_is_reported(MysqlPair& pair, const std::function<void()>& weaken
 
 // One case, since making a pair takes as long as several failovers.
 TEST_CASE("in containers transfers stay whole through MySQL failovers and a visible loss is reported") {
-  MysqlPair pair;
+  MysqlPair pair(unique_name());
   check_doctor(pair);
-  check_unapplied_relay_log(pair, log_directory);
+  check_unapplied_relay_log(pair, log_in_postgres);
   check_switchover(pair, "flextx", log_directory);
-  CHECK(fail_over_at(pair, log_in_postgres, {"XA COMMIT", 1, Reach::primary}, false));
   check_loss_is_reported(pair, [&] { fall_back_to_asynchronous(pair); });
 }
 
@@ -346,12 +365,12 @@ TEST_CASE("in containers a transfer stays whole with a MySQL failover at each st
 }
 
 TEST_CASE("in containers a log in MySQL is not read before the relay log has been applied", "[.]") {
-  MysqlPair pair;
-  check_unapplied_relay_log(pair, log_in_mysql);
+  MysqlPair pair(unique_name());
+  for (const Setup& setup : {log_in_mysql, log_directory}) check_unapplied_relay_log(pair, setup);
 }
 
 TEST_CASE("in containers any user leaves a demoted MySQL primary with either log", "[.]") {
-  MysqlPair pair;
+  MysqlPair pair(unique_name());
   for (const char* const user : {"app", "flextx"}) {
     for (const Setup& setup : {log_directory, log_in_mysql}) check_switchover(pair, user, setup);
   }
@@ -359,8 +378,8 @@ TEST_CASE("in containers any user leaves a demoted MySQL primary with either log
 
 // It has had a failover of its own, between servers with the same ids, and has more transactions behind it.
 TEST_CASE("in containers a stranger that looks like a MySQL successor is refused", "[.]") {
-  MysqlPair pair;
-  MysqlPair strangers("strangers");
+  MysqlPair pair(unique_name());
+  MysqlPair strangers(unique_name());
   {
     const Books theirs(strangers);
     Manager manager;
@@ -377,8 +396,38 @@ TEST_CASE("in containers a stranger that looks like a MySQL successor is refused
   CHECK(books.given() == 5);
 }
 
+TEST_CASE("in containers a batch and an application's own connection survive a MySQL failover", "[.]") {
+  const Setup setup{"a log directory", {}, GENERATE("batch", "adopted")};
+  CAPTURE(setup.kind);
+  MysqlPair pair(unique_name());
+  {
+    Books books(pair, setup);
+    books.crash_after_decision();
+    pair.fail_over();
+    books.check_recovery_finishes();
+    CHECK(books.given() == 5);
+  }
+  check_loss_is_reported(pair, [&] { fall_back_to_asynchronous(pair); }, setup);
+}
+
+TEST_CASE("in containers a lost MySQL primary that is rebuilt as a replica is not believed", "[.]") {
+  MysqlPair pair(unique_name());
+  Books books(pair);
+  books.crash_after_decision();
+  pair.fail_over();
+  // As one that lags behind, it does not list a branch that the primary has prepared.
+  const Client rebuilt = pair.replica();
+  rebuilt.query("STOP REPLICA");
+  const std::vector<std::string> row = rebuilt.query("XA RECOVER").at(0);
+  const std::size_t gtrid_size = std::stoul(row.at(1));
+  rebuilt.query("XA ROLLBACK " + rm::mysql::to_sql({std::stol(row.at(0)), row.at(3).substr(0, gtrid_size),
+                                                    row.at(3).substr(gtrid_size)}));
+  books.use(MysqlPair::url_at({pair.port(pair.replica_host())}));
+  books.check_recovery_waits("this one is read-only");
+}
+
 TEST_CASE("in containers a MySQL branch is finished two failovers later", "[.]") {
-  MysqlPair pair;
+  MysqlPair pair(unique_name());
   Books books(pair);
   books.crash_after_decision();
   for (int failovers = GENERATE(2, 3); failovers > 0; --failovers) pair.fail_over();
@@ -388,7 +437,7 @@ TEST_CASE("in containers a MySQL branch is finished two failovers later", "[.]")
 
 TEST_CASE("in containers MySQL loses a finished commit unseen once it has fallen back to asynchronous",
           "[.]") {
-  MysqlPair pair;
+  MysqlPair pair(unique_name());
   const Books books(pair);
   fall_back_to_asynchronous(pair);
   {
@@ -402,7 +451,7 @@ TEST_CASE("in containers MySQL loses a finished commit unseen once it has fallen
 }
 
 TEST_CASE("in containers only MariaDB loses a prepare when its wait point is AFTER_COMMIT", "[.]") {
-  MysqlPair pair;
+  MysqlPair pair(unique_name());
   pair.primary().query(pair.in_dialect("SET GLOBAL rpl_semi_sync_source_wait_point = AFTER_COMMIT"));
   if (!pair.is_mariadb()) {
     CHECK(fail_over_at(pair, log_directory, {"XA PREPARE", 1, Reach::primary}, false));

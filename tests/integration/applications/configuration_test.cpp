@@ -119,6 +119,7 @@ TEST_CASE("URLs are accepted as consoles and other tools print them") {
       {"mysql://h/d?sslaccept=strict", "mysql://h/d?ssl-mode=VERIFY_IDENTITY"},
       {"jdbc:sqlite:Cache.db?journal_mode=WAL", "sqlite:Cache.db?journal_mode=wal"},
       {"jdbc:sqlite:file:/data/cache.db", "sqlite:/data/cache.db"},
+      {"jdbc:mysql://a:3306,b:3306/d?user=u&password=p", "mysql://u:p@a:3306,b:3306/d"},
       {"mysql://u@h/d?password=two", "mysql://u:two@h/d"},
       {"sqlite+pysqlite:///relative.db", "sqlite:relative.db"},
       {"sqlite:///absolute.db", "sqlite:///absolute.db"},

@@ -7,10 +7,12 @@
 #include "base/bytes.hpp"
 #include "rm_adapters/adapters.hpp"
 #include "rm_adapters/mysql/connection.hpp"
+#include "rm_adapters/mysql/prepare_token.hpp"
 #include "tests/integration/servers/client_library.hpp"
 #include "tests/integration/servers/steps.hpp"
 #include "tests/support/administration.hpp"
 #include "tests/support/catch.hpp"
+#include "tests/support/port.hpp"
 #include "tests/support/process.hpp"
 #include "tests/support/proxy.hpp"
 
@@ -184,6 +186,60 @@ TEST_CASE("recovery does not take another server that lacks the branch for proof
   reroute(bank, mysql, bank[mysql].url());
   CHECK(log_drains(bank));
   CHECK(bank.balances() == bank.everywhere(105));
+}
+
+TEST_CASE("each form of MySQL's prepare token opens and begins as release 1.0 reads it") {
+  using rm::mysql::PrepareToken;
+  const std::string stored = read_file(FLEXTX_SOURCE_DIR "/tests/fixtures/v1/mysql.prepare_token");
+  const PrepareToken whole{{1'800'000'000, 7, 4242, 99}, rm::mysql::Position{"0-1", 12345, 257, 258}};
+  CHECK(whole.encode() == stored);
+  CHECK(PrepareToken::decode(stored).owner == whole.owner);
+  CHECK(PrepareToken::decode(stored).position == whole.position);
+
+  const std::string oldest = base::Encoder().u64(1'800'000'000).u64(7).u64(4242).take();
+  CHECK(stored.starts_with(oldest));
+  CHECK((PrepareToken::decode(oldest).owner == rm::mysql::ConnectionId{1'800'000'000, 7, 4242, 0}));
+  const std::string without_position = base::Encoder().raw(oldest).u64(99).take();
+  for (const std::string& token : {without_position, without_position + "\x02 of a later release"}) {
+    CHECK(PrepareToken::decode(token).owner == whole.owner);
+    CHECK_FALSE(PrepareToken::decode(token).position);
+  }
+}
+
+TEST_CASE("a MySQL URL with several hosts passes over one that is down and may name a server twice") {
+  Bank bank({mysql});
+  const Port dead;
+  const Proxy alias(mysql);
+  std::string url = bank[mysql].url();
+  url.insert(url.find('@') + 1, dead.endpoint() + ",127.0.0.1:" + std::to_string(alias.port()) + ",");
+  reroute(bank, mysql, url);
+  begin_with_deposit(bank);
+  CHECK(tx_commit() == TX_OK);
+  CHECK(bank.balances() == bank.everywhere(105));
+  const Ran doctor = run_cli({"doctor"});
+  CHECK(doctor.status == 1);
+  CHECK_THAT(doctor.output, has(dead.endpoint() + ": it cannot be asked"));
+
+  const User user(bank[mysql]);
+  std::string unprivileged = user.url();
+  unprivileged.insert(unprivileged.find('@') + 1, dead.endpoint() + ",");
+  CHECK_THROWS_WITH(rm::mysql::Connection(unprivileged, {}).open(),
+                    has("no host is the primary") && has("whether it is a replica (GRANT REPLICA"));
+}
+
+TEST_CASE("a MySQL URL's list of hosts is split or refused by name") {
+  CHECK(rm::split_by_host("mysql://u:p,w@a:1,[::1]:2,c/d?ssl-ca=x,y") ==
+        std::vector<std::string>{"mysql://u:p,w@a:1/d?ssl-ca=x,y", "mysql://u:p,w@[::1]:2/d?ssl-ca=x,y",
+                                 "mysql://u:p,w@c/d?ssl-ca=x,y"});
+  const auto [rest, problem] = GENERATE(table<std::string, std::string>({
+      {"@a,/d", "one without a name"},
+      {"@a,:3306/d", "one without a name"},
+      {"@a:1,b:70000/d", "port is out of range"},
+      {"@a,b/d?socket=/s", "a socket and several hosts"},
+      {"@a,b,c,d,e,f,g,h,i,j,k,l,m,n,o,p,q/d", "at most 16"},
+      {",1/x@a,b/d", "percent-encode"},
+  }));
+  CHECK_THROWS_WITH(rm::mysql::Hosts("mysql://u:s3cret" + rest), has(problem) && !has("s3cret"));
 }
 
 TEST_CASE("a MariaDB branch that changed no row is not taken for a heuristic rollback") {
