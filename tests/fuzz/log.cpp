@@ -10,7 +10,8 @@ namespace format = tm::format;
 
 const tm::Uuid log_id = tm::uuid_from_bytes("0123456789abcdef");
 const tm::Uuid run_id = tm::uuid_from_bytes("fedcba9876543210");
-const tm::Heuristic sample{{run_id, 7}, "orders", tm::Outcome::mixed, "by hand"};
+const tm::Heuristic sample{{run_id, 7}, "orders", tm::Outcome::mixed,        "by hand",
+                           false,       {},       {"label", "key", "origin"}};
 
 std::optional<format::CommitRecords> read_incarnation(std::string_view file) {
   return unless_malformed([&] { return format::read_incarnation_file(file, log_id, run_id); });

@@ -184,7 +184,7 @@ Completion Execution::flush(Journal::Position position) try {
 void Execution::on_log_trouble(const std::string& reason, Job again) {
   const base::Moment now = coordinator_.clock.moment();
   const std::string message =
-      "plan " + to_text(id_, caption()) + " cannot go on until the log can be written: " + reason;
+      introduce_plan(id_, caption()) + " cannot go on until the log can be written: " + reason;
   if (std::exchange(log_trouble_, message).empty()) {
     log_trouble_since_ = now;
     ready_.emplace_back([this, message] {
@@ -292,7 +292,7 @@ bool Execution::halt_if_lost() {
   Lock lock(mutex_);
   if (!journal_ || !journal_->is_lost()) return false;
   log_trouble_ =
-      "plan " + to_text(id_, caption()) + " is left to recovery, since this process was cut off from the log";
+      introduce_plan(id_, caption()) + " is left to recovery, since this process was cut off from the log";
   lock.unlock();
   halt();
   lock.lock();
