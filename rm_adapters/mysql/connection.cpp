@@ -195,8 +195,13 @@ bool Connection::may_be_demoted() const {
 // The server would refuse by itself, but not a user who may write in spite of read_only.
 void Connection::leave_if_demoted() {
   if (!hosts_.are_several()) return;
-  if ((!is_borrowed() && hosts_.has_moved_from(host_)) || is_read_only(*this))
-    lose("the server is no longer the primary");
+  bool is_demoted = !is_borrowed() && hosts_.has_moved_from(host_);
+  try {
+    is_demoted = is_demoted || is_read_only(*this);
+  } catch (const Failure& failure) {
+    lose(failure.what());  // from xa_commit, XAER_RMERR would mean "rolled back"
+  }
+  if (is_demoted) lose("the server is no longer the primary");
 }
 
 // flextx's own statements outside a branch rely on autocommit.
