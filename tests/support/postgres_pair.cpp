@@ -45,7 +45,7 @@ PostgresPair::~PostgresPair() { remove_both(); }
 
 void PostgresPair::remove_both() const noexcept {
   try {
-    run({"docker", "rm", "--force", container_of(hosts_[0]), container_of(hosts_[1])});
+    run({"docker", "rm", "--force", "--volumes", container_of(hosts_[0]), container_of(hosts_[1])});
   } catch (const std::exception&) {  // Ignored: scripts/servers removes what is left on its network.
   }
 }
@@ -72,7 +72,7 @@ void PostgresPair::lose_standby() const {
 }
 
 void PostgresPair::fail_over() {
-  docker({"rm", "--force", container_of(primary())});
+  docker({"rm", "--force", "--volumes", container_of(primary())});
   primary_ = 1 - primary_;
   await_postgres("the promotion of " + primary(), [&] {
     return connect().query("SELECT CASE WHEN pg_is_in_recovery() THEN pg_promote() ELSE true END") ==
@@ -103,7 +103,7 @@ void PostgresPair::create(std::size_t host, const std::string& preparation) cons
   docker(Words{"run", "--detach", "--name", container_of(hosts_.at(host)), "--network-alias", hosts_.at(host),
                "--publish", ports_.at(host).endpoint() + ":5432", "--env",
                std::string("PASSWORD=") + password, "--env", std::string("PGPASSWORD=") + password,
-               "--sysctl", "net.ipv4.tcp_retries2=5"} +
+               "--sysctl", "net.ipv4.tcp_retries2=5", "--volume", "/srv/postgres"} +
          network_options() +
          Words{required_variable("FLEXTX_TEST_SERVERS_IMAGE"), "sh", "-ec",
                "if [ ! -d /srv/postgres/data ]; then :; " + preparation +
