@@ -18,7 +18,8 @@ constexpr int first_with_connection_check = 140000;
 constexpr std::chrono::seconds longest_silence = std::chrono::hours(2);
 constexpr base::Duration longest_lock_wait{std::numeric_limits<std::int32_t>::max()};
 std::string no_answer(const xa::Limits& limits) {
-  return "PostgreSQL did not answer within " + std::to_string(limits.server_wait.count()) + " ms";
+  return "PostgreSQL did not answer within " + std::to_string(limits.server_wait.count()) + " ms" +
+         (limits.shares_sessions ? ", or its pooler had no session free" : "");
 }
 
 // The statement of a routine's definition, with the arguments in place of its parameters.

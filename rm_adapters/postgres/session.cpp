@@ -476,7 +476,8 @@ xa::Role PostgresSession::role() {
     return only_read.value() == "t" ? xa::Role::reader : xa::Role::writer;
   } catch (const Failure& failure) {
     // A statement that is cancelled in its passage may keep the barrier's lock.
-    if (failure.cause().sqlstate == "57014" || connection_.is_pooled()) connection_.close();
+    const std::string& sqlstate = failure.cause().sqlstate;
+    if (sqlstate == "57014" || (sqlstate == "55P03" && connection_.is_pooled())) connection_.close();
     return xa::Role::writer;  // end() will find what is wrong
   }
 }

@@ -153,18 +153,44 @@ TEST_CASE("a cancelled statement loses its locks, and the client beside it loses
   CHECK(pooled.bank.balances(2) == std::vector<std::int64_t>{107, 100});
 }
 
-TEST_CASE("a timeout ends the wait for a session, and the statement never takes effect") {
+TEST_CASE("a transaction that times out in the pooler's queue frees its other locks, and changes nothing") {
   PooledBank pooled(1, Keys::pooler_and_direct_url);
   Manager manager;
   manager.transact([](Transaction& transaction) { deposit_in_both(transaction); });
   const Client bystander = pooled.pooler.connect();
   bystander.query("BEGIN");
-  Transaction transaction = manager.begin(200ms);
-  CHECK_THROWS_WITH(deposit_in_both(transaction), has("timed out"));
-  transaction.rollback();
+  auto queued = std::async(std::launch::async, [&] {
+    Transaction transaction = manager.begin(500ms);
+    transaction.execute("mysql", Bank::deposit_sql(5));
+    transaction.execute("postgres", Bank::deposit_sql(5));
+    transaction.commit();
+  });
+  // On a slow machine it may time out before it queues.
+  CHECK(eventually([&] {
+    return pooled.pooler.waiting_clients() > 0 || queued.wait_for(0s) == std::future_status::ready;
+  }));
+  CHECK(eventually([&] { return !is_locked(pooled.bank[Engine::mysql]); }));
   bystander.query("COMMIT");
+  CHECK_THROWS_WITH(queued.get(), has("timed out"));
   manager.transact([](Transaction& next) { deposit_in_both(next); });
   CHECK(pooled.bank.balances() == pooled.bank.everywhere(102));
+}
+
+TEST_CASE("the flextx program sets up, works and recovers behind a pooler") {
+  PooledBank pooled(1, Keys::pooler_and_direct_url, {Engine::postgres});
+  const std::string deposit = Bank::deposit_sql(1);
+  for (const std::vector<std::string>& command :
+       std::vector<std::vector<std::string>>{{"init"},
+                                             {"exec", "postgres=" + deposit, "mysql=" + deposit},
+                                             {"list"},
+                                             {"recover"},
+                                             {"doctor"}}) {
+    const Ran ran = run_cli(command);
+    CAPTURE(command, ran.output, ran.errors);
+    CHECK(ran.status == 0);
+  }
+  CHECK(pooled.bank.balances() == pooled.bank.everywhere(101));
+  CHECK(pooled.leftovers().empty());
 }
 
 TEST_CASE("the lock timeout holds in each transaction, whatever another client has left in the session") {
