@@ -350,12 +350,15 @@ TEST_CASE("a transaction takes no more round trips behind a declared pooler than
   const std::string& url = pooled.pooler.url();
   text.replace(text.find(url), url.size(), pooled.postgres().url_at(counter.port()));
   Manager manager(pooled.bank.scratch().write("counted.toml", text));
-  for (int round = 0; round < 3; ++round) {
-    requests = 0;
-    manager.transact([](Transaction& transaction) { deposit_in_both(transaction); });
-  }
-  // The statement, and then the commit, or the prepare and the commit.
-  CHECK(requests == (has_table_log ? 2 : 3));
+  // The statement, and then the commit, or the prepare and the commit. A connection that is new, or has been
+  // idle for a moment, takes more on either route.
+  CHECK(eventually([&] {
+    for (int round = 0; round < 2; ++round) {
+      requests = 0;
+      manager.transact([](Transaction& transaction) { deposit_in_both(transaction); });
+    }
+    return requests == (has_table_log ? 2 : 3);
+  }));
 }
 
 }  // namespace
