@@ -48,7 +48,7 @@ std::span<const Command> commands() {
        {},
        "Create the log and flextx's tables",
        {{"print", "", "Only print the statements"},
-        {"user", "NAME", "With --print, add the least grants for this user; on MySQL it may be NAME@HOST"}}},
+        {"user", "NAME", "Have --print add the least grants for this user; on MySQL it may be NAME@HOST"}}},
       {"exec",
        exec,
        {"RESOURCE=SQL..."},

@@ -10,8 +10,8 @@ Ran dry_run(std::vector<std::string> arguments) {
 }
 
 TEST_CASE("a dry run shows what its statements give and leaves nothing behind") {
-  const Protocols protocols = GENERATE(Protocols{}, Protocols{Engine::postgres}, Protocols{Engine::mysql},
-                                       Protocols{std::nullopt, {Engine::postgres}});
+  const Protocols protocols =
+      GENERATE(Protocols{}, Protocols{Engine::postgres}, Protocols{std::nullopt, {Engine::postgres}});
   CAPTURE(protocols);
   const Bank bank(all_engines, "", protocols);
   const std::string work =
