@@ -64,6 +64,7 @@ struct Step {
   const char* text;
   int occurrence = 1;
   Reach reach = Reach::nowhere;
+  const char* after = "";  // occurrences count from the first request that has this text
 };
 
 // One account in PostgreSQL and one on the pair.
@@ -85,10 +86,11 @@ class Books {
   // Runs a payer up to that step, and cuts it off from the primary. False if the step never came.
   bool pay_until(const Step& step) {
     way_.emplace(pair_.port(pair_.primary_host()),
-                 [this, step, left = step.occurrence](const std::string& request) mutable {
+                 [this, step, left = step.occurrence, counts = false](const std::string& request) mutable {
                    if (has_come_ && step.reach != Reach::primary)
                      return has_gone_on_ = true, Proxy::Action::cut;
-                   if (request.find(step.text) == std::string::npos || --left != 0)
+                   counts = counts || request.find(step.after) != std::string::npos;
+                   if (!counts || request.find(step.text) == std::string::npos || --left != 0)
                      return Proxy::Action::pass;
                    if (step.reach == Reach::primary) pair_.replica().query("STOP REPLICA IO_THREAD");
                    has_come_ = true;
@@ -293,7 +295,7 @@ void check_unapplied_relay_log(MysqlPair& pair, const Setup& setup) {
   REQUIRE(eventually([&] { return follower.succeeds("SELECT 1 FROM flextx_votes"); }));
   follower.query("STOP REPLICA SQL_THREAD");
   if (setup.protocols.log_host == Engine::mysql) {
-    REQUIRE(books.pay_until({"ONE PHASE", 1, Reach::replica}));
+    REQUIRE(books.pay_until({"ONE PHASE", 1, Reach::replica, "UPDATE accounts"}));
     books.payer().kill();
   } else {
     books.crash_after_decision();
@@ -357,11 +359,15 @@ TEST_CASE("in containers transfers stay whole through MySQL failovers and a visi
 
 TEST_CASE("in containers a transfer stays whole with a MySQL failover at each step and a log directory",
           "[.]") {
-  for (const Setup& setup : {log_directory, lone_writer, unchanged_rows}) fail_over_at_each_step(setup);
+  for (const Setup& setup : {log_directory, lone_writer, unchanged_rows}) {
+    DYNAMIC_SECTION(setup.name) { fail_over_at_each_step(setup); }
+  }
 }
 
 TEST_CASE("in containers a transfer stays whole with a MySQL failover at each step and a table log", "[.]") {
-  for (const Setup& setup : {log_in_mysql, log_in_postgres}) fail_over_at_each_step(setup);
+  for (const Setup& setup : {log_in_mysql, log_in_postgres}) {
+    DYNAMIC_SECTION(setup.name) { fail_over_at_each_step(setup); }
+  }
 }
 
 TEST_CASE("in containers a log in MySQL is not read before the relay log has been applied", "[.]") {
