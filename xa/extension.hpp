@@ -37,6 +37,7 @@ struct Limits {
   bool serves_log = false;       // and only that, so a transaction ends after silence()
   bool shares_sessions = false;  // the URL is said to lead to a pooler in transaction mode
   std::string direct_url;        // to the same database, past that pooler; it may be the URL itself
+  std::string pooled_url;        // on a connection that goes past the pooler, the way through it
   Reset reset = Reset::never;
   std::vector<std::string> on_connect;    // statements for each new session
   std::function<std::string()> password;  // asked for each new session; empty if it is left to the URL

@@ -48,6 +48,7 @@ void require_kept(const Overview& overview, const tm::Settings& current, const t
 // Empty if the resource answers.
 std::optional<std::string> scan_failure(tm::Resource& resource) try {
   resource.borrow_to_scan()->scan();
+  if (resource.settings().shares_sessions) resource.new_connection()->open();  // as the steps of plans do
   return std::nullopt;
 } catch (const xa::Failure& failure) {
   return tm::with_name(resource.name(), failure.what());

@@ -19,6 +19,8 @@ struct KnownRoutes {
   std::mutex mutex;
   std::set<std::string> examined;                // the URLs of poolers
   std::map<std::string, std::string> databases;  // by direct URL
+  std::map<std::string, base::Instant>
+      compared_at;  // by a pooler's URL and a database that was reached past it
 };
 
 xa::Limits only_to_connect(const Connection& connection) {
@@ -29,16 +31,22 @@ xa::Limits only_to_connect(const Connection& connection) {
 }
 
 // A pooler may give the database another name, and log in as another role.
+constexpr const char* database_in_words =
+    "pg_catalog.format('the database %s on the server that started at %s', pg_catalog.current_database(), "
+    "pg_catalog.to_char(pg_catalog.pg_postmaster_start_time() AT TIME ZONE 'UTC', 'YYYY-MM-DD "
+    "HH24:MI:SS.US'))";
+
 std::string database_behind(Connection& connection) {
-  return connection
-      .query(
-          "SELECT pg_catalog.format('the database %s on the server that started at %s', "
-          "pg_catalog.current_database(), pg_catalog.to_char(pg_catalog.pg_postmaster_start_time() "
-          "AT TIME ZONE 'UTC', 'YYYY-MM-DD HH24:MI:SS.US'))")
-      .value();
+  return connection.query(std::string("SELECT ") + database_in_words).value();
 }
 
 [[noreturn]] void refuse_route(const std::string& message) { throw xa::Failure(xa::Code::rm_error, message); }
+
+void require_same(const std::string& pooled, const std::string& direct) {
+  if (pooled != direct)
+    refuse_route("its url leads to " + pooled + ", but its direct_url to " + direct +
+                 "; point both at the same database");
+}
 
 }  // namespace
 
@@ -81,24 +89,47 @@ void require_own_session_if_needed(Connection& connection) {
       std::string(declare_pooler));
 }
 
-void require_same_database_directly(Connection& connection) {
+std::string require_same_database_directly(Connection& connection) {
   const std::string& url = connection.limits().direct_url;
-  if (!connection.limits().shares_sessions || url.empty()) return;
+  if (!connection.limits().shares_sessions || url.empty()) return "";
   const std::string pooled = database_behind(connection);
+  std::string check = std::string("SELECT WHERE 1 / (") + database_in_words + " = " +
+                      connection.literal(pooled) + ")::int = 1; ";
   auto& known = base::per_process<KnownRoutes>();
-  if (const std::lock_guard lock(known.mutex); known.databases[url] == pooled) return;
+  if (const std::lock_guard lock(known.mutex); known.databases[url] == pooled) return check;
   Connection direct(url, only_to_connect(connection));
   try {
     direct.open();
   } catch (const xa::Failure& failure) {
     throw xa::Failure(failure.code(), std::string("its direct_url cannot be reached: ") + failure.what());
   }
-  if (const std::string found = database_behind(direct); found != pooled) {
-    refuse_route("its url leads to " + pooled + ", but its direct_url to " + found +
-                 "; point both at the same database");
-  }
+  require_same(pooled, database_behind(direct));
   const std::lock_guard lock(known.mutex);
   known.databases[url] = pooled;
+  return check;
+}
+
+void require_same_database_through_pooler(Connection& connection, Recheck recheck) {
+  constexpr base::Duration second = std::chrono::seconds(1);
+  const std::string& url = connection.limits().pooled_url;
+  if (url.empty()) return;
+  const std::string route = url + " " + connection.identity();
+  auto& known = base::per_process<KnownRoutes>();
+  if (const std::lock_guard lock(known.mutex);
+      known.compared_at.contains(route) &&
+      (recheck == Recheck::never || !base::has_passed(known.compared_at[route] + second)))
+    return;
+  xa::Limits limits = only_to_connect(connection);
+  limits.server_wait = std::clamp(limits.server_wait / 4, base::Duration(1), second);
+  std::string pooled;
+  const bool has_answered = succeeds([&] {
+    Connection other(url, limits);
+    other.open();
+    pooled = database_behind(other);
+  });
+  if (has_answered) require_same(pooled, database_behind(connection));
+  const std::lock_guard lock(known.mutex);
+  known.compared_at[route] = std::chrono::steady_clock::now();
 }
 
 std::string warning_of_undeclared_pooler(Connection& connection) {

@@ -167,7 +167,8 @@ class PostgresSession final : public SqlSession, public xa::LockWaits {
   Response conclude(std::string_view expected_tag);
 
   Connection connection_;
-  std::string cluster_;  // the system identifier; empty if the role may not read it
+  std::string cluster_;      // the system identifier; empty if the role may not read it
+  std::string route_check_;  // comes first in a prepare
 
   // Until the application has had the handle, every statement passes through here, and none can end a branch.
   // A pooler that is not declared does not count as private, as statements would be kept in its sessions.
@@ -202,7 +203,8 @@ class PostgresSession final : public SqlSession, public xa::LockWaits {
 void PostgresSession::open_connection() {
   connection_.open([this] {
     require_own_session_if_needed(connection_);
-    require_same_database_directly(connection_);
+    route_check_ = require_same_database_directly(connection_);
+    require_same_database_through_pooler(connection_, Recheck::never);
   });
 }
 
@@ -569,6 +571,12 @@ Response PostgresSession::conclude(std::string_view expected_tag) {
     return response;
   }
   if (const std::string rollback = rollback_command(); !rollback.empty()) connection_.exchange(rollback);
+  const bool has_checked_route = !route_check_.empty() && command_.starts_with(route_check_);
+  if (has_checked_route && response.sqlstate == moved_pooler && response.results.size() == 1) {
+    connection_.close();
+    throw Failure(Code::rb_transient,
+                  "the server behind the pooler has restarted, or is another one now; try again");
+  }
   commit_order_.explain(response);
   if (response.failed())
     throw Failure(rollback_code(response.sqlstate), response.message, {response.sqlstate});
@@ -588,7 +596,7 @@ std::string& PostgresSession::begin_last_command() {
 Answer PostgresSession::prepare() {
   if (std::exchange(owes_begin_, false)) return answered(Code::read_only);
   if (options().orders_commit && options().is_read_only) return as_read_only_vote(commit_one_phase());
-  standby_.before_prepare(begin_last_command().append(guard_.before_commit()));
+  standby_.before_prepare(begin_last_command().insert(0, route_check_).append(guard_.before_commit()));
   command_.append("PREPARE TRANSACTION '").append(gid_).append("'; ");
   // Those who wait for this branch's locks could take all the pooler's sessions, and leave none to end it.
   if (shares_sessions()) command_.append(Connection::hold_session).append("; ");
@@ -671,6 +679,7 @@ xa::Fate PostgresSession::fate(const xa::Xid& /*xid*/, std::string_view prepare_
         Code::rm_error,
         "the branch was prepared in another PostgreSQL cluster; point the resource's URL at that one");
   }
+  require_same_database_through_pooler(connection_, Recheck::each_second);
   const xa::Fate fate = fate_of(connection_, fields.counted());
   // The decision goes once this is answered, and a standby that lacks the commit would need it.
   if (fate != xa::Fate::rolled_back) standby_.catch_up();

@@ -13,7 +13,8 @@ using Tokens = std::span<const sql::Token>;
 using Words = std::initializer_list<std::string_view>;
 
 constexpr const char* use_own_connection = "use a connection that does not go through the pooler";
-constexpr const char* drop_on_commit = "use CREATE TEMPORARY TABLE ... ON COMMIT DROP, or a WITH query";
+constexpr const char* drop_on_commit =
+    "use a WITH query, or ON COMMIT DROP if the transaction writes to no other resource";
 
 [[noreturn]] void refuse_state(const std::string& what, const char* cure) {
   throw xa::Failure(

@@ -15,7 +15,7 @@ PgBouncer::PgBouncer(const Database& database, const std::string& mode, int sess
       "[databases]\n" + database.name() + " = host=" + PQhost(server) + " port=" + PQport(server) +
       " user=" + PQuser(server) + " password='" + PQpass(server) +
       "'\n[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = " + std::to_string(port()) +
-      "\nunix_socket_dir =\nauth_type = any\npool_mode = " + mode +
+      "\nunix_socket_dir =\nauth_type = any\npool_mode = " + mode + "\nadmin_users = " + PQuser(server) +
       "\ndefault_pool_size = " + std::to_string(sessions) +
       "\nmax_client_conn = 500\nserver_login_retry = 0\nlog_connections = 0\nlog_disconnections = 0\n" +
       (geteuid() == 0 ? "user = nobody\n" : "");
@@ -37,6 +37,16 @@ void PgBouncer::log_in_as(const std::string& user) const {
   scratch_.write("settings", settings);
 }
 
+void PgBouncer::lead_to(const Database& other) const {
+  std::string settings = read_file(scratch_ / "settings");
+  scratch_.write("settings", settings.insert(settings.find(" user="), " dbname=" + other.name()));
+  for (const char* const command : {"RELOAD", "WAIT_CLOSE"}) console().query(command);
+}
+
+Client PgBouncer::console() const {
+  return {Engine::postgres, url_.substr(0, url_.rfind('/')) + "/pgbouncer"};
+}
+
 void PgBouncer::take_over(const std::filesystem::path& configuration, Keys keys) const {
   const std::string direct = "url = \"" + direct_url_ + "\"\n";
   std::string text = read_file(configuration);
@@ -48,9 +58,8 @@ void PgBouncer::take_over(const std::filesystem::path& configuration, Keys keys)
 
 int PgBouncer::waiting_clients() const {
   constexpr std::size_t waiting_column = 3;
-  const Client console(Engine::postgres, url_.substr(0, url_.rfind('/')) + "/pgbouncer");
   int count = 0;
-  for (const auto& pool : console.query("SHOW POOLS")) count += std::stoi(pool.at(waiting_column));
+  for (const auto& pool : console().query("SHOW POOLS")) count += std::stoi(pool.at(waiting_column));
   return count;
 }
 

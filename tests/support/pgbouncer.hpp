@@ -29,10 +29,14 @@ class PgBouncer {
   // SIGKILL, and a restart with the same port.
   void kill() { process_->kill(); }
   void start();
+  // While its clients stay connected. They go on using the first database's name.
+  void lead_to(const Database& other) const;
   // From the next start on, as a User.
   void log_in_as(const std::string& user) const;
 
  private:
+  Client console() const;
+
   Scratch scratch_;
   Port port_;
   std::string direct_url_;

@@ -181,7 +181,7 @@ class Pass {
         const auto connection = resource.borrow_to_scan();
         scan = connection->scan();
         // An added resource is connected to again only if there is something to do.
-        connections_[resource.name()] = resource.is_added() ? resource.new_connection() : connection;
+        connections_[resource.name()] = resource.is_added() ? resource.new_direct_connection() : connection;
       } catch (const xa::Failure& failure) {
         note(Kind::unreachable, "", resource.name(), failure.what());
       }

@@ -64,6 +64,7 @@ std::shared_ptr<RmConnection> Resource::new_direct_connection() const {
   settings.open_info = settings_.direct_info;
   xa::Limits limits = limits_;
   limits.shares_sessions = false;
+  limits.pooled_url = settings_.open_info;
   return std::make_shared<RmConnection>(std::move(settings),
                                         settings_.driver.reserve(settings_.direct_info, limits));
 }

@@ -164,6 +164,27 @@ TEST_CASE("a direct_url that leads to another database is refused before any wor
   CHECK_THAT(failure_of_a_deposit(), has(another.name()) && has("point both at the same database"));
   CHECK_THAT(run_cli({"doctor"}).output, has("point both at the same database"));
   CHECK(pooled.bank.balances() == pooled.bank.everywhere(100));
+  // These use only the direct URL.
+  CHECK(eventually([] { return has("point both at the same database").match(run_cli({"list"}).output); }));
+}
+
+TEST_CASE("no branch is prepared on a server that a pooler has been pointed at since flextx connected") {
+  PooledBank pooled(2, Keys::pooler_and_direct_url);
+  const Database other(Engine::postgres);
+  other.query("CREATE TABLE accounts AS SELECT 1 AS id, 100 AS balance");
+  Manager manager;
+  const auto deposit = [&] {
+    Transaction tx = manager.begin();
+    for (const Database& database : pooled.bank.databases())
+      tx.execute(to_string(database.engine()), Bank::deposit_sql(1));
+    tx.commit();
+  };
+  deposit();
+  pooled.pooler.lead_to(other);
+  CHECK_THROWS_WITH(deposit(), has("is another one now"));
+  CHECK_THROWS_WITH(deposit(), has("point both at the same database"));
+  CHECK(other.number("SELECT balance FROM accounts") == 100);
+  CHECK(pooled.bank.balances() == pooled.bank.everywhere(101));
 }
 
 TEST_CASE("doctor accepts a declared pooler, and says what a direct_url would add") {
