@@ -11,7 +11,7 @@ constexpr Option set{"set", "NAME=VALUE", "A parameter; a whole number is bound 
                      true};
 constexpr Option text{"text", "NAME=VALUE", "A parameter that is text, whatever it looks like", true};
 constexpr std::string_view forms_of_id =
-    "ID is the short id that flextx list shows, a unique prefix of it or of the long id, a transaction's or "
+    "ID is the short id that flextx list shows, a unique prefix of it, the long id, a transaction's or "
     "a\n"
     "plan's key, or an XID as pg_prepared_xacts or XA RECOVER shows it.\n\n";
 constexpr std::string_view exit_statuses =

@@ -107,19 +107,21 @@ TEST_CASE("a name that could mean two transactions is refused with both") {
       log->force(log->incarnation(), {number, {{"gone", ""}}, {}, {}, "checkout", "order 17"});
     }
   }
-  for (const std::string& name : {std::string("order 17"), tm::to_text(ids[0]).substr(0, 40)}) {
-    const Ran refused = run_cli({"resolve", name, "--commit", "--force"});
+  for (const Words& command : {Words{"resolve", "order 17", "--commit", "--force"},
+                               Words{"show", tm::to_text(ids[0]).substr(0, 40)}}) {
+    const Ran refused = run_cli(command);
     CHECK(refused.status == 2);
     CHECK_THAT(refused.errors, has(tm::to_short_text(ids[0])) && has(tm::to_short_text(ids[1])));
   }
   CHECK(run_cli({"list", "--history"}).output == "Nothing has been done by hand.\n");
-  CHECK(run_cli({"resolve", tm::to_short_text(ids[0]), "--commit", "--force"}).status == 0);
+  CHECK(run_cli({"resolve", tm::to_short_text(ids[0]).substr(0, 7), "--commit", "--force"}).status == 0);
 
-  // Now another with that beginning could be prepared where nobody can look.
-  const Port nobody;
-  bank.configure(Bank::resource("down", "postgresql://127.0.0.1:" + std::to_string(nobody.number()) + "/db"));
-  CHECK_THAT(run_cli({"resolve", tm::to_text(ids[1]).substr(0, 8), "--commit"}).errors,
-             has("cannot be seen now"));
+  // These fit only the other one now, and may have been meant for one that has ended.
+  for (const std::string& name : {tm::to_text(ids[0]).substr(0, 8), tm::to_short_text(ids[1]).substr(0, 6)}) {
+    const Ran refused = run_cli({"resolve", name, "--commit", "--force"});
+    CHECK(refused.status == 2);
+    CHECK_THAT(refused.errors, has("first seven characters of the short id"));
+  }
 }
 
 TEST_CASE("show tells what an in-doubt branch has locked") {

@@ -11,12 +11,19 @@ namespace flextx::tm::admin {
 namespace {
 
 constexpr std::size_t shortest_prefix = 4;
+// What was meant may have ended by now, and a command that acts must not hit on another instead.
+constexpr std::size_t shortest_prefix_to_act = 7;
 constexpr std::size_t size_of_long_id = 53;  // a shorter one may be only the beginning of one
 
 class Search {
  public:
-  Search(Coordinator& coordinator, const std::string& name)
-      : coordinator_(coordinator), name_(name), xid_(find_encoded_gtrid(name)) {
+  enum class Purpose { look, act };
+
+  Search(Coordinator& coordinator, const std::string& name, Purpose purpose)
+      : coordinator_(coordinator),
+        name_(name),
+        acts_(purpose == Purpose::act),
+        xid_(find_encoded_gtrid(name)) {
     if (xid_ && xid_->manager != coordinator.manager)
       throw BadInput("that XID is not one of the manager '" + coordinator.name +
                      "'; use the configuration of the program that made it");
@@ -52,16 +59,6 @@ class Search {
 
   bool has_found() const { return !found_.empty(); }
 
-  // All the long ids of a process begin alike, so one that is hidden is as likely to be meant.
-  void require_full_view_for_long_prefix(const Overview& overview) const {
-    const Item* const obstacle = obstacle_in(overview);
-    if (obstacle == nullptr || found_.size() != 1) return;
-    const std::string long_id = to_text(found_.begin()->first);
-    if (long_id != name_ && long_id.starts_with(name_))
-      throw BadInput(quoted_name() + " may also begin an id that cannot be seen now (" + obstacle->reason +
-                     "); give the id as flextx list shows it");
-  }
-
   Subject result(const Overview& overview, const std::string& scope) && {
     if (found_.size() > 1) throw BadInput(describe_candidates());
     if (has_found()) return std::move(found_.begin()->second);
@@ -72,7 +69,9 @@ class Search {
     if (name_.starts_with("FTX1"))
       throw BadInput("nothing unfinished has that XID; if a terminal has garbled it, give it in hexadecimal");
     throw BadInput(scope + " has the id or key " + quoted_name() + "; copy an id from flextx list" +
-                   (name_.size() < shortest_prefix ? ", or at least its first four characters" : ""));
+                   (acts_
+                        ? ", or at least the first seven characters of the short id"
+                        : (name_.size() < shortest_prefix ? ", or at least its first four characters" : "")));
   }
 
  private:
@@ -83,6 +82,8 @@ class Search {
 
   bool fits(const TransactionId& id, const std::string& key) const {
     if (id == whole_id_ || (!key.empty() && key == name_)) return true;
+    // All the long ids of a process begin alike.
+    if (acts_) return name_.size() >= shortest_prefix_to_act && to_short_text(id).starts_with(name_);
     return name_.size() >= shortest_prefix &&
            (to_text(id).starts_with(name_) || to_short_text(id).starts_with(name_));
   }
@@ -123,6 +124,7 @@ class Search {
 
   Coordinator& coordinator_;
   const std::string& name_;
+  const bool acts_;
   const std::optional<BranchId> xid_;
   std::optional<TransactionId> whole_id_;
   std::map<TransactionId, Subject> found_;
@@ -132,15 +134,14 @@ class Search {
 
 Subject find_unfinished(Coordinator& coordinator, const std::string& name) {
   if (const auto id = parse_transaction_id(name); id && name.size() >= size_of_long_id) return {*id};
-  Search search(coordinator, name);
+  Search search(coordinator, name, Search::Purpose::act);
   const Overview overview = look(coordinator, base::Duration::zero());
   search.among_unfinished(overview);
-  search.require_full_view_for_long_prefix(overview);
   return std::move(search).result(overview, "nothing unfinished");
 }
 
 Subject find_any(Coordinator& coordinator, const Overview& overview, const std::string& name) {
-  Search search(coordinator, name);
+  Search search(coordinator, name, Search::Purpose::look);
   search.among_unfinished(overview);
   if (!search.has_found()) search.among_finished(overview.now);
   return std::move(search).result(overview, "nothing unfinished, and no plan of the last 24 hours,");

@@ -16,7 +16,8 @@ struct Subject {
   std::optional<codec::PlanSummary> finished_plan;
 };
 
-// For a command that acts, among what is unfinished. A whole long id is taken at its word.
+// For a command that acts, among what is unfinished. A whole long id is taken at its word. The only prefix
+// that it takes is one of the short id, with at least seven characters.
 Subject find_unfinished(Coordinator& coordinator, const std::string& name);
 // For a command that looks. If nothing unfinished fits, it goes on to finished plans and operators' actions.
 Subject find_any(Coordinator& coordinator, const Overview& overview, const std::string& name);
