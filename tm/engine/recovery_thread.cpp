@@ -4,6 +4,7 @@
 #include <random>
 
 #include "tm/engine/patrol.hpp"
+#include "tm/plans/summaries.hpp"
 #include "tm/recovery/recovery.hpp"
 
 namespace flextx::tm {
@@ -64,8 +65,17 @@ void RecoveryThread::tick() {
     take_in(report);
   }
   features_.plans.obey_commands();
+  if (!spares_table_log_) expire_summaries_if_due();
   schedule_tick(
       std::min(next_pass_, base::deadline_in(sees_log_ ? time_between_looks_ : longest_interval_with_work)));
+}
+
+// Otherwise they would go only when another plan ends.
+void RecoveryThread::expire_summaries_if_due() try {
+  if (!base::has_passed(next_expiry_)) return;
+  next_expiry_ = base::deadline_in(10min);
+  if (expire_summaries(coordinator_.log.plans(), coordinator_.clock.moment())) next_expiry_ = {};
+} catch (const std::runtime_error&) {  // Ignored: a pass reports a log that fails.
 }
 
 void RecoveryThread::schedule_tick(base::Instant when) {

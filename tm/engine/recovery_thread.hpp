@@ -31,6 +31,7 @@ class RecoveryThread {
 
  private:
   void tick();
+  void expire_summaries_if_due();
   void schedule_tick(base::Instant when);
   std::optional<std::set<Uuid>> seen_alive();
   bool has_new_work();
@@ -48,6 +49,7 @@ class RecoveryThread {
   // For the worker's thread.
   bool sees_log_ = true;
   base::Duration interval_{};
+  base::Instant next_expiry_{};
   base::Instant next_pass_{};
   base::Instant may_skip_until_{};
   std::optional<base::TimerThread::Ticket> next_tick_;

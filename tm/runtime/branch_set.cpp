@@ -77,6 +77,8 @@ void BranchSet::add(const TransactionId& id, Participant participant, Branch bra
   Enlistment& added = enlistments_.emplace_back(coordinator_, branch_id, std::move(participant));
   added.prepare_token = std::move(prepare_token);
   added.script = std::move(script);
+  added.label = label_;
+  added.key = key_;
   added.shares_connection = shares_connection;
   branches_.push_back(branch);
 }
@@ -260,7 +262,9 @@ bool BranchSet::complete(Decision decision) {
     }
     const std::string id = to_text(one.transaction);
     coordinator_.report({base::Severity::warning, "undelivered",
-                         one.error + "; recovery will finish transaction " + id, id, resource_of(one.name)});
+                         one.error + "; recovery will finish transaction " +
+                             with_caption(id, {std::string(label_), std::string(key_)}),
+                         id, resource_of(one.name)});
   }
   return left_work;
 }

@@ -360,8 +360,10 @@ TEST_CASE("a superior that dies before it decides has its subordinates roll back
   REQUIRE(crashing.wait() == killed);
   Manager stock(services.config("stock"));
   serve(stock, read_file(services.bank.scratch() / "token"));
-  REQUIRE(eventually(
-      [&] { return services.bank[Engine::mysql].number("SELECT COUNT(*) FROM flextx_log") == 2; }));
+  REQUIRE(eventually([&] {
+    return services.bank[Engine::mysql].number(
+               "SELECT COUNT(*) FROM flextx_log WHERE id NOT LIKE '%/origin/%'") == 2;
+  }));
   CHECK(services.bank.prepared_count() == 1);
   const Manager shop(services.config("shop"));
   CHECK(services.settles_at({100, 100, 100}));
