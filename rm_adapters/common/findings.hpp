@@ -30,7 +30,7 @@ inline xa::Finding missing_step_table(bool may_create) {
   return check(
       "plans", may_create, "flextx_steps will be created on first use", Level::advice,
       "flextx_steps is missing and may not be created, so a step with a compensation cannot run there",
-      "have an administrator run what flextx init --print prints, and grant the rights on that table");
+      "have an administrator run what flextx init --print --user NAME prints");
 }
 
 inline xa::Finding step_table_rights(const std::string& table, const std::string& lacking) {

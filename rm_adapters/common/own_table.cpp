@@ -83,8 +83,7 @@ void OwnTable::create() try {
   if (exists()) return;  // of two who create it, one may fail
   throw xa::Failure(failure.code(),
                     "cannot create the table " + bare_name_ + ": " + failure.what() +
-                        "; have an administrator run what flextx init --print prints, and grant "
-                        "SELECT, INSERT, UPDATE and DELETE on it");
+                        "; have an administrator run what flextx init --print --user NAME prints");
 }
 
 std::string OwnTable::key(std::string_view text) {
