@@ -63,9 +63,9 @@ class ReplicatedServers final : private Pairs, public Deployment {
   std::string address_lines(const std::string& host, const Database& database) override {
     if (database.engine() == Engine::sqlite) return url_line(site().route(host, database));
     if (database.engine() == Engine::mysql) return url_line(mysql.inner_url(database.name()));
-    const bool holds_log = bank().protocols().log_host == Engine::postgres;
-    return url_line(PoolerHost::url(database.name())) + "pooler = \"transaction\"\n" +
-           (holds_log ? "direct_" + url_line(postgres.inner_url(database.name())) : "");
+    // The log needs the direct way, and so do the snapshots.
+    return url_line(PoolerHost::url(database.name())) + "pooler = \"transaction\"\n" + "direct_" +
+           url_line(postgres.inner_url(database.name()));
   }
 
   // A pair is whole again before its next fault, since no promise covers the loss of both copies.
