@@ -96,7 +96,7 @@ class OwnTable {
   std::string name_;
 };
 
-// A serializable branch writes a row here as it votes. The rows mean nothing.
+// A serializable branch writes a row here as it votes. Those rows mean nothing.
 inline OwnTable vote_table(SqlSession& database) { return {database, "flextx_votes", "looks INTEGER"}; }
 
 // Markers in SQL, for all three engines.

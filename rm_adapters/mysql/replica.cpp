@@ -4,6 +4,8 @@
 
 #include <algorithm>
 
+#include "rm_adapters/mysql/promotion.hpp"
+
 namespace flextx::rm::mysql {
 namespace {
 
@@ -69,7 +71,13 @@ void Replica::confirm(const Status& after) const {
   if (after.is_enabled && (!after.waits || after.unacknowledged != before_.unacknowledged))
     throw unconfirmed();
   // Turning it off is also a step in making a replica of the primary.
-  if (!after.is_enabled && !succeeds([this] { connection_.leave_if_demoted(); })) throw unconfirmed();
+  if (after.is_enabled) return;
+  bool is_demoted = true;
+  succeeds([&] {
+    connection_.leave_if_demoted();
+    is_demoted = is_read_only(connection_);  // which a URL with one host cannot leave
+  });
+  if (is_demoted) throw unconfirmed();
 }
 
 void Replica::confirm_prepare() {

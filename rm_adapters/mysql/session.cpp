@@ -306,10 +306,9 @@ xa::Fate MysqlSession::fate(const xa::Xid& xid, std::string_view prepare_token) 
   if (committed_here_ && xid == xid_) return xa::Fate::committed;
   const PrepareToken token = PrepareToken::decode(prepare_token);
   DetachedBranches& branches = detached();
-  // A lost primary may be rebuilt as a replica under its old identity, and then lags behind.
-  const bool is_own_server = token.owner.server == connection_.id().server &&
-                             !(token.position && token.owner.server_start != connection_.id().server_start &&
-                               is_read_only(connection_));
+  // A primary may have been demoted, or rebuilt as a replica under its old identity.
+  const bool is_own_server =
+      token.owner.server == connection_.id().server && !(token.position && is_read_only(connection_));
   // That another server does not list the branch proves nothing by itself.
   if (!is_own_server) {
     branches.require_unlisted(xid);

@@ -171,7 +171,10 @@ class Refusal : public xa::Failure {
     const xa::DatabaseError cause{state, static_cast<int>(error)};
     if (std::ranges::count(bad_data, error) > 0) return {xa::Code::rb_integrity, message, cause};
     if (const auto conflict = conflict_code(error)) return {*conflict, message, cause};
-    if (error == ER_XAER_RMFAIL) message += "; run DDL, and all else that would commit, outside flextx";
+    if (error == ER_XAER_RMFAIL)
+      message +=
+          "; MySQL and MariaDB cannot run DDL atomically, as PostgreSQL can; run DDL, and all else that "
+          "would commit, outside flextx";
     return statement_failure(state, message, cause.number);
   }
 

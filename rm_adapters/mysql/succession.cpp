@@ -129,6 +129,16 @@ std::optional<std::uint64_t> Succession::last_applied(const std::string& source)
       connection_.query("SELECT CONCAT(@@gtid_binlog_state, ',', @@gtid_slave_pos) LIMIT 1").value(), source);
 }
 
+// A MySQL replica that applies transactions side by side may have been stopped with later ones applied.
+bool Succession::has_no_gap(const Position& position) {
+  if (connection_.is_mariadb()) return true;
+  const std::string range =
+      position.source + ":" + std::to_string(position.after + 1) + "-" + std::to_string(position.last);
+  return require_boolean(
+      connection_.query("SELECT GTID_SUBSET(" + OwnTable::key(range) + ", @@GLOBAL.gtid_executed) LIMIT 1")
+          .value());
+}
+
 bool Succession::has_received(const std::optional<Position>& position) {
   if (!position) {
     throw other_server("or under another server_id or datadir; point the resource's URL at that one");
@@ -146,8 +156,9 @@ bool Succession::has_received(const std::optional<Position>& position) {
   if (!was_logged && position->history != 0) return true;
   const std::optional<std::uint64_t> applied = last_applied(position->source);
   if (!applied) throw unrelated();
-  if (!was_logged || *applied >= position->last) return true;
-  if (*applied <= position->after) return false;
+  if (!was_logged) return true;
+  if (*applied >= position->last && has_no_gap(*position)) return true;
+  if (*applied <= position->after || position->last == position->after + 1) return false;
   throw other_server(
       "and this one lacks some of that server's transactions, perhaps the branch; look at the data, and run "
       "flextx resolve");

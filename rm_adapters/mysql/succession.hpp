@@ -44,6 +44,7 @@ class Succession {
   };
 
   Gtid last_own();
+  bool has_no_gap(const Position& position);
   std::optional<std::uint64_t> last_applied(const std::string& source);
   std::optional<std::uint64_t> reported_number();
   std::uint32_t read_history();

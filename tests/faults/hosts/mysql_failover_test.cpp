@@ -382,6 +382,32 @@ TEST_CASE("in containers any user leaves a demoted MySQL primary with either log
   }
 }
 
+TEST_CASE(
+    "in containers a commit on a demoted MySQL primary counts for nothing, also with one host in the URL",
+    "[.]") {
+  MysqlPair pair(unique_name());
+  Books books(pair);
+  bool is_demoted = false;
+  const Proxy way(pair.port(pair.primary_host()), [&](const std::string& request) {
+    if (request.find("XA COMMIT") == std::string::npos || std::exchange(is_demoted, true))
+      return Proxy::Action::pass;
+    pair.primary().query("SET GLOBAL read_only = ON");
+    pair.primary().query(pair.in_dialect("SET GLOBAL rpl_semi_sync_source_enabled = OFF"));
+    pair.drain_replica();
+    pair.promote();
+    return Proxy::Action::pass;
+  });
+  books.use(MysqlPair::url_at({way.port()}, "flextx"));
+  {
+    Manager manager;
+    move_five(manager);
+  }
+  books.use(MysqlPair::url_at({pair.port(pair.primary_host())}));
+  books.check_recovery_finishes();
+  CHECK(books.taken() == 5);
+  CHECK(books.given() == 5);
+}
+
 // It has had a failover of its own, between servers with the same ids, and has more transactions behind it.
 TEST_CASE("in containers a stranger that looks like a MySQL successor is refused", "[.]") {
   MysqlPair pair(unique_name());
