@@ -7,6 +7,7 @@
 #include <limits>
 #include <thread>
 
+#include "base/scope.hpp"
 #include "rm_adapters/common/number.hpp"
 
 namespace flextx::rm::mysql {
@@ -157,7 +158,13 @@ std::optional<DetachedBranches::Holders> DetachedBranches::lasting_holders() {
   return holders;
 }
 
+// Processes that looked at the same time would keep the list stale for each other, so they take turns. One
+// that is paused may have the turn for long, and the others then go on without it.
 std::optional<DetachedBranches::Holders> DetachedBranches::transaction_holders() {
+  const char* const patience = connection_.limits().server_wait >= 2s ? "1" : "0";
+  connection_.exchange(std::string("DO GET_LOCK('flextx innodb_trx', ") + patience + ")");
+  const base::Defer end_turn(
+      [this] { succeeds([this] { connection_.exchange("DO RELEASE_LOCK('flextx innodb_trx')"); }); });
   for (int attempt = 0; attempt < refresh_attempts; ++attempt) {
     if (attempt > 0) std::this_thread::sleep_for(refresh_time);
     // The list is fresh if it shows this very statement.

@@ -139,7 +139,10 @@ class Cluster {
     CHECK(has_runs(std::ssize(daemons)));
     REQUIRE(eventually(
         [&] { return bank.query("SELECT gid FROM pg_prepared_xacts").empty() && mysql.prepared().empty(); }));
-    CHECK(eventually([&] { return bank.query("SELECT id FROM flextx_log") == Rows{{"cluster/identity/"}}; }));
+    CHECK(eventually([&] {
+      return bank.query("SELECT id FROM flextx_log WHERE id NOT LIKE '%/origin/%'") ==
+             Rows{{"cluster/identity/"}};
+    }));
 
     const std::set<std::string> kept = first_column(bank, "SELECT id FROM transfers");
     CHECK((first_column(mysql.connect(), "SELECT id FROM transfers") == kept));

@@ -50,7 +50,7 @@ void check_contents(DecisionLog& log, Findings& findings) {
     for (std::size_t step = 0; step < state.steps.size(); ++step) {
       if (state.steps[step].retry_failures == 0 || state.steps[step].error.empty()) continue;
       findings.push_back({Level::fault, "stuck plan", describe_retry_failure(id, definition, state, step),
-                          "see docs/recovery.md"});
+                          "see \"stuck_plan\" in docs/runbook.md"});
     }
   }
   for (const Heuristic& heuristic : log.heuristics()) {
