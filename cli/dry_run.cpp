@@ -103,7 +103,7 @@ void DryRun::Code::add(const std::string& name, std::string_view text) { uses[na
 std::optional<std::string> DryRun::Code::lasting_call_from(std::set<std::string> names) const {
   std::vector<std::string> unvisited(names.begin(), names.end());
   while (!unvisited.empty()) {
-    const std::string name = std::move(unvisited.back());
+    std::string name = std::move(unvisited.back());
     unvisited.pop_back();
     if (name == "setval" || is_lasting_function(name)) return name;
     const auto found = uses.find(name);

@@ -88,7 +88,8 @@ void refuse_early_promotion(Connection& connection) {
   const auto is_on = [&](const std::string& name) {
     return connection.exchange("SELECT @@rpl_semi_sync_" + name + "_enabled LIMIT 1").value() == "1";
   };
-  if (!(is_on("slave") || (!connection.is_mariadb() && is_on("replica"))) || is_read_only(connection)) return;
+  const bool may_be_replica = is_on("slave") || (!connection.is_mariadb() && is_on("replica"));
+  if (!may_be_replica || is_read_only(connection)) return;
   if (const Replication replication = replication_of(connection);
       replication.has_backlog && !replication.has_source)
     throw xa::Failure(xa::Code::rm_failed, std::string("the server ") + unapplied);

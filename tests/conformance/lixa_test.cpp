@@ -66,8 +66,8 @@ TEST_CASE("a program that links libflextx before the other manager gets flextx's
   CHECK(configured.output.empty());
   CHECK(bank.balances() == bank.everywhere(110));
 
-  const Ran unconfigured =
-      run({"env", "-u", "FLEXTX_CONFIG", "-C", "/", FLEXTX_LIXA_DIRECTORY "/linked_flextx_first"});
+  const std::string program = FLEXTX_LIXA_DIRECTORY "/linked_flextx_first";
+  const Ran unconfigured = run({"env", "-u", "FLEXTX_CONFIG", "-C", "/", program});
   CHECK(unconfigured.status == 2);
   CHECK_THAT(unconfigured.output, has("FLEXTX_CONFIG") && !has("stand-in"));
 }
