@@ -96,8 +96,8 @@ void BufferedJournal::gather(Lock& lock) {
 WriteResult BufferedJournal::write(Lock& lock) {
   writing_ = last_;
   const std::string records = std::exchange(unwritten_, {}).take();
-  if (std::vector<StoredSummary> summaries = std::exchange(summaries_, {}); !summaries.empty())
-    unlocked(lock, [&] { medium_->keep(std::move(summaries)); });
+  if (const std::vector<StoredSummary> summaries = std::exchange(summaries_, {}); !summaries.empty())
+    unlocked(lock, [&] { medium_->keep(summaries); });
   WriteResult result;
   const bool appends = is_sound_ && unlocked(lock, [&] { return medium_->can_append(records); });
   if (appends) {

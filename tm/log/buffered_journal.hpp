@@ -20,7 +20,7 @@ class JournalMedium {
   virtual WriteResult replace(std::string_view records) = 0;
   virtual void remove() = 0;
   // Just before the write that erases their plans.
-  virtual void keep(std::vector<StoredSummary> /*summaries*/) {}
+  virtual void keep(const std::vector<StoredSummary>& /*summaries*/) {}
 
   // See Journal.
   virtual bool is_lost() const { return false; }

@@ -61,12 +61,12 @@ class JournalFile final : public JournalMedium {
   }
   void remove() override { file_.remove(); }
 
-  void keep(std::vector<StoredSummary> summaries) override try {
+  void keep(const std::vector<StoredSummary>& summaries) override try {
     std::set<Hour> hours;
     for (const StoredSummary& summary : summaries) hours.insert(summary.hour);
     for (const Hour hour : hours) append_summaries(directory_, clock_, hour, summaries);
-  } catch (
-      const std::runtime_error&) {  // Ignored: plans must go on, and the journal's write tells of a bad disk.
+  } catch (const std::runtime_error&) {
+    // Ignored: plans must go on, and the journal's write tells of a bad disk.
   }
 
  private:

@@ -96,8 +96,9 @@ std::string find_part(Part part, const std::vector<CommitRecord::Participant>& w
 
 // What a commit record holds only for the operator, as the branches of an extra record.
 std::vector<CommitRecord::Participant> extras_of(const CommitRecord& record) {
-  std::vector<CommitRecord::Participant> extras;
-  for (const CommitRecord::Finished& branch : record.finished) extras.push_back(as_participant(branch));
+  std::vector<CommitRecord::Participant> extras(record.finished.size());
+  std::ranges::transform(record.finished, extras.begin(),
+                         [](const auto& branch) { return as_participant(branch); });
   if (!record.label.empty()) extras.push_back(as_participant(Part::label, record.label));
   if (!record.key.empty()) extras.push_back(as_participant(Part::key, record.key));
   return extras;

@@ -93,7 +93,7 @@ class TablePlans::Rows final : public JournalMedium {
   }
 
   // A summary commits with its plan's erasure, so no plan gets a second one.
-  void keep(std::vector<StoredSummary> summaries) override {
+  void keep(const std::vector<StoredSummary>& summaries) override {
     for (const auto& [plan, hour, bytes] : summaries)
       summaries_.push_back({summaries_prefix(database_, hour) + to_text(plan), bytes});
   }
