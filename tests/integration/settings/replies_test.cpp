@@ -15,7 +15,7 @@ Proxy::Rule rewriting(const std::string& from, const std::string& to) {
 }
 
 // Doctor reads these after the variables, and into the same list.
-constexpr const char* status_query = "SHOW GLOBAL STATUS LIKE 'Rpl_semi_sync_%_status'";
+constexpr const char* status_query = "SHOW GLOBAL STATUS LIKE 'Rpl_semi_sync_%'";
 
 TEST_CASE("only the whole of a text is taken for a number or a flag") {
   CHECK(rm::require_number<int>("-12") == -12);
@@ -55,7 +55,7 @@ TEST_CASE("doctor names a Galera node and a replica whose read_only is an enumer
       {"SELECT 'wsrep_on', 'ON'", "Galera", "without wsrep_on"},
       {"SELECT 'read_only', 'NO_LOCK_NO_ADMIN'", "the server is read-only", "connect to the primary"},
       {"SELECT 'innodb_read_only', 'ON'", "the server is read-only", "innodb_read_only off"},
-      {"SELECT 'rpl_semi_sync_source_enabled', 'ON'", "has stopped waiting", "bring the replica back"},
+      {"SELECT'rpl_semi_sync_source_enabled','ON'", "has stopped waiting", "bring the replica back"},
   }));
   Bank bank({Engine::mysql});
   const Proxy other(Engine::mysql, rewriting(status_query, answer));
