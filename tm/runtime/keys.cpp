@@ -124,7 +124,19 @@ KeyState Keys::look_up(std::string_view key) {
 }
 
 std::optional<KeyState> Keys::look_up_if_committed(std::string_view key) try {
-  KeyState state = look_up(key);
+  const std::string id = id_of(key);
+  KeyState state = despite_conflicts([&](RmConnection& connection) -> std::optional<KeyState> {
+    KeyState found = read(connection, id);
+    if (found.is_committed) return found;
+    // A twin may have committed in another database, and still be prepared here. This write waits for it, and
+    // is rolled back.
+    const TransactionId own = with_.new_id();
+    const LocalTransaction probe(connection, own);
+    if (!connection.database().keys().replace(id, found.last_writer, {to_text(own), false, expiry()}))
+      return std::nullopt;
+    return found;
+  });
+  state.text = key;
   return state.is_committed ? std::optional(std::move(state)) : std::nullopt;
 } catch (const std::runtime_error&) {
   return std::nullopt;

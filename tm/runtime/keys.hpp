@@ -42,8 +42,8 @@ class Keys {
 
   // If it says that the key has committed, that is durable.
   KeyState look_up(std::string_view key);
-  // For an attempt that has rolled back. Nothing as well if the database does not tell, as the next attempt
-  // will find out.
+  // For an attempt that has rolled back. It waits for one that is committing. Nothing as well if the database
+  // does not tell, as the next attempt will find out.
   std::optional<KeyState> look_up_if_committed(std::string_view key);
   // look_up() for each, in one round trip if none has been used.
   std::vector<KeyState> look_up(std::span<const std::string_view> keys);
