@@ -179,6 +179,21 @@ Exit role(const Invocation& invocation) {
   return give_command(invocation, std::move(command));
 }
 
+Exit signal(const Invocation& invocation) {
+  using Sent = tm::flex::Signal::Kind;
+  tm::flex::Signal sent{invocation.arguments.at(1), invocation.has("reject") ? Sent::rejected : Sent::given,
+                        invocation.parameters()};
+  tm::Engine engine(invocation.settings_with_log(), base::no_diagnostics);
+  try {
+    const tm::TransactionId id = admin::send_signal(engine, invocation.arguments.front(), std::move(sent));
+    invocation.output.set("id", tm::to_text(id));
+    invocation.output.line("Sent. flextx show " + tm::to_short_text(id) + " tells how the plan goes on.");
+    return Exit::done;
+  } catch (const tm::SignalRefused& refusal) {
+    throw Refused(refusal.what());
+  }
+}
+
 Exit abort(const Invocation& invocation) {
   return give_command(invocation, new_action(OperatorAction::Kind::abort));
 }

@@ -63,6 +63,7 @@ Exit backup(const Invocation& invocation);
 Exit restore(const Invocation& invocation);
 Exit snapshot(const Invocation& invocation);
 Exit run(const Invocation& invocation);
+Exit signal(const Invocation& invocation);
 Exit analyze(const Invocation& invocation);
 
 // For a command that has transactions of its own. Throws Refused.

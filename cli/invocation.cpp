@@ -15,6 +15,15 @@ Value integer_or_text(const std::string& text) {
   return std::to_string(integer) == text ? Value(integer) : Value(text);
 }
 
+Value list_of(const std::string& text) {
+  std::vector<Value> items;
+  for (std::size_t start = 0, end = 0; !text.empty() && end < text.size(); start = end + 1) {
+    end = std::min(text.find(',', start), text.size());
+    items.push_back(integer_or_text(text.substr(start, end - start)));
+  }
+  return List(items);
+}
+
 }  // namespace
 
 tm::Settings Invocation::full_settings() const {
@@ -43,13 +52,14 @@ tm::TransactionId Invocation::subject(tm::Coordinator& coordinator) const {
 
 Parameters Invocation::parameters() const {
   Parameters parameters;
-  for (const std::string option : {"set", "text"}) {
+  for (const std::string option : {"set", "text", "list"}) {
     for (const std::string& pair : values(option)) {
       const std::size_t equals = pair.find('=');
       if (equals == 0 || equals == std::string::npos) throw UsageError("--" + option + " takes name=value");
       const std::string value = pair.substr(equals + 1);
-      if (!parameters.emplace(pair.substr(0, equals), option == "set" ? integer_or_text(value) : value)
-               .second)
+      const Value read =
+          option == "list" ? list_of(value) : (option == "set" ? integer_or_text(value) : value);
+      if (!parameters.emplace(pair.substr(0, equals), read).second)
         throw UsageError("the parameter '" + pair.substr(0, equals) + "' is given twice");
     }
   }

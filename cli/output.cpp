@@ -10,6 +10,8 @@
 #include <ctime>
 #include <iostream>
 
+#include "sql/sql_type.hpp"
+
 namespace flextx::cli {
 namespace {
 
@@ -40,9 +42,16 @@ boost::json::object to_object(Output::Fields fields) {
   return object;
 }
 
+boost::json::value to_json(const Value& value) {
+  if (!sql::is_list(value)) return std::visit(ToJson(), value.variant());
+  boost::json::array items;
+  for (const Value& item : sql::items_of(value)) items.push_back(to_json(item));
+  return items;
+}
+
 boost::json::object to_object(const Parameters& values) {
   boost::json::object object;
-  for (const auto& [name, value] : values) object[name] = std::visit(ToJson(), value.variant());
+  for (const auto& [name, value] : values) object[name] = to_json(value);
   return object;
 }
 

@@ -121,7 +121,7 @@ bool is_moot(const Run& run) {
 
 void ask_about_failure(Terminal& terminal, const flex::Program& program, const Run& run,
                        const StepReport& step) {
-  if (!is_fatal(program, step.name)) return;
+  if (!is_fatal(program, step.name) || program.is_signal(program.tree.find(step.name).value())) return;
   const char answer = terminal.ask(step.name + " is vital. [r]etry it, [s]kip it, or [a]bort the plan?",
                                    "rsa", [&] { return is_moot(run); });
   if (answer == 'r') run->amend(tm::set_retry(step.name, {step.attempts}));
@@ -160,6 +160,23 @@ void await(tm::Execution& run) {
   }
 }
 
+// The engine is not started, or it would take up the plans that others have left, only to put them down.
+Exit detach(Output& output, tm::Engine& engine, tm::Execution& run) {
+  engine.begin_incarnation();
+  run.start(false);
+  const bool is_logged = run.wait_until_logged();
+  if (run.is_dropped()) run.wait();
+  engine.plans().stop();
+  const PlanReport report = run.report();
+  if (!is_logged || report.outcome != PlanOutcome::undecided) return print_outcome(output, report);
+  output.set("name", report.name);
+  output.set("id", report.id);
+  output.set_flag("repeated", report.repeated);
+  output.line("Plan " + report.name + (report.repeated ? " was submitted before with this key, and" : "") +
+              " is in the log as " + report.id + "; the daemon runs it.");
+  return Exit::done;
+}
+
 }  // namespace
 
 Exit run(const Invocation& invocation) {
@@ -171,21 +188,20 @@ Exit run(const Invocation& invocation) {
   Terminal terminal;
   Run run;
   tm::Engine engine(invocation.settings(), api::report);
-  try {
-    check_spelling(*plan.program, parameters);
-    run = engine.plans().submit(
-        {plan.program, parameters, key, hooks_for(invocation, *plan.program, terminal, run)});
-    engine.start();
-    Terminal::catch_interrupts();
-    run->start(false);
-    await(*run);
-    engine.plans().stop();
-    return print_outcome(invocation.output, run->report());
-  } catch (const flex::Fault& fault) {
-    plan.refuse(fault);
-  } catch (const tm::PlanRefused& refusal) {
-    throw PlanError(refusal.what());
-  }
+  check_spelling(*plan.program, parameters);
+  const bool detaches = invocation.has("detach");
+  run = plan.or_refuse([&] {
+    return engine.plans().submit(
+        {plan.program, parameters, key,
+         detaches ? tm::Execution::Hooks() : hooks_for(invocation, *plan.program, terminal, run), detaches});
+  });
+  if (detaches) return plan.or_refuse([&] { return detach(invocation.output, engine, *run); });
+  engine.start();
+  Terminal::catch_interrupts();
+  run->start(false);
+  await(*run);
+  engine.plans().stop();
+  return print_outcome(invocation.output, plan.or_refuse([&] { return run->report(); }));
 }
 
 }  // namespace flextx::cli

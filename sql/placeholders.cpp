@@ -90,9 +90,9 @@ std::string_view parameter_name(std::string_view sql, std::size_t at) {
     return end;
   };
   if (!is_initial(character_at(sql, at))) return {};
-  const std::size_t end = part_end(at);
-  const bool has_two_parts = character_at(sql, end) == '.' && is_initial(character_at(sql, end + 1));
-  return sql.substr(at, (has_two_parts ? part_end(end + 1) : end) - at);
+  std::size_t end = part_end(at);
+  while (character_at(sql, end) == '.' && is_initial(character_at(sql, end + 1))) end = part_end(end + 1);
+  return sql.substr(at, end - at);
 }
 
 bool is_other_placeholder(const Token& token, char next, Dialect::Family family) {

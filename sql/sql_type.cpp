@@ -24,6 +24,12 @@ bool has_leading_zero(std::string_view numeral) {
   return numeral.size() > 1 && numeral[0] == '0' && numeral[1] != '.';
 }
 
+bool is_json(const Value& value) {
+  constexpr std::uint32_t json = 114;
+  constexpr std::uint32_t jsonb = 3802;
+  return type_of(value) == SqlType::json || declared_type(value) == json || declared_type(value) == jsonb;
+}
+
 bool can_have_type(const Value& value, SqlType type) {
   const auto* const text = std::get_if<std::string>(&value.variant());
   const auto* const blob = std::get_if<Blob>(&value.variant());

@@ -12,10 +12,10 @@ enum class flextx::detail::SqlType : std::uint8_t {
   bits,        // a blob that was read from MySQL's BIT
   empty_text,  // that was read from MySQL, which can be set to take an empty parameter for NULL
   declared,    // text that was read from a PostgreSQL column of a type other than text; see declared()
-  json,        // text that was read from MySQL's JSON, which no string equals
+  json,        // text that was read from MySQL's JSON or from a service's reply, which no string equals
   timestamp,   // text that was read from MySQL's TIMESTAMP, with the name of the session's time zone
   instant,     // text that was made from a sys_time, and is in UTC
-  list,        // NULL, with the items of a List; it is never bound or stored
+  list,        // NULL, with the items of a List; it is never bound
 };
 
 namespace flextx::sql {
@@ -31,6 +31,8 @@ SqlType type_of(const Value& value);
 bool is_numeral(const Value& value);
 // No number is written with a zero before its first digit, but a code or a date may be.
 bool has_leading_zero(std::string_view numeral);
+// Whether it is text that was read as JSON.
+bool is_json(const Value& value);
 // Whether the value is of the alternative that this type refines.
 bool can_have_type(const Value& value, SqlType type);
 // What `declared` and `timestamp` have besides their text. Many values may share one.
@@ -38,6 +40,7 @@ using Annex = std::shared_ptr<const std::string>;
 constexpr bool has_annex(SqlType type) { return type == SqlType::declared || type == SqlType::timestamp; }
 // Empty if it has none. Text from MySQL's DATETIME has the session's time zone there, until it is stored.
 const std::string& annex_of(const Value& value);
+inline bool is_list(const Value& value) { return type_of(value) == SqlType::list; }
 // Of a list.
 const std::vector<Value>& items_of(const Value& list);
 

@@ -1,5 +1,5 @@
 file(GLOB_RECURSE sources CONFIGURE_DEPENDS *.cpp)
 add_library(flextx_tm STATIC ${sources})
 target_include_directories(flextx_tm PUBLIC include)
-target_link_libraries(flextx_tm PUBLIC flextx_xa PRIVATE OpenSSL::Crypto)
+target_link_libraries(flextx_tm PUBLIC flextx_xa PRIVATE Boost::json OpenSSL::Crypto)
 flextx_unite(flextx_tm)

@@ -3,7 +3,7 @@
 #include <random>
 
 #include "base/process.hpp"
-#include "tm/engine/engine.hpp"
+#include "tm/engine/admin/admin.hpp"
 #include "tm/plans/plans.hpp"
 #include "tx_api/added_resources.hpp"
 #include "tx_api/batch.hpp"
@@ -192,7 +192,7 @@ Transaction Manager::join(std::string_view token) {
       std::make_unique<Transaction::State>(api::SharedTransaction::join(state_->engine(), token)));
 }
 
-PlanRun Manager::enrol(const Plan& plan, Parameters parameters, RunOptions options) try {
+PlanRun Manager::enrol(const Plan& plan, Parameters parameters, RunOptions options) {
   const auto handle_for = [](std::shared_ptr<tm::Execution> execution) {
     return PlanRun(std::make_shared<PlanRun::State>(PlanRun::State{std::move(execution)}));
   };
@@ -204,12 +204,10 @@ PlanRun Manager::enrol(const Plan& plan, Parameters parameters, RunOptions optio
       hook(handle, step, will_retry);
     };
   }
-  return handle_for(state_->engine()->plans().submit(
-      {plan.state_->program, std::move(parameters), std::move(options.key), std::move(hooks)}));
-} catch (const tm::flex::Fault& fault) {
-  plan.state_->refuse(fault);
-} catch (const tm::PlanRefused& refusal) {
-  throw PlanError(refusal.what());
+  return handle_for(plan.state_->or_refuse([&] {
+    return state_->engine()->plans().submit(
+        {plan.state_->program, std::move(parameters), std::move(options.key), std::move(hooks)});
+  }));
 }
 
 PlanReport Manager::run(const Plan& plan, Parameters parameters, RunOptions options) {
@@ -224,6 +222,21 @@ PlanRun Manager::submit(const Plan& plan, Parameters parameters, RunOptions opti
   if (!handle.state().execution->wait_until_logged()) std::ignore = handle.wait();
   std::ignore = handle.report();  // which throws if the key was refused
   return handle;
+}
+
+void Manager::signal(std::string_view plan, const Signal& signal) {
+  using Kind = tm::flex::Signal::Kind;
+  tm::Engine& engine = *state_->engine();
+  try {
+    tm::admin::send_signal(engine, std::string(plan),
+                           {signal.name, signal.reject ? Kind::rejected : Kind::given, signal.values});
+  } catch (const tm::SignalRefused& refusal) {
+    throw PlanError(refusal.what());
+  } catch (const tm::admin::BadInput& error) {
+    throw PlanError(error.what());
+  } catch (const std::runtime_error& error) {
+    throw OutcomeUnknown(std::string("the signal may or may not count; send it again: ") + error.what());
+  }
 }
 
 }  // namespace flextx

@@ -1,6 +1,7 @@
 #include "rm_adapters/adapters.hpp"
 #include "tm/remote/dialogue.hpp"
 #include "tx_api/ots/access.hpp"
+#include "tx_api/plans/states.hpp"
 #include "tx_api/transaction_state.hpp"
 
 namespace flextx {
@@ -71,6 +72,16 @@ void Transaction::enlist(std::string_view resource, detail::MYSQL* connection) {
 
 void Transaction::enlist(std::string_view resource, sqlite3* connection) {
   state().adopt(resource, rm::sqlite_name, connection);
+}
+
+std::string Transaction::submit(const Plan& plan, Parameters parameters) {
+  return state().apply([&](SharedTransaction& shared, const Level& level) {
+    const SharedTransaction::Locked held = shared.lock_innermost(level);
+    return plan.state_->or_refuse([&] {
+      return tm::to_text(
+          shared.engine().lock()->plans().submit_with(*held, plan.state_->program, std::move(parameters)));
+    });
+  });
 }
 
 Transaction Transaction::child() {

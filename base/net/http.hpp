@@ -3,10 +3,16 @@
 
 #include <optional>
 #include <string>
+#include <vector>
 
 #include "base/net/stream.hpp"
 
 namespace flextx::net {
+
+using HttpHeaders = std::vector<std::pair<std::string, std::string>>;
+
+// Empty if there is none of that name, in any case.
+std::string find_header(const HttpHeaders& headers, std::string_view name);
 
 struct HttpRequest {
   std::string method;
@@ -14,6 +20,7 @@ struct HttpRequest {
   std::string host;
   std::string body;
   bool keeps_connection = true;
+  HttpHeaders headers;  // of two with one name, the later is sent
 };
 
 struct HttpResponse {
@@ -21,13 +28,13 @@ struct HttpResponse {
   std::string body;
   std::string content_type = "text/plain; charset=utf-8";
   bool keeps_connection = true;
+  HttpHeaders headers;
 };
 
-// It takes at most 8 KiB of headers.
 class HttpConnection {
  public:
-  explicit HttpConnection(Stream stream, std::size_t longest_body = 4096)
-      : stream_(std::move(stream)), longest_body_(longest_body) {}
+  explicit HttpConnection(Stream stream, std::size_t longest_body = 4096, std::uint32_t longest_header = 8192)
+      : stream_(std::move(stream)), longest_body_(longest_body), longest_header_(longest_header) {}
 
   Stream& stream() { return stream_; }
 
@@ -43,6 +50,7 @@ class HttpConnection {
 
   Stream stream_;
   std::size_t longest_body_;
+  std::uint32_t longest_header_;
   std::string unread_;
   bool is_head_ = false;  // the last request, in either direction
 };

@@ -98,7 +98,8 @@ base::Descriptor listen_on(const Endpoint& endpoint, bool is_shared) try {
   throw std::runtime_error("cannot listen on " + to_text(endpoint) + ": " + error.what());
 }
 
-Stream::Stream(const Endpoint& server, const Tls& tls, base::Instant deadline) : deadline_(deadline) {
+Stream::Stream(const Endpoint& server, const Tls& tls, base::Instant deadline, Cancellation cancelled)
+    : deadline_(deadline), cancelled_(cancelled) {
   const Addresses addresses = resolve(server);
   int error = 0;
   for (const addrinfo* address = addresses.get(); address != nullptr; address = address->ai_next) {
@@ -137,10 +138,23 @@ void Stream::stop_reading() const { shutdown(socket_.get(), SHUT_RD); }
 
 void Stream::sever() const { shutdown(socket_.get(), SHUT_RDWR); }
 
+void Stream::shake_hands() {
+  if (tls_ && through_tls([&] { return SSL_do_handshake(tls_.get()); }) == 0)
+    throw std::runtime_error("it closed the connection; does it speak TLS?");
+}
+
+bool Stream::is_quiet() const {
+  pollfd watched{socket_.get(), POLLIN, 0};
+  return poll(&watched, 1, 0) == 0;
+}
+
 void Stream::await(short event) const {
+  constexpr int milliseconds_to_notice = 50;
+  const int longest_poll = cancelled_ != nullptr ? milliseconds_to_notice : INT_MAX;
   for (pollfd watched{socket_.get(), event, 0};;) {
+    if (cancelled_ != nullptr && *cancelled_) throw std::runtime_error("it was cancelled");
     const auto left = std::chrono::ceil<base::Duration>(deadline_ - std::chrono::steady_clock::now()).count();
-    if (poll(&watched, 1, static_cast<int>(std::clamp<std::int64_t>(left, 0, INT_MAX))) > 0) return;
+    if (poll(&watched, 1, static_cast<int>(std::clamp<std::int64_t>(left, 0, longest_poll))) > 0) return;
     if (base::has_passed(deadline_)) throw std::runtime_error("it did not answer in time");
   }
 }

@@ -2,6 +2,7 @@
 // keep a dead process's port open. Everything here throws std::runtime_error.
 #pragma once
 
+#include <atomic>
 #include <memory>
 #include <span>
 #include <string>
@@ -40,10 +41,20 @@ base::Descriptor listen_on(const Endpoint& endpoint, bool is_shared);
 
 class Stream {
  public:
-  Stream(const Endpoint& server, const Tls& tls, base::Instant deadline);
+  // Once the flag is set, every wait fails soon. It must last until the stream is given another.
+  using Cancellation = const std::atomic<bool>*;
+
+  Stream(const Endpoint& server, const Tls& tls, base::Instant deadline, Cancellation cancelled = nullptr);
   Stream(base::Descriptor accepted, const Tls& tls);
 
-  void set_deadline(base::Instant deadline) { deadline_ = deadline; }
+  void set_deadline(base::Instant deadline, Cancellation cancelled = nullptr) {
+    deadline_ = deadline;
+    cancelled_ = cancelled;
+  }
+  // What the first write would do first, for a caller that must know whether any of its bytes have left.
+  void shake_hands();
+  // False if the other side has sent anything, or has closed. Does not wait.
+  bool is_quiet() const;
   // At least one byte, or none if the other side has closed.
   std::size_t read(std::span<char> room);
   void write(std::string_view bytes);
@@ -62,6 +73,7 @@ class Stream {
   base::Descriptor socket_;
   std::shared_ptr<ssl_st> tls_;  // works on memory, since its own writes to a socket could raise SIGPIPE
   base::Instant deadline_{};
+  Cancellation cancelled_ = nullptr;
 };
 
 }  // namespace flextx::net

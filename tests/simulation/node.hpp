@@ -61,7 +61,7 @@ class Node final : private tm::Background {
       const auto is_done = [&] {
         return plan->has_ended() || (plan->wait(base::Instant()) && plan->report().finished);
       };
-      while (!plan->is_duplicate() && !is_done()) env_.sleep(longest_fault);
+      while (!plan->is_dropped() && !is_done()) env_.sleep(longest_fault);
     }
   }
 

@@ -45,7 +45,7 @@ Engine::Engine(const Settings& settings, const base::Diagnostics& report, base::
       listens_(settings.listener),
       network_(settings.peers, settings.limits.server_wait),
       coordinator_(settings.for_coordinator(), *log_, base::system_clock(), *this, report),
-      features_(coordinator_, settings, &network_),
+      features_(coordinator_, settings, &network_, http_endpoints(settings.endpoints)),
       heartbeat_(report),
       timers_(report),
       deadlock_scan_(report),
@@ -53,7 +53,10 @@ Engine::Engine(const Settings& settings, const base::Diagnostics& report, base::
       phase_two_(report),
       steps_(settings.plan_workers, report),
       batches_(settings.batches.threads(), report),
-      recovery_(coordinator_, features_, settings) {}
+      recovery_(coordinator_, features_, settings) {
+  for (const EndpointSettings& endpoint : settings.endpoints)
+    requests_.try_emplace(endpoint.name, endpoint.connections, report);
+}
 
 Engine::~Engine() {
   features_.batches.drain();
@@ -119,6 +122,11 @@ void Engine::watch_for_deadlocks() {
         watch_for_deadlocks();
       },
       base::deadline_in(coordinator_.deadlocks.time_to_next_look()));
+}
+
+void Engine::finish_steps() {
+  for (auto& [endpoint, threads] : requests_) threads.stop();
+  steps_.stop();
 }
 
 bool Engine::deliver_later(Task task) {

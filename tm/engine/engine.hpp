@@ -52,7 +52,10 @@ class Engine final : private Background {
   void wake_recovery() override { recovery_.wake(); }
   void watch_for_deadlocks() override;
   void run_step(Task task, Urgency urgency) override { steps_.post(std::move(task), urgency); }
-  void finish_steps() override { steps_.stop(); }
+  void run_request(const std::string& endpoint, Task task) override {
+    requests_.at(endpoint).post(std::move(task), Urgency::ordinary);
+  }
+  void finish_steps() override;
   void run_batch(Task task) override { batches_.post(std::move(task), Urgency::ordinary); }
 
   void keep_alive();
@@ -68,6 +71,7 @@ class Engine final : private Background {
   base::TimerThread cancellations_;
   base::TimerThread phase_two_;
   base::ThreadPool steps_;
+  std::map<std::string, base::ThreadPool> requests_;  // by endpoint
   base::ThreadPool batches_;
   RecoveryThread recovery_;
   std::optional<net::Listener> listener_;

@@ -13,9 +13,11 @@ namespace flextx::tm {
 class Features final : public RecoverySource {
  public:
   // The network may be null if there are no peers.
-  Features(Coordinator& coordinator, const Settings& settings, remote::Network* network)
+  Features(Coordinator& coordinator, const Settings& settings, remote::Network* network,
+           Endpoints endpoints = {})
       : batches(coordinator, settings.batches),
-        plans(coordinator, {settings.code, settings.key_retention, settings.page_shows_parameters}),
+        plans(coordinator,
+              {settings.code, settings.key_retention, settings.page_shows_parameters, std::move(endpoints)}),
         snapshots(coordinator),
         peers(settings.name, settings.peers, network),
         subordinates(coordinator, peers) {}

@@ -31,6 +31,7 @@ struct Settings {
   BatchQueue::Limits batches;
   ResourceCatalog::Reader read_resource;
   CodeBook code;
+  std::vector<EndpointSettings> endpoints;
   std::function<ParticipantFactories()> factories = [] { return ParticipantFactories(); };
   std::vector<remote::Peer> peers;
   std::optional<net::ListenerSettings> listener;

@@ -7,13 +7,16 @@
 #include <unordered_set>
 #include <vector>
 
+#include "base/text.hpp"
+#include "sql/scanner.hpp"
 #include "tm/flex/marking.hpp"
 
 namespace flextx::tm::flex {
 namespace {
 
 // A prepared step keeps its locks until the plan is decided, so a step that needs one of them waits in vain.
-// This finds the pairs of steps to which that could happen.
+// This finds the pairs of steps to which that could happen, and those that keep locks while a signal is
+// awaited.
 class LockRisks {
  public:
   LockRisks(const Program& program, const Question& question);
@@ -26,7 +29,7 @@ class LockRisks {
   struct Pair {
     Node holder;
     Node waiter;
-    std::string cause;
+    std::string cause;  // empty if the waiter waits for a signal
     bool is_possible = false;
   };
 
@@ -64,7 +67,22 @@ std::string common_lock(const StepDefinition& a, const StepDefinition& b, std::o
   return one_writer ? "" : question.if_not_known;
 }
 
+// A guess as well. A step that has only read is not prepared.
+bool holds_locks(const Program& program, Node step) {
+  const auto only_reads = [](const Statement& statement) {
+    const bool may_lock =
+        base::mentions(statement.sql, "for update") || base::mentions(statement.sql, " share");
+    return sql::significant_token_from(statement.sql, 0, {}).is("select") && !may_lock;
+  };
+  const StepBody& work = program.written(step).run;
+  return program.steps[step].held && (work.code || !std::ranges::all_of(work.statements, only_reads));
+}
+
 LockRisks::LockRisks(const Program& program, const Question& question) : program_(program) {
+  for (Node holder = 0; holder < program.root() && pairs_.size() < most_pairs / 2; ++holder) {
+    if (!holds_locks(program, holder)) continue;
+    for (const auto& [signal, waiter] : program.signals) pairs_.push_back({holder, waiter});
+  }
   std::map<std::string, Nodes> users;
   for (Node step = 0; step < program.root(); ++step) {
     if (!program.is_outside(step)) users[program.written(step).resource].push_back(step);
@@ -74,9 +92,9 @@ LockRisks::LockRisks(const Program& program, const Question& question) : program
     const auto one_writer = question.has_one_writer ? question.has_one_writer(resource) : std::nullopt;
     for (const Node holder : steps) {
       for (const Node waiter : steps) {
-        if (!program.steps[holder].held) break;
+        if (!holds_locks(program, holder)) break;
         if (waiter == holder) continue;
-        if (pairs_.size() == most_pairs || budget-- == 0) return;
+        if (pairs_.size() >= most_pairs || budget-- == 0) return;
         std::string cause =
             common_lock(program.written(holder), program.written(waiter), one_writer, question);
         if (!cause.empty()) pairs_.push_back({holder, waiter, std::move(cause)});
@@ -98,6 +116,13 @@ std::vector<std::string> LockRisks::warnings() const {
   std::set<std::pair<Node, Node>> told;
   for (const auto& [holder, waiter, cause, is_possible] : pairs_) {
     if (!is_possible || !told.insert(std::minmax(holder, waiter)).second) continue;
+    if (cause.empty()) {
+      found.push_back("'" + program_.tree.name(holder) + "' may stay prepared in " +
+                      program_.written(holder).resource + ", with its locks, for as long as '" +
+                      program_.tree.name(waiter) +
+                      "' waits for its signal; give it a compensation, or let it begin after the signal");
+      continue;
+    }
     found.push_back("'" + program_.tree.name(waiter) + "' may wait on locks that '" +
                     program_.tree.name(holder) + "' holds while it is prepared in " +
                     program_.written(holder).resource + ": " + cause +
@@ -208,6 +233,16 @@ class Exploration {
     }
   }
 
+  // Only a time limit ends the retries of a step that has no end to them.
+  bool can_fail(Node step) const {
+    if (!program_.written(step).retries_forever()) return true;
+    for (Node above = program_.tree.parent(step); above != program_.root();
+         above = program_.tree.parent(above)) {
+      if (program_.written(above).timeout.count() > 0) return true;
+    }
+    return program_.definition.timeout.count() > 0;
+  }
+
   // As in the paper's net, a step fires in one move, unless it is watched.
   std::vector<Move> moves(const Marking& marking, Node step) const {
     const bool is_group = program_.tree.is_group(step);
@@ -221,7 +256,8 @@ class Exploration {
     std::vector<Move> possible;
     if ((!failing || !failing->contains(step)) && marking.may_succeed(step))
       possible.push_back(Move::succeed);
-    if ((!failing || failing->contains(step)) && marking.may_fail(step)) possible.push_back(Move::fail);
+    const bool is_to_fail = failing ? failing->contains(step) : can_fail(step);
+    if (is_to_fail && marking.may_fail(step)) possible.push_back(Move::fail);
     return possible;
   }
 
@@ -250,8 +286,10 @@ class Exploration {
       ending.state += static_cast<char>(state);
       if (state != StepState::not_started) have_run_.insert(leaf);
       if ((*states_[at].key)[leaf] == 'F') failures.push_back(leaf);
-      if (state == StepState::succeeded)
-        (kept && (*kept)[leaf] ? ending.kept : ending.undone).push_back(program_.tree.name(leaf));
+      if (state != StepState::succeeded) continue;
+      const bool is_kept = kept && (*kept)[leaf];
+      (is_kept ? ending.kept : ending.undone).push_back(program_.tree.name(leaf));
+      if (!is_kept && program_.is_irrevocable(leaf)) left_standing_.insert(leaf);
     }
     for (std::size_t back = at; back != 0; back = states_[back].parent) {
       if (const auto step = states_[back].ended) ending.order.push_back(program_.tree.name(*step));
@@ -277,6 +315,12 @@ class Exploration {
         result_.never_run.push_back(program_.tree.name(leaf));
     }
     result_.warnings = risks_.warnings();
+    for (const Node leaf : left_standing_) {
+      result_.warnings.push_back(
+          "'" + program_.tree.name(leaf) +
+          "' has no compensation, and may have happened when the plan has to undo it; give "
+          "it one, or let it begin after every step that can fail");
+    }
     if (!question_.failing && fatal_.contains({}))
       result_.warnings.emplace_back(
           "the plan can roll back although no step fails; a step that runs only after a failure should not "
@@ -311,6 +355,7 @@ class Exploration {
       endings_;
   std::set<Nodes> fatal_;
   std::set<Node> have_run_;
+  std::set<Node> left_standing_;  // irrevocable, and not kept in some ending
   Analysis result_;
 };
 

@@ -29,8 +29,9 @@ struct CodeName {
 struct StepBody {
   std::vector<Statement> statements;
   std::optional<CodeName> code;
+  std::optional<HttpRequest> request;
 
-  bool empty() const { return statements.empty() && !code; }
+  bool empty() const { return statements.empty() && !code && !request; }
 };
 
 // A step with children is a group, and does no work of its own.
@@ -38,7 +39,7 @@ struct StepDefinition {
   std::string name;
   std::string parent;
   std::string instead_of;
-  std::string resource;  // none for code that calls outside services only
+  std::string resource;  // none for a step outside any database
   StepBody run;
   StepBody compensate;
   std::optional<bool> vital;
@@ -51,6 +52,10 @@ struct StepDefinition {
   std::string accept;      // a group's
   bool closed = false;     // a group whose steps all wait prepared
   bool withdrawn = false;  // a contingent step that was removed while the plan ran
+  std::string signal;      // that it waits for, instead of running anything
+  std::string for_each;    // a step that returns rows, or a parameter that is a list
+
+  bool retries_forever() const { return retry.times == Retry::forever; }
 };
 
 struct DependencyDefinition {

@@ -91,16 +91,27 @@ std::string id_of(Node step) { return "s" + std::to_string(step); }
 
 // ----- The plan
 
+std::string describe_work(const Program& program, Node leaf) {
+  const StepDefinition& written = program.written(leaf);
+  if (program.is_signal(leaf)) return "waits for the signal " + written.signal;
+  const std::optional<HttpRequest>& request = written.run.request;
+  std::string where = written.resource.empty() ? "outside" : written.resource;
+  if (request) where = request->method + " " + request->endpoint + request->path;
+  if (!program.has_effect(leaf)) return where;
+  if (program.is_irrevocable(leaf)) return where + ", cannot be undone";
+  return where + (program.steps[leaf].held ? ", waits prepared" : ", compensated");
+}
+
 Lines describe(const Program& program, Node step) {
   const StepDefinition& written = program.written(step);
   Lines lines{written.name};
-  if (!program.tree.is_group(step)) {
-    const std::string where = written.resource.empty() ? "outside" : written.resource;
-    lines.push_back(where + (program.steps[step].held ? ", waits prepared" : ", compensated"));
-  }
+  if (!program.tree.is_group(step)) lines.push_back(describe_work(program, step));
+  if (!written.for_each.empty()) lines.push_back("for each of " + written.for_each);
   if (written.closed) lines.emplace_back("closed");
   if (written.vital == false) lines.emplace_back("not vital");
-  if (written.retry.times > 0) lines.push_back("retries: " + std::to_string(written.retry.times));
+  if (written.retry.times > 0)
+    lines.push_back("retries: " +
+                    (written.retries_forever() ? "for ever" : std::to_string(written.retry.times)));
   if (!written.when.empty()) lines.push_back("when " + written.when);
   if (!written.accept.empty()) lines.push_back("accept " + written.accept);
   return lines;

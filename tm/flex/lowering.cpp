@@ -145,6 +145,7 @@ class Lowering {
       lower_role(step);
       lower_orders(step);
       lower_uses(step);
+      note_signal(step);
     }
     for (Node node = 0; node <= root(); ++node) {
       if (tree_.is_group(node)) lower_acceptance(node);
@@ -192,6 +193,7 @@ class Lowering {
 
   // True if that is news.
   bool hold(Node leaf, const std::string& why) {
+    if (!program_.has_effect(leaf)) return false;
     if (program_.is_outside(leaf)) {
       tree_.fail(of_step(leaf, "resource"),
                  "it has to wait prepared, " + why +
@@ -204,7 +206,11 @@ class Lowering {
   void choose_held_steps() {
     for (Node step = 0; step < root(); ++step) {
       if (tree_.is_group(step)) continue;
-      if (program_.written(step).compensate.empty()) hold(step, "having no compensation");
+      const StepDefinition& written = program_.written(step);
+      // A message, once it is sent, cannot be taken back.
+      const bool may_be_message =
+          written.run.request || (program_.is_outside(step) && written.retries_forever());
+      if (written.compensate.empty() && !may_be_message) hold(step, "having no compensation");
       for (Node above = tree_.parent(step); above != root(); above = tree_.parent(above)) {
         if (program_.written(above).closed) hold(step, "being in a closed group");
       }
@@ -307,6 +313,25 @@ class Lowering {
       program_.steps[step].when = parse(written.when, of_step(step, "when"), Names::values);
   }
 
+  void note_signal(Node step) {
+    const std::string& signal = program_.written(step).signal;
+    if (!signal.empty() && !program_.signals.emplace(signal, step).second)
+      tree_.fail(of_step(step, "signal"),
+                 "an earlier step waits for that signal, which counts once; rename one");
+  }
+
+  void note_use(Node step, Node source, const std::string& column) {
+    const bool is_own = tree_.primary(source) == tree_.primary(step);
+    const bool is_by_row =
+        !program_.written(step).for_each.empty() && (is_own || source == source_of_rows(program_, step));
+    const Program::Step& known = program_.steps[source];
+    if ((is_by_row ? known.columns : known.single).contains(column)) return;
+    for (const Node member : tree_.with_contingents(source)) {
+      program_.steps[member].columns.insert(column);
+      if (!is_by_row) program_.steps[member].single.insert(column);
+    }
+  }
+
   // To use a step's result is to follow its success, unless the user's own orders say otherwise.
   void lower_uses(Node step) {
     const std::set<std::pair<Node, std::string>> used = results_used(program_, step);
@@ -323,10 +348,7 @@ class Lowering {
     }
     Nodes& reads = program_.steps[step].reads;
     for (const auto& [source, column] : used) {
-      if (!program_.steps[source].columns.contains(column)) {
-        for (const Node member : tree_.with_contingents(source))
-          program_.steps[member].columns.insert(column);
-      }
+      note_use(step, source, column);
       if (!reads.empty() && reads.back() == source) continue;
       reads.push_back(source);
       if (tree_.primary(source) == tree_.primary(step)) continue;

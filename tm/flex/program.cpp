@@ -143,6 +143,12 @@ std::vector<Event> Program::events_in(const Condition& condition, std::set<Event
   return found;
 }
 
+bool Program::has_effect(Node leaf) const {
+  const StepDefinition& step = written(leaf);
+  const bool only_asks = step.run.request && step.run.request->method == "GET" && step.compensate.empty();
+  return !is_signal(leaf) && !only_asks;
+}
+
 bool Program::is_vital(Node step) const {
   const Node parent = tree.parent(step);
   const std::string& accept = parent == root() ? definition.accept : written(parent).accept;

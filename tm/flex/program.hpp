@@ -3,6 +3,7 @@
 
 #include <algorithm>
 #include <array>
+#include <map>
 #include <optional>
 #include <set>
 #include <string>
@@ -36,6 +37,7 @@ struct Program {
     std::optional<Expression> when;
     Nodes reads;                    // the steps whose results it uses
     std::set<std::string> columns;  // those of its own results that are used
+    std::set<std::string> single;   // those of them that are used as one value, and not row by row
     Nodes commits_after;            // among held steps
   };
 
@@ -56,6 +58,13 @@ struct Program {
   const StepDefinition& written(Node step) const { return definition.steps[step]; }
   // Its work is in no transaction, so it may happen more than once.
   bool is_outside(Node leaf) const { return written(leaf).resource.empty(); }
+  bool is_signal(Node leaf) const { return !written(leaf).signal.empty(); }
+  // False if it only waits, or only asks a service, and so leaves nothing to undo.
+  bool has_effect(Node leaf) const;
+  // Its effect stays, whatever becomes of the plan.
+  bool is_irrevocable(Node leaf) const {
+    return is_outside(leaf) && has_effect(leaf) && written(leaf).compensate.empty();
+  }
   bool is_vital(Node step) const;
 
   Event first_abbreviation() const { return begin_of(root() + 1); }
@@ -74,6 +83,7 @@ struct Program {
   const Definition definition;
   const StepTree tree;
   std::vector<Step> steps;
+  std::map<std::string, Node, std::less<>> signals;  // the step that waits for each
   std::vector<Constraint> constraints;
   std::vector<Abbreviation> abbreviations;
   ConstraintGraph graph;

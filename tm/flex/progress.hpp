@@ -28,6 +28,22 @@ struct PreparedBranch {
   bool operator==(const PreparedBranch&) const = default;
 };
 
+// What ends the wait of a signal step.
+struct Signal {
+  // The values are stored.
+  enum class Kind { given, rejected, timed_out };
+
+  std::string name;
+  Kind kind = Kind::given;
+  Parameters values;
+  base::Moment sent{};
+
+  // A sender that is in doubt sends its signal again, so the time makes no difference.
+  bool operator==(const Signal& other) const {
+    return name == other.name && kind == other.kind && values == other.values;
+  }
+};
+
 struct Progress {
   Standing standing;
   Effect effect = Effect::none;
@@ -40,6 +56,7 @@ struct Progress {
   std::string error;
   Parameters results;
   std::optional<PreparedBranch> branch;
+  std::optional<Signal> signal;  // which may come before the step begins
 
   bool operator==(const Progress&) const = default;
 };
@@ -52,11 +69,19 @@ struct PlanDecision {
   bool operator==(const PlanDecision&) const = default;
 };
 
+// The transaction that has submitted a plan. The plan runs if, and only if, that commits.
+struct Submitter {
+  TransactionId transaction;
+  std::string marked;                  // the resource whose branch has added the plan's marker
+  std::vector<std::string> resources;  // those of its other branches
+};
+
 struct PlanState {
   base::Moment submitted{};
   Parameters parameters;
   PlanDecision decision;
   std::vector<Progress> steps;
+  std::optional<Submitter> submitter;
 };
 
 }  // namespace flextx::tm::flex

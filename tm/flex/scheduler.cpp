@@ -11,6 +11,8 @@ namespace {
 using namespace std::chrono_literals;
 
 constexpr base::Duration longest_retry_pause = 24h;
+constexpr base::Duration first_endless_pause = 100ms;
+constexpr base::Duration longest_endless_pause = 1min;
 constexpr base::Duration first_pause_after_failure = 5ms;
 constexpr base::Duration longest_pause_after_failure = 10s;
 constexpr std::size_t most_causes_told = 5;
@@ -19,6 +21,14 @@ base::Duration grown(base::Duration first, double factor, std::uint32_t times, b
   const double pause = static_cast<double>(first.count()) * std::pow(factor, std::min(times, 100U));
   return pause < static_cast<double>(most.count()) ? base::Duration(std::llround(pause))
                                                    : std::max(first, most);
+}
+
+// A step that retries for ever must neither spin nor sleep through the end of a long outage.
+base::Duration pause_before_retry(const StepDefinition& step, std::uint32_t failures) {
+  const Retry& retry = step.retry;
+  if (!step.retries_forever()) return grown(retry.every, retry.backoff, failures, longest_retry_pause);
+  return retry.every.count() > 0 ? grown(retry.every, retry.backoff, failures, longest_endless_pause)
+                                 : grown(first_endless_pause, 2, failures, longest_endless_pause);
 }
 
 }  // namespace
@@ -61,7 +71,7 @@ Scheduler::Scheduler(std::shared_ptr<const Program> program, PlanState state, Op
       progress.due = {};
     if (progress.effect != Effect::attempt || has_marker) continue;
     // A prepare that the log never heard of is presumed to have aborted.
-    progress.left_trace |= program_->is_outside(step);
+    progress.left_trace |= program_->is_outside(step) && program_->has_effect(step);
     progress.effect = progress.left_trace ? Effect::applied : Effect::none;
   }
 }
@@ -205,6 +215,7 @@ void Scheduler::amend(std::shared_ptr<const Program> program, Timing timing) {
   if (asking_) throw Error("it is too late: the plan has run out of steps, and waits for its answer");
   const std::shared_ptr<const Program> before = std::exchange(program_, std::move(program));
   restore_marking();
+  for (Activity& activity : activities_) activity.is_refused = false;
 }
 
 void Scheduler::hurry() {
@@ -252,7 +263,8 @@ void Scheduler::on_success(Node step, std::optional<PreparedBranch> branch,
   unheard_.erase(step);
   troubled_.erase(step);
   Progress& progress = change(step);
-  progress.effect = branch ? Effect::held : (program_->steps[step].held ? Effect::none : Effect::applied);
+  const bool has_applied = !program_->steps[step].held && program_->has_effect(step);
+  progress.effect = branch ? Effect::held : (has_applied ? Effect::applied : Effect::none);
   progress.branch = std::move(branch);
   if (results) progress.results = std::move(*results);
   progress.retry_failures = 0;
@@ -263,25 +275,27 @@ void Scheduler::on_success(Node step, std::optional<PreparedBranch> branch,
   marking_->succeed(step);
 }
 
-void Scheduler::count_failure(Node step, std::string reason) {
+void Scheduler::count_failure(Node step, std::string reason, Advice advice) {
   if (!is_wanted(step)) return;
   Progress& progress = change(step);
-  const Retry& retry = program_->written(step).retry;
+  const StepDefinition& written = program_->written(step);
   progress.error = std::move(reason);
-  progress.due = now_ + grown(retry.every, retry.backoff, progress.failures++, longest_retry_pause);
+  progress.due = now_ + std::max(pause_before_retry(written, progress.failures++), advice.least_pause);
+  activities_[step].is_refused = advice.is_final;
   activities_[step].needs_consulting = options_.consults;
 }
 
-void Scheduler::on_failure(Node step, std::string reason, bool left_trace) {
+void Scheduler::on_failure(Node step, std::string reason, bool left_trace, Advice advice) {
   answered(step);
   Progress& progress = change(step);
-  progress.left_trace |= left_trace;
+  progress.left_trace |= left_trace && program_->has_effect(step);
   progress.effect = progress.left_trace ? Effect::applied : Effect::none;
   if (!progress.left_trace) progress.results.clear();
   const base::Duration timeout = program_->written(step).timeout;
   const bool cancelled = std::exchange(activities_[step].cancelled, false);
   count_failure(
-      step, cancelled ? "it timed out after " + std::to_string(timeout.count()) + " ms" : std::move(reason));
+      step, cancelled ? "it timed out after " + std::to_string(timeout.count()) + " ms" : std::move(reason),
+      advice);
 }
 
 void Scheduler::on_lost_reply(Node step, std::string reason) {
@@ -315,10 +329,12 @@ void Scheduler::on_finished(Node step) {
   troubled_.erase(step);
   Progress& progress = change(step);
   progress.effect = kept ? Effect::committed : Effect::undone;
+  if (program_->is_irrevocable(step))
+    progress.effect = progress.standing.state == StepState::succeeded ? Effect::committed : Effect::none;
   if (std::exchange(progress.retry_failures, 0) > 0) progress.error.clear();
 }
 
-void Scheduler::on_retry_failure(Node step, std::string reason) {
+void Scheduler::on_retry_failure(Node step, std::string reason, Advice advice) {
   const bool inquired = activities_[step].task == Task::inquire;
   answered(step);
   troubled_.insert(step);
@@ -328,11 +344,19 @@ void Scheduler::on_retry_failure(Node step, std::string reason) {
       now_ + grown(first_pause_after_failure, 2, progress.retry_failures++, longest_pause_after_failure);
   progress.error = std::move(reason);
   if (!is_stuck(step)) progress.due = std::min(progress.due, progress.since + options_.patience);
+  if (advice.least_pause.count() > 0) progress.due = std::max(progress.due, now_ + advice.least_pause);
   if (progress.error.empty())
     std::ranges::copy(std::exchange(activities_[step].blocked, {}), std::back_inserter(to_review_));
   // The plan need not wait for a database that stays away. If the step has committed, it is compensated.
   if (inquired && is_stuck(step) && is_wanted(step) && !may_have_committed_)
     count_failure(step, progress.error);
+}
+
+void Scheduler::on_signal(Signal signal) {
+  const Node step = program_->signals.at(signal.name);
+  if (state_.steps[step].signal) return;
+  change(step).signal = std::move(signal);
+  to_review_.push_back(step);
 }
 
 void Scheduler::on_consulted(Node step) { answered(step); }

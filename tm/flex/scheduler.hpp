@@ -38,6 +38,7 @@ enum class Task {
   commit,      // on_finished, on_retry_failure
   roll_back,   // likewise
   compensate,  // likewise
+  expire,      // end the wait for a signal, unless one is in the log by now: on_signal, then on_expired
   consult,     // tell the user that an attempt has failed: on_consulted
   ask,         // ask the user whether to keep partial results: on_answer
 };
@@ -56,6 +57,12 @@ struct Agenda {
   Nodes changed_steps;
   bool decision_changed = false;
   std::optional<base::Moment> alarm;  // when to call advance() if nothing else happens
+};
+
+// What a service has said about a further try.
+struct Advice {
+  bool is_final = false;  // the same request would get the same answer
+  base::Duration least_pause{};
 };
 
 // When a change can be made. One that leaves the constraints as they are needs no undecided plan.
@@ -82,13 +89,16 @@ class Scheduler {
   void on_worked(Node step, Parameters results);
   // A step that only read is not held.
   void on_success(Node step, std::optional<PreparedBranch> branch, std::optional<Parameters> results = {});
-  void on_failure(Node step, std::string reason, bool left_trace = false);
+  void on_failure(Node step, std::string reason, bool left_trace = false, Advice advice = {});
   void on_lost_reply(Node step, std::string reason);
   void on_absent(Node step);
   void on_verified(Node step, bool is_prepared);
   void on_finished(Node step);
   // Without a reason, the step has committed and its database has yet to prove it.
-  void on_retry_failure(Node step, std::string reason);
+  void on_retry_failure(Node step, std::string reason, Advice advice = {});
+  // At any time, for one that judge() lets pass.
+  void on_signal(Signal signal);
+  void on_expired(Node step) { answered(step); }
   void on_consulted(Node step);
   void on_answer(bool commit);
   void on_heuristic(std::string description);
@@ -125,6 +135,7 @@ class Scheduler {
     bool needs_consulting = false;
     bool needs_verifying = false;
     bool reply_lost = false;
+    bool is_refused = false;  // finally, so its retries are of no use
     bool unfinished = false;  // as it is counted
     Nodes blocked;            // the steps whose turn to be finished may come after its own
   };
@@ -137,7 +148,7 @@ class Scheduler {
   Progress& answered(Node step);
   void start(Task task, Node step);
   void wake_at(base::Moment when, Node step);
-  void count_failure(Node step, std::string reason);
+  void count_failure(Node step, std::string reason, Advice advice = {});
   void follow_marking();
   bool weigh();
   void run_out_of_time();
@@ -149,6 +160,7 @@ class Scheduler {
   void review_group(Node group);
   void review_attempt(Node step);
   void review_idle(Node step);
+  void review_wait(Node step);
   bool is_admitted(Node step);
   void begin_attempt(Node step);
   void finish(Node step);

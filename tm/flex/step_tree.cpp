@@ -113,17 +113,44 @@ void StepTree::check_group(Node group) const {
   forbid("compensate", !step.compensate.empty());
   forbid("resource", !step.resource.empty());
   forbid("retry", step.retry.times > 0);
+  forbid("signal", !step.signal.empty());
+  forbid("for_each", !step.for_each.empty());
+}
+
+void StepTree::check_signal(Node leaf) const {
+  const StepDefinition& step = steps_[leaf];
+  if (!base::is_name(step.signal))
+    fail(of_step(leaf, "signal"), "a signal's name must be 1 to 64 ASCII letters, digits, _ and -");
+  for (const auto& [key, present] : {std::pair("run", !step.run.empty()),
+                                     {"compensate", !step.compensate.empty()},
+                                     {"resource", !step.resource.empty()},
+                                     {"retry", step.retry.times > 0},
+                                     {"for_each", !step.for_each.empty()}}) {
+    if (present)
+      fail(of_step(leaf, key),
+           "it waits for a signal, so it cannot have '" + std::string(key) + "'; move that to another step");
+  }
 }
 
 void StepTree::check_leaf(Node leaf) const {
   const StepDefinition& step = steps_[leaf];
-  if (step.run.empty()) fail(of_step(leaf, "run"), "it has nothing to run; add 'run', or make it a parent");
+  if (!step.signal.empty()) check_signal(leaf);
+  if (step.run.empty() && step.signal.empty())
+    fail(of_step(leaf, "run"), "it has nothing to run; add 'run', or make it a parent");
+  if (!step.for_each.empty() && !base::is_name(step.for_each))
+    fail(of_step(leaf, "for_each"),
+         "'for_each' takes the name of a step or of a list parameter, without a colon");
   if (!step.accept.empty() || step.closed) {
     const std::string_view key = step.closed ? "nesting" : "accept";
     fail(of_step(leaf, key), "only a step that is the parent of others can have '" + std::string(key) + "'");
   }
   for (const auto& [key, work] : {std::pair("run", &step.run), {"compensate", &step.compensate}}) {
     if (work->code && !work->statements.empty()) fail(of_step(leaf, key), "it mixes SQL and code; use one");
+    if (work->request && (work->code || !work->statements.empty()))
+      fail(of_step(leaf, key), "it mixes a request with SQL or code; use one");
+    if (work->request && !step.resource.empty())
+      fail(of_step(leaf, key),
+           "a request is in no transaction, so its step cannot have a 'resource'; make two steps");
     if (step.resource.empty() && !work->statements.empty())
       fail(of_step(leaf, key), "its SQL needs a 'resource' to run on");
     for (const Statement& statement : work->statements) {
@@ -140,8 +167,8 @@ void StepTree::check_numbers(Node step) const {
        {std::pair("timeout", own.timeout), {"wait", own.wait}, {"retry", own.retry.every}}) {
     if (!is_in_range(duration)) fail(of_step(step, key), "a duration must be from 0 to 365 days");
   }
-  if (own.retry.times < 0 || own.retry.times > most_retries)
-    fail(of_step(step, "retry"), "'times' must be from 0 to 1,000,000");
+  if (own.retry.times < 0 || (own.retry.times > most_retries && !own.retries_forever()))
+    fail(of_step(step, "retry"), "'times' must be from 0 to 1,000,000, or \"forever\"");
   const bool backs_off = own.retry.backoff >= 1 && own.retry.backoff <= 100;
   if (!backs_off) fail(of_step(step, "retry"), "'backoff' must be from 1 to 100");
   if (own.wait.count() > 0 && own.when.empty())

@@ -54,6 +54,7 @@ class StepTree {
   void link_parents();
   void check_depth(Node step) const;
   void check_group(Node group) const;
+  void check_signal(Node leaf) const;
   void check_leaf(Node leaf) const;
   void check_numbers(Node step) const;
 

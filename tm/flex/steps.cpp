@@ -28,7 +28,9 @@ bool Scheduler::is_unfinished(Node step) const {
 }
 
 bool Scheduler::is_exhausted(Node step) const {
-  return std::cmp_greater(state_.steps[step].failures, program_->written(step).retry.times);
+  const StepDefinition& written = program_->written(step);
+  if (written.retries_forever()) return false;
+  return activities_[step].is_refused || std::cmp_greater(state_.steps[step].failures, written.retry.times);
 }
 
 void Scheduler::recount(Node step) {
@@ -90,7 +92,22 @@ void Scheduler::review_idle(Node step) {
   if (pauses && now_ < progress.due) return wake_at(progress.due, step);
   if (progress.effect == Effect::attempt) return start(Task::inquire, step);
   if (is_decided() || !is_wanted(step)) return finish(step);
-  if (running ? !is_exhausted(step) : marking_->may_begin(step) && is_admitted(step)) begin_attempt(step);
+  if (running ? is_exhausted(step) : !marking_->may_begin(step) || !is_admitted(step)) return;
+  running && program_->is_signal(step) ? review_wait(step) : begin_attempt(step);
+}
+
+void Scheduler::review_wait(Node step) {
+  const std::optional<Signal>& signal = state_.steps[step].signal;
+  if (!marking_->is_pending(step)) return;
+  if (!signal) return has_timed_out(step) ? start(Task::expire, step) : void();
+  if (signal->kind == Signal::Kind::given && !marking_->may_succeed(step)) return;
+  change(step).results = signal->values;
+  if (signal->kind == Signal::Kind::given) return marking_->succeed(step);
+  const std::string waited = std::to_string(program_->written(step).timeout.count());
+  count_failure(step, "the signal '" + signal->name + "' " +
+                          (signal->kind == Signal::Kind::rejected ? "was rejected"
+                                                                  : "timed out after " + waited + " ms"));
+  to_review_.push_back(step);
 }
 
 // Whether the step's `when` lets it begin now. If that never will, the step is skipped.
@@ -117,14 +134,16 @@ bool Scheduler::is_admitted(Node step) {
 
 void Scheduler::begin_attempt(Node step) {
   Progress& progress = change(step);
-  if (progress.attempts >= progress.failures + most_interruptions) {
+  if (progress.attempts >= progress.failures + most_interruptions &&
+      !program_->written(step).retries_forever()) {
     progress.error = "its process ended during " + std::to_string(most_interruptions) + " of its attempts";
     return marking_->give_up(step);
   }
   ++progress.attempts;
-  progress.effect = Effect::attempt;
   progress.since = now_;
   marking_->begin(step);
+  if (program_->is_signal(step)) return;
+  progress.effect = Effect::attempt;
   start(Task::work, step);
   has_timed_out(step);
 }

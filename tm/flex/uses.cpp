@@ -4,6 +4,8 @@
 #include <ctime>
 
 #include "sql/splitter.hpp"
+#include "sql/sql_type.hpp"
+#include "tm/flex/request.hpp"
 
 namespace flextx::tm::flex {
 namespace {
@@ -49,6 +51,21 @@ Uses names_in_sql(const Program& program, Node step, Family family, bool is_stri
   return uses;
 }
 
+Uses names_in_requests(const Program& program, Node step) {
+  Uses uses;
+  const StepDefinition& written = program.written(step);
+  for (const auto& [key, work] : {std::pair("run", &written.run), {"compensate", &written.compensate}}) {
+    if (!work->request) continue;
+    try {
+      for (std::string& name : names_in(*work->request))
+        uses.emplace_back(std::move(name), of_step(step, key));
+    } catch (const Error& error) {
+      program.tree.fail(of_step(step, key), error.what());
+    }
+  }
+  return uses;
+}
+
 Uses names_in_predicate(const Program& program, Node step) {
   Uses uses;
   const std::optional<Expression>& when = program.steps[step].when;
@@ -78,6 +95,26 @@ void add_results(const Program& program, const PlanState& state, Node source, No
   if (source == reader || source == program.tree.primary(reader)) return add(reader);
   for (const Node member : program.tree.with_contingents(source)) {
     if (has_succeeded(state.steps[member])) add(member);
+  }
+}
+
+void require_rows(const Program& program, Node source, Place place) {
+  for (const Node member : program.tree.with_contingents(source)) {
+    const StepDefinition& written = program.written(member);
+    if (written.for_each.empty() && (written.run.code || program.is_signal(member)))
+      program.tree.fail(place, "'" + written.name + "' returns no rows; name a step with SQL or a request");
+  }
+}
+
+// Adds to each row the same row of that step.
+void add_rows(const Program& program, const PlanState& state, Node source, Node reader, Rows& rows) {
+  Parameters results;
+  add_results(program, state, source, reader, results);
+  const std::string prefix = program.tree.name(source) + ".";
+  Rows own = unpack(results[prefix + rows_result]);
+  rows.resize(std::max(rows.size(), own.size()));
+  for (std::size_t i = 0; i < own.size(); ++i) {
+    for (auto& [column, value] : own[i]) rows[i][prefix + column] = std::move(value);
   }
 }
 
@@ -111,6 +148,19 @@ std::set<std::pair<Node, std::string>> results_used(const Program& program, Node
   for (const auto& [name, place] : names_in_predicate(program, step)) {
     if (is_result(name)) take(name, place);
   }
+  for (const auto& [name, place] : names_in_requests(program, step)) {
+    if (is_result(name)) take(name, place);
+  }
+  const StepDefinition& written = program.written(step);
+  if (written.for_each.empty()) return used;
+  const auto is_own = [&](const auto& use) { return tree.primary(use.first) == tree.primary(step); };
+  if (written.compensate.code || std::ranges::any_of(used, is_own)) used.emplace(step, rows_result);
+  if (const std::optional<Node> source = source_of_rows(program, step)) {
+    const Place place = of_step(step, "for_each");
+    if (tree.primary(*source) == tree.primary(step)) tree.fail(place, "it cannot go through its own rows");
+    take(written.for_each + "." + rows_result, place);
+    require_rows(program, *source, place);
+  }
   return used;
 }
 
@@ -127,6 +177,10 @@ void require_whole_sql(const Program& program, Node step, Family family, const S
 
 Uses parameters_used(const Program& program, Node step, std::optional<Family> family, bool is_strict) {
   Uses uses = names_in_predicate(program, step);
+  std::ranges::move(names_in_requests(program, step), std::back_inserter(uses));
+  if (const std::string& list = program.written(step).for_each;
+      !list.empty() && !source_of_rows(program, step))
+    uses.emplace_back(list, of_step(step, "for_each"));
   if (family) std::ranges::move(names_in_sql(program, step, *family, is_strict), std::back_inserter(uses));
   std::erase_if(uses, [&](const auto& use) {
     if (is_result(use.first) && is_strict) program.tree.require(step_in(use.first), use.second);
@@ -138,10 +192,27 @@ Uses parameters_used(const Program& program, Node step, std::optional<Family> fa
 Parameters scope_of(const Program& program, const PlanState& state, Node step, const StepBody& work) {
   Parameters scope = state.parameters;
   for (const Node source : program.steps[step].reads) add_results(program, state, source, step, scope);
-  if (!work.code) return scope;
-  for (const Node source : {step, program.tree.primary(step)})
-    add_results(program, state, source, step, scope);
+  for (const Node source : {step, program.tree.primary(step)}) {
+    if (work.code) add_results(program, state, source, step, scope);
+  }
+  std::erase_if(scope, [](const auto& entry) { return entry.first.ends_with(rows_result); });
   return scope;
+}
+
+std::optional<Node> source_of_rows(const Program& program, Node step) {
+  return program.tree.find(program.written(step).for_each);
+}
+
+Rows rows_for(const Program& program, const PlanState& state, Node step) {
+  Rows rows;
+  if (const std::optional<Node> source = source_of_rows(program, step)) {
+    add_rows(program, state, *source, step, rows);
+  } else {
+    const std::string& list = program.written(step).for_each;
+    for (const Value& item : sql::items_of(state.parameters.at(list))) rows.push_back({{list, item}});
+  }
+  for (const Node own : {step, program.tree.primary(step)}) add_rows(program, state, own, step, rows);
+  return rows;
 }
 
 // A parameter goes before the clock, so that a plan can be tried at any hour.

@@ -8,6 +8,7 @@
 #include "sql/placeholders.hpp"
 #include "tm/flex/program.hpp"
 #include "tm/flex/progress.hpp"
+#include "tm/flex/rows.hpp"
 
 namespace flextx::tm::flex {
 
@@ -28,6 +29,12 @@ std::vector<std::pair<std::string, Place>> parameters_used(const Program& progra
 // The plan's parameters, and as "step.column" the results that the step uses. Code gets the step's own as
 // well. A result of a step that has not succeeded is NULL.
 Parameters scope_of(const Program& program, const PlanState& state, Node step, const StepBody& work);
+
+// For a step with for_each: what each row adds to that scope. A compensation gets the step's own results for
+// the row as well.
+Rows rows_for(const Program& program, const PlanState& state, Node step);
+// The step whose rows those are. Empty if they are the items of a parameter, or there is no for_each.
+std::optional<Node> source_of_rows(const Program& program, Node step);
 
 // Whether the step's `when` holds. Throws BadExpression.
 bool predicate_holds(const Program& program, const PlanState& state, Node step, base::Moment now);

@@ -2,7 +2,7 @@
 // structure takes part through an overload of fields(archive, structure), found in the archive's namespace.
 //
 // The SQL types of the values follow the last field, where release 1.0 does not look. The version is raised
-// only if one of them must not be overlooked.
+// only if one of them must not be overlooked, or if the archive is extended by fields that 1.0 lacks.
 #pragma once
 
 #include <bit>
@@ -27,6 +27,10 @@ concept Is = std::same_as<std::remove_const_t<T>, Structure>;
 
 inline constexpr std::uint8_t archive_version = 1;
 inline constexpr std::uint8_t typed_archive_version = 2;
+inline constexpr std::uint8_t extended_archive_version = 3;
+
+inline constexpr std::size_t list_alternative = 5;  // after those of Value::Variant
+inline constexpr int deepest_list = 3;
 
 class Writer {
  public:
@@ -38,6 +42,13 @@ class Writer {
 
   explicit Writer(Types types = Types::binding) : purpose_(types) { out_.u8(archive_version); }
 
+  // Before the first field.
+  Writer& extend_if(bool is_needed) {
+    is_extended_ = is_needed;
+    return *this;
+  }
+  bool is_extended() const { return is_extended_; }
+
   template <class... Fields>
   Writer& operator()(const Fields&... all) {
     (put(all), ...);
@@ -47,6 +58,7 @@ class Writer {
     std::string bytes = out_.take();
     if (has_types_ && purpose_ != Types::omitted) bytes += types_.bytes();
     if (needs_types_ && purpose_ == Types::binding) bytes.front() = typed_archive_version;
+    if (is_extended_) bytes.front() = extended_archive_version;
     return bytes;
   }
 
@@ -65,8 +77,7 @@ class Writer {
     out_.varint(blob.size()).raw({reinterpret_cast<const char*>(blob.data()), blob.size()});
   }
   void put(const Value& value) {
-    if (sql::type_of(value) == sql::SqlType::list)
-      throw Error("a list cannot be kept in the log; use it only in execute");
+    if (sql::is_list(value)) return put_list(value);
     put(value.variant().index());
     std::visit([this](const auto& held) { this->put(held); }, value.variant());
     const sql::SqlType type = sql::type_of(value);
@@ -75,7 +86,14 @@ class Writer {
     has_types_ |= type != sql::SqlType::plain;
     needs_types_ |= sql::needs_its_type(value);
   }
-  void put(const Parameters& values) {
+  void put_list(const Value& list) {
+    if (++lists_open_ > deepest_list) throw Error("a list in a list cannot be kept in the log");
+    (*this)(list_alternative, sql::items_of(list));
+    --lists_open_;
+    needs_types_ = true;
+  }
+  template <class T, class Order>
+  void put(const std::map<std::string, T, Order>& values) {
     put(values.size());
     for (const auto& [name, value] : values) (*this)(name, value);
   }
@@ -100,13 +118,14 @@ class Writer {
   base::Encoder types_;
   bool has_types_ = false;
   bool needs_types_ = false;
+  bool is_extended_ = false;
+  int lists_open_ = 0;
 };
 
 class Reader {
  public:
-  explicit Reader(std::string_view bytes) : in_(bytes) {
-    const std::uint8_t version = in_.u8();
-    if (version != archive_version && version != typed_archive_version)
+  explicit Reader(std::string_view bytes) : in_(bytes), version_(in_.u8()) {
+    if (version_ < archive_version || version_ > extended_archive_version)
       throw base::Malformed("it was written by a newer flextx");
   }
 
@@ -128,6 +147,7 @@ class Reader {
   }
 
   bool done() const { return in_.done(); }
+  bool is_extended() const { return version_ == extended_archive_version; }
 
  private:
   std::string_view counted() { return in_.raw(in_.varint()); }
@@ -163,6 +183,7 @@ class Reader {
       case 2: value = next<double>(); break;
       case 3: value = next<std::string>(); break;
       case 4: value = next<Blob>(); break;
+      case list_alternative: return get_list(value);
       default: throw base::Malformed("it holds a value of an unknown type");
     }
     if (!types_) return;
@@ -172,7 +193,13 @@ class Reader {
         std::move(value), type,
         sql::has_annex(type) ? std::make_shared<const std::string>(types_->counted()) : nullptr);
   }
-  void get(Parameters& values) {
+  void get_list(Value& list) {
+    if (++lists_open_ > deepest_list) throw base::Malformed("its lists are nested too deep");
+    list = List(next<std::vector<Value>>());
+    --lists_open_;
+  }
+  template <class T, class Order>
+  void get(std::map<std::string, T, Order>& values) {
     for (std::uint64_t count = in_.varint(); count > 0; --count) get(values[next<std::string>()]);
   }
   template <class T>
@@ -190,7 +217,9 @@ class Reader {
   }
 
   base::Decoder in_;
+  std::uint8_t version_;
   std::optional<base::Decoder> types_;
+  int lists_open_ = 0;
 };
 
 }  // namespace flextx::tm::codec

@@ -6,6 +6,7 @@
 #include <map>
 #include <memory>
 #include <optional>
+#include <stdexcept>
 #include <string>
 #include <vector>
 
@@ -77,6 +78,12 @@ class PlanStore {
 
   // This incarnation's own. Does no I/O.
   virtual std::shared_ptr<Journal> journal(JournalKind kind) = 0;
+
+  // For a log whose host has one writer at a time: adds a journal with this plan alone, and no owner, to a
+  // branch on the host. The journal has the plan's id for its name.
+  virtual void attach(const TransactionId& /*plan*/, const Slots& /*slots*/, xa::LogTables& /*branch*/) {
+    throw std::logic_error("the log has no host");
+  }
 
   // Names the journals that nobody owns, quickly.
   virtual std::vector<std::string> orphans() = 0;

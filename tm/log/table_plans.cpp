@@ -188,6 +188,13 @@ std::shared_ptr<Journal> TablePlans::journal(JournalKind kind) {
   return own;
 }
 
+void TablePlans::attach(const TransactionId& plan, const Slots& slots, xa::LogTables& branch) {
+  base::Encoder records;
+  format::add_slots(records, plan, slots);
+  branch.add({with_.database.key("journal", to_text(plan)), format::row("")});
+  branch.add({with_.database.key("frame", to_text(plan) + "/" + padded(0)), format::row(records.bytes())});
+}
+
 bool TablePlans::is_open(const Opening& opening) {
   const std::lock_guard lock(open_mutex_);
   return open_.contains(opening);

@@ -25,6 +25,7 @@ class TablePlans final : public PlanStore {
   explicit TablePlans(const Surroundings& surroundings) : with_(surroundings) {}
 
   std::shared_ptr<Journal> journal(JournalKind kind) override;
+  void attach(const TransactionId& plan, const Slots& slots, xa::LogTables& branch) override;
 
   std::vector<std::string> orphans() override;
   std::optional<Adoption> adopt(const std::string& orphan,

@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "base/text.hpp"
+#include "sql/sql_type.hpp"
 #include "tm/flex/uses.hpp"
 
 namespace flextx::tm {
@@ -55,15 +56,39 @@ void admit_code(const CodeBook& book, const flex::Program& program, Node step) {
   }
 }
 
+void admit_requests(const Endpoints& endpoints, const flex::Program& program, Node step) {
+  const flex::StepDefinition& written = program.written(step);
+  for (const auto& [key, work] : {std::pair("run", &written.run), {"compensate", &written.compensate}}) {
+    if (!work->request || endpoints.contains(work->request->endpoint)) continue;
+    const std::string& name = work->request->endpoint;
+    program.tree.fail(of_step(step, key),
+                      "the configuration has no endpoint '" + name + "'; " +
+                          (endpoints.empty() ? "add [endpoints." + name + "] with its url"
+                                             : suggest(name, endpoints, &Endpoints::value_type::first)));
+  }
+}
+
+void admit_parameter(const flex::Program& program, const std::string& name, const Value& value,
+                     flex::Place place) {
+  if (place.key == "for_each" && !sql::is_list(value))
+    program.tree.fail(place, "'for_each' names the parameter '" + name + "', which is not a list");
+  if (place.key == "when" && sql::is_list(value))
+    program.tree.fail(place, "'when' cannot compare the parameter '" + name + "', which is a list");
+}
+
 }  // namespace
 
-void admit(Coordinator& coordinator, const CodeBook& code, const flex::Program& program,
+void admit(Coordinator& coordinator, const PlanSettings& settings, const flex::Program& program,
            const Parameters& parameters) {
   for (Node step = 0; step < program.root(); ++step) {
-    admit_code(code, program, step);
+    admit_code(settings.code, program, step);
+    admit_requests(settings.endpoints, program, step);
     for (const auto& [name, place] :
          flex::parameters_used(program, step, admit_resource(coordinator, program, step))) {
-      if (parameters.contains(name)) continue;
+      if (const auto given = parameters.find(name); given != parameters.end()) {
+        admit_parameter(program, name, given->second, place);
+        continue;
+      }
       const auto near = std::ranges::find_if(parameters, [&, &wanted = name](const auto& given) {
         return base::resembles(wanted, given.first);
       });
@@ -75,23 +100,23 @@ void admit(Coordinator& coordinator, const CodeBook& code, const flex::Program& 
   }
 }
 
-void admit_new(Coordinator& coordinator, const CodeBook& code, const flex::Program& program,
+void admit_new(Coordinator& coordinator, const PlanSettings& settings, const flex::Program& program,
                const Parameters& parameters) {
   for (Node step = 0; step < program.root(); ++step) {
     if (const auto family = admit_resource(coordinator, program, step))
       flex::require_whole_sql(program, step, *family);
   }
-  admit(coordinator, code, program, parameters);
+  admit(coordinator, settings, program, parameters);
 }
 
-void admit_change(Coordinator& coordinator, const CodeBook& code, const flex::Program& before,
+void admit_change(Coordinator& coordinator, const PlanSettings& settings, const flex::Program& before,
                   const flex::Program& after, const flex::PlanState& state) {
   for (Node step = 0; step < after.root(); ++step) {
     if (const auto family = admit_resource(coordinator, after, step))
       flex::require_whole_sql(after, step, *family,
                               step < before.root() ? before.written(step) : flex::StepDefinition());
   }
-  admit(coordinator, code, after, state.parameters);
+  admit(coordinator, settings, after, state.parameters);
   for (Node step = 0; step < before.root(); ++step) {
     if (state.steps[step].attempts == 0) continue;
     const flex::Program::Step& old = before.steps[step];
@@ -99,8 +124,10 @@ void admit_change(Coordinator& coordinator, const CodeBook& code, const flex::Pr
     if (old.held != changed.held)
       after.tree.fail(of_step(step, "name"), "it has begun, and the change would make it wait prepared");
     for (const std::string& column : changed.columns) {
-      if (!old.columns.contains(column) && !state.steps[step].results.contains(column) &&
-          state.steps[step].standing.state == StepState::succeeded)
+      const bool has_succeeded = state.steps[step].standing.state == StepState::succeeded;
+      if (!old.columns.contains(column) && column == flex::rows_result)
+        after.tree.fail(of_step(step, "name"), "it has begun without keeping its rows");
+      if (!old.columns.contains(column) && !state.steps[step].results.contains(column) && has_succeeded)
         after.tree.fail(of_step(step, "name"), "it has no result '" + column + "'");
     }
   }

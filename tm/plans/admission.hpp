@@ -7,16 +7,16 @@
 
 namespace flextx::tm {
 
-// Its resources, its code and its parameters are all there. Does no I/O.
-void admit(Coordinator& coordinator, const CodeBook& code, const flex::Program& program,
+// Its resources, its endpoints, its code and its parameters are all there. Does no I/O.
+void admit(Coordinator& coordinator, const PlanSettings& settings, const flex::Program& program,
            const Parameters& parameters);
 
 // The same, and its SQL is whole. A plan from the log is not held to that, so that it can still be undone.
-void admit_new(Coordinator& coordinator, const CodeBook& code, const flex::Program& program,
+void admit_new(Coordinator& coordinator, const PlanSettings& settings, const flex::Program& program,
                const Parameters& parameters);
 
 // The same for the SQL that a change brings, and the change leaves what has begun as it is.
-void admit_change(Coordinator& coordinator, const CodeBook& code, const flex::Program& before,
+void admit_change(Coordinator& coordinator, const PlanSettings& settings, const flex::Program& before,
                   const flex::Program& after, const flex::PlanState& state);
 
 bool has_code(const flex::Definition& definition);

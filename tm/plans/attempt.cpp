@@ -2,7 +2,9 @@
 
 #include <algorithm>
 
+#include "sql/lists.hpp"
 #include "tm/plans/codec.hpp"
+#include "tm/plans/http_step.hpp"
 #include "tm/runtime/branch_set.hpp"
 
 namespace flextx::tm {
@@ -36,6 +38,79 @@ Release conclude(Coordinator& coordinator, const BranchSet::Report& report, Deci
   return {.retry_failure = one.error.empty() ? one.name + ": it has yet to confirm" : one.error};
 }
 
+constexpr std::string_view undo_suffix = ".undo";
+
+// The scope and the idempotency key of one row of a for_each after another.
+class RowCursor {
+ public:
+  RowCursor(const Scope& whole, std::string key)
+      : rows_(whole.rows),
+        key_(std::move(key)),
+        scope_{whole.values, whole.find_result, std::nullopt, whole.columns, whole.may_have_happened} {
+    if (rows_) scope_.columns.erase(flex::rows_result);
+  }
+
+  // Without a for_each there is one.
+  std::size_t size() const { return rows_ ? rows_->size() : 1; }
+  const Scope& scope(std::size_t row) {
+    if (!rows_) return scope_;
+    for (const auto& [name, value] : rows_->at(row)) scope_.values[name] = value;
+    return scope_;
+  }
+  // A compensation's key is always that of its work, and ".undo".
+  std::string key(std::size_t row) const {
+    std::string key = key_;
+    return rows_ ? key.insert(key.size() - (is_undo_ ? undo_suffix.size() : 0), "." + std::to_string(row + 1))
+                 : key;
+  }
+  void undo() { is_undo_ = true; }
+  // Within a handler: throws its exception again, with the row's number. `is_partial` if earlier rows stay.
+  [[noreturn]] void rethrow(std::size_t row, bool is_partial) const {
+    if (!rows_) throw;
+    const std::string place = "row " + std::to_string(row + 1) + ": ";
+    try {
+      throw;
+    } catch (const RequestFailed& error) {
+      throw error.with_prefix(place, is_partial);
+    } catch (const xa::Failure& failure) {
+      throw xa::Failure(failure.code(), place + failure.what(), failure.cause());
+    } catch (const MayHaveHappened& error) {
+      throw MayHaveHappened(place + error.what());
+    } catch (const std::exception& error) {
+      is_partial ? throw MayHaveHappened(place + error.what()) : throw Error(place + error.what());
+    }
+  }
+
+ private:
+  const std::optional<flex::Rows>& rows_;
+  const std::string key_;
+  Scope scope_;
+  bool is_undo_ = false;
+};
+
+// A name that an earlier statement has used gets the new value. One that an earlier result set of the same
+// statement has used keeps its value.
+void take_results(Result& result, const Scope& scope, Yield& yield) {
+  if (scope.columns.contains(flex::rows_result) && !result.columns.empty()) {
+    yield.rows.assign(result.rows.size(), {});
+    for (std::size_t row = 0; row < result.rows.size(); ++row) {
+      for (std::size_t column = 0; column < result.columns.size(); ++column)
+        yield.rows[row][result.columns[column]] = result.rows[row][column];
+    }
+  }
+  const auto take = [&](Result& set, bool replaces) {
+    for (std::size_t column = 0; column < set.columns.size(); ++column) {
+      const std::string& name = set.columns[column];
+      if (!replaces && yield.results.contains(name)) continue;
+      yield.results[name] = set.rows.empty() ? Value() : std::move(set.rows.front()[column]);
+      set.rows.size() > 1 ? void(yield.first_of_several.insert(name))
+                          : void(yield.first_of_several.erase(name));
+    }
+  };
+  take(result, true);
+  for (Result& later : result.more) take(later, false);
+}
+
 }  // namespace
 
 std::string step_key(const TransactionId& plan, const std::string& step) {
@@ -43,13 +118,16 @@ std::string step_key(const TransactionId& plan, const std::string& step) {
 }
 
 std::string compensation_key(const TransactionId& plan, const std::string& step) {
-  return step_key(plan, step) + ".undo";
+  return step_key(plan, step).append(undo_suffix);
 }
 
-Attempt::Attempt(Coordinator& coordinator, const CodeBook& code, const std::string& resource, std::string key,
-                 base::Duration timeout)
+// No step's name starts with a digit.
+std::string submission_key(const TransactionId& plan) { return step_key(plan, "0"); }
+
+Attempt::Attempt(Coordinator& coordinator, const PlanSettings& settings, const std::string& resource,
+                 std::string key, base::Duration timeout)
     : coordinator_(coordinator),
-      code_(code),
+      settings_(settings),
       resource_(coordinator.find(resource)),
       key_(std::move(key)),
       timeout_(timeout) {}
@@ -104,51 +182,112 @@ bool Attempt::close() {
 
 xa::SqlDatabase& Attempt::database() const { return connection_->database(); }
 
-Parameters Attempt::run(const flex::StepBody& work, const Scope& scope) try {
-  const auto set_rollback_only = [this](const std::string& reason) {
-    transaction_->set_rollback_only(reason);
-  };
-  Parameters results =
-      work.code ? code_.at(*work.code)({scope, key_, connection_.get(), cancelled_, set_rollback_only})
-                : run_statements(work.statements, scope.values);
-  if (!results.empty() && codec::encode(results).size() > largest_results)
-    throw MayHaveHappened("its results exceed 1 MiB; return less");
+template <class Work>
+auto Attempt::in_transaction(Work work) try {
+  auto done = work();
   if (const std::string rollback_reason = transaction_ ? transaction_->rollback_reason() : "";
       !rollback_reason.empty())
     throw Error(rollback_reason);
-  return results;
+  return done;
 } catch (const std::exception& error) {
   // The marker may have gone with the statement that failed.
   if (resource_ != nullptr && xa::code_of(error) == xa::Code::rm_error) resource_->has_markers = false;
   if (transaction_ && transaction_->has_timed_out() && !cancelled_)
     throw Error(transaction_->rollback_reason());
   throw;
-} catch (...) {
-  throw Error("its code threw something that is not a std::exception");
+}
+
+Yield Attempt::run(const flex::StepBody& work, const Scope& scope) {
+  return in_transaction([&] { return scope.rows ? run_rows(work, scope) : run_once(work, scope, key_); });
+}
+
+Yield Attempt::run_rows(const flex::StepBody& work, const Scope& scope) {
+  RowCursor cursor(scope, key_);
+  flex::Rows rows;
+  std::set<std::string> cut_short;
+  for (std::size_t row = 0; row < cursor.size(); ++row) {
+    try {
+      if (cancelled_) throw Error("it was cancelled");
+      Yield one = run_once(work, cursor.scope(row), cursor.key(row));
+      rows.push_back(std::move(one.results));
+      cut_short.merge(one.first_of_several);
+    } catch (const std::exception&) {
+      cursor.rethrow(row, resource_ == nullptr && row > 0);
+    }
+  }
+  Yield whole = Yield::of(std::move(rows), scope.columns);
+  whole.cut_short = std::move(cut_short);
+  return whole;
+}
+
+bool Attempt::compensate(const flex::StepBody& work, const Scope& scope) {
+  return in_transaction([&] {
+    RowCursor cursor(scope, key_);
+    cursor.undo();
+    bool has_found_all = true;
+    for (std::size_t row = cursor.size(); row-- > 0;) {
+      try {
+        if (!work.request) {
+          run_once(work, cursor.scope(row), cursor.key(row));
+          continue;
+        }
+        Endpoint& endpoint = *settings_.endpoints.at(work.request->endpoint);
+        has_found_all &=
+            send_compensation({endpoint, *work.request, cursor.scope(row), cursor.key(row), cancelled_});
+      } catch (const std::exception&) {
+        cursor.rethrow(row, false);
+      }
+    }
+    return has_found_all;
+  });
+}
+
+flex::Rows Attempt::repeat(const flex::StepBody& work, const Scope& scope) {
+  RowCursor cursor(scope, key_.substr(0, key_.size() - undo_suffix.size()));
+  flex::Rows rows;
+  try {
+    for (std::size_t row = 0; row < cursor.size(); ++row)
+      rows.push_back(run_once(work, cursor.scope(row), cursor.key(row)).results);
+  } catch (const RequestFailed& error) {
+    if (error.kind() != RequestFailed::Kind::rejected)
+      throw error.with_prefix("it needs the step's reply, which is still missing: ", false);
+  }
+  return rows;
+}
+
+Yield Attempt::run_once(const flex::StepBody& work, const Scope& scope, const std::string& key) {
+  if (work.request)
+    return send_step(
+        {*settings_.endpoints.at(work.request->endpoint), *work.request, scope, key, cancelled_});
+  if (!work.code) return run_statements(work.statements, scope);
+  const auto set_rollback_only = [this](const std::string& reason) {
+    transaction_->set_rollback_only(reason);
+  };
+  try {
+    return {settings_.code.at(*work.code)({scope, key, connection_.get(), cancelled_, set_rollback_only})};
+  } catch (const std::exception&) {
+    throw;
+  } catch (...) {
+    throw Error("its code threw something that is not a std::exception");
+  }
 }
 
 // The results are the first row of each statement that returns any, by the names of the columns.
-Parameters Attempt::run_statements(const std::vector<flex::Statement>& statements, const Parameters& scope) {
-  Parameters results;
+Yield Attempt::run_statements(const std::vector<flex::Statement>& statements, const Scope& scope) {
+  Yield yield;
   for (std::size_t i = 0; i < statements.size(); ++i) {
-    const auto& [sql, expected] = statements[i];
-    Result result = database().execute(sql, scope);
+    const auto& [text, expected] = statements[i];
+    const std::optional<sql::Expansion> expanded = sql::expand(text, database().dialect(), scope.values);
+    Result result = expanded ? database().execute(expanded->sql, expanded->parameters)
+                             : database().execute(text, scope.values);
     if (expected && result.row_count != *expected) {
       throw Error((statements.size() > 1 ? "statement " + std::to_string(i + 1) + ": " : "") + "expected " +
                   std::to_string(*expected) + (*expected == 1 ? " row" : " rows") + ", got " +
                   std::to_string(result.row_count));
     }
-    for (std::size_t column = 0; column < result.columns.size(); ++column)
-      results[result.columns[column]] =
-          result.rows.empty() ? Value() : std::move(result.rows.front()[column]);
-    // A name that an earlier result set has used keeps that value.
-    for (Result& later : result.more) {
-      for (std::size_t column = 0; column < later.columns.size(); ++column)
-        results.try_emplace(later.columns[column],
-                            later.rows.empty() ? Value() : std::move(later.rows.front()[column]));
-    }
+    take_results(result, scope, yield);
   }
-  return results;
+  return yield;
 }
 
 bool Attempt::mark(const Parameters& results) try {

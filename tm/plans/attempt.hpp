@@ -18,6 +18,8 @@ namespace flextx::tm {
 // The key of a step's marker, which is also the idempotency key of its code.
 std::string step_key(const TransactionId& plan, const std::string& step);
 std::string compensation_key(const TransactionId& plan, const std::string& step);
+// Of the marker that the transaction which submits a plan adds.
+std::string submission_key(const TransactionId& plan);
 
 // A step's prepared branch.
 struct HeldBranch {
@@ -40,15 +42,20 @@ class Attempt {
   };
 
   // Does no I/O. Without a resource there is no transaction and no marker.
-  Attempt(Coordinator& coordinator, const CodeBook& code, const std::string& resource, std::string key,
-          base::Duration timeout);
+  Attempt(Coordinator& coordinator, const PlanSettings& settings, const std::string& resource,
+          std::string key, base::Duration timeout);
 
   void begin(bool uses_marker) { begin(uses_marker, nullptr); }
   // Instead of that, if run() of this work, mark() and commit() are to follow.
   void begin_for(const flex::StepBody& work);
   // If mark() is to come before run() of this work, this comes before both.
   void set_isolation(const flex::StepBody& work, const Scope& scope);
-  Parameters run(const flex::StepBody& work, const Scope& scope);
+  Yield run(const flex::StepBody& work, const Scope& scope);
+  // It takes the rows of a for_each from the last to the first. False if a DELETE has found nothing.
+  bool compensate(const flex::StepBody& work, const Scope& scope);
+  // Sends a step's requests again, to learn the replies that were lost. It returns a row for each that the
+  // service has carried out, which are those before the first that it rejects.
+  flex::Rows repeat(const flex::StepBody& work, const Scope& scope);
   // False if a transaction with this marker has committed; it waits for one that is under way. As the marker
   // is acknowledged before a commit is sent, true means that no earlier attempt can ever commit.
   bool mark(const Parameters& results);
@@ -64,15 +71,20 @@ class Attempt {
 
   // Stops the statement that is running, and any later one. Code has to notice by itself.
   void cancel();
+  bool is_cancelled() const { return cancelled_; }
 
  private:
   void begin(bool uses_marker, const flex::StepBody* foreseen);
-  Parameters run_statements(const std::vector<flex::Statement>& statements, const Parameters& scope);
+  template <class Work>
+  auto in_transaction(Work work);
+  Yield run_rows(const flex::StepBody& work, const Scope& scope);
+  Yield run_once(const flex::StepBody& work, const Scope& scope, const std::string& key);
+  Yield run_statements(const std::vector<flex::Statement>& statements, const Scope& scope);
   xa::SqlDatabase& database() const;
   bool close();
 
   Coordinator& coordinator_;
-  const CodeBook& code_;
+  const PlanSettings& settings_;
   Resource* const resource_;
   const std::string key_;
   const base::Duration timeout_;

@@ -46,6 +46,13 @@ Change set_compensation(std::string_view step, std::string sql) {
   return [name = std::string(step), sql = std::move(sql)](const Program& program, const PlanState&,
                                                           Definition& plan) {
     const Node node = program.tree.require(name, {});
+    if (plan.steps[node].run.request && sql == "none") {
+      plan.steps[node].compensate = {};
+      return name + " lost its compensation";
+    }
+    if (plan.steps[node].run.request)
+      program.tree.fail(of_step(node, "compensate"),
+                        "it is an HTTP step; give 'none' if you undo it by hand");
     if (plan.steps[node].compensate.empty() || program.is_outside(node))
       program.tree.fail(of_step(node, "compensate"), "it has no compensation in a database to replace");
     plan.steps[node].compensate = {{{sql}}};

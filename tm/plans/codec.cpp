@@ -1,30 +1,51 @@
 #include "tm/plans/codec.hpp"
 
+#include <algorithm>
+
 #include "tm/log/archive.hpp"
 
 namespace flextx::tm::codec {
+
+struct SubmissionSlot {
+  base::Moment submitted;
+  Parameters parameters;
+  std::string key;
+  std::optional<flex::Submitter> submitter;
+};
 
 // These lists are the stored format.
 void fields(auto& io, Is<TransactionId> auto& x) { io(x.incarnation, x.sequence); }
 void fields(auto& io, Is<Retry> auto& x) { io(x.times, x.every, x.backoff); }
 void fields(auto& io, Is<flex::Statement> auto& x) { io(x.sql, x.expected_rows); }
 void fields(auto& io, Is<flex::CodeName> auto& x) { io(x.name, x.version); }
-void fields(auto& io, Is<flex::StepBody> auto& x) { io(x.statements, x.code); }
+void fields(auto& io, Is<HttpRequest> auto& x) { io(x.endpoint, x.method, x.path, x.json, x.headers); }
+void fields(auto& io, Is<flex::StepBody> auto& x) {
+  io(x.statements, x.code);
+  if (io.is_extended()) io(x.request);
+}
 void fields(auto& io, Is<flex::DependencyDefinition> auto& x) { io(x.step, x.kind, x.on); }
 void fields(auto& io, Is<flex::ConstraintDefinition> auto& x) { io(x.when, x.enable); }
 void fields(auto& io, Is<flex::StepDefinition> auto& x) {
   io(x.name, x.parent, x.instead_of, x.resource, x.run, x.compensate, x.vital, x.after_success,
      x.after_failure);
   io(x.when, x.wait, x.timeout, x.retry, x.accept, x.closed, x.withdrawn);
+  if (io.is_extended()) io(x.signal, x.for_each);
 }
 void fields(auto& io, Is<flex::Definition> auto& x) {
   io(x.name, x.accept, x.in_turn, x.timeout, x.defaults, x.steps, x.dependencies, x.constraints, x.changes);
 }
 void fields(auto& io, Is<flex::PreparedBranch> auto& x) { io(x.transaction, x.prepare_token); }
+void fields(auto& io, Is<flex::Signal> auto& x) { io(x.name, x.kind, x.values, x.sent); }
+void fields(auto& io, Is<flex::Submitter> auto& x) { io(x.transaction, x.marked, x.resources); }
 void fields(auto& io, Is<flex::Progress> auto& x) {
   io(x.standing.state, x.standing.declined, x.standing.dropped, x.effect, x.left_trace, x.attempts,
      x.failures);
   io(x.retry_failures, x.since, x.due, x.error, x.results, x.branch);
+  if (io.is_extended()) io(x.signal);
+}
+void fields(auto& io, Is<SubmissionSlot> auto& x) {
+  io(x.submitted, x.parameters, x.key);
+  if (io.is_extended()) io(x.submitter);
 }
 void fields(auto& io, Is<flex::PlanDecision> auto& x) { io(x.outcome, x.reason, x.heuristics); }
 void fields(auto& io, Is<StepReport> auto& x) {
@@ -62,11 +83,17 @@ flex::Progress read_progress(std::string_view bytes) {
 }  // namespace
 
 void put_definition(Slots& slots, const flex::Definition& definition) {
-  slots[definition_slot] = Writer()(definition).take();
+  const bool is_extended = std::ranges::any_of(definition.steps, [](const flex::StepDefinition& step) {
+    return step.run.request || step.compensate.request || !step.signal.empty() || !step.for_each.empty();
+  });
+  slots[definition_slot] = Writer().extend_if(is_extended)(definition).take();
 }
 
 void put_submission(Slots& slots, const flex::PlanState& state, const std::string& key) {
-  slots[submission_slot] = Writer()(state.submitted, state.parameters, key).take();
+  slots[submission_slot] = Writer()
+                               .extend_if(state.submitter.has_value())(
+                                   SubmissionSlot{state.submitted, state.parameters, key, state.submitter})
+                               .take();
 }
 
 void put_plan_decision(Slots& slots, const flex::PlanDecision& decision, const std::string& origin) {
@@ -74,14 +101,27 @@ void put_plan_decision(Slots& slots, const flex::PlanDecision& decision, const s
 }
 
 void put_progress(Slots& slots, flex::Node step, const flex::Progress& progress) {
-  slots[first_step_slot + static_cast<std::uint32_t>(step)] = Writer()(progress).take();
+  slots[first_step_slot + static_cast<std::uint32_t>(step)] =
+      Writer().extend_if(progress.signal.has_value())(progress).take();
+}
+
+Slots slots_of(const flex::Definition& definition, const flex::PlanState& state, const std::string& key,
+               const std::string& origin) {
+  Slots slots;
+  put_definition(slots, definition);
+  put_submission(slots, state, key);
+  if (!origin.empty()) put_plan_decision(slots, state.decision, origin);
+  return slots;
 }
 
 StoredPlan read_plan(const Slots& slots) {
   if (!slots.contains(definition_slot) || !slots.contains(submission_slot))
     throw base::Malformed("its definition is missing");
-  StoredPlan plan{decode<flex::Definition>(slots.at(definition_slot))};
-  Reader::read_with_types(slots.at(submission_slot), plan.state.submitted, plan.state.parameters, plan.key);
+  auto [submitted, parameters, key, submitter] = decode<SubmissionSlot>(slots.at(submission_slot));
+  StoredPlan plan{decode<flex::Definition>(slots.at(definition_slot)),
+                  {submitted, std::move(parameters)},
+                  std::move(key)};
+  plan.state.submitter = std::move(submitter);
   if (slots.contains(decision_slot))
     plan.state.decision = decode<flex::PlanDecision>(slots.at(decision_slot));
   plan.state.steps.resize(plan.definition.steps.size());
@@ -92,6 +132,8 @@ StoredPlan read_plan(const Slots& slots) {
   }
   return plan;
 }
+
+std::string_view definition_bytes(const Slots& slots) { return slots.at(definition_slot); }
 
 std::string read_origin(const Slots& slots) {
   std::string origin;
@@ -124,6 +166,14 @@ std::string encode_without_types(const Parameters& values) {
   return Writer(Writer::Types::omitted)(values).take();
 }
 Parameters decode_values(std::string_view bytes) { return decode<Parameters>(bytes); }
+
+std::string encode(const flex::Signal& signal) { return Writer()(signal).take(); }
+flex::Signal decode_signal(std::string_view bytes) {
+  auto signal = decode<flex::Signal>(bytes);
+  if (signal.kind < flex::Signal::Kind::given || signal.kind > flex::Signal::Kind::timed_out)
+    throw base::Malformed("a signal was sent by a newer flextx");
+  return signal;
+}
 
 std::string encode(const PlanReport& report) { return Writer(Writer::Types::advisory)(report).take(); }
 PlanReport decode_report(std::string_view bytes) { return decode<PlanReport>(bytes); }

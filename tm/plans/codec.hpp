@@ -30,7 +30,12 @@ void put_submission(Slots& slots, const flex::PlanState& state, const std::strin
 // The plan's origin shares this slot, which is the only one that has room after its last field.
 void put_plan_decision(Slots& slots, const flex::PlanDecision& decision, const std::string& origin = "");
 void put_progress(Slots& slots, flex::Node step, const flex::Progress& progress);
+// Of a plan that has just been submitted.
+Slots slots_of(const flex::Definition& definition, const flex::PlanState& state, const std::string& key,
+               const std::string& origin);
 StoredPlan read_plan(const Slots& slots);
+// Of a plan that read_plan() has read. Equal definitions have equal bytes.
+std::string_view definition_bytes(const Slots& slots);
 // Empty if release 1.0 has begun or decided the plan.
 std::string read_origin(const Slots& slots);
 
@@ -42,6 +47,9 @@ std::string encode(const Parameters& values);
 // The same bytes for equal values, in every release.
 std::string encode_without_types(const Parameters& values);
 Parameters decode_values(std::string_view bytes);
+
+std::string encode(const flex::Signal& signal);
+flex::Signal decode_signal(std::string_view bytes);
 
 std::string encode(const PlanReport& report);
 PlanReport decode_report(std::string_view bytes);

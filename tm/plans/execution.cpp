@@ -3,6 +3,7 @@
 #include <algorithm>
 
 #include "base/scope.hpp"
+#include "tm/flex/signals.hpp"
 #include "tm/plans/admission.hpp"
 #include "tm/plans/codec.hpp"
 
@@ -31,17 +32,32 @@ Execution::Execution(Coordinator& coordinator, const PlanSettings& settings, Set
       journal_(std::move(setup.journal)),
       claim_{std::move(setup.key)} {
   scheduler_.abort_if_undecided(std::move(setup.abort));
-  if (setup.is_stored) return;
-  codec::put_definition(unwritten_, program().definition);
-  codec::put_submission(unwritten_, scheduler_.state(), claim_.key);
-  if (!origin_.empty()) codec::put_plan_decision(unwritten_, scheduler_.state().decision, origin_);
+  const flex::PlanState& state = scheduler_.state();
+  if (std::ranges::none_of(state.steps, [](const flex::Progress& step) { return step.attempts > 0; })) {
+    if (!claim_.key.empty()) claim_.state = KeyClaim::State::unclaimed;
+    if (state.submitter && state.decision.outcome == PlanOutcome::undecided)
+      start_ = Start::awaits_transaction;
+  }
+  if (setup.is_detached) start_ = Start::elsewhere;
+  if (!setup.is_stored) unwritten_ = codec::slots_of(program().definition, state, claim_.key, origin_);
+}
+
+std::pair<std::shared_ptr<Journal>, Journal::Position> Execution::log_submission() {
+  const Lock lock(mutex_);
+  if (halted_) throw PlanRefused("the manager is closing, and takes no more plans");
+  record({});
+  return {journal_, cursor_.written()};
+}
+
+void Execution::settle(bool has_committed) {
+  const Lock lock(mutex_);
+  start_ = has_committed ? Start::allowed : Start::never;
 }
 
 void Execution::start(bool stay) {
   Lock lock(mutex_);
-  const auto has_begun = [](const flex::Progress& step) { return step.attempts > 0; };
-  if (!claim_.key.empty() && std::ranges::none_of(scheduler_.state().steps, has_begun))
-    claim_.state = KeyClaim::State::unclaimed;
+  has_started_ = true;
+  if (start_ == Start::awaits_transaction) ready_.push_back(inquire_submitter());
   advance();
   cursor_.mark_submission();
   // A key that named a plan which a crash could lose would be taken for ever.
@@ -56,6 +72,7 @@ void Execution::require_running() const {
   if (halted_ || ended_) throw Error("it is too late: the plan is no longer running here");
   if (claim_.state != KeyClaim::State::held)
     throw Error("the plan is not running here, since it does not have its key");
+  if (!may_run()) throw Error("the plan has not begun, since its transaction is not known to have committed");
 }
 
 void Execution::amend(const Change& change, flex::Timing timing) {
@@ -66,7 +83,7 @@ void Execution::amend(const Change& change, flex::Timing timing) {
     std::string description = change(program(), scheduler_.state(), definition);
     definition.changes.push_back(std::move(description));
     const auto amended = std::make_shared<const flex::Program>(std::move(definition));
-    admit_change(coordinator_, settings_.code, program(), *amended, scheduler_.state());
+    admit_change(coordinator_, settings_, program(), *amended, scheduler_.state());
     scheduler_.amend(amended, timing);
   } catch (const flex::Fault& fault) {
     throw Error(fault.what());
@@ -92,12 +109,42 @@ void Execution::hurry() {
   call_helpers();
 }
 
+std::optional<base::Refusal> Execution::judge(const flex::Signal& signal) const {
+  const Lock lock(mutex_);
+  if (halted_ || ended_) return std::nullopt;
+  return flex::judge(program(), scheduler_.state(), signal);
+}
+
+std::optional<base::Refusal> Execution::receive(const flex::Signal& signal) {
+  const Lock lock(mutex_);
+  if (halted_ || ended_) return std::nullopt;
+  base::Refusal refusal = take(signal);
+  if (!refusal && has_started_) {
+    advance();
+    call_helpers();
+  }
+  return refusal;
+}
+
+// A crash before the plan's record of the signal is durable leaves its note, which the next process takes.
+base::Refusal Execution::take(const flex::Signal& signal) {
+  if (ended_) return "the plan is no longer running here";
+  if (base::Refusal refusal = flex::judge(program(), scheduler_.state(), signal)) return refusal;
+  if (!erasing_.insert(signal.name).second) return {};
+  scheduler_.on_signal(signal);
+  const Node step = program().signals.at(signal.name);
+  codec::put_progress(unwritten_, step, scheduler_.state().steps[step]);
+  record({});
+  cursor_.defer(erase_note_of(signal));
+  return {};
+}
+
 // ----- From the scheduler's agenda to jobs
 
 void Execution::advance() {
   if (ended_) return;
   scheduler_.set_time(coordinator_.clock.moment());
-  const flex::Agenda agenda = claim_.state == KeyClaim::State::held ? scheduler_.advance() : flex::Agenda();
+  const flex::Agenda agenda = may_run() ? scheduler_.advance() : flex::Agenda();
   record(agenda);
   results_.note_changes(program(), scheduler_.state(), agenda.changed_steps);
 
@@ -144,8 +191,8 @@ void Execution::assign(const flex::Action& action, std::vector<Node>& releases) 
   const Node step = action.step;
   const auto defer = [&](Job job) { cursor_.defer(std::move(job)); };
   switch (action.task) {
-    case Task::work: return defer(work(step));
-    case Task::cancel: return halted_ ? void() : attempts_.at(step)->cancel();
+    case Task::work: return defer(at_endpoint(program().written(step).run, step, work(step)));
+    case Task::cancel: return cancel(step);
     // Their cause is the attempt, which is in the log, unless they have waited for another step.
     case Task::conclude:
     case Task::discard: {
@@ -156,10 +203,20 @@ void Execution::assign(const flex::Action& action, std::vector<Node>& releases) 
     case Task::verify: return defer(verify(step));
     case Task::commit:
     case Task::roll_back: return releases.push_back(step);
-    case Task::compensate: return defer(compensate(step));
+    case Task::compensate:
+      if (program().is_irrevocable(step)) return defer(leave_standing(step));
+      return defer(at_endpoint(program().written(step).compensate, step, compensate(step)));
+    case Task::expire: return defer(expire(step));
     case Task::consult: return defer(consult(step));
     case Task::ask: return defer(ask());
   }
+}
+
+// A cancelled job fails at once, so it need not wait its turn at a slow service.
+void Execution::cancel(Node step) {
+  if (halted_) return;
+  attempts_.at(step)->cancel();
+  if (auto queued = queued_.extract(step)) ready_.push_back(std::move(queued.mapped()));
 }
 
 // ----- The log
@@ -182,13 +239,16 @@ Completion Execution::flush(Journal::Position position) try {
 }
 
 void Execution::on_log_trouble(const std::string& reason, Job again) {
+  on_trouble("log_failure", "the log can be written: " + reason, std::move(again));
+}
+
+void Execution::on_trouble(const char* event, const std::string& until, Job again) {
   const base::Moment now = coordinator_.clock.moment();
-  const std::string message =
-      introduce_plan(id_, caption()) + " cannot go on until the log can be written: " + reason;
+  const std::string message = introduce_plan(id_, caption()) + " cannot go on until " + until;
   if (std::exchange(log_trouble_, message).empty()) {
     log_trouble_since_ = now;
-    ready_.emplace_back([this, message] {
-      coordinator_.report({base::Severity::error, "log_failure", message, to_text(id_)});
+    ready_.emplace_back([this, event, message] {
+      coordinator_.report({base::Severity::error, event, message, to_text(id_)});
       return [] {};
     });
   }
@@ -241,8 +301,27 @@ void Execution::call_helpers() {
   }
 }
 
-void Execution::run_jobs(Lock& lock) {
-  while (own_next_ || (!ready_.empty() && !halted_)) {
+// Each endpoint has threads of its own, so a slow service holds up only the steps that call it.
+Job Execution::at_endpoint(const flex::StepBody& work, Node step, Job job) {
+  if (!work.request) return job;
+  const auto take_turn = [this, step](const std::shared_ptr<Execution>& /*self*/) {
+    Lock lock(mutex_);
+    auto queued = queued_.extract(step);
+    if (!queued || halted_) return;
+    own_next_ = std::move(queued.mapped());
+    run_jobs(lock, Jobs::own);
+    call_helpers();
+  };
+  Completion enqueue = [this, step, take_turn, endpoint = work.request->endpoint, job = std::move(job)] {
+    if (attempts_.at(step)->is_cancelled()) return ready_.push_back(job);
+    queued_[step] = job;
+    coordinator_.background.run_request(endpoint, std::bind_front(take_turn, shared_from_this()));
+  };
+  return [enqueue = std::move(enqueue)] { return enqueue; };
+}
+
+void Execution::run_jobs(Lock& lock, Jobs which) {
+  while (own_next_ || (which == Jobs::all && !ready_.empty() && !halted_)) {
     if (own_next_) ready_.push_front(std::exchange(own_next_, nullptr));
     Job job = std::move(ready_.front());
     ready_.pop_front();
@@ -262,17 +341,18 @@ void Execution::run_jobs(Lock& lock) {
 
 void Execution::wind_up(Lock& lock) {
   if (halted_ || ended_) return;
-  const bool has_key = !claim_.key.empty() && claim_.state == KeyClaim::State::held;
+  const bool has_key = !claim_.key.empty() && may_run();
   if (has_key && claim_.published == KeyClaim::Published::nothing && is_held_up())
     return ready_.push_back(publish_report());
-  const bool is_over = claim_.state == KeyClaim::State::taken
-                           ? claim_.earlier || claim_.refusal
-                           : scheduler_.is_over() && cursor_.has_decision();
+  const bool is_over =
+      claim_.state == KeyClaim::State::taken
+          ? claim_.earlier || claim_.refusal
+          : start_ == Start::never || (may_run() && scheduler_.is_over() && cursor_.has_decision());
   if (!is_over || !has_nothing_to_do()) return;
   if (has_key && claim_.published != KeyClaim::Published::final) return ready_.push_back(publish_report());
   ended_ = true;
   const bool has_committed = scheduler_.state().decision.outcome == PlanOutcome::committed;
-  if (claim_.state == KeyClaim::State::held)
+  if (may_run())
     ++(has_committed ? coordinator_.metrics.committed_plans : coordinator_.metrics.rolled_back_plans);
   ++running_;
   cancel_timers(lock);
@@ -311,7 +391,7 @@ std::shared_ptr<Journal> Execution::abandon() {
   }
   const auto leftovers =
       std::tuple(std::exchange(attempts_, {}), std::exchange(held_, {}), std::exchange(ready_, {}),
-                 cursor_.take_deferred(), std::exchange(postponed_, {}));
+                 cursor_.take_deferred(), std::exchange(postponed_, {}), std::exchange(queued_, {}));
   std::shared_ptr<Journal> journal = std::move(journal_);
   lock.unlock();
   return journal;
@@ -324,7 +404,8 @@ bool Execution::is_logged() const {
 }
 
 bool Execution::has_nothing_to_do() const {
-  return running_ == 0 && !own_next_ && ready_.empty() && !cursor_.has_deferred() && postponed_.empty();
+  return running_ == 0 && !own_next_ && ready_.empty() && !cursor_.has_deferred() && postponed_.empty() &&
+         queued_.empty();
 }
 
 // All that is going on is further tries at what keeps failing.
@@ -339,9 +420,9 @@ bool Execution::is_at_rest() const {
   return is_held_up() && (claim_.key.empty() || claim_.published == KeyClaim::Published::interim);
 }
 
-bool Execution::is_duplicate() const {
+bool Execution::is_dropped() const {
   const Lock lock(mutex_);
-  return claim_.state == KeyClaim::State::taken;
+  return claim_.state == KeyClaim::State::taken || start_ == Start::never;
 }
 
 bool Execution::has_ended() const {

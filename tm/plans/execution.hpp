@@ -42,6 +42,7 @@ class Execution : public std::enable_shared_from_this<Execution> {
     std::function<void(PlanCleaner::FinishedPlan)> on_end;
     std::string abort;  // for a stored one: the reason to roll it back instead of going on, if there is any
     std::string origin;
+    bool is_detached = false;  // it is only logged, and left for another process to run
   };
 
   Execution(Coordinator& coordinator, const PlanSettings& settings, Setup setup);
@@ -49,10 +50,16 @@ class Execution : public std::enable_shared_from_this<Execution> {
   // With `stay`, the calling thread works on the plan for as long as there is something to do.
   void start(bool stay);
 
+  // Before start(), for a plan that a transaction submits. Without settle(), the plan asks the databases how
+  // that has ended. log_submission() does no I/O, and throws PlanRefused if the plan has been halted.
+  std::pair<std::shared_ptr<Journal>, Journal::Position> log_submission();
+  void settle(bool has_committed);
+
   const TransactionId& id() const { return id_; }
   // Throws PlanRefused.
   PlanReport report() const;
-  bool is_duplicate() const;
+  // It will never run, since another plan has its key or its transaction has rolled back.
+  bool is_dropped() const;
   bool has_ended() const;
   // Until its submission is durable. False if it comes to rest first.
   bool wait_until_logged() const;
@@ -69,6 +76,11 @@ class Execution : public std::enable_shared_from_this<Execution> {
   void abort(const std::string& reason);
   void hurry();
 
+  // Whether the plan would refuse the signal, and why. Both return nothing if it no longer runs here.
+  std::optional<base::Refusal> judge(const flex::Signal& signal) const;
+  // For a signal that is in the log. It may come before start().
+  std::optional<base::Refusal> receive(const flex::Signal& signal);
+
   // Cancels the attempts and starts no more. Once the jobs have ended, abandon() leaves it to recovery.
   void halt();
   // It returns the journal, to be let go once the connections are closed.
@@ -80,7 +92,14 @@ class Execution : public std::enable_shared_from_this<Execution> {
   using Lock = std::unique_lock<std::mutex>;
   using Node = flex::Node;
 
+  enum class Start { allowed, awaits_transaction, never, elsewhere };
+  enum class Jobs { all, own };
+
   // Who does what, and when
+  bool may_run() const { return start_ == Start::allowed && claim_.state == KeyClaim::State::held; }
+  base::Refusal take(const flex::Signal& signal);
+  Job at_endpoint(const flex::StepBody& work, Node step, Job job);
+  void cancel(Node step);
   void require_running() const;
   void advance();
   void record(const flex::Agenda& agenda);
@@ -90,7 +109,7 @@ class Execution : public std::enable_shared_from_this<Execution> {
   void flush_if_needed();
   Completion flush(Journal::Position position);
   void call_helpers();
-  void run_jobs(Lock& lock);
+  void run_jobs(Lock& lock, Jobs which = Jobs::all);
   void wind_up(Lock& lock);
   void cancel_timers(Lock& lock);
 
@@ -109,15 +128,22 @@ class Execution : public std::enable_shared_from_this<Execution> {
   Job publish_report();
   // A failure of the log, after which the job is tried again.
   void on_log_trouble(const std::string& reason, Job again);
+  void on_trouble(const char* event, const std::string& until, Job again);
+  void look_again(Job job);
+  Job inquire_submitter();
+  Job expire(Node step);
+  Job erase_note_of(const flex::Signal& signal);
 
   void note_progress(Node step);
   Job tell_progress(std::vector<StepReport> reports);
   Job consult(Node step);
   Job ask();
+  void warn(const char* event, const flex::Program& program, const std::string& message) const;
   void call_hook(const std::function<void()>& hook) const;
   Scope scope_for(Node step, const flex::StepBody& work);
   Job work(Node step);
-  Completion end_failed_attempt(Node step, Attempt& attempt, const std::string& reason, bool left_trace);
+  Completion end_failed_attempt(Node step, Attempt& attempt, const std::string& reason, bool left_trace,
+                                flex::Advice advice = {});
   Job conclude(Node step);
   Job discard(Node step);
   Job inquire(Node step);
@@ -125,6 +151,7 @@ class Execution : public std::enable_shared_from_this<Execution> {
   Job verify(Node step);
   Job release(std::vector<Node> steps, Decision decision);
   Job compensate(Node step);
+  Job leave_standing(Node step);
   std::shared_ptr<Attempt> new_attempt(Node step, std::string key, base::Duration timeout);
   void note_heuristic(const Transaction::Result& result);
   PlanCleaner::FinishedPlan finished_plan();
@@ -151,9 +178,13 @@ class Execution : public std::enable_shared_from_this<Execution> {
 
   Job own_next_;  // for the thread that has just done a step's work, as a foreign switch requires
   std::deque<Job> ready_;
+  std::map<Node, Job> queued_;  // for a thread of their endpoint
   std::size_t running_ = 0;
   std::size_t helpers_called_ = 0;  // and yet to arrive
   std::map<base::Moment, Background::Timer> timers_;
+  Start start_ = Start::allowed;
+  base::Instant last_look_ = enrolled_;  // at the branches of the transaction that has submitted it
+  bool has_started_ = false;
   bool halted_ = false;
   bool ended_ = false;
 
@@ -165,6 +196,7 @@ class Execution : public std::enable_shared_from_this<Execution> {
   base::Moment log_trouble_since_{};
 
   KeyClaim claim_;
+  std::set<std::string> erasing_;  // the signals whose notes are about to go
   ProgressNotifier progress_;
   std::set<Node> announced_;  // the steps that have been reported as stuck
 };

@@ -1,6 +1,7 @@
 #include "tm/plans/plans.hpp"
 
 #include "sql/lists.hpp"
+#include "sql/sql_type.hpp"
 #include "tm/log/operator_actions.hpp"
 #include "tm/plans/admission.hpp"
 #include "tm/plans/codec.hpp"
@@ -21,11 +22,32 @@ void carry_out(Execution& plan, const OperatorAction& command) {
   plan.hurry();
 }
 
+void require_resources_of(Coordinator& coordinator, const flex::Submitter& submitter) {
+  std::vector<std::string> names = submitter.resources;
+  names.push_back(submitter.marked);
+  for (const std::string& name : names) {
+    if (coordinator.find_for_work(name) == nullptr)
+      throw std::runtime_error("its transaction used the resource '" + name +
+                               "', which the configuration lacks");
+  }
+}
+
 }  // namespace
 
 using Kind = RecoveryReport::Kind;
 
-std::shared_ptr<Execution> Plans::submit(Submission submission) {
+Plans::Plans(Coordinator& coordinator, PlanSettings settings)
+    : coordinator_(coordinator),
+      settings_(std::move(settings)),
+      cleaner_(coordinator),
+      signals_(coordinator, {[this](const TransactionId& id) { return find(id); },
+                             [this] {
+                               const std::lock_guard lock(mutex_);
+                               return !with_signals_.empty();
+                             }}) {}
+
+// It adds the default parameters too.
+void Plans::check(Submission& submission) {
   const flex::Program& program = *submission.program;
   if (coordinator_.is_serializable) {
     throw PlanRefused(
@@ -34,12 +56,26 @@ std::shared_ptr<Execution> Plans::submit(Submission submission) {
   }
   if (submission.key.size() > longest_key)
     throw PlanRefused("the plan's key exceeds 1,024 bytes; shorten it");
-  if (sql::has_lists(submission.parameters)) throw PlanRefused("a list cannot be a parameter of a plan");
   submission.parameters.insert(program.definition.defaults.begin(), program.definition.defaults.end());
-  admit_new(coordinator_, settings_.code, program, submission.parameters);
-  const auto kind = has_code(program.definition) ? PlanStore::JournalKind::code : PlanStore::JournalKind::sql;
+  for (const auto& [name, value] : submission.parameters) {
+    if (!sql::is_list(value)) continue;
+    if (sql::items_of(value).size() > flex::most_rows)
+      throw PlanRefused("the list '" + name + "' has over 10,000 items; divide it among several plans");
+    if (std::ranges::any_of(sql::items_of(value), sql::is_list))
+      throw PlanRefused("the list '" + name + "' holds a list");
+  }
+  admit_new(coordinator_, settings_, program, submission.parameters);
+}
+
+std::shared_ptr<Journal> Plans::journal_for(const flex::Program& program) {
+  using Journals = PlanStore::JournalKind;
+  return coordinator_.log.plans().journal(has_code(program.definition) ? Journals::code : Journals::sql);
+}
+
+std::shared_ptr<Execution> Plans::submit(Submission submission) {
+  check(submission);
   // Should the incarnation be replaced before the id is made, the journal is lost, and the plan ends.
-  std::shared_ptr<Journal> journal = coordinator_.log.plans().journal(kind);
+  std::shared_ptr<Journal> journal = journal_for(*submission.program);
   auto execution = enrol({coordinator_.new_id(),
                           std::move(submission.program),
                           {coordinator_.clock.moment(), std::move(submission.parameters)},
@@ -49,7 +85,8 @@ std::shared_ptr<Execution> Plans::submit(Submission submission) {
                           std::move(submission.hooks),
                           nullptr,
                           "",
-                          coordinator_.log.origin()});
+                          coordinator_.log.origin(),
+                          submission.is_detached});
   if (!execution) throw PlanRefused("the manager is closing, and takes no more plans");
   return execution;
 }
@@ -61,7 +98,7 @@ std::string Plans::introduce(const TransactionId& id, const Caption& caption,
 }
 
 void Plans::tell_end(const PlanCleaner::FinishedPlan& finished_plan, const std::string& subject) const {
-  std::string end = "was dropped before it ran, since it never got its key";
+  std::string end = "was dropped before it ran, since it never got its key or its transaction rolled back";
   if (const auto& summary = finished_plan.summary)
     end = summary->report.committed() ? "has committed" : "has rolled back: " + summary->report.reason;
   coordinator_.report({base::Severity::info, "plan_ended", subject + " " + end, to_text(finished_plan.plan)});
@@ -77,20 +114,45 @@ std::shared_ptr<Execution> Plans::enrol(Execution::Setup setup) {
     if (!subject.empty()) tell_end(finished_plan, subject);
     const Key key{finished_plan.plan, finished_plan.journal.get()};
     cleaner_.take(std::move(finished_plan));
-    const std::lock_guard lock(mutex_);
-    running_.erase(key);
+    remove(key);
   };
+  const bool has_signals = !setup.program->signals.empty() && !setup.is_detached;
   const Key key{setup.id, setup.journal.get()};
   auto execution = std::make_shared<Execution>(coordinator_, settings_, std::move(setup));
   std::unique_lock lock(mutex_);
   if (stopped_) return nullptr;
   running_[key] = execution;
+  if (has_signals) with_signals_.insert(key);
   lock.unlock();
+  if (has_signals) signals_.watch();
   if (!subject.empty())
     coordinator_.report({base::Severity::info, "plan_taken_over",
                          subject + " was taken over by this process, as no other ran it",
                          to_text(key.first)});
   return execution;
+}
+
+std::shared_ptr<Execution> Plans::find(const TransactionId& id) {
+  const std::lock_guard lock(mutex_);
+  const auto found = running_.lower_bound({id, nullptr});
+  return found != running_.end() && found->first.first == id ? found->second : nullptr;
+}
+
+void Plans::remove(const Key& key) {
+  const std::lock_guard lock(mutex_);
+  running_.erase(key);
+  with_signals_.erase(key);
+}
+
+std::shared_ptr<const flex::Program> Plans::program_for(std::string_view bytes, flex::Definition definition) {
+  const std::lock_guard lock(mutex_);
+  if (const auto known = programs_.find(bytes); known != programs_.end()) {
+    if (auto program = known->second.lock()) return program;
+  }
+  std::erase_if(programs_, [](const auto& entry) { return entry.second.expired(); });
+  auto program = std::make_shared<const flex::Program>(std::move(definition));
+  programs_.emplace(bytes, program);
+  return program;
 }
 
 bool Plans::has_stopped() {
@@ -105,8 +167,9 @@ std::optional<Execution::Setup> Plans::revive(const TransactionId& id, const Slo
     auto [definition, state, key] = codec::read_plan(slots);
     std::string origin = codec::read_origin(slots);
     subject = introduce_plan(id, {definition.name, key, origin});
-    auto program = std::make_shared<const flex::Program>(std::move(definition));
-    admit(coordinator_, settings_.code, *program, state.parameters);
+    auto program = program_for(codec::definition_bytes(slots), std::move(definition));
+    admit(coordinator_, settings_, *program, state.parameters);
+    if (state.submitter) require_resources_of(coordinator_, *state.submitter);
     Execution::Setup setup{id, std::move(program), std::move(state), std::move(key), nullptr, true};
     setup.origin = std::move(origin);
     return setup;
@@ -154,6 +217,8 @@ std::vector<std::shared_ptr<Execution>> Plans::adopt(RecoveryReport& report, Cop
   };
   // Only at the end, so that the scan which the first of them makes is recent enough for all.
   const auto start_all = [&] {
+    // First, or a plan could run out of time although its signal has come.
+    if (!adopted.empty()) using_log([&] { signals_.deliver(); });
     for (const auto& execution : adopted) execution->start(false);
   };
   try {
@@ -184,8 +249,7 @@ bool Plans::give_up_lost() {
     if (!execution->halt_if_lost()) continue;
     execution->abandon();
     any = true;
-    const std::lock_guard again(mutex_);
-    running_.erase(key);
+    remove(key);
   }
   return any;
 }
@@ -195,6 +259,7 @@ void Plans::stop() {
   if (std::exchange(stopped_, true)) return;
   const auto unfinished = running_;
   lock.unlock();
+  signals_.stop();
   for (const auto& [id, execution] : unfinished) execution->halt();
   std::vector<std::shared_ptr<Journal>> journals;
   journals.reserve(unfinished.size());
@@ -223,11 +288,6 @@ void report_stuck_plans(Coordinator& coordinator, RecoveryReport& report) try {
 
 // An operator's commands reach a plan through the log, whichever process runs it.
 void Plans::obey_commands() try {
-  const auto find = [this](const TransactionId& id) {
-    const std::lock_guard lock(mutex_);
-    const auto found = running_.lower_bound({id, nullptr});
-    return found != running_.end() && found->first.first == id ? found->second : nullptr;
-  };
   if (const std::lock_guard lock(mutex_); running_.empty() || stopped_) return;
   for (OperatorAction& command : read_actions(coordinator_.log, Register::commands)) {
     const std::shared_ptr<Execution> plan = command.refusal ? nullptr : find(command.subject);

@@ -7,6 +7,7 @@
 
 #include "tm/plans/cleaner.hpp"
 #include "tm/plans/execution.hpp"
+#include "tm/plans/signals.hpp"
 #include "tm/recovery/recovery.hpp"
 
 namespace flextx::tm {
@@ -22,13 +23,21 @@ class Plans {
     Parameters parameters;
     std::string key;
     Execution::Hooks hooks;
+    bool is_detached = false;  // see Execution::Setup
   };
 
-  Plans(Coordinator& coordinator, PlanSettings settings)
-      : coordinator_(coordinator), settings_(std::move(settings)), cleaner_(coordinator) {}
+  Plans(Coordinator& coordinator, PlanSettings settings);
 
   // Nothing happens until the execution is started. Throws flex::Fault or PlanRefused.
   std::shared_ptr<Execution> submit(Submission submission);
+
+  // The plan starts if, and only if, the transaction commits with its innermost level. Throws flex::Fault or
+  // PlanRefused. This is in outbox.cpp.
+  TransactionId submit_with(Transaction& transaction, std::shared_ptr<const flex::Program> program,
+                            Parameters parameters);
+
+  // See Signals::send().
+  void signal(const TransactionId& plan, flex::Signal signal) { signals_.send(plan, std::move(signal)); }
 
   // Starts the plans that nobody owns, and adds to the report those that it cannot. It should follow a
   // recovery pass, which frees the locks of their attempts that were cut short.
@@ -51,6 +60,13 @@ class Plans {
   // A plan that this process has lost may come back to it before it has let go.
   using Key = std::pair<TransactionId, const Journal*>;
 
+  class Outgoing;
+
+  void check(Submission& submission);
+  std::shared_ptr<Journal> journal_for(const flex::Program& program);
+  std::shared_ptr<Execution> find(const TransactionId& id);
+  void remove(const Key& key);
+  std::shared_ptr<const flex::Program> program_for(std::string_view bytes, flex::Definition definition);
   bool has_stopped();
   std::string introduce(const TransactionId& id, const Caption& caption, const Parameters& parameters) const;
   void tell_end(const PlanCleaner::FinishedPlan& finished_plan, const std::string& subject) const;
@@ -61,9 +77,13 @@ class Plans {
   Coordinator& coordinator_;
   const PlanSettings settings_;
   PlanCleaner cleaner_;
+  Signals signals_;
 
   std::mutex mutex_;
   std::map<Key, std::shared_ptr<Execution>> running_;
+  std::set<Key> with_signals_;  // of those
+  // Of the plans that were taken over, by their definitions' bytes. Thousands may have the same.
+  std::map<std::string, std::weak_ptr<const flex::Program>, std::less<>> programs_;
   bool stopped_ = false;
 };
 

@@ -4,6 +4,8 @@
 #include <charconv>
 
 #include "base/text.hpp"
+#include "sql/sql_type.hpp"
+#include "tm/flex/rows.hpp"
 
 namespace flextx::tm {
 namespace {
@@ -39,11 +41,21 @@ struct ValueInWords {
   std::string operator()(const Blob& blob) const { return "(" + std::to_string(blob.size()) + " bytes)"; }
 };
 
+std::string in_words(const Value& value) {
+  if (!sql::is_list(value)) return std::visit(ValueInWords(), value.variant());
+  std::vector<std::string> items;
+  for (const Value& item : sql::items_of(value)) items.push_back(in_words(item));
+  return "[" + base::shorten(base::join(items), ValueInWords::longest) + "]";
+}
+
 }  // namespace
 
 StepReport report_step(const std::string& name, const flex::Progress& progress) {
-  return {name,           progress.standing.state, to_public(progress), static_cast<int>(progress.attempts),
-          progress.error, progress.results};
+  StepReport report{
+      name,           progress.standing.state, to_public(progress), static_cast<int>(progress.attempts),
+      progress.error, progress.results};
+  report.results.erase(flex::rows_result);
+  return report;
 }
 
 PlanReport report_plan(const TransactionId& id, const flex::Definition& definition,
@@ -95,8 +107,7 @@ std::string introduce_plan(const TransactionId& id, Caption caption) {
 
 std::string describe_parameters(const Parameters& parameters) {
   std::vector<std::string> pairs;
-  for (const auto& [name, value] : parameters)
-    pairs.push_back(name + "=" + std::visit(ValueInWords(), value.variant()));
+  for (const auto& [name, value] : parameters) pairs.push_back(name + "=" + in_words(value));
   return base::printable(base::join(pairs));
 }
 

@@ -35,6 +35,10 @@ class Background : public base::Timers {
   virtual void watch_for_deadlocks() = 0;
   // For the jobs of plans, many of which run at once.
   virtual void run_step(Task task, Urgency urgency) = 0;
+  // For a job that waits for the service behind that endpoint.
+  virtual void run_request(const std::string& /*endpoint*/, Task task) {
+    run_step(std::move(task), Urgency::ordinary);
+  }
   // On return none of those is running, and none ever will.
   virtual void finish_steps() = 0;
   // For batches whose callers do not run them.

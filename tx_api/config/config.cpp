@@ -143,7 +143,7 @@ tm::Settings load_config(const Source& source) {
   const toml::table document = parse_source(source);
   const Section top(source.file, document, "");
   top.allow({"name", "isolation", "log", "timeouts", "keys", "batches", "plans", "resources", "remote",
-             "peers", "daemon"});
+             "peers", "endpoints", "daemon"});
 
   tm::Settings settings;
   settings.name = top.text("name", "name = \"shop\"");
@@ -157,13 +157,15 @@ tm::Settings load_config(const Source& source) {
   if (top.has("timeouts")) read_timeouts(top.section("timeouts", "[timeouts]"), settings);
   if (top.has("batches")) read_batches(top.section("batches", "[batches]"), settings.batches);
   if (top.has("plans")) read_plans(top.section("plans", "[plans]"), settings);
-  // A service may have nothing but peers.
-  if (top.has("resources") || !top.has("peers"))
+  // A service may have nothing but peers or endpoints.
+  if (top.has("resources") || (!top.has("peers") && !top.has("endpoints")))
     settings.resources =
         read_resources(top.section("resources", "[resources.orders] with url = \"postgresql://...\""));
   for (tm::ResourceSettings& resource : settings.resources)
     resource.is_serializable = settings.is_serializable;
   if (top.has("peers")) settings.peers = read_peers(top.section("peers", "[peers.stock]"), settings);
+  if (top.has("endpoints"))
+    settings.endpoints = read_endpoints(top.section("endpoints", "[endpoints.payments]"));
   if (top.has("remote")) read_remote(top.section("remote", "[remote]"), settings);
   if (top.has("daemon")) read_daemon(top.section("daemon", "[daemon]"), settings);
   settings.factories = registered_factories;

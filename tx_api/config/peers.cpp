@@ -13,39 +13,42 @@ using tm::remote::Peer;
 constexpr std::size_t shortest_secret = 16;
 constexpr std::size_t longest_name = 56;  // which leaves room for the number of a branch
 
-void read_url(const Section& section, Peer& peer) {
-  constexpr std::string_view example = "url = \"http://10.0.0.2:7400\"";
-  const std::string text = section.text("url", example);
-  rm::Url url;
-  try {
-    url = rm::Url::parse(text);
-  } catch (const xa::Failure& failure) {
-    section.fail("url", peer.name + ": " + failure.what(), "");
-  }
-  peer.uses_tls = url.scheme == "https";
-  if ((url.scheme != "http" && !peer.uses_tls) || url.host.empty() || !url.user.empty() || url.password ||
-      !url.options.empty())
-    section.fail("url", peer.name + ": the URL is not that of a listener",
-                 "write it as in " + std::string(example));
-  peer.endpoint = {url.host, url.port != 0 ? std::to_string(url.port) : (peer.uses_tls ? "443" : "80")};
-  const std::size_t path = text.find('/', url.scheme.size() + 3);
-  peer.target = path == std::string::npos ? "/" : text.substr(path);
-}
-
 Peer read_peer(const Section& section, const std::string& name) {
   section.allow({"url", "secret", "ca"});
   Peer peer{name, section.text("secret", "secret = \"${STOCK_SECRET}\"")};
   if (peer.secret.size() < shortest_secret)
     section.fail("secret", name + ": the secret is shorter than 16 bytes",
                  "make one with: openssl rand -hex 32");
-  read_url(section, peer);
-  if (section.has("ca") && !peer.uses_tls)
-    section.fail("ca", name + ": it has a 'ca', but its URL does not use TLS", "start the URL with https://");
-  if (section.has("ca")) peer.authority = section.path("ca", "ca = \"ca.pem\"");
+  HttpUrl url = read_http_url(section, name, "url = \"http://10.0.0.2:7400\"");
+  peer.endpoint = std::move(url.address);
+  peer.uses_tls = url.uses_tls;
+  peer.authority = std::move(url.authority);
+  peer.target = url.path.empty() ? "/" : url.path;
   return peer;
 }
 
 }  // namespace
+
+HttpUrl read_http_url(const Section& section, const std::string& name, std::string_view example) {
+  const std::string text = section.text("url", example);
+  rm::Url url;
+  try {
+    url = rm::Url::parse(text);
+  } catch (const xa::Failure& failure) {
+    section.fail("url", name + ": " + failure.what(), "");
+  }
+  HttpUrl read{.uses_tls = url.scheme == "https"};
+  if ((url.scheme != "http" && !read.uses_tls) || url.host.empty() || !url.user.empty() || url.password ||
+      !url.options.empty())
+    section.fail("url", name + ": the URL must be http:// or https://, a host, and at most a port and a path",
+                 "write it as in " + std::string(example));
+  read.address = {url.host, url.port != 0 ? std::to_string(url.port) : (read.uses_tls ? "443" : "80")};
+  read.path = text.substr(std::min(text.find('/', url.scheme.size() + 3), text.size()));
+  if (section.has("ca") && !read.uses_tls)
+    section.fail("ca", name + ": it has a 'ca', but its URL does not use TLS", "start the URL with https://");
+  if (section.has("ca")) read.authority = section.path("ca", "ca = \"ca.pem\"");
+  return read;
+}
 
 std::vector<Peer> read_peers(const Section& peers, const tm::Settings& settings) {
   std::vector<Peer> all;

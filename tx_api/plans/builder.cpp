@@ -44,6 +44,14 @@ Step& Step::compensate(std::string sql, std::optional<std::int64_t> expect_rows)
   return append(*this, state_->compensate.statements, {std::move(sql), expect_rows});
 }
 Step& Step::compensate(Code code) { return set(*this, state_->compensate.code, name_of(std::move(code))); }
+Step& Step::run(HttpRequest request) { return set(*this, state_->run.request, std::move(request)); }
+Step& Step::compensate(HttpRequest request) {
+  return set(*this, state_->compensate.request, std::move(request));
+}
+Step& Step::signal(std::string name) { return set(*this, state_->signal, std::move(name)); }
+Step& Step::for_each(std::string step_or_list) {
+  return set(*this, state_->for_each, std::move(step_or_list));
+}
 Step& Step::parent(std::string group) { return set(*this, state_->parent, std::move(group)); }
 Step& Step::instead_of(std::string step) { return set(*this, state_->instead_of, std::move(step)); }
 Step& Step::vital(bool is_vital) { return set(*this, state_->vital, is_vital); }

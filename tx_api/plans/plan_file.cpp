@@ -5,6 +5,7 @@
 
 #include "base/text.hpp"
 #include "tm/flex/drawing.hpp"
+#include "tm/flex/json.hpp"
 #include "tx_api/config/section.hpp"
 
 namespace flextx::api {
@@ -65,14 +66,66 @@ class Reader {
     Parameters defaults;
     for (const std::string& name : section.keys()) {
       const toml::node& node = *section.node(name);
-      if (!node.is_string() && !node.is_number() && !node.is_boolean())
-        section.fail(name, "'" + name + "' must be text, a number, true or false", "put a date in quotes");
-      defaults[name] = node.is_string()           ? Value(node.value<std::string>())
-                       : node.is_boolean()        ? Value(node.value<bool>())
-                       : node.is_floating_point() ? Value(node.value<double>())
-                                                  : Value(node.value<std::int64_t>());
+      if (!node.is_array()) {
+        defaults[name] = read_value(section, name, node);
+        continue;
+      }
+      std::vector<Value> items;
+      for (const toml::node& item : *node.as_array()) items.push_back(read_value(section, name, item));
+      defaults[name] = List(items);
     }
     return defaults;
+  }
+
+  static Value read_value(const Section& section, const std::string& key, const toml::node& node) {
+    if (!node.is_string() && !node.is_number() && !node.is_boolean())
+      section.fail(key, "'" + key + "' must be text, a number, true or false",
+                   node.is_value() ? "put a date in quotes" : "");
+    return node.is_string()           ? Value(node.value<std::string>())
+           : node.is_boolean()        ? Value(node.value<bool>())
+           : node.is_floating_point() ? Value(node.value<double>())
+                                      : Value(node.value<std::int64_t>());
+  }
+
+  static flex::Json read_json(const Section& request, const toml::node& node) {
+    if (node.is_value()) return flex::Json::from(read_value(request, "json", node));
+    flex::Json json{node.is_array() ? flex::Json::Kind::array : flex::Json::Kind::object};
+    if (const toml::array* const items = node.as_array()) {
+      for (const toml::node& item : *items) json.items.push_back(read_json(request, item));
+      return json;
+    }
+    for (const auto& [name, member] : *node.as_table())
+      json.items.emplace_back(read_json(request, member)).name = name.str();
+    return json;
+  }
+
+  // A string is the whole body, for what TOML cannot say, such as null or 1.10.
+  static std::string read_body(const Section& request) try {
+    const toml::node& body = *request.node("json");
+    if (!body.is_string()) return read_json(request, body).to_text();
+    const std::string& text = body.as_string()->get();
+    return text.starts_with(':') ? flex::Json::from(text).to_text() : flex::Json::parse(text).to_text();
+  } catch (const ConfigError&) {
+    throw;
+  } catch (const Error& error) {
+    request.fail("json", std::string("'json' cannot be read: ") + error.what(),
+                 "write it as in json = { amount = \":total\" }");
+  }
+
+  static HttpRequest read_request(const Section& section) {
+    if (section.has("url"))
+      section.fail("url", "a plan cannot have an address",
+                   "put it in the configuration's [endpoints.NAME], and write endpoint = \"NAME\"");
+    section.allow({"endpoint", "method", "path", "json", "headers"});
+    HttpRequest request{section.literal("endpoint", "endpoint = \"payments\"")};
+    if (section.has("method")) request.method = section.literal("method", "method = \"POST\"");
+    request.path = optional_text(section, "path");
+    if (section.has("json")) request.json = read_body(section);
+    if (!section.has("headers")) return request;
+    const Section headers = section.section("headers", "headers = { X-Order = \":order\" }");
+    for (const std::string& name : headers.keys())
+      request.headers[name] = headers.literal(name, name + " = \":order\"");
+    return request;
   }
 
   static flex::StepBody read_work(const Section& step, std::string_view key) {
@@ -86,7 +139,12 @@ class Reader {
       if (work.statements.back().sql.find('\0') != std::string::npos)
         step.fail(key, "'" + std::string(key) + "' holds a NUL character", "remove it");
     };
-    if (node->is_table()) {
+    const auto has = [&](const char* member) {
+      return node->is_table() && node->as_table()->contains(member);
+    };
+    if (std::ranges::any_of(std::array{"endpoint", "method", "path", "url"}, has)) {
+      work.request = read_request(step.section(key, ""));
+    } else if (node->is_table()) {
       const Section code = step.section(key, "");
       code.allow({"code", "version"});
       work.code = {code.literal("code", "code = \"charge\""),
@@ -119,14 +177,16 @@ class Reader {
 
   static Retry read_retry(const Section& retry) {
     retry.allow({"times", "every", "backoff"});
-    return {retry.integer("times"), optional_duration(retry, "every"),
+    const bool is_endless =
+        retry.has("times") && retry.node("times")->is_string() && retry.choice("times", {"forever"}) == 0;
+    return {is_endless ? Retry::forever : retry.integer("times"), optional_duration(retry, "every"),
             retry.has("backoff") ? retry.number("backoff") : 1};
   }
 
   static flex::StepDefinition read_step(const Section& section) {
     section.allow({"name", "resource", "run", "expect_rows", "compensate", "compensate_rows", "vital",
                    "parent", "instead_of", "after_success", "after_failure", "when", "wait", "timeout",
-                   "retry", "accept", "nesting"});
+                   "retry", "accept", "nesting", "signal", "for_each"});
     flex::StepDefinition step{section.literal("name", "name = \"car\"")};
     for (const auto& [key, text] : {std::pair("parent", &step.parent),
                                     {"instead_of", &step.instead_of},
@@ -134,7 +194,9 @@ class Reader {
                                     {"after_success", &step.after_success},
                                     {"after_failure", &step.after_failure},
                                     {"when", &step.when},
-                                    {"accept", &step.accept}}) {
+                                    {"accept", &step.accept},
+                                    {"signal", &step.signal},
+                                    {"for_each", &step.for_each}}) {
       *text = optional_text(section, key);
     }
     step.run = read_work(section, "run");

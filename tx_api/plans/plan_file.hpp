@@ -1,5 +1,6 @@
 #pragma once
 
+#include <flextx/core/plan.hpp>
 #include <map>
 #include <memory>
 #include <string>
@@ -7,6 +8,7 @@
 
 #include "base/file_system.hpp"
 #include "tm/flex/analysis.hpp"
+#include "tm/plans/execution.hpp"
 
 namespace flextx::api {
 
@@ -19,6 +21,14 @@ struct CheckedPlan {
   // These throw PlanError.
   void check(tm::flex::Definition definition);
   [[noreturn]] void refuse(const tm::flex::Fault& fault) const;
+  template <class Submit>
+  auto or_refuse(Submit submit) const try {
+    return submit();
+  } catch (const tm::flex::Fault& fault) {
+    refuse(fault);
+  } catch (const tm::PlanRefused& refusal) {
+    throw PlanError(refusal.what());
+  }
   // A group stands for all its steps.
   std::set<tm::flex::Node> failure_pattern(const std::vector<std::string>& names) const;
 };

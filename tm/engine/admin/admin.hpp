@@ -45,6 +45,9 @@ struct Answer {
 // the plan over.
 Answer command_plan(Engine& engine, OperatorAction command);
 
+// For the plan with that key, or that find_unfinished() finds. Returns its id. Throws SignalRefused as well.
+TransactionId send_signal(Engine& engine, const std::string& plan, flex::Signal signal);
+
 struct Recovered {
   RecoveryReport report;
   std::vector<PlanReport> plans;  // that were taken over

@@ -4,14 +4,15 @@
 #include "tm/log/log_database.hpp"
 #include "tm/plans/admission.hpp"
 #include "tm/plans/codec.hpp"
+#include "tm/plans/signals.hpp"
 
 namespace flextx::tm::admin {
 namespace {
 
 constexpr std::uint8_t image_version = 1;
-// Which resource has the keys, and the operators' history. The definitions of added resources would lead to
-// the original's databases.
-constexpr std::array lasting_notes{"keys", "act"};
+// Which resource has the keys, the operators' history, and the signals that plans have yet to take. The
+// definitions of added resources would lead to the original's databases.
+constexpr std::array lasting_notes{"keys", "act", signal_note};
 
 // A marker's key names its log. Those of the unfinished plans are given to the new log, and the rest are
 // spent.

@@ -124,7 +124,8 @@ class Look {
           std::ranges::none_of(plan.state.steps, is_unfinished))
         continue;
       const std::string journal = to_text(id.incarnation) + (has_code(plan.definition) ? ".code" : ".sql");
-      add_plan(id, std::move(plan), codec::read_origin(slots), std::ranges::count(orphans, journal) == 0);
+      add_plan(id, std::move(plan), codec::read_origin(slots),
+               std::ranges::count(orphans, journal) + std::ranges::count(orphans, to_text(id)) == 0);
     }
     for (const auto& [step, plan] : all_.prepared_steps) transactions_.erase(step);
     knows_plans_ = true;

@@ -2,6 +2,7 @@
 #include <thread>
 
 #include "tm/engine/admin/admin.hpp"
+#include "tm/engine/admin/subjects.hpp"
 
 namespace flextx::tm::admin {
 namespace {
@@ -55,6 +56,16 @@ std::string await_answer(Engine& engine, const OperatorAction& command, const It
 }
 
 }  // namespace
+
+// A key is tried first, since any name but that or a long id takes a look at all that is unfinished.
+TransactionId send_signal(Engine& engine, const std::string& plan, flex::Signal signal) {
+  Coordinator& coordinator = engine.coordinator();
+  const std::optional<IdempotencyRecord> claim = coordinator.log.plans().find_claim(plan);
+  if (claim && claim->expires) throw SignalRefused("it is too late: the plan with that key has finished");
+  const TransactionId id = claim ? claim->plan : find_unfinished(coordinator, plan).id;
+  engine.plans().signal(id, std::move(signal));
+  return id;
+}
 
 Answer command_plan(Engine& engine, OperatorAction command) {
   DecisionLog& log = engine.coordinator().log;

@@ -62,7 +62,7 @@ void finish_plans(Engine& engine, base::Instant deadline, const OnWait& on_wait,
   await_plans(engine.plans(), plans, deadline, on_wait);
   engine.plans().stop();
   for (const auto& plan : plans) {
-    if (plan->is_duplicate()) continue;
+    if (plan->is_dropped()) continue;
     const PlanReport& last = done.plans.emplace_back(plan->report());
     if (last.finished || !last.attention.empty()) continue;
     left.left.push_back(

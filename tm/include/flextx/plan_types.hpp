@@ -4,16 +4,31 @@
 #include <chrono>
 #include <cstddef>
 #include <flextx/value.hpp>
+#include <limits>
+#include <map>
 #include <string>
 #include <vector>
 
 namespace flextx {
 
 struct Retry {
+  static constexpr int forever = std::numeric_limits<int>::max();
+
   int times = 0;                       // after the first attempt
   std::chrono::milliseconds every{0};  // before the first retry
   double backoff = 1;                  // multiplies each later pause
 };
+
+// The work of an HTTP step. docs/http-steps.md says how a :name in it is replaced with its value.
+// NOLINTBEGIN(readability-redundant-member-init): without these, GCC warns of each member that is left out
+struct HttpRequest {
+  std::string endpoint;  // as the configuration names it
+  std::string method = "POST";
+  std::string path{};  // after that of the endpoint's URL
+  std::string json{};  // the body, or empty for none
+  std::map<std::string, std::string> headers{};
+};
+// NOLINTEND(readability-redundant-member-init)
 
 // ACTA's dependencies of one step on another. docs/plans.md says what each means. The values are stored.
 enum class Dependency {

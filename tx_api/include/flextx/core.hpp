@@ -70,6 +70,10 @@ class FLEXTX_API Transaction {
   void enlist(std::string_view resource, detail::MYSQL* connection);
   void enlist(std::string_view resource, sqlite3* connection);
 
+  // The plan starts if, and only if, this transaction commits. Returns the plan's id. Throws PlanError if it
+  // is refused, which leaves the transaction as it was.
+  std::string submit(const Plan& plan, Parameters parameters = {});
+
   // As flextx list shows it. A child has its parent's.
   std::string id() const;
   // Ends the whole transaction's work at once, as a timeout does. False if it has begun to commit, or has
@@ -172,6 +176,9 @@ class FLEXTX_API Manager {
   [[nodiscard]] PlanReport run(const Plan& plan, Parameters parameters = {}, RunOptions options = {});
   // Returns once the plan is in the log.
   PlanRun submit(const Plan& plan, Parameters parameters = {}, RunOptions options = {});
+  // For the plan with that id or key, whichever process runs it. On return the signal is durable. Throws
+  // PlanError if it does not count, or OutcomeUnknown if it should be sent again.
+  void signal(std::string_view plan, const Signal& signal);
 
   // The definition has the keys of a [resources.NAME] table. It is kept in the log, where every process of
   // the manager finds it, until it is removed. Throws ConfigError, or Error if the name has another URL.

@@ -16,7 +16,8 @@
 
 namespace flextx {
 
-// The plan was refused, and nothing ran. For one from a file, the message gives the file and the line.
+// The plan or the signal was refused, and nothing ran. For one from a file, the message gives the file and
+// the line.
 class FLEXTX_API PlanError : public Error {
  public:
   using Error::Error;
@@ -40,8 +41,12 @@ class FLEXTX_API Step {
   // Each call adds a statement.
   Step& run(std::string sql, std::optional<std::int64_t> expect_rows = {});
   Step& run(Code code);
+  Step& run(HttpRequest request);
   Step& compensate(std::string sql, std::optional<std::int64_t> expect_rows = {});
   Step& compensate(Code code);
+  Step& compensate(HttpRequest request);
+  Step& signal(std::string name);
+  Step& for_each(std::string step_or_list);
 
   Step& parent(std::string group);
   Step& instead_of(std::string step);
@@ -82,6 +87,7 @@ class FLEXTX_API Plan {
  private:
   friend class Manager;
   friend class PlanBuilder;
+  friend class Transaction;
   struct State;
 
   explicit Plan(std::shared_ptr<const State> state) : state_(std::move(state)) {}
@@ -201,6 +207,13 @@ class FLEXTX_API PlanRun {
   FLEXTX_LOCAL State& state() const;
 
   std::shared_ptr<State> state_;
+};
+
+// What a step that waits for a signal is told.
+struct Signal {
+  std::string name;
+  Parameters values{};  // which become the step's results
+  bool reject = false;  // which fails the step
 };
 
 // The callbacks may come from any thread, and do not outlive the process: a recovered plan goes on without

@@ -1,0 +1,183 @@
+#include "tm/plans/signals.hpp"
+
+#include "base/text.hpp"
+#include "sql/lists.hpp"
+#include "tm/flex/signals.hpp"
+#include "tm/plans/codec.hpp"
+#include "tm/plans/execution.hpp"
+
+namespace flextx::tm {
+namespace {
+
+using namespace std::chrono_literals;
+using flex::Signal;
+
+constexpr base::Duration time_for_a_receipt = 1s;
+constexpr base::Duration pause_for_a_receipt = 10ms;
+// A sender removes its own note if that is refused. This is for the notes of senders that have died.
+constexpr base::Duration life_of_a_refused_note = 10min;
+
+std::string note_name(const TransactionId& plan, const std::string& signal) {
+  return to_text(plan) + "." + signal;
+}
+
+struct Verdict {
+  base::Refusal refusal;
+  bool has_it = false;
+};
+
+// The plan's process may be further than its records, but never behind them.
+Verdict judge_by_log(PlanStore& store, const TransactionId& id, const Signal& signal) {
+  const StoredPlans plans = store.read_all();
+  const auto found = plans.find(id);
+  if (found == plans.end()) return {"plan " + to_text(id) + " has finished, or was never submitted"};
+  auto [definition, state, key] = codec::read_plan(found->second);
+  const flex::Program program(std::move(definition));
+  if (base::Refusal refusal = flex::judge(program, state, signal)) return {std::move(refusal)};
+  return {std::nullopt, state.steps[program.signals.at(signal.name)].signal.has_value()};
+}
+
+void check_signal(const Signal& signal) {
+  if (!base::is_name(signal.name))
+    throw SignalRefused("a signal's name is 1 to 64 ASCII letters, digits, _ and -");
+  if (sql::has_lists(signal.values)) throw SignalRefused("a list cannot be a value of a signal");
+  if (codec::encode(signal).size() > Signals::largest)
+    throw SignalRefused("the signal's values exceed 64 KiB; send less");
+}
+
+}  // namespace
+
+bool post_signal(NoteStore& log, const TransactionId& plan, const Signal& signal) {
+  return log.add_note(signal_note, note_name(plan, signal.name), codec::encode(signal));
+}
+
+std::optional<Signal> find_signal(NoteStore& log, const TransactionId& plan, const std::string& name) {
+  const auto notes = log.notes(signal_note, note_name(plan, name));
+  const auto found = notes.find(note_name(plan, name));
+  return found == notes.end() ? std::nullopt : std::optional(codec::decode_signal(found->second));
+}
+
+void erase_signal(NoteStore& log, const TransactionId& plan, const Signal& signal) {
+  if (find_signal(log, plan, signal.name) == signal)
+    log.erase_note(signal_note, note_name(plan, signal.name));
+}
+
+// ----- Sending
+//
+// The note comes before the verdict. Otherwise the step could time out, or get another signal, in between.
+
+void Signals::send(const TransactionId& plan, Signal signal) {
+  check_signal(signal);
+  for (;;) {
+    signal.sent = coordinator_.clock.moment();
+    if (const std::shared_ptr<Execution> here = recipients_.find(plan)) {
+      if (const base::Refusal refusal = here->judge(signal).value_or(std::nullopt))
+        throw SignalRefused(*refusal);
+    }
+    if (post_signal(coordinator_.log, plan, signal)) return confirm_first(plan, signal);
+    if (confirm_repeat(plan, signal)) return;
+  }
+}
+
+bool Signals::is_pending(const TransactionId& plan, const Signal& signal) {
+  const std::optional<Signal> pending = find_signal(coordinator_.log, plan, signal.name);
+  if (pending == signal && pending->sent == signal.sent) return true;
+  if (coordinator_.clock.moment() - signal.sent > life_of_a_refused_note / 2)
+    throw std::runtime_error("the signal has taken so long that its fate is unknown; send it again");
+  return false;
+}
+
+// A plan's process erases a note only if the signal counts. To wait for that is cheaper than to read a log
+// that may hold very many plans.
+bool Signals::await_receipt(const TransactionId& plan, const Signal& signal) {
+  const auto is_its_journal = [&](const std::string& journal) {
+    return journal.starts_with(to_text(plan.incarnation));
+  };
+  if (std::ranges::any_of(coordinator_.log.plans().orphans(), is_its_journal)) return false;
+  base::Clock& clock = coordinator_.clock;
+  for (const base::Instant deadline = clock.now() + time_for_a_receipt; clock.now() < deadline;) {
+    clock.sleep(pause_for_a_receipt);
+    if (!is_pending(plan, signal)) return true;
+  }
+  return false;
+}
+
+void Signals::confirm_first(const TransactionId& plan, const Signal& signal) {
+  const std::shared_ptr<Execution> here = recipients_.find(plan);
+  std::optional<base::Refusal> refusal = here ? here->receive(signal) : std::nullopt;
+  if (!refusal && await_receipt(plan, signal)) return;
+  if (!refusal) refusal = judge_by_log(coordinator_.log.plans(), plan, signal).refusal;
+  // The plan may have taken the signal, and finished, before it was read.
+  if (!*refusal || !is_pending(plan, signal)) return;
+  erase_signal(coordinator_.log, plan, signal);
+  throw SignalRefused(**refusal);
+}
+
+// False if the note that was in the way has gone without counting.
+bool Signals::confirm_repeat(const TransactionId& plan, const Signal& signal) {
+  const std::optional<Signal> pending = find_signal(coordinator_.log, plan, signal.name);
+  const Verdict verdict = judge_by_log(coordinator_.log.plans(), plan, pending == signal ? *pending : signal);
+  if (verdict.refusal) throw SignalRefused(*verdict.refusal);
+  if (!verdict.has_it && !pending) return false;
+  if (!verdict.has_it && pending != signal) {
+    throw SignalRefused(pending->kind == Signal::Kind::timed_out
+                            ? "it is too late: the wait for the signal '" + signal.name + "' has timed out"
+                            : "it is too late: another signal '" + signal.name +
+                                  "' has come first, and it counts once");
+  }
+  coordinator_.log.sync();  // since what was read may have yet to reach the disk
+  return true;
+}
+
+// ----- Receiving
+
+void Signals::deliver() {
+  const base::Moment now = coordinator_.clock.moment();
+  std::vector<std::pair<TransactionId, Signal>> strays;
+  for (const auto& [name, bytes] : coordinator_.log.notes(signal_note, "")) {
+    const std::optional<TransactionId> plan = parse_transaction_id(name.substr(0, name.rfind('.')));
+    if (!plan) continue;
+    const Signal signal = codec::decode_signal(bytes);
+    const std::shared_ptr<Execution> here = recipients_.find(*plan);
+    const std::optional<base::Refusal> refusal = here ? here->receive(signal) : std::nullopt;
+    if (signal.sent + life_of_a_refused_note > now) continue;
+    if (!refusal) strays.emplace_back(*plan, signal);
+    if (refusal && *refusal) erase_signal(coordinator_.log, *plan, signal);
+  }
+  if (strays.empty() || now < next_sweep_.load()) return;
+  next_sweep_ = now + life_of_a_refused_note;
+  const StoredPlans unfinished = coordinator_.log.plans().read_all();
+  for (const auto& [plan, signal] : strays) {
+    if (!unfinished.contains(plan)) erase_signal(coordinator_.log, plan, signal);
+  }
+}
+
+void Signals::watch() {
+  const std::lock_guard lock(mutex_);
+  if (stopped_ || std::exchange(is_watching_, true)) return;
+  Background& background = coordinator_.background;
+  timer_ = background.set_timer(coordinator_.clock.now() + time_between_looks, [this, &background] {
+    background.run_step([this] { look(); }, Background::Urgency::ordinary);
+  });
+}
+
+void Signals::look() {
+  try {
+    deliver();
+  } catch (const std::runtime_error&) {  // Ignored: recovery reports a log that fails.
+  }
+  std::unique_lock lock(mutex_);
+  is_watching_ = false;
+  lock.unlock();
+  if (recipients_.exist()) watch();
+}
+
+void Signals::stop() {
+  std::unique_lock lock(mutex_);
+  stopped_ = true;
+  const auto timer = timer_;
+  lock.unlock();
+  if (timer) coordinator_.background.cancel_timer(*timer);
+}
+
+}  // namespace flextx::tm
