@@ -109,6 +109,29 @@ TEST_CASE("a snapshot beside a writer of release 1.0 is exact, or is refused", "
   CHECK(writer.is_running());
 }
 
+TEST_CASE("release 1.0 leaves a plan that it cannot run, and today's finishes it", "[.][release]") {
+  const std::string log = GENERATE("log.directory = 'log'\n", "log.resource = 'db'\n");
+  CAPTURE(log);
+  const Scratch scratch;
+  const std::string config =
+      scratch.write("flextx.toml", "name = 'shop'\nresources.db.url = 'sqlite:db'\n" + log);
+  const std::string plan = scratch.write("plan.toml", R"(name = "fill"
+    [[step]]
+    name = "add"
+    resource = "db"
+    for_each = "ids"
+    run = "INSERT INTO t VALUES (:ids)" compensate = "DELETE FROM t WHERE id = :ids") ");
+                           const auto sum = [&] {
+    return run_cli({"exec", "--config", config, "db=SELECT coalesce(sum(id), 0) FROM t"}).output;
+  };
+  REQUIRE(run_cli({"exec", "--config", config, "db=CREATE TABLE t (id)"}).status == 0);
+  REQUIRE(run_cli({"run", "--config", config, plan, "--detach", "--list", "ids=1,2"}).status == 0);
+  CHECK_THAT(run({Version::release().cli, "recover", "--config", config}).output, has("a newer flextx"));
+  CHECK(sum() == "0\n");
+  CHECK(run_cli({"recover", "--config", config}).status == 0);
+  CHECK(sum() == "3\n");
+}
+
 TEST_CASE("either version can call the other", "[.][release]") {
   const auto [calling, called] = mixed(GENERATE(true, false));
   const std::string flags = GENERATE("0", "1");

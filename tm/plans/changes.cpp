@@ -55,8 +55,12 @@ Change set_compensation(std::string_view step, std::string sql) {
                         "it is an HTTP step; give 'none' if you undo it by hand");
     if (plan.steps[node].compensate.empty() || program.is_outside(node))
       program.tree.fail(of_step(node, "compensate"), "it has no compensation in a database to replace");
+    // The old count need not fit the new statement.
+    const bool had_count =
+        std::ranges::any_of(plan.steps[node].compensate.statements,
+                            [](const flex::Statement& old) { return old.expected_rows.has_value(); });
     plan.steps[node].compensate = {{{sql}}};
-    return name + " was given the compensation: " + sql;
+    return name + (had_count ? " lost its compensate_rows, and" : "") + " was given the compensation: " + sql;
   };
 }
 

@@ -3,7 +3,6 @@
 #include <algorithm>
 
 #include "base/scope.hpp"
-#include "tm/flex/signals.hpp"
 #include "tm/plans/admission.hpp"
 #include "tm/plans/codec.hpp"
 
@@ -107,36 +106,6 @@ void Execution::hurry() {
   scheduler_.hurry();
   advance();
   call_helpers();
-}
-
-std::optional<base::Refusal> Execution::judge(const flex::Signal& signal) const {
-  const Lock lock(mutex_);
-  if (halted_ || ended_) return std::nullopt;
-  return flex::judge(program(), scheduler_.state(), signal);
-}
-
-std::optional<base::Refusal> Execution::receive(const flex::Signal& signal) {
-  const Lock lock(mutex_);
-  if (halted_ || ended_) return std::nullopt;
-  base::Refusal refusal = take(signal);
-  if (!refusal && has_started_) {
-    advance();
-    call_helpers();
-  }
-  return refusal;
-}
-
-// A crash before the plan's record of the signal is durable leaves its note, which the next process takes.
-base::Refusal Execution::take(const flex::Signal& signal) {
-  if (ended_) return "the plan is no longer running here";
-  if (base::Refusal refusal = flex::judge(program(), scheduler_.state(), signal)) return refusal;
-  if (!erasing_.insert(signal.name).second) return {};
-  scheduler_.on_signal(signal);
-  const Node step = program().signals.at(signal.name);
-  codec::put_progress(unwritten_, step, scheduler_.state().steps[step]);
-  record({});
-  cursor_.defer(erase_note_of(signal));
-  return {};
 }
 
 // ----- From the scheduler's agenda to jobs

@@ -97,7 +97,6 @@ class Execution : public std::enable_shared_from_this<Execution> {
 
   // Who does what, and when
   bool may_run() const { return start_ == Start::allowed && claim_.state == KeyClaim::State::held; }
-  base::Refusal take(const flex::Signal& signal);
   Job at_endpoint(const flex::StepBody& work, Node step, Job job);
   void cancel(Node step);
   void require_running() const;
@@ -108,6 +107,9 @@ class Execution : public std::enable_shared_from_this<Execution> {
   void on_alarm(base::Moment when);
   void flush_if_needed();
   Completion flush(Journal::Position position);
+  // After either, the job is tried again.
+  void on_log_trouble(const std::string& reason, Job again);
+  void on_trouble(const char* event, const std::string& until, Job again);
   void call_helpers();
   void run_jobs(Lock& lock, Jobs which = Jobs::all);
   void wind_up(Lock& lock);
@@ -120,20 +122,21 @@ class Execution : public std::enable_shared_from_this<Execution> {
   bool is_at_rest() const;
   PlanReport report_locked() const;
 
-  // The jobs, which are in jobs.cpp
+  // start_jobs.cpp
+  Job inquire_submitter();
+  void look_again(Job job);
   IdempotencyRecord own_claim() const;
   Job claim_key();
   void on_claim(const std::optional<IdempotencyRecord>& claim, const IdempotencyRecord& own,
                 std::optional<PlanReport> report);
   Job publish_report();
-  // A failure of the log, after which the job is tried again.
-  void on_log_trouble(const std::string& reason, Job again);
-  void on_trouble(const char* event, const std::string& until, Job again);
-  void look_again(Job job);
-  Job inquire_submitter();
+
+  // signal_jobs.cpp
+  base::Refusal take(const flex::Signal& signal);
   Job expire(Node step);
   Job erase_note_of(const flex::Signal& signal);
 
+  // jobs.cpp
   void note_progress(Node step);
   Job tell_progress(std::vector<StepReport> reports);
   Job consult(Node step);
