@@ -21,5 +21,6 @@ target_include_directories(demo_fuse PRIVATE ${flextx_xa_headers})
 
 add_subdirectory(libraries)
 add_subdirectory(orders)
+add_subdirectory(outbox)
 
 add_custom_target(flextx_examples DEPENDS ${examples} demo_fuse)

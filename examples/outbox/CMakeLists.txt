@@ -1,0 +1,17 @@
+# This file is also a project by itself, for an installed flextx.
+if(NOT TARGET flextx::core)
+  cmake_minimum_required(VERSION 3.25)
+  project(outbox CXX)
+  find_package(flextx REQUIRED)
+endif()
+
+find_package(PkgConfig REQUIRED)
+pkg_check_modules(NATS QUIET IMPORTED_TARGET libnats>=3.4)
+if(NATS_FOUND)
+  foreach(program producer consumer)
+    add_executable(outbox_${program} ${program}.cpp)
+    target_link_libraries(outbox_${program} PRIVATE flextx::flextx PkgConfig::NATS)
+  endforeach()
+else()
+  message(STATUS "The outbox example is left out, since it needs libnats 3.4 or later")
+endif()
