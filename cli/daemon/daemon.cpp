@@ -4,6 +4,7 @@
 
 #include "base/net/listener.hpp"
 #include "cli/commands.hpp"
+#include "cli/daemon/memory.hpp"
 #include "cli/daemon/messages.hpp"
 #include "cli/daemon/monitor.hpp"
 #include "cli/daemon/reload.hpp"
@@ -19,6 +20,7 @@ using namespace std::chrono_literals;
 constexpr base::Duration time_between_looks = 250ms;
 constexpr base::Duration first_pause = 100ms;
 constexpr base::Duration longest_pause = 5s;
+constexpr base::Duration time_between_tidyings = 10s;
 
 // They are blocked, and taken only here.
 class DaemonSignals {
@@ -83,6 +85,13 @@ class Daemon {
     if (std::exchange(last_failure_, error.what()) != error.what())
       report_({Severity::warning, "log_failure", last_failure_ + "; the daemon keeps trying"});
     return false;
+  }
+
+  // Once it has started.
+  void tidy() try {
+    return_free_memory();
+    engine_->plans().expire_summaries_if_due();
+  } catch (const std::runtime_error&) {  // Ignored: recovery reports a log that fails.
   }
 
   void reload(const Invocation& invocation) try {
@@ -154,7 +163,9 @@ Exit daemon(const Invocation& invocation) {
   {
     Daemon running(std::move(settings), report);
     for (base::Duration pause = first_pause;; pause = std::min(2 * pause, longest_pause)) {
-      const Request request = signals.await(running.try_to_start() ? base::Duration(24h) : pause);
+      const bool has_started = running.try_to_start();
+      if (has_started) running.tidy();
+      const Request request = signals.await(has_started ? time_between_tidyings : pause);
       if (request == Request::stop) break;
       if (request == Request::reload) running.reload(invocation);
     }

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "cli/daemon/memory.hpp"
 #include "cli/daemon/page.hpp"
 
 namespace flextx::cli {
@@ -11,6 +12,9 @@ using net::HttpResponse;
 
 // However many ask, the databases are scanned no more often.
 constexpr std::chrono::seconds freshness(1);
+// A look reads every plan, so it is kept a second longer for each so many.
+constexpr std::size_t plans_for_a_second = 5000;
+constexpr std::size_t most_plans_shown = 500;
 
 bool is_outage(const Item& item) { return item.kind == Kind::unreachable || item.kind == Kind::log_failure; }
 
@@ -42,13 +46,20 @@ void Monitor::note_reload(bool has_succeeded) {
   has_failed_to_reload_ = !has_succeeded;
 }
 
+Overview Monitor::look(const std::optional<tm::TransactionId>& besides) const {
+  Overview seen = admin::look(engine_->coordinator(), admin::young_age, {most_plans_shown, besides});
+  if (!shows_parameters_) page::hide_parameters(seen);
+  if (!seen.left_out.empty()) return_free_memory();
+  return seen;
+}
+
 const Overview& Monitor::overview() {
   if (engine_ == nullptr) {
     overview_ = {base::system_clock().moment(), {{Kind::log_failure, {}, failure_}}};
   } else if (base::has_passed(fresh_until_)) {
-    overview_ = admin::look(engine_->coordinator());
-    if (!shows_parameters_) page::hide_parameters(overview_);
-    fresh_until_ = base::deadline_in(freshness);
+    overview_ = look(std::nullopt);
+    fresh_until_ =
+        base::deadline_in(freshness + std::chrono::seconds(overview_.left_out.size() / plans_for_a_second));
   }
   return overview_;
 }
@@ -67,9 +78,10 @@ std::string Monitor::metrics() {
   out.family("in_doubt_oldest_seconds", "gauge", "The time since the oldest of those began.");
   out.sample(oldest == seen.items.end() ? 0 : std::chrono::duration<double>(oldest->age(seen.now)).count());
   out.family("unfinished", "gauge", "What flextx list shows.");
-  for (int kind = 0; kind < admin::kinds; ++kind)
-    out.sample(count([&](const Item& item) { return item.kind == Kind{kind}; }), "kind",
-               to_string(Kind{kind}));
+  std::array<double, admin::kinds> unfinished{};
+  for (const Item& item : seen.items) ++unfinished.at(static_cast<std::size_t>(item.kind));
+  for (const auto& [plan, kind] : seen.left_out) ++unfinished.at(static_cast<std::size_t>(kind));
+  for (int kind = 0; const double number : unfinished) out.sample(number, "kind", to_string(Kind{kind++}));
   out.family("reload_failed", "gauge", "Whether the daemon has refused the last configuration that it read.");
   out.sample(has_failed_to_reload_ ? 1 : 0);
   if (engine_ != nullptr) engine_->coordinator().metrics.expose(out);
@@ -80,12 +92,19 @@ HttpResponse Monitor::status(const std::string& id) {
   constexpr const char* html = "text/html; charset=utf-8";
   const Overview& seen = overview();
   if (id.empty()) return {.body = page::of_all(manager_, seen), .content_type = html};
-  const auto found = std::ranges::find_if(seen.items, [&](const Item& item) {
-    return item.id && (item.id_text() == id || tm::to_short_text(*item.id) == id);
-  });
-  if (found == seen.items.end())
+  const auto is_it = [&](const tm::TransactionId& one) {
+    return tm::to_text(one) == id || tm::to_short_text(one) == id;
+  };
+  const auto left_out =
+      std::ranges::find_if(seen.left_out, is_it, [](const auto& plan) { return plan.first; });
+  const std::optional<Overview> again =
+      left_out == seen.left_out.end() ? std::nullopt : std::optional(look(left_out->first));
+  const Overview& shown = again ? *again : seen;
+  const auto found =
+      std::ranges::find_if(shown.items, [&](const Item& item) { return item.id && is_it(*item.id); });
+  if (found == shown.items.end())
     return {.status = 404, .body = page::of_none(manager_), .content_type = html};
-  return {.body = page::of_one(manager_, seen, *found->id, shows_parameters_), .content_type = html};
+  return {.body = page::of_one(manager_, shown, *found->id, shows_parameters_), .content_type = html};
 }
 
 HttpResponse Monitor::answer(const net::HttpRequest& request) {

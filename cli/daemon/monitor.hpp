@@ -21,6 +21,7 @@ class Monitor {
   net::HttpResponse answer(const net::HttpRequest& request);
 
  private:
+  Overview look(const std::optional<tm::TransactionId>& besides) const;
   const Overview& overview();
   std::string metrics();
   net::HttpResponse status(const std::string& id);

@@ -1,26 +1,13 @@
-#include <sys/resource.h>
-
 #include <boost/program_options.hpp>
 #include <iostream>
 #include <map>
 
+#include "base/descriptor_limit.hpp"
 #include "tests/bench/growth.hpp"
 #include "tests/bench/operations.hpp"
 #include "tests/bench/plans.hpp"
 #include "tests/bench/throughput.hpp"
 #include "tests/support/bank.hpp"
-
-namespace {
-
-// Each client of each contender has connections of its own.
-void allow_many_files() {
-  if (rlimit files{}; getrlimit(RLIMIT_NOFILE, &files) == 0) {
-    files.rlim_cur = files.rlim_max;
-    setrlimit(RLIMIT_NOFILE, &files);
-  }
-}
-
-}  // namespace
 
 int main(int argc, char** argv) try {
   namespace bench = flextx::bench;
@@ -30,10 +17,11 @@ int main(int argc, char** argv) try {
   double seconds = 0;
   std::int64_t commits = 0;
   bench::Field field{};
+  bench::WaitingPlans waiting{};
   options::options_description known(
       "./dev bench [all | throughput | batches | orders | saga | isolation | release | lone | pooler | "
-      "coordinator | latency | services | operations | deadlocks | plans | growth | recovery | endurance | "
-      "memory]\n"
+      "coordinator | latency | services | operations | deadlocks | plans | outbox | signals | growth | "
+      "recovery | endurance | memory]\n"
       "'all' is the five that follow it. Exits with 1 if a target is missed");
   auto add = known.add_options();
   add("help", "show this");
@@ -44,9 +32,11 @@ int main(int argc, char** argv) try {
       "throughput, release: how many run at once, up to 64");
   add("bitronix", options::bool_switch(&field.has_bitronix), "throughput: with Bitronix, which takes Java");
   add("only", options::value(&field.only)->multitoken(),
-      "throughput, release, growth: the rows with one of these in their names");
+      "throughput, release, growth, outbox, signals: the rows with one of these in their names");
   add("chart", options::value(&field.chart), "throughput: draw the rates in this SVG file");
   add("commits", options::value(&commits)->default_value(500'000), "endurance: how many to make");
+  add("plans", options::value(&waiting.count)->default_value(100'000), "signals: how many wait");
+  add("detach", options::bool_switch(&waiting.are_detached), "signals: submit each by flextx run --detach");
   options::positional_options_description positional;
   positional.add("measure", 1);
   options::variables_map values;
@@ -54,7 +44,7 @@ int main(int argc, char** argv) try {
                  values);
   options::notify(values);
 
-  allow_many_files();
+  flextx::base::raise_descriptor_limit();  // each client of each contender has connections of its own
   const bench::Effort effort{rounds, bench::Seconds(seconds)};
   const std::map<std::string, std::function<bool()>> measures{
       {"all",
@@ -78,6 +68,8 @@ int main(int argc, char** argv) try {
       {"operations", bench::measure_operations},
       {"deadlocks", bench::measure_deadlocks},
       {"plans", bench::measure_plans},
+      {"outbox", [&] { return bench::measure_outbox(effort, field); }},
+      {"signals", [&] { return bench::measure_signals(waiting, field); }},
       {"growth", [&] { return bench::measure_growth(field.only); }},
       {"memory", bench::measure_memory},
       {"recovery", bench::measure_recovery},

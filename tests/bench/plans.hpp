@@ -12,4 +12,15 @@ bool measure_saga(const Effort& effort);
 // False if one of them is not as docs/testing.md says.
 bool measure_plans();
 
+// False if a transfer that submits a plan has less than 0.75 of the rate of one that does not.
+bool measure_outbox(const Effort& effort, const Field& field);
+
+struct WaitingPlans {
+  int count;
+  bool are_detached;
+};
+
+// False if a daemon with those plans takes 1 GB or is not idle, or a plan takes a second to go on.
+bool measure_signals(const WaitingPlans& waiting, const Field& field);
+
 }  // namespace flextx::bench

@@ -31,13 +31,15 @@ class RecoveryThread {
 
  private:
   void tick();
-  void expire_summaries_if_due();
+  std::vector<std::shared_ptr<Execution>> adopt_plans(RecoveryReport& report);
+  std::set<std::string> orphans();
   void schedule_tick(base::Instant when);
   std::optional<std::set<Uuid>> seen_alive();
   bool has_new_work();
   bool can_skip_pass();
   void schedule_pass();
   void take_in(const RecoveryReport& report);
+  void announce(const RecoveryReport& report);
 
   Coordinator& coordinator_;
   Features& features_;
@@ -49,7 +51,9 @@ class RecoveryThread {
   // For the worker's thread.
   bool sees_log_ = true;
   base::Duration interval_{};
-  base::Instant next_expiry_{};
+  base::Instant next_look_for_orphans_{};
+  base::Instant next_adoption_{};
+  std::vector<RecoveryReport::Item> left_by_adoption_;
   base::Instant next_pass_{};
   base::Instant may_skip_until_{};
   std::optional<base::TimerThread::Ticket> next_tick_;

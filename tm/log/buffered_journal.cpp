@@ -8,6 +8,7 @@ namespace flextx::tm {
 namespace {
 
 constexpr base::Duration memory_of_company(20);
+constexpr base::Duration longest_leisure(5);
 
 using base::unlocked;
 
@@ -49,6 +50,20 @@ Journal::Position BufferedJournal::erase_leaving(StoredSummary summary) {
 
 void BufferedJournal::sync(Position position) {
   Lock lock(mutex_);
+  if (durable_ < position) hurry_until_ = clock_.now() + longest_leisure;
+  make_durable(position, lock);
+}
+
+// A round that it began would hold up the next caller of sync(), whose own round can serve both.
+void BufferedJournal::sync_at_leisure(Position position) {
+  Lock lock(mutex_);
+  const base::Instant now = clock_.now();
+  const base::Instant deadline = now < hurry_until_ || is_busy() ? now + longest_leisure : now;
+  while (durable_ < position && clock_.now() < deadline) clock_.wait_until(became_durable_, lock, deadline);
+  make_durable(position, lock);
+}
+
+void BufferedJournal::make_durable(Position position, Lock& lock) {
   while (durable_ < position) {
     wanted_ = std::max(wanted_, position);
     if (is_busy()) {
@@ -137,6 +152,7 @@ void BufferedJournal::end_round(bool has_succeeded, bool wakes_all, Lock& lock) 
     round_ended_.at(ended % 2).notify_all();
     std::condition_variable& next = round_ended_.at((ended + 1) % 2);
     wakes_all ? next.notify_all() : next.notify_one();
+    became_durable_.notify_all();
   });
 }
 

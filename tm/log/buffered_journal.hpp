@@ -47,6 +47,7 @@ class BufferedJournal final : public Journal {
   Position erase(const TransactionId& plan) override;
   Position erase_leaving(StoredSummary summary) override;
   void sync(Position position) override;
+  void sync_at_leisure(Position position) override;
   bool is_lost() const override { return medium_->is_lost(); }
   void require_ownership() override;
   void require_ownership_at_commit(xa::LogTables& branch) override {
@@ -55,6 +56,11 @@ class BufferedJournal final : public Journal {
 
   // Of what the constructor was given.
   static constexpr Position start = 1;
+  // Before other threads have it: the medium holds those plans durably, and can be appended to.
+  void resume() {
+    is_sound_ = true;
+    durable_ = start;
+  }
   // Lets go of the medium as it is.
   void abandon() { abandoned_ = true; }
 
@@ -62,6 +68,7 @@ class BufferedJournal final : public Journal {
   using Lock = std::unique_lock<std::mutex>;
 
   bool is_busy() const { return writing_ || is_gathering_; }
+  void make_durable(Position position, Lock& lock);
   void await_round(std::size_t round, Lock& lock);
   void gather(Lock& lock);
   WriteResult write(Lock& lock);
@@ -87,6 +94,8 @@ class BufferedJournal final : public Journal {
   base::Instant company_until_{};  // while others are likely to want a sync too
   // For the threads that the round under way covers, and for those that need the next, in turn.
   std::array<std::condition_variable, 2> round_ended_;
+  base::Instant hurry_until_{};             // while another sync() is likely to come soon
+  std::condition_variable became_durable_;  // for those at leisure
 };
 
 }  // namespace flextx::tm

@@ -92,6 +92,8 @@ class FrameFile {
   FrameFile(Directory& directory, base::Path path, std::string header, std::size_t least_capacity);
 
   const base::Path& path() const { return path_; }
+  // For the next replace().
+  void set_least_capacity(std::size_t bytes) { least_capacity_ = bytes; }
   // False if it has been removed or replaced by someone else.
   bool has_name();
   // After a failure there is none until the file has been replaced.
@@ -114,7 +116,7 @@ class FrameFile {
   Directory& directory_;
   const base::Path path_;
   const std::string header_;
-  const std::size_t least_capacity_;
+  std::size_t least_capacity_;
 
   std::unique_ptr<base::File> file_;
   std::unique_ptr<base::File> named_;                  // the same file, opened under its final name

@@ -2,6 +2,7 @@
 
 #include <charconv>
 
+#include "base/descriptor_limit.hpp"
 #include "tm/log/buffered_journal.hpp"
 
 namespace flextx::tm {
@@ -10,6 +11,10 @@ namespace {
 constexpr std::string_view journal_kind = "plans";
 constexpr std::string_view claim_kind = "key";
 constexpr std::string_view summaries_kind = "ended";
+// A detached plan has a journal to itself, and thousands of those may wait.
+constexpr std::size_t first_capacity = std::size_t{16} * 1024;
+// A journal takes two descriptors, and half of all are left for the work that finishes its plans.
+constexpr std::size_t descriptors_for_a_journal = 4;
 constexpr int reads_of_a_live_file = 3;
 constexpr base::Duration time_between_expiries = std::chrono::hours(1);
 
@@ -42,7 +47,8 @@ class JournalFile final : public JournalMedium {
               std::size_t capacity)
       : directory_(directory),
         clock_(clock),
-        file_(directory, std::move(path), format::journal_header(ids), capacity) {}
+        file_(directory, std::move(path), format::journal_header(ids), std::min(capacity, first_capacity)),
+        later_capacity_(capacity) {}
 
   // Before other threads have it.
   void replace_in_turn() { takes_turns_ = true; }
@@ -55,7 +61,9 @@ class JournalFile final : public JournalMedium {
   WriteResult append(std::string_view records) override { return file_.append(records); }
   WriteResult replace(std::string_view records) override try {
     const auto turn = takes_turns_ ? directory_.take_turn() : nullptr;
-    return file_.replace(records);
+    WriteResult result = file_.replace(records);
+    file_.set_least_capacity(later_capacity_);
+    return result;
   } catch (const std::runtime_error& error) {
     return {Durability::not_written, error.what()};
   }
@@ -73,11 +81,13 @@ class JournalFile final : public JournalMedium {
   Directory& directory_;
   base::Clock& clock_;
   FrameFile file_;
+  const std::size_t later_capacity_;
   bool takes_turns_ = false;
 };
 
-format::JournalContent read_journal(base::File& file, const base::Path& path, const Uuid& log) {
-  const auto read = [&](std::string_view bytes) { return format::read_journal_file(bytes, log); };
+format::JournalContent read_journal(base::File& file, const base::Path& path, const Uuid& log,
+                                    const std::optional<TransactionId>& only = {}) {
+  const auto read = [&](std::string_view bytes) { return format::read_journal_file(bytes, log, only); };
   // A read that runs beside two writes can miss the first and see the second, which looks like damage.
   for (int reads = 1; reads < reads_of_a_live_file; ++reads) {
     try {
@@ -108,8 +118,18 @@ std::unique_ptr<base::File> DirectoryPlans::open_if_orphaned(const std::string& 
 
 std::vector<std::string> DirectoryPlans::orphans() {
   std::vector<std::string> stems = directory_.stems(journal_kind);
+  std::unique_lock lock(mutex_);
+  std::erase_if(adopted_, [](const auto& entry) { return entry.second.expired(); });
+  std::erase_if(stems, [&](const std::string& stem) { return adopted_.contains(stem); });
+  lock.unlock();
   std::erase_if(stems, [&](const std::string& stem) { return !open_if_orphaned(stem); });
   return stems;
+}
+
+bool DirectoryPlans::can_adopt() {
+  const std::size_t most = base::descriptor_limit() / descriptors_for_a_journal;
+  const std::lock_guard lock(mutex_);
+  return adopted_.size() < most;
 }
 
 // What is read is written to a new file before the turn ends. Otherwise a record that had not reached the
@@ -136,17 +156,39 @@ std::optional<PlanStore::Adoption> DirectoryPlans::adopt(
   // A listing can miss a name while a file is renamed over it, and this one may hold a dead incarnation's
   // branches.
   replacement.replace_in_turn();
+  const std::lock_guard lock(mutex_);
+  adopted_[orphan] = journal;
   return Adoption{journal, std::move(plans)};
 }
 
-StoredPlans DirectoryPlans::read_all() {
+StoredPlans DirectoryPlans::read_journals(const std::vector<std::string>& stems,
+                                          const std::optional<TransactionId>& only) {
   StoredPlans all;
-  const auto turn = directory_.take_turn();
-  for (const std::string& stem : directory_.stems(journal_kind)) {
+  for (const std::string& stem : stems) {
     const base::Path path = directory_.path_of(stem, journal_kind);
-    if (const auto file = directory_.files().open(path)) all.merge(read_journal(*file, path, ids_.log).plans);
+    if (const auto file = directory_.files().open(path))
+      all.merge(read_journal(*file, path, ids_.log, only).plans);
   }
   return all;
+}
+
+StoredPlans DirectoryPlans::read_all() {
+  const auto turn = directory_.take_turn();
+  return read_journals(directory_.stems(journal_kind), std::nullopt);
+}
+
+// A plan is in a journal of the incarnation that its id names, unless it was restored from a backup.
+std::optional<Slots> DirectoryPlans::read(const TransactionId& plan) {
+  const std::string home = to_text(plan.incarnation);
+  const std::vector<std::string> homes{home + ".sql", home + ".code"};
+  StoredPlans found = read_journals(homes, plan);
+  if (found.empty()) {
+    const auto turn = directory_.take_turn();
+    std::vector<std::string> others = directory_.stems(journal_kind);
+    std::erase_if(others, [&](const std::string& stem) { return std::ranges::count(homes, stem) > 0; });
+    found = read_journals(others, plan);
+  }
+  return found.empty() ? std::nullopt : std::optional(std::move(found.begin()->second));
 }
 
 std::vector<std::string> DirectoryPlans::summaries(Hour hour) {

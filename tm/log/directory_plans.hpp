@@ -1,6 +1,7 @@
 #pragma once
 
 #include <array>
+#include <mutex>
 
 #include "tm/log/directory.hpp"
 #include "tm/log/format.hpp"
@@ -21,7 +22,9 @@ class DirectoryPlans final : public PlanStore {
   std::vector<std::string> orphans() override;
   std::optional<Adoption> adopt(const std::string& orphan,
                                 const std::function<bool(const Uuid&, const StoredPlans&)>& wanted) override;
+  bool can_adopt() override;
   StoredPlans read_all() override;
+  std::optional<Slots> read(const TransactionId& plan) override;
 
   std::optional<IdempotencyRecord> find_claim(const std::string& key) override;
   IdempotencyRecord claim(const std::string& key, const IdempotencyRecord& claim) override;
@@ -34,6 +37,7 @@ class DirectoryPlans final : public PlanStore {
 
  private:
   std::unique_ptr<base::File> open_if_orphaned(const std::string& stem);
+  StoredPlans read_journals(const std::vector<std::string>& stems, const std::optional<TransactionId>& only);
   base::Path claim_path(std::string_view key) const;
   std::optional<std::pair<std::string, IdempotencyRecord>> read_claim(const base::Path& path);
 
@@ -43,6 +47,9 @@ class DirectoryPlans final : public PlanStore {
   const format::Header ids_;
   const std::size_t capacity_;
   std::array<std::shared_ptr<Journal>, 2> own_;
+
+  std::mutex mutex_;
+  std::map<std::string, std::weak_ptr<Journal>> adopted_;  // by their stems
 };
 
 }  // namespace flextx::tm

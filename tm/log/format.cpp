@@ -144,7 +144,7 @@ void start_record(base::Encoder& records, JournalRecord type, const TransactionI
   records.u8(static_cast<std::uint8_t>(type)).raw(to_bytes(plan.incarnation)).u64(plan.sequence);
 }
 
-void apply(std::string_view records, StoredPlans& plans) {
+void apply(std::string_view records, StoredPlans& plans, const std::optional<TransactionId>& only) {
   for (base::Decoder in(records); !in.done();) {
     const JournalRecord type{in.u8()};
     const TransactionId plan{uuid_from_bytes(in.raw(Uuid::static_size())), in.u64()};
@@ -153,7 +153,8 @@ void apply(std::string_view records, StoredPlans& plans) {
     } else if (type == JournalRecord::slots) {
       for (std::uint32_t count = in.u32(); count > 0; --count) {
         const std::uint32_t slot = in.u32();
-        plans[plan][slot] = in.counted();
+        const std::string_view bytes = in.counted();
+        if (!only || plan == *only) plans[plan][slot] = bytes;
       }
     } else {
       throw base::Malformed("it holds a record of an unknown type");
@@ -367,17 +368,18 @@ void add_erasure(base::Encoder& records, const TransactionId& plan) {
   start_record(records, JournalRecord::erasure, plan);
 }
 
-StoredPlans read_journal_records(std::string_view records) {
+StoredPlans read_journal_records(std::string_view records, const std::optional<TransactionId>& only) {
   StoredPlans plans;
-  apply(records, plans);
+  apply(records, plans, only);
   return plans;
 }
 
-JournalContent read_journal_file(std::string_view bytes, const Uuid& log) {
+JournalContent read_journal_file(std::string_view bytes, const Uuid& log,
+                                 const std::optional<TransactionId>& only) {
   const Header ids = read_header(bytes, journal_magic);
   if (ids.log != log) throw base::Malformed("it belongs to another log, " + to_text(ids.log));
   JournalContent content{ids.incarnation};
-  for_each_frame(bytes, [&](std::string_view records) { apply(records, content.plans); });
+  for_each_frame(bytes, [&](std::string_view records) { apply(records, content.plans, only); });
   return content;
 }
 

@@ -82,14 +82,16 @@ std::string journal_header(const Header& ids);
 void add_slots(base::Encoder& records, const TransactionId& plan, const Slots& slots);
 void add_erasure(base::Encoder& records, const TransactionId& plan);
 
-StoredPlans read_journal_records(std::string_view records);
+// With `only`, the other plans are left out.
+StoredPlans read_journal_records(std::string_view records, const std::optional<TransactionId>& only = {});
 
 struct JournalContent {
   Uuid incarnation;  // that made it
   StoredPlans plans;
 };
 
-JournalContent read_journal_file(std::string_view bytes, const Uuid& log);
+JournalContent read_journal_file(std::string_view bytes, const Uuid& log,
+                                 const std::optional<TransactionId>& only = {});
 
 std::string claim_file(const Uuid& log, std::string_view key, const IdempotencyRecord& claim);
 std::pair<std::string, IdempotencyRecord> read_claim_file(std::string_view bytes);

@@ -45,6 +45,8 @@ class Journal {
   // Makes the calls up to that one durable. Concurrent calls share a sync. It throws std::runtime_error if
   // they may or may not be, and can then be tried again.
   virtual void sync(Position position) = 0;
+  // The same, for a plan that no caller waits for. While others sync, it gives them a moment to do its work.
+  virtual void sync_at_leisure(Position position) = 0;
 
   // In a table log, a process that has been cut off can lose its journals. Does no I/O.
   virtual bool is_lost() const = 0;
@@ -91,8 +93,12 @@ class PlanStore {
   virtual std::optional<Adoption> adopt(
       const std::string& orphan,
       const std::function<bool(const Uuid& incarnation, const StoredPlans&)>& wanted) = 0;
+  // False while this process has adopted as many journals as it can keep open.
+  virtual bool can_adopt() { return true; }
   // The plans in every journal. What a process that has ended did not leave here can never turn up.
   virtual StoredPlans read_all() = 0;
+  // What read_all() would have for that plan, at much less cost.
+  virtual std::optional<Slots> read(const TransactionId& plan) = 0;
 
   // A claim that find_claim() or claim() returns is durable.
   virtual std::optional<IdempotencyRecord> find_claim(const std::string& key) = 0;

@@ -1,5 +1,7 @@
 #include "tm/log/table_plans.hpp"
 
+#include <charconv>
+
 #include "tm/log/buffered_journal.hpp"
 #include "tm/log/format.hpp"
 
@@ -28,16 +30,42 @@ std::optional<Uuid> owner_in(const std::string& key, std::string_view body) {
 }
 
 // The frames of each journal come together, and a record may span two.
-StoredPlans read_frames(const std::vector<Record>& frames) {
+StoredPlans read_frames(std::vector<Record> frames, const std::optional<TransactionId>& only = {}) {
+  const auto read = [&](std::string_view records) { return format::read_journal_records(records, only); };
   StoredPlans all;
   std::string records;
   for (auto frame = frames.begin(); frame != frames.end(); ++frame) {
-    records += decode_row(frame->key, frame->body, format::row_content);
+    records += decode_row(frame->key, std::exchange(frame->body, {}), format::row_content);
     const std::string_view journal = std::string_view(frame->key).substr(0, frame->key.rfind('/') + 1);
     if (frame + 1 == frames.end() || !frame[1].key.starts_with(journal))
-      all.merge(decode_row(frame->key, std::exchange(records, {}), format::read_journal_records));
+      all.merge(decode_row(frame->key, std::exchange(records, {}), read));
   }
   return all;
+}
+
+// How far a journal's rows reach.
+struct Extent {
+  std::size_t next_frame = 0;
+  std::size_t bytes = 0;
+};
+
+Extent extent_of(const std::vector<Record>& frames) {
+  Extent extent;
+  for (const auto& [key, body] : frames) {
+    const std::string_view digits = LogDatabase::leaf(key);
+    std::size_t number = 0;
+    std::from_chars(digits.data(), digits.data() + digits.size(), number);
+    extent = {std::max(extent.next_frame, number + 1), extent.bytes + body.size()};
+  }
+  return extent;
+}
+
+std::size_t bytes_in(const StoredPlans& plans) {
+  std::size_t size = 0;
+  for (const auto& [plan, slots] : plans) {
+    for (const auto& [number, bytes] : slots) size += bytes.size();
+  }
+  return size;
 }
 
 IdempotencyRecord read_claim(const std::string& row, std::string_view body, const std::string& key) {
@@ -76,7 +104,12 @@ class TablePlans::Rows final : public JournalMedium {
     store_.open_.erase(entry_);
   }
 
-  void note_adoption() { may_exist_ = is_adopted_ = true; }
+  void note_adoption(const Extent& extent, std::size_t bytes_of_plans) {
+    may_exist_ = is_adopted_ = true;
+    count_ = extent.next_frame;
+    size_ = extent.bytes;
+    capacity_ = std::max(store_.with_.journal_capacity, 3 * bytes_of_plans);
+  }
 
   bool can_append(std::string_view records) override { return size_ + records.size() <= capacity_; }
   WriteResult append(std::string_view records) override { return write(records, false); }
@@ -230,17 +263,32 @@ std::optional<PlanStore::Adoption> TablePlans::adopt(
 
   Change change(with_.database);
   if (change->lock(key) != seen) return std::nullopt;
-  StoredPlans plans =
-      read_frames(change->list(with_.database.key("frame", orphan + "/"), xa::LogTables::no_limit));
+  std::vector<Record> frames =
+      change->list(with_.database.key("frame", orphan + "/"), xa::LogTables::no_limit);
+  const Extent extent = extent_of(frames);
+  StoredPlans plans = read_frames(std::move(frames));
   if (!wanted(incarnation, plans)) return std::nullopt;
   change->update({key, format::row(to_text(incarnation))});
   change.commit();
   auto rows = std::make_unique<Rows>(*this, orphan, incarnation);
-  rows->note_adoption();
-  return Adoption{std::make_shared<BufferedJournal>(std::move(rows), with_.clock, plans), std::move(plans)};
+  rows->note_adoption(extent, bytes_in(plans));
+  const auto journal = std::make_shared<BufferedJournal>(std::move(rows), with_.clock, plans);
+  // No write of an owner that has been fenced, or has let go, can still land. And that commit has made its
+  // frames durable. So there is no need to write what may be very many plans again.
+  if (owner != incarnation) journal->resume();
+  return Adoption{journal, std::move(plans)};
 }
 
 StoredPlans TablePlans::read_all() { return read_frames(with_.database.list(with_.database.key("frame"))); }
+
+// A plan is in a journal of the incarnation that its id names, unless it was restored from a backup.
+std::optional<Slots> TablePlans::read(const TransactionId& plan) {
+  for (const std::string& journals : {to_text(plan.incarnation), std::string()}) {
+    StoredPlans found = read_frames(with_.database.list(with_.database.key("frame", journals)), plan);
+    if (!found.empty()) return std::move(found.begin()->second);
+  }
+  return std::nullopt;
+}
 
 // ----- Summaries
 

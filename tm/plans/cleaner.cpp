@@ -83,7 +83,7 @@ Journal::Position PlanCleaner::erase(FinishedPlan& finished_plan) {
 
 void PlanCleaner::expire_summaries_if_due() {
   const base::Moment now = coordinator_.clock.moment();
-  if (now < next_expiry_) return;
+  if (now < next_expiry_.load()) return;
   next_expiry_ = now + time_between_summary_expiries;
   if (expire_summaries(coordinator_.log.plans(), now)) next_expiry_ = now;
 }

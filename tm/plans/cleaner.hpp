@@ -1,5 +1,6 @@
 #pragma once
 
+#include <atomic>
 #include <map>
 #include <memory>
 #include <mutex>
@@ -30,6 +31,8 @@ class PlanCleaner {
   explicit PlanCleaner(Coordinator& coordinator) : coordinator_(coordinator) {}
 
   void take(FinishedPlan finished_plan);
+  // It does this itself as plans end. Throws std::runtime_error.
+  void expire_summaries_if_due();
   // Does now what it would have done later, and nothing after that. What fails is left to recovery.
   void stop();
 
@@ -38,7 +41,6 @@ class PlanCleaner {
   void sweep();
   void clear(std::vector<FinishedPlan>& batch);
   Journal::Position erase(FinishedPlan& finished_plan);
-  void expire_summaries_if_due();
   bool erase_markers(const std::string& resource, const std::vector<std::string>& keys);
 
   Coordinator& coordinator_;
@@ -46,7 +48,8 @@ class PlanCleaner {
   // Only for the thread that sweeps.
   std::set<std::string> failing_;  // resources
   SummaryAllowance allowance_;
-  base::Moment next_expiry_{};
+
+  std::atomic<base::Moment> next_expiry_{};
 
   std::mutex mutex_;
   std::vector<FinishedPlan> waiting_;

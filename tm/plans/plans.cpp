@@ -22,16 +22,6 @@ void carry_out(Execution& plan, const OperatorAction& command) {
   plan.hurry();
 }
 
-void require_resources_of(Coordinator& coordinator, const flex::Submitter& submitter) {
-  std::vector<std::string> names = submitter.resources;
-  names.push_back(submitter.marked);
-  for (const std::string& name : names) {
-    if (coordinator.find_for_work(name) == nullptr)
-      throw std::runtime_error("its transaction used the resource '" + name +
-                               "', which the configuration lacks");
-  }
-}
-
 }  // namespace
 
 using Kind = RecoveryReport::Kind;
@@ -91,10 +81,11 @@ std::shared_ptr<Execution> Plans::submit(Submission submission) {
   return execution;
 }
 
-std::string Plans::introduce(const TransactionId& id, const Caption& caption,
-                             const Parameters& parameters) const {
+std::string Plans::introduce(const Execution::Setup& setup) const {
+  const Parameters& parameters = setup.state.parameters;
   const bool tells = settings_.tells_parameters && !parameters.empty();
-  return introduce_plan(id, caption) + (tells ? " with " + describe_parameters(parameters) : "");
+  return introduce_plan(setup.id, {setup.program->definition.name, setup.key, setup.origin}) +
+         (tells ? " with " + describe_parameters(parameters) : "");
 }
 
 void Plans::tell_end(const PlanCleaner::FinishedPlan& finished_plan, const std::string& subject) const {
@@ -106,11 +97,8 @@ void Plans::tell_end(const PlanCleaner::FinishedPlan& finished_plan, const std::
 
 std::shared_ptr<Execution> Plans::enrol(Execution::Setup setup) {
   // Only of a plan that is taken over, since no caller hears of that one.
-  const std::string subject =
-      setup.is_stored ? introduce(setup.id, {setup.program->definition.name, setup.key, setup.origin},
-                                  setup.state.parameters)
-                      : "";
-  setup.on_end = [this, subject](PlanCleaner::FinishedPlan finished_plan) {
+  setup.on_end = [this, subject = setup.is_stored ? introduce(setup)
+                                                  : ""](PlanCleaner::FinishedPlan finished_plan) {
     if (!subject.empty()) tell_end(finished_plan, subject);
     const Key key{finished_plan.plan, finished_plan.journal.get()};
     cleaner_.take(std::move(finished_plan));
@@ -118,17 +106,15 @@ std::shared_ptr<Execution> Plans::enrol(Execution::Setup setup) {
   };
   const bool has_signals = !setup.program->signals.empty() && !setup.is_detached;
   const Key key{setup.id, setup.journal.get()};
+  const std::weak_ptr<Journal> journal = setup.journal;
   auto execution = std::make_shared<Execution>(coordinator_, settings_, std::move(setup));
   std::unique_lock lock(mutex_);
   if (stopped_) return nullptr;
   running_[key] = execution;
+  if (coordinator_.log.can_be_cut_off()) journals_[key.second] = journal;
   if (has_signals) with_signals_.insert(key);
   lock.unlock();
   if (has_signals) signals_.watch();
-  if (!subject.empty())
-    coordinator_.report({base::Severity::info, "plan_taken_over",
-                         subject + " was taken over by this process, as no other ran it",
-                         to_text(key.first)});
   return execution;
 }
 
@@ -160,92 +146,32 @@ bool Plans::has_stopped() {
   return stopped_;
 }
 
-std::optional<Execution::Setup> Plans::revive(const TransactionId& id, const Slots& slots,
-                                              RecoveryReport& report) {
-  std::string subject = "plan " + to_text(id);
-  try {
-    auto [definition, state, key] = codec::read_plan(slots);
-    std::string origin = codec::read_origin(slots);
-    subject = introduce_plan(id, {definition.name, key, origin});
-    auto program = program_for(codec::definition_bytes(slots), std::move(definition));
-    admit(coordinator_, settings_, *program, state.parameters);
-    if (state.submitter) require_resources_of(coordinator_, *state.submitter);
-    Execution::Setup setup{id, std::move(program), std::move(state), std::move(key), nullptr, true};
-    setup.origin = std::move(origin);
-    return setup;
-  } catch (const std::runtime_error& error) {
-    report.left.push_back(
-        {Kind::waiting_plan, to_text(id), "", subject + " is kept, and cannot go on here: " + error.what()});
-    return std::nullopt;
-  }
-}
-
-std::vector<std::shared_ptr<Execution>> Plans::adopt(RecoveryReport& report, CopiedLog copies,
-                                                     const std::function<void(Execution::Setup&)>& adjust) {
-  std::vector<std::shared_ptr<Execution>> adopted;
-  PlanStore& store = coordinator_.log.plans();
-  const auto take_over = [&](const std::string& orphan) {
-    std::vector<Execution::Setup> setups;
-    const auto adoption = store.adopt(orphan, [&](const Uuid& incarnation, const StoredPlans& plans) {
-      // The original of a copied log may be running them, or have finished them and erased their markers.
-      const bool is_own = coordinator_.log.used_this_copy(incarnation) || copies == CopiedLog::trust;
-      for (const auto& [id, slots] : plans) {
-        if (!is_own) {
-          report.left.push_back(
-              {Kind::unknown_log, to_text(id), "",
-               "plan " + to_text(id) +
-                   " was logged in another directory; if that was moved here, run flextx recover"});
-        } else if (auto setup = revive(id, slots, report)) {
-          setups.push_back(std::move(*setup));
-        }
-      }
-      return plans.empty() || !setups.empty();
-    });
-    for (Execution::Setup& setup : setups) {
-      setup.journal = adoption.value().journal;
-      if (adjust) adjust(setup);
-      // A manager that has begun to close lets go of the journal again, and so leaves its plans to the next.
-      if (auto execution = enrol(std::move(setup))) adopted.push_back(std::move(execution));
-    }
-  };
-  const auto using_log = [&](const std::function<void()>& step) {
-    try {
-      step();
-    } catch (const std::runtime_error& error) {
-      report.left.push_back({Kind::log_failure, "", "", error.what()});
-    }
-  };
-  // Only at the end, so that the scan which the first of them makes is recent enough for all.
-  const auto start_all = [&] {
-    // First, or a plan could run out of time although its signal has come.
-    if (!adopted.empty()) using_log([&] { signals_.deliver(); });
-    for (const auto& execution : adopted) execution->start(false);
-  };
-  try {
-    using_log([&] {
-      for (const std::string& orphan : store.orphans()) {
-        if (!has_stopped()) using_log([&] { take_over(orphan); });
-      }
-    });
-  } catch (...) {
-    start_all();  // Nobody else can take them now.
-    throw;
-  }
-  start_all();
-  return adopted;
-}
-
 std::set<TransactionId> Plans::prepared_steps() const {
   return codec::held_transactions(coordinator_.log.plans().read_all());
 }
 
+// It is asked several times a second, so as a rule it looks only at the journals.
+std::vector<std::pair<Plans::Key, std::shared_ptr<Execution>>> Plans::plans_in_lost_journals() {
+  std::vector<std::shared_ptr<Journal>> open;  // outlive the lock, as a journal may take I/O to destroy
+  std::vector<std::pair<Key, std::shared_ptr<Execution>>> plans;
+  const std::lock_guard lock(mutex_);
+  std::set<const Journal*> lost;
+  std::erase_if(journals_, [&](const auto& entry) {
+    const std::shared_ptr<Journal>& journal = open.emplace_back(entry.second.lock());
+    if (journal && journal->is_lost()) lost.insert(entry.first);
+    return !journal;
+  });
+  if (lost.empty()) return plans;
+  for (const auto& [key, execution] : running_) {
+    if (lost.contains(key.second)) plans.emplace_back(key, execution);
+  }
+  if (plans.empty()) std::erase_if(journals_, [&](const auto& entry) { return lost.contains(entry.first); });
+  return plans;
+}
+
 bool Plans::give_up_lost() {
-  if (!coordinator_.log.can_be_cut_off()) return false;
-  std::unique_lock lock(mutex_);
-  const auto all = running_;
-  lock.unlock();
   bool any = false;
-  for (const auto& [key, execution] : all) {
+  for (const auto& [key, execution] : plans_in_lost_journals()) {
     if (!execution->halt_if_lost()) continue;
     execution->abandon();
     any = true;
@@ -272,9 +198,9 @@ void report_stuck_plans(Coordinator& coordinator, RecoveryReport& report) try {
     const auto [definition, state, key] = codec::read_plan(slots);
     for (flex::Node step = 0; step < state.steps.size(); ++step) {
       const flex::Progress& progress = state.steps[step];
-      if (progress.retry_failures == 0) continue;
-      const bool is_unconfirmed = progress.error.empty();
-      if (!is_unconfirmed && !is_stuck(progress, coordinator.clock.moment(), coordinator.delivery_wait))
+      const bool is_unconfirmed = progress.retry_failures > 0 && progress.error.empty();
+      if (!is_unconfirmed &&
+          !is_stuck(definition, state, step, coordinator.clock.moment(), coordinator.delivery_wait))
         continue;
       report.left.push_back(
           {is_unconfirmed ? Kind::unconfirmed : Kind::stuck_plan, to_text(id),

@@ -40,7 +40,7 @@ class Plans {
   void signal(const TransactionId& plan, flex::Signal signal) { signals_.send(plan, std::move(signal)); }
 
   // Starts the plans that nobody owns, and adds to the report those that it cannot. It should follow a
-  // recovery pass, which frees the locks of their attempts that were cut short.
+  // recovery pass, which frees the locks of their attempts that were cut short. This is in takeover.cpp.
   std::vector<std::shared_ptr<Execution>> adopt(
       RecoveryReport& report, CopiedLog copies = CopiedLog::distrust,
       const std::function<void(Execution::Setup&)>& adjust = nullptr);
@@ -49,6 +49,9 @@ class Plans {
   std::set<TransactionId> prepared_steps() const;
   // Carries out what operators have asked of the plans that run here, and answers them. Never throws.
   void obey_commands();
+
+  // For a process in which no plan may end for hours. Throws std::runtime_error.
+  void expire_summaries_if_due() { cleaner_.expire_summaries_if_due(); }
 
   // Halts the plans whose journal this process has lost, and frees their branches. True if there are any.
   bool give_up_lost();
@@ -61,6 +64,7 @@ class Plans {
   using Key = std::pair<TransactionId, const Journal*>;
 
   class Outgoing;
+  class Takeover;
 
   void check(Submission& submission);
   std::shared_ptr<Journal> journal_for(const flex::Program& program);
@@ -68,11 +72,11 @@ class Plans {
   void remove(const Key& key);
   std::shared_ptr<const flex::Program> program_for(std::string_view bytes, flex::Definition definition);
   bool has_stopped();
-  std::string introduce(const TransactionId& id, const Caption& caption, const Parameters& parameters) const;
   void tell_end(const PlanCleaner::FinishedPlan& finished_plan, const std::string& subject) const;
+  std::string introduce(const Execution::Setup& setup) const;
   // Null once it has stopped.
   std::shared_ptr<Execution> enrol(Execution::Setup setup);
-  std::optional<Execution::Setup> revive(const TransactionId& id, const Slots& slots, RecoveryReport& report);
+  std::vector<std::pair<Key, std::shared_ptr<Execution>>> plans_in_lost_journals();
 
   Coordinator& coordinator_;
   const PlanSettings settings_;
@@ -81,7 +85,8 @@ class Plans {
 
   std::mutex mutex_;
   std::map<Key, std::shared_ptr<Execution>> running_;
-  std::set<Key> with_signals_;  // of those
+  std::set<Key> with_signals_;                                 // of those
+  std::map<const Journal*, std::weak_ptr<Journal>> journals_;  // of those, and perhaps of earlier ones
   // Of the plans that were taken over, by their definitions' bytes. Thousands may have the same.
   std::map<std::string, std::weak_ptr<const flex::Program>, std::less<>> programs_;
   bool stopped_ = false;

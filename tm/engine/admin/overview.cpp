@@ -24,18 +24,12 @@ bool awaits_only_proof(const Progress& step) {
          (step.effect == Effect::held && step.retry_failures > 0 && step.error.empty());
 }
 
-std::string tell_progress(const codec::StoredPlan& plan) {
-  std::vector<std::string> busy;
-  for (std::size_t step = 0; step < plan.state.steps.size() && busy.size() < 3; ++step) {
-    const Progress& progress = plan.state.steps[step];
-    if (progress.standing.state != StepState::executing &&
-        (plan.state.decision.outcome == PlanOutcome::undecided || !is_unfinished(progress)))
-      continue;
-    busy.push_back(plan.definition.steps[step].name +
-                   (progress.error.empty() ? "" : " (" + progress.error + ")"));
-  }
-  return "plan " + plan.definition.name +
-         (busy.empty() ? " waits for a condition" : " is at " + base::join(busy));
+std::vector<const StoredPlans::value_type*> oldest_first(const StoredPlans& plans) {
+  std::vector<const StoredPlans::value_type*> sorted;
+  sorted.reserve(plans.size());
+  for (const StoredPlans::value_type& plan : plans) sorted.push_back(&plan);
+  std::ranges::stable_sort(sorted, {}, [](const auto* plan) { return plan->first.sequence; });
+  return sorted;
 }
 
 void set_caption(Item& item, Caption caption) {
@@ -47,10 +41,11 @@ void set_caption(Item& item, Caption caption) {
 // The resources are asked before the log, so that a branch is never seen without a decision that it has.
 class Look {
  public:
-  Look(Coordinator& coordinator, base::Duration least_age)
+  Look(Coordinator& coordinator, base::Duration least_age, const PlanLimit& limit = {})
       : coordinator_(coordinator),
         log_(coordinator.log),
         least_age_(least_age),
+        limit_(limit),
         all_{coordinator.clock.moment()} {}
 
   Overview run() && {
@@ -114,8 +109,11 @@ class Look {
   }
 
   void read_plans() {
-    const std::vector<std::string> orphans = log_.plans().orphans();
-    for (const auto& [id, slots] : log_.plans().read_all()) {
+    std::set<std::string> orphans;
+    for (std::string& journal : log_.plans().orphans()) orphans.insert(std::move(journal));
+    const StoredPlans stored = log_.plans().read_all();
+    for (const StoredPlans::value_type* const entry : oldest_first(stored)) {
+      const auto& [id, slots] = *entry;
       codec::StoredPlan plan = codec::read_plan(slots);
       for (const Progress& step : plan.state.steps) {
         if (step.effect == Effect::held) all_.prepared_steps.emplace_back(step.branch->transaction, id);
@@ -125,7 +123,7 @@ class Look {
         continue;
       const std::string journal = to_text(id.incarnation) + (has_code(plan.definition) ? ".code" : ".sql");
       add_plan(id, std::move(plan), codec::read_origin(slots),
-               std::ranges::count(orphans, journal) + std::ranges::count(orphans, to_text(id)) == 0);
+               !orphans.contains(journal) && !orphans.contains(to_text(id)));
     }
     for (const auto& [step, plan] : all_.prepared_steps) transactions_.erase(step);
     knows_plans_ = true;
@@ -133,7 +131,8 @@ class Look {
 
   void add_plan(const TransactionId& id, codec::StoredPlan plan, std::string origin, bool has_owner) {
     Item item{has_owner ? Kind::running_plan : Kind::waiting_plan, id,
-              tell_progress(plan) + (has_owner ? "" : "; no process runs it")};
+              "plan " + plan.definition.name + " " + describe_progress(plan.definition, plan.state) +
+                  (has_owner ? "" : "; no process runs it")};
     if (plan.state.decision.outcome != PlanOutcome::undecided &&
         std::ranges::all_of(plan.state.steps, awaits_only_proof)) {
       item.kind = Kind::unconfirmed;
@@ -141,12 +140,14 @@ class Look {
           "plan " + plan.definition.name + " is over, and stays in the log until a server proves a commit";
     }
     for (std::size_t step = 0; step < plan.state.steps.size(); ++step) {
-      if (!is_stuck(plan.state.steps[step], all_.now, coordinator_.delivery_wait)) continue;
+      if (!is_stuck(plan.definition, plan.state, step, all_.now, coordinator_.delivery_wait)) continue;
       item.kind = Kind::stuck_plan;
       item.reason = "plan " + plan.definition.name + ": " +
                     describe_retry_failure(plan.definition, plan.state, step) +
                     (has_owner ? "" : " after flextx retry, since no process runs it");
     }
+    if (++plans_seen_.at(item.needs_attention() ? 1 : 0) > limit_.oldest && id != limit_.besides)
+      return void(all_.left_out.emplace_back(id, item.kind));
     set_caption(item, {plan.definition.name, plan.key, std::move(origin)});
     item.plan = std::move(plan);
     item.has_owner = has_owner;
@@ -321,6 +322,8 @@ class Look {
   Coordinator& coordinator_;
   DecisionLog& log_;
   const base::Duration least_age_;
+  const PlanLimit limit_;
+  std::array<std::size_t, 2> plans_seen_{};  // by whether they need attention
   Overview all_;
   // The prepared steps of the plans that could be read have been taken out already.
   StatusOracle oracle_{coordinator_, [this] {
@@ -366,6 +369,11 @@ const char* Item::recovery_action() const {
 
 bool Overview::has(Kind kind) const { return std::ranges::count(items, kind, &Item::kind) > 0; }
 
+std::size_t Overview::count_left_out(bool needing_attention) const {
+  return static_cast<std::size_t>(std::ranges::count_if(
+      left_out, [&](const auto& plan) { return needs_attention(plan.second) == needing_attention; }));
+}
+
 std::vector<const Item*> Overview::about(const TransactionId& id) const {
   std::vector<const Item*> found;
   for (const Item& item : items) {
@@ -374,8 +382,8 @@ std::vector<const Item*> Overview::about(const TransactionId& id) const {
   return found;
 }
 
-Overview look(Coordinator& coordinator, base::Duration least_age) {
-  return Look(coordinator, least_age).run();
+Overview look(Coordinator& coordinator, base::Duration least_age, const PlanLimit& limit) {
+  return Look(coordinator, least_age, limit).run();
 }
 
 }  // namespace flextx::tm::admin

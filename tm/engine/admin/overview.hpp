@@ -1,6 +1,7 @@
 // All that is unfinished under one configuration. Looking changes no data, and disturbs no process.
 #pragma once
 
+#include <cstdint>
 #include <optional>
 #include <string>
 #include <vector>
@@ -30,6 +31,9 @@ enum class Kind {
 
 inline constexpr int kinds = static_cast<int>(Kind::log_failure) + 1;
 const char* to_string(Kind kind);
+inline bool needs_attention(Kind kind) {
+  return kind != Kind::running && kind != Kind::running_plan && kind != Kind::unconfirmed;
+}
 
 struct Item {
   struct Branch {
@@ -68,9 +72,7 @@ struct Item {
   bool is_in_doubt() const { return kind <= Kind::unknown_resource; }
   // What `flextx recover` would do with it, in the word that --dry-run prints. Null for nothing.
   const char* recovery_action() const;
-  bool needs_attention() const {
-    return kind != Kind::running && kind != Kind::running_plan && kind != Kind::unconfirmed;
-  }
+  bool needs_attention() const { return admin::needs_attention(kind); }
 };
 
 struct Overview {
@@ -78,12 +80,22 @@ struct Overview {
   std::vector<Item> items;                                              // the oldest first
   std::vector<std::pair<TransactionId, TransactionId>> prepared_steps;  // a step's transaction, and its plan
   bool knows_incarnations = false;                                      // else no item has an owner
+  std::vector<std::pair<TransactionId, Kind>> left_out;                 // the plans beyond a PlanLimit
 
   bool has(Kind kind) const;
+  std::size_t count_left_out(bool needing_attention) const;
   std::vector<const Item*> about(const TransactionId& id) const;
 };
 
+inline constexpr base::Duration young_age = std::chrono::seconds(2);
+
+// The item of a plan takes kilobytes, and a log may hold very many.
+struct PlanLimit {
+  std::size_t oldest = SIZE_MAX;  // of those that need attention, and as many of the others
+  std::optional<TransactionId> besides;
+};
+
 // Leaves out the transactions of live processes that are younger than that. Never throws.
-Overview look(Coordinator& coordinator, base::Duration least_age = std::chrono::seconds(2));
+Overview look(Coordinator& coordinator, base::Duration least_age = young_age, const PlanLimit& limit = {});
 
 }  // namespace flextx::tm::admin
