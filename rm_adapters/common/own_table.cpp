@@ -27,10 +27,6 @@ std::string TableSql::deletion(const std::string& table, const std::vector<std::
   return "DELETE FROM " + table + " WHERE id IN (" + boost::join(key_literals, ", ") + ")";
 }
 
-void TableSql::run_deletion(SqlSession& database, const std::string& deletion) const {
-  database.ask(deletion);
-}
-
 bool TableSql::is_conflict(const xa::DatabaseError& error) const { return means_conflict(error.sqlstate); }
 
 OwnTable::OwnTable(SqlSession& database, const char* name, std::string columns)
@@ -81,6 +77,7 @@ void OwnTable::create() try {
   name();
 } catch (const xa::Failure& failure) {
   if (exists()) return;  // of two who create it, one may fail
+  if (xa::is_conflict(failure.code())) throw;
   throw xa::Failure(failure.code(),
                     "cannot create the table " + bare_name_ + ": " + failure.what() +
                         "; have an administrator run what flextx init --print --user NAME prints");

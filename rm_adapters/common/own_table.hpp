@@ -28,13 +28,15 @@ class TableSql {
   virtual std::string with_own_rights(const std::string& sql) const { return sql; }
   // Throws unless the table can roll back.
   virtual void require_transactional(OwnTable& /*table*/) const {}
+  // False, with nothing done, unless a branch is open and the engine lets it create flextx_steps.
+  virtual bool require_step_table_in_branch(SqlSession& /*database*/) const { return false; }
   // `into` is the rest of an INSERT, which is to do nothing if the key is there.
   virtual std::string insertion_unless_present(const std::string& into) const {
     return "INSERT" + into + " ON CONFLICT DO NOTHING";
   }
   virtual std::string deletion(const std::string& table, const std::vector<std::string>& key_literals) const;
   // Runs a deletion outside a branch, so that it gets in the way of no transaction that adds other rows.
-  virtual void run_deletion(SqlSession& database, const std::string& deletion) const;
+  virtual void run_deletion(SqlSession& database, const std::string& deletion) const = 0;
 
   // Whether another transaction was in the way of a statement.
   virtual bool is_conflict(const xa::DatabaseError& error) const;
@@ -106,7 +108,9 @@ class StepTable : public xa::Markers {
 
   std::string definition() const { return table_.definition(); }
 
-  void require_table() override { table_.require(); }
+  void require_table() override {
+    if (!engine_.require_step_table_in_branch(database_)) table_.require();
+  }
   std::vector<std::string> list(const std::string& prefix) override;
   void erase(std::span<const std::string> keys) override {
     engine_.run_deletion(database_, table_.deletion(keys));

@@ -55,7 +55,11 @@ void replay(const Database& database, const Redo& redo) {
   const auto sequences =
       has_sequences ? database.rows("SELECT name, seq FROM main.sqlite_sequence") : std::vector<Row>();
   try {
-    for (const TableChanges& changes : redo.tables) apply(database, changes);
+    for (const TableChanges& changes : redo.tables) {
+      if (redo.creates_step_table && changes.name == step_table && !database.has_table(step_table))
+        database.execute(changes.definition);
+      apply(database, changes);
+    }
   } catch (const Unreplayable& error) {
     conflict(error.what());
   } catch (const SqlError& error) {

@@ -19,7 +19,7 @@ Value exact_key(Value value, const Table::KeyColumn& column) {
 
 void Recorder::reset() {
   // A change of schema that is rolled back takes its version number back with it.
-  if (!obstacle_.empty()) schema_version_ = -1;
+  if (std::exchange(has_created_step_table_, false) || !obstacle_.empty()) schema_version_ = -1;
   schema_checked_ = false;
   touched_.clear();
   planned_.clear();
@@ -124,6 +124,7 @@ void Recorder::fill(Redo& redo) {
     if (TableChanges changes = net_changes(table); !changes.rows.empty())
       redo.tables.push_back(std::move(changes));
   }
+  redo.creates_step_table = has_created_step_table_;
   if (has_sequences_) redo.sequences = database_.rows("SELECT name, seq FROM main.sqlite_sequence");
 }
 

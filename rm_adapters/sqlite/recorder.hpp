@@ -32,6 +32,8 @@ class Recorder {
   // From the authorizer, which also sees the tables for which the pre-update hook stays silent.
   void on_write_planned(std::string_view schema, std::string_view table);
   void give_up(const std::string& reason);
+  // The one change of schema that a replay can repeat.
+  void on_step_table_created() { has_created_step_table_ = true; }
 
   // Throws Unreplayable.
   void fill(Redo& redo);
@@ -60,6 +62,7 @@ class Recorder {
   bool schema_checked_ = false;
   std::map<std::string, Touched, std::less<>> touched_;
   std::set<std::string> planned_;
+  bool has_created_step_table_ = false;
   std::string obstacle_;
 };
 

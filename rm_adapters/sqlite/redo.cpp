@@ -24,7 +24,8 @@ using base::Decoder;
 using base::Encoder;
 
 constexpr std::string_view magic = "flextxRD";
-constexpr std::uint32_t version = 1;
+// Release 1.0 would take the missing table for a conflict, so it must leave such a record alone.
+enum Version : std::uint32_t { plain = 1, with_new_step_table = 2 };
 constexpr std::size_t largest_record = std::size_t{1} << 30;
 constexpr std::size_t digest_size = 16;
 
@@ -178,6 +179,7 @@ std::string encode(const Redo& redo) {
     throw xa::Failure(xa::Code::rb_other, "the changed rows exceed 1 GiB; split the transaction");
   // The version is under the checksum, so that a torn header is not taken for a newer one.
   const std::size_t checked = magic.size() + sizeof(std::uint32_t);
+  const Version version = redo.creates_step_table ? with_new_step_table : plain;
   std::ranges::copy(Encoder().u32(version).u32(static_cast<std::uint32_t>(size)).bytes(),
                     record.data() + checked);
   std::ranges::copy(Encoder().raw(magic).u32(base::crc32c(std::string_view(record).substr(checked))).bytes(),
@@ -196,12 +198,12 @@ std::optional<Redo> decode_redo(std::string_view bytes) {
   if (!size || *size > bytes.size()) return std::nullopt;
   Decoder in(bytes.substr(magic.size(), *size - magic.size()));
   if (in.u32() != base::crc32c(bytes.substr(magic.size() + 4, *size - magic.size() - 4))) return std::nullopt;
-  if (const std::uint32_t found = in.u32(); found != version) {
-    throw base::Malformed("it has format version " + std::to_string(found) + ", from a newer flextx");
-  }
+  const std::uint32_t version = in.u32();
+  if (version != plain && version != with_new_step_table)
+    throw base::Malformed("it has format version " + std::to_string(version) + ", from a newer flextx");
   Decoder body(in.counted());
   return Redo{read_xid(body), static_cast<std::int64_t>(body.u64()), read_list(body, read_table),
-              read_list(body, read_row)};
+              read_list(body, read_row), version == with_new_step_table};
 }
 
 RedoFile::RedoFile(base::FileSystem& files, const base::Path& database)

@@ -17,6 +17,8 @@
 
 namespace flextx::rm::sqlite {
 
+inline constexpr const char* step_table = "flextx_steps";
+
 // The one row of flextx_marker. A prepared branch writes it in its own transaction, so it tells after a crash
 // whether that transaction committed.
 inline constexpr const char* marker_table = "flextx_marker";
@@ -60,6 +62,7 @@ struct Redo {
   std::int64_t serial = 0;  // for the marker
   std::vector<TableChanges> tables;
   std::vector<Row> sequences;  // the rows of sqlite_sequence
+  bool creates_step_table = false;
 
   bool operator==(const Redo&) const = default;
 };

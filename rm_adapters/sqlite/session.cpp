@@ -99,10 +99,9 @@ std::optional<Failure> deferred_violation(sqlite3* connection) {
                  {"23000", SQLITE_CONSTRAINT_FOREIGNKEY});
 }
 
-class SqliteSession final : public SqlSession {
+class SqliteSession final : public FileSession {
  public:
-  SqliteSession(const std::string& url, const xa::Limits& limits)
-      : SqlSession(engine_table_sql()), address_(url), limits_(limits) {}
+  SqliteSession(const std::string& url, const xa::Limits& limits) : address_(url), limits_(limits) {}
 
   void adopt(void* handle, const std::string& /*identity*/) override {
     adoption_ = static_cast<sqlite3*>(handle);
@@ -153,6 +152,8 @@ class SqliteSession final : public SqlSession {
     throw Failure(Code::rb_protocol,
                   "SQLite keeps a redo record of its own, and has no use for the logical log");
   }
+  bool require_step_table_in_branch() override;
+  void write_between_branches(const std::string& sql) override;
   xa::LogTables& log_tables() override { return log_tables_; }
   xa::Role role() override;
   base::Refusal pending_error() override;
@@ -317,6 +318,8 @@ Result SqliteSession::run_one(std::string_view sql, const Parameters& parameters
                                   error.primary_code() == SQLITE_BUSY || error.primary_code() == SQLITE_AUTH;
     if (stopped_by_guard && guard().rollback_reason())
       throw Failure(guard().rollback_reason()->code(), guard().rollback_reason()->what(), error.cause());
+    if (!in_branch_ && error.cause().number == SQLITE_CONSTRAINT_COMMITHOOK)
+      throw Failure(Code::rb_transient, "the database has a branch in doubt; run flextx recover");
     if (error.primary_code() == SQLITE_AUTH)
       throw Failure(Code::rm_error, "only flextx may begin or end the transaction, or change its journal");
     throw;
@@ -363,6 +366,29 @@ Reply SqliteSession::ask(const std::string& sql) {
     }
   }
   return reply;
+}
+
+bool SqliteSession::require_step_table_in_branch() {
+  if (!in_branch_) return false;
+  const HeldMutex lock(sqlite3_db_mutex(database().handle()), sqlite3_mutex_leave);
+  sqlite3_mutex_enter(lock.get());
+  // This takes flextx's lock, as any first statement does.
+  if (!execute("SELECT 1 FROM main.sqlite_master WHERE name = :name", {{"name", step_table}}).rows.empty())
+    return true;
+  require_sound_branch();
+  const Guard::Own own(guard());
+  connection_->recorder.on_step_table_created();
+  execute(SqlSession::schema().front(), {});
+  return true;
+}
+
+void SqliteSession::write_between_branches(const std::string& sql) {
+  const std::atomic<bool> never_cancelled = false;
+  if (redo().enter(base::deadline_in(limits_.lock_wait), never_cancelled) != RedoFile::Entry::entered)
+    throw Failure(Code::rb_timeout, "another transaction held the database for too long, or is in doubt");
+  const RedoFile::Passage passage(redo());
+  const Guard::Own own(guard());  // or the commit hook would give the lock up before the commit is made
+  ask(sql);
 }
 
 // A write with RETURNING that was not stepped to its end has made its changes, and would block the COMMIT.

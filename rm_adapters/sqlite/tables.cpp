@@ -20,14 +20,23 @@ struct SqliteTableSql final : TableSql {
     table_options = " WITHOUT ROWID";
     catalog = "main.sqlite_master WHERE name = ";
   }
-};
 
-}  // namespace
+  bool require_step_table_in_branch(SqlSession& database) const override {
+    return dynamic_cast<FileSession&>(database).require_step_table_in_branch();
+  }
+  void run_deletion(SqlSession& database, const std::string& deletion) const override {
+    dynamic_cast<FileSession&>(database).write_between_branches(deletion);
+  }
+};
 
 const TableSql& engine_table_sql() {
   static const auto* const sql = new SqliteTableSql();  // sessions may outlive static objects
   return *sql;
 }
+
+}  // namespace
+
+FileSession::FileSession() : SqlSession(engine_table_sql()) {}
 
 // Beside the file itself, by whatever link a process has reached it.
 base::Path LogTables::directory() const { return std::filesystem::weakly_canonical(file_) += "-flextx-runs"; }

@@ -2,10 +2,20 @@
 
 #include "base/file_system.hpp"
 #include "rm_adapters/common/log_tables.hpp"
+#include "rm_adapters/common/sql_session.hpp"
 
 namespace flextx::rm::sqlite {
 
-const TableSql& engine_table_sql();
+// What flextx's tables need of a session on a file, which has one writer at a time.
+class FileSession : public SqlSession {
+ public:
+  FileSession();
+
+  // False outside a branch. Within one, no other connection could create flextx_steps.
+  virtual bool require_step_table_in_branch() = 0;
+  // Outside a branch. A branch that has read and then writes fails at once if another has written meanwhile.
+  virtual void write_between_branches(const std::string& sql) = 0;
+};
 
 // An incarnation's lock is on a file of its own, in a directory beside the database.
 class LogTables final : public rm::LogTables {

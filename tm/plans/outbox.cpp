@@ -28,14 +28,19 @@ RmConnection* branch_for_marker(const Transaction& transaction) {
 
 Resource& resource_for_marker(Coordinator& coordinator) {
   const auto all = coordinator.resources.configured();
-  const auto found = std::ranges::find_if(all, can_take_marker);
-  if (found == all.end())
+  // A server that holds the log need not prepare. A file that does cannot wait for a superior's verdict.
+  const auto fitness = [](const Resource& resource) {
+    const bool is_file = resource.traits().single_writer;
+    return std::tuple(can_take_marker(resource), !is_file, resource.settings().holds_log != is_file);
+  };
+  const auto found = std::ranges::max_element(all, {}, fitness);
+  if (found == all.end() || !can_take_marker(*found))
     throw PlanRefused(
         "to submit a plan, a transaction needs a resource that has a url and does not use the logical log");
   return *found;
 }
 
-// Only a branch with the one writer's lock can make the table while it has that.
+// On a server, another connection makes the table. In a file the branch does, and may yet roll that back.
 void require_marker_table(Coordinator& coordinator, RmConnection& branch) {
   if (coordinator.find(branch.name())->has_markers) return;
   branch.traits().single_writer
@@ -66,7 +71,8 @@ class Plans::Outgoing : public std::enable_shared_from_this<Outgoing> {
   void follow(std::size_t depth) {
     const auto self = shared_from_this();
     if (depth == 0) {
-      return transaction_.nesting().observe(0, {[self] { self->or_roll_back(&Outgoing::stage); },
+      // After the application's callbacks, which may still enlist resources.
+      return transaction_.nesting().observe(0, {[self] { self->do_last(&Outgoing::stage); },
                                                 [self](Outcome outcome) { self->on_end(outcome); }});
     }
     transaction_.nesting().observe(depth, {nullptr, [self, depth](Outcome outcome) {
@@ -75,6 +81,11 @@ class Plans::Outgoing : public std::enable_shared_from_this<Outgoing> {
   }
 
  private:
+  void do_last(void (Outgoing::*step)()) {
+    transaction_.nesting().observe(
+        0, {[self = shared_from_this(), step] { self->or_roll_back(step); }, [](Outcome) {}});
+  }
+
   void or_roll_back(void (Outgoing::*step)()) {
     try {
       (this->*step)();
@@ -134,8 +145,7 @@ class Plans::Outgoing : public std::enable_shared_from_this<Outgoing> {
     if (!execution_) throw PlanRefused("the manager is closing, and takes no more plans");
     std::tie(journal_, position_) = execution_->log_submission();
     // After the transaction's other plans have been staged, so that all share one sync.
-    transaction_.nesting().observe(
-        0, {[self = shared_from_this()] { self->or_roll_back(&Outgoing::force); }, [](Outcome) {}});
+    do_last(&Outgoing::force);
   }
 
   // This write follows the marker. So a process that takes the plan over finds the marker, or waits for it.
