@@ -1,16 +1,11 @@
 // The crash matrix for plans: each victim at each call and file operation of a plan, on real servers.
-#include <iostream>
 #include <random>
 
 #include "base/text.hpp"
-#include "tests/faults/crash/probe.hpp"
-#include "tests/faults/crash/victim.hpp"
+#include "tests/faults/crash/plan_trials.hpp"
 #include "tests/support/catch.hpp"
-#include "tests/support/process.hpp"
 #include "tests/support/random_plan.hpp"
-#include "tm/engine/engine.hpp"
 #include "tm/plans/plans.hpp"
-#include "tx_api/config/config.hpp"
 
 namespace flextx::test {
 namespace {
@@ -48,124 +43,45 @@ Program random_plan(unsigned seed) {
   return RandomPlan::make(below, place, false);
 }
 
-class PlanTrials {
+class WholePlan final : public PlanScenario {
  public:
-  explicit PlanTrials(const Protocols& protocols = {})
-      : bank_(all_engines, "[timeouts]\ndelivery = \"100ms\"\n", protocols) {
-    for (const Engine engine : {Engine::postgres, Engine::mysql}) start_server(engine);
-    for (const Database& database : bank_.databases())
-      database.query("CREATE TABLE deeds (plan INT, step VARCHAR(20), delta INT)");
-    REQUIRE(run_cli({"init"}).status == 0);
-  }
+  explicit WholePlan(Program program) : program_(std::move(program)) {}
 
-  ~PlanTrials() {
-    std::cout << cases_ << " cases: " << Catch::getResultCapture().getCurrentTestName() << '\n' << std::flush;
-  }
-
-  // With threads the order of steps varies, so some of those of a clean run may not come again.
-  void check(const Program& program, const Victim& victim) {
-    CAPTURE(victim.kind, victim.engine);
-    std::vector<Step> steps;
-    {
-      Probe probe;
-      live(program, ++plan_, probe, [] {});
-      steps = probe.steps();
-    }
-    std::erase_if(steps, [](const Step& step) {
-      return step.starts_with("before ") || step.find(" end") != Step::npos;
-    });
-    std::size_t reached = 0;
-    for (const Step& step : steps) {
-      CAPTURE(step);
-      bank_.scratch().write("answer", "");
-      reached += (victim.kind == Kind::application ? kill_application(program, step)
-                                                   : survive(program, victim, step))
-                     ? 1
-                     : 0;
-      settle();
-      check_outcome(program->definition);
-    }
-    CHECK(reached > steps.size() / 2);
-    cases_ += reached;
-  }
-
- private:
-  void live(const Program& program, int plan, Probe& probe,
-            const std::function<void()>& while_it_runs) const {
-    tm::Settings settings = api::load_config(bank_.config());
-    Probe::wrap(settings.resources);
-    tm::Engine engine(settings, base::no_diagnostics, Probe::files());
-    engine.start();
-    probe.watch_everything();
-    const auto run = engine.plans().submit({program, {{"plan", plan}}});
+  void play(tm::Engine& engine, const Trial& trial) override {
+    const auto run = engine.plans().submit({program_, {{"plan", trial.number}}});
     run->start(true);
     run->wait();
-    while_it_runs();
+    trial.mend();
     if (!eventually([&] { return run->report().finished; }))
       throw std::runtime_error("the plan does not finish");
-    bank_.scratch().write("answer", run->report().committed() ? "committed" : "rolled back");
+    trial.note_answer(run->report().committed() ? "committed" : "rolled back");
   }
 
-  bool kill_application(const Program& program, const Step& step) {
-    Process application([&, plan = ++plan_] {
-      Probe probe(step, [] { raise(SIGKILL); });
-      live(program, plan, probe, [] {});
-      return 0;
-    });
-    const int status = application.wait();
-    REQUIRE((status == killed || status == 0));
-    return status == killed;
-  }
-
-  bool survive(const Program& program, const Victim& victim, const Step& step) {
-    // The plan has to come to rest while the server is down, and to finish when that is back.
-    Probe probe(step, [&] { strike(bank_, nullptr, victim); });
-    live(program, ++plan_, probe, [&] {
-      probe.disarm();
-      if (victim.kind == Kind::server) start_server(victim.engine);
-    });
-    return probe.has_struck();
-  }
-
-  void settle() {
-    tm::Engine engine(api::load_config(bank_.config()), base::no_diagnostics);
-    engine.start();
-    const auto is_clear = [&] {
-      const auto is_journal = [](const std::string& name) {
-        return name.ends_with(".plans") || has("/journal/").match(name);
-      };
-      if (std::ranges::none_of(bank_.leftovers(), is_journal) && bank_.run_count() == 1 &&
-          bank_.prepared_count() == 0)
-        return true;
-      std::this_thread::sleep_for(20ms);
-      return false;
-    };
-    REQUIRE(eventually(is_clear));
-  }
-
-  void check_outcome(const flex::Definition& plan) {
+  void check(const Trial& trial) override {
     RandomPlan::Names kept;
-    for (const Database& database : bank_.databases()) {
-      const Client client = database.connect();
-      CHECK(client.query("SELECT id FROM flextx_steps").empty());
-      for (const auto& row : client.query("SELECT step, COUNT(*), SUM(delta) FROM deeds WHERE plan = " +
-                                          std::to_string(plan_) + " GROUP BY step")) {
+    for (const Database& database : trial.bank.databases()) {
+      for (const auto& row : database.query("SELECT step, COUNT(*), SUM(delta) FROM deeds WHERE plan = " +
+                                            std::to_string(trial.number) + " GROUP BY step")) {
         CAPTURE(row);
         CHECK(((row[1] == "1" && row[2] == "1") || (row[1] == "2" && row[2] == "0")));
         if (row[2] == "1") kept.insert(row[0]);
       }
     }
-    const std::string answer = read_file(bank_.scratch() / "answer");
+    const std::string answer = trial.answer();
     const bool commits = answer.empty() ? !kept.empty() : answer == "committed";
-    const std::string fault = commits ? RandomPlan::judge(plan, kept) : base::join(kept);
+    const std::string fault = commits ? RandomPlan::judge(program_->definition, kept) : base::join(kept);
     CAPTURE(fault);
     CHECK(fault.empty());
   }
 
-  Bank bank_;
-  int plan_ = 0;
-  std::size_t cases_ = 0;
+ private:
+  const Program program_;
 };
+
+void check_plan(PlanTrials& trials, const Program& program, const Victim& victim) {
+  WholePlan scenario(program);
+  trials.check(scenario, victim);
+}
 
 std::vector<Program> mixed_plans() {
   std::vector<Program> plans;
@@ -180,20 +96,21 @@ std::vector<Program> mixed_plans() {
 void check_servers(Kind kind, const std::vector<Program>& plans) {
   PlanTrials trials;
   for (const Program& plan : plans) {
-    for (const Engine engine : {Engine::postgres, Engine::mysql}) trials.check(plan, {kind, engine});
+    for (const Engine engine : {Engine::postgres, Engine::mysql}) check_plan(trials, plan, {kind, engine});
   }
 }
 
 TEST_CASE("an application killed at any step of a random plan leaves it committed or undone") {
-  PlanTrials().check(random_plan(1), {Kind::application});
+  PlanTrials trials;
+  check_plan(trials, random_plan(1), {Kind::application});
 }
 
 TEST_CASE("an application killed at any step of more plans leaves them committed or undone", "[.slow]") {
   PlanTrials trials;
-  for (const Program& plan : mixed_plans()) trials.check(plan, {Kind::application});
+  for (const Program& plan : mixed_plans()) check_plan(trials, plan, {Kind::application});
   for (unsigned seed = 2; seed <= 8; ++seed) {
     CAPTURE(seed);
-    trials.check(random_plan(seed), {Kind::application});
+    check_plan(trials, random_plan(seed), {Kind::application});
   }
 }
 
@@ -209,7 +126,7 @@ TEST_CASE("an application or a connection lost at any step of a plan in a table 
     PlanTrials trials({host});
     for (const bool fails : {false, true}) {
       for (const Kind kind : {Kind::application, Kind::connection})
-        trials.check(mixed_plan(all_engines, fails), {kind, host});
+        check_plan(trials, mixed_plan(all_engines, fails), {kind, host});
     }
   }
 }
