@@ -55,7 +55,8 @@ void HttpConnection::write(const HttpRequest& request) {
 }
 
 void HttpConnection::write(const HttpResponse& response) {
-  http::response<http::string_body> message(http::int_to_status(response.status), version, response.body);
+  http::response<http::string_body> message(http::status::ok, version, response.body);
+  message.result(response.status);  // Beast's enumeration lacks some
   message.set(http::field::content_type, response.content_type);
   message.set("X-Content-Type-Options", "nosniff");
   for (const auto& [name, value] : response.headers) message.set(name, value);
@@ -103,8 +104,9 @@ std::optional<HttpResponse> HttpConnection::read_response() {
   parser.skip(is_head_);
   if (!read(parser)) return std::nullopt;
   auto& message = parser.get();
+  // Whatever follows the response would be taken for the answer to the next request.
   return HttpResponse{message.result_int(), std::move(message.body()), message[http::field::content_type],
-                      parser.keep_alive(), headers_of(message)};
+                      parser.keep_alive() && unread_.empty(), headers_of(message)};
 }
 
 }  // namespace flextx::net

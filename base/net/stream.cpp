@@ -144,6 +144,8 @@ void Stream::shake_hands() {
 }
 
 bool Stream::is_quiet() const {
+  if (tls_ && (SSL_has_pending(tls_.get()) == 1 || BIO_ctrl_pending(SSL_get_rbio(tls_.get())) > 0))
+    return false;
   pollfd watched{socket_.get(), POLLIN, 0};
   return poll(&watched, 1, 0) == 0;
 }

@@ -113,6 +113,26 @@ Json json_of_text(const Value& value) {
   }
 }
 
+// Some services write an exact amount as 1.25E+3. A number with a vast exponent stays as it is.
+std::string without_exponent(const std::string& number) {
+  constexpr int largest_exponent = 38;
+  const std::size_t mark = number.find_first_of("eE");
+  if (mark == std::string::npos) return number;
+  int exponent = 0;
+  const char* const start = number.data() + mark + (number[mark + 1] == '+' ? 2 : 1);
+  if (std::from_chars(start, number.data() + number.size(), exponent).ec != std::errc() ||
+      exponent < -largest_exponent || exponent > largest_exponent)
+    return number;
+  const std::string sign = number.starts_with('-') ? "-" : "";
+  std::string digits = number.substr(sign.size(), mark - sign.size());
+  std::size_t point = std::min(digits.find('.'), digits.size());
+  digits.erase(point, 1);
+  const auto shift = static_cast<std::size_t>(std::abs(exponent));
+  exponent < 0 ? void(digits.insert(0, shift, '0')) : void(point += shift);
+  digits.resize(std::max(digits.size(), point), '0');
+  return as_json_number(sign + digits.insert(point, "."));
+}
+
 Value value_of_number(const std::string& digits) {
   const char* const end = digits.data() + digits.size();
   std::int64_t integer = 0;
@@ -172,7 +192,7 @@ Value Json::to_value() const {
   switch (kind) {
     case Kind::null: return nullptr;
     case Kind::boolean: return text == "true";
-    case Kind::number: return value_of_number(text);
+    case Kind::number: return value_of_number(without_exponent(text));
     case Kind::string: return text;
     case Kind::array:
     case Kind::object: break;

@@ -106,6 +106,14 @@ void require_rows(const Program& program, Node source, Place place) {
   }
 }
 
+// It would look like a filter, and judge all the rows by the first.
+void forbid_predicate_over_rows(const Program& program, Node step) {
+  for (const auto& [name, place] : names_in_predicate(program, step)) {
+    if (is_result(name) && step_in(name) == program.written(step).for_each)
+      program.tree.fail(place, "'when' is tested once, and not for each row; have the query leave rows out");
+  }
+}
+
 // Adds to each row the same row of that step.
 void add_rows(const Program& program, const PlanState& state, Node source, Node reader, Rows& rows) {
   Parameters results;
@@ -160,6 +168,7 @@ std::set<std::pair<Node, std::string>> results_used(const Program& program, Node
     if (tree.primary(*source) == tree.primary(step)) tree.fail(place, "it cannot go through its own rows");
     take(written.for_each + "." + rows_result, place);
     require_rows(program, *source, place);
+    forbid_predicate_over_rows(program, step);
   }
   return used;
 }
@@ -212,6 +221,10 @@ Rows rows_for(const Program& program, const PlanState& state, Node step) {
     for (const Value& item : sql::items_of(state.parameters.at(list))) rows.push_back({{list, item}});
   }
   for (const Node own : {step, program.tree.primary(step)}) add_rows(program, state, own, step, rows);
+  // A step that stopped halfway has rows of its own for the part that it did.
+  const Parameters& results = state.steps[step].results;
+  if (const auto done = results.find(rows_result); done != results.end())
+    rows.resize(unpack(done->second).size());
   return rows;
 }
 

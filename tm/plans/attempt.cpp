@@ -111,6 +111,31 @@ void take_results(Result& result, const Scope& scope, Yield& yield) {
   for (Result& later : result.more) take(later, false);
 }
 
+// Otherwise a for_each would take the first of those rows for all of them.
+void require_one_source_of_rows(const Yield& yield, const std::set<std::string>& columns) {
+  if (!columns.contains(flex::rows_result)) return;
+  const auto stray = std::ranges::find_if(columns, [&](const std::string& column) {
+    return yield.first_of_several.contains(column) && (yield.rows.empty() || !yield.rows[0].contains(column));
+  });
+  if (stray != columns.end())
+    throw Error("for_each goes through the rows of its last query, but '" + *stray +
+                "' is from another that returned several rows; put that query last");
+}
+
+// The compensation then undoes exactly these rows, and has no need to repeat their requests.
+void keep_rows(const flex::Rows& rows, RequestFailed& error) {
+  Parameters results{{flex::rows_result, flex::pack(rows)}};
+  if (codec::encode(results).size() <= Attempt::largest_results) error.set_results(std::move(results));
+}
+
+// Only the first row's results are checked when the step is over.
+void require_columns(const Parameters& results, const std::set<std::string>& columns) {
+  const auto missing =
+      std::ranges::find_if(columns, [&](const std::string& column) { return !results.contains(column); });
+  if (missing != columns.end())
+    throw MayHaveHappened("the plan uses its result '" + *missing + "', but it returned no such column");
+}
+
 }  // namespace
 
 std::string step_key(const TransactionId& plan, const std::string& step) {
@@ -208,9 +233,14 @@ Yield Attempt::run_rows(const flex::StepBody& work, const Scope& scope) {
   for (std::size_t row = 0; row < cursor.size(); ++row) {
     try {
       if (cancelled_) throw Error("it was cancelled");
-      Yield one = run_once(work, cursor.scope(row), cursor.key(row));
+      const Scope& own = cursor.scope(row);
+      Yield one = run_once(work, own, cursor.key(row));
+      require_columns(one.results, own.columns);
       rows.push_back(std::move(one.results));
       cut_short.merge(one.first_of_several);
+    } catch (RequestFailed& error) {
+      if (row > 0 && !error.may_have_happened() && !scope.may_have_happened) keep_rows(rows, error);
+      cursor.rethrow(row, row > 0);
     } catch (const std::exception&) {
       cursor.rethrow(row, resource_ == nullptr && row > 0);
     }
@@ -246,8 +276,10 @@ flex::Rows Attempt::repeat(const flex::StepBody& work, const Scope& scope) {
   RowCursor cursor(scope, key_.substr(0, key_.size() - undo_suffix.size()));
   flex::Rows rows;
   try {
+    Endpoint& endpoint = *settings_.endpoints.at(work.request->endpoint);
     for (std::size_t row = 0; row < cursor.size(); ++row)
-      rows.push_back(run_once(work, cursor.scope(row), cursor.key(row)).results);
+      rows.push_back(
+          send_step_again({endpoint, *work.request, cursor.scope(row), cursor.key(row), cancelled_}));
   } catch (const RequestFailed& error) {
     if (error.kind() != RequestFailed::Kind::rejected)
       throw error.with_prefix("it needs the step's reply, which is still missing: ", false);
@@ -287,6 +319,7 @@ Yield Attempt::run_statements(const std::vector<flex::Statement>& statements, co
     }
     take_results(result, scope, yield);
   }
+  require_one_source_of_rows(yield, scope.columns);
   return yield;
 }
 

@@ -1,6 +1,7 @@
 #include "tm/plans/endpoint.hpp"
 
 #include <boost/algorithm/string/predicate.hpp>
+#include <boost/algorithm/string/trim.hpp>
 #include <charconv>
 #include <ctime>
 #include <iomanip>
@@ -29,6 +30,24 @@ base::Duration read_retry_after(const std::string& text) {
   if (std::tm date{}; error != std::errc() && words >> std::get_time(&date, "%a, %d %b %Y %H:%M:%S GMT"))
     seconds = timegm(&date) - std::time(nullptr);
   return std::clamp(std::chrono::seconds(seconds), std::chrono::seconds(0), longest_retry_after);
+}
+
+// A reply may repeat a part alone: the token of "Bearer TOKEN" or of "session=TOKEN; theme=dark". Or it may
+// encode the punctuation. So each run of letters and digits counts too, unless it could be an ordinary word.
+void add_secret(std::string_view text, std::vector<std::string>& secrets) {
+  constexpr std::size_t longest_word = 15;
+  constexpr std::size_t shortest_code = 8;
+  constexpr std::string_view alphanumerics = "0123456789ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz";
+  const std::string whole = boost::trim_copy(std::string(text));
+  secrets.push_back(whole);
+  if (const std::size_t space = whole.find(' '); space != std::string::npos)
+    secrets.push_back(whole.substr(space + 1));
+  for (std::size_t start = 0, end = 0; start < text.size(); start = end + 1) {
+    end = std::min(text.find_first_not_of(alphanumerics, start), text.size());
+    const std::string_view run = text.substr(start, end - start);
+    const bool has_digit = run.find_first_of("0123456789") != std::string_view::npos;
+    if (run.size() > longest_word || (run.size() >= shortest_code && has_digit)) secrets.emplace_back(run);
+  }
 }
 
 class HttpEndpoint final : public Endpoint {
@@ -62,15 +81,14 @@ class HttpEndpoint final : public Endpoint {
     if (request.path.starts_with('/') && settings_.path.ends_with('/'))
       message.target.erase(settings_.path.size(), 1);
     if (!message.target.starts_with('/')) message.target.insert(0, "/");
-    if (settings_.has_secret_path) secrets.push_back(settings_.path);
+    if (settings_.has_secret_path) add_secret(settings_.path, secrets);
     message.headers = {{"User-Agent", "flextx"}, {"Accept", "application/json"}};
     if (!request.json.empty()) message.headers.emplace_back("Content-Type", "application/json");
     message.headers.insert(message.headers.end(), request.headers.begin(), request.headers.end());
     for (const auto& [name, read_value, is_secret] : settings_.headers) {
       const std::string& value = message.headers.emplace_back(name, read_value()).second;
       if (!flex::fits_header(value)) throw std::runtime_error("its header " + name + " has a line break");
-      // Of "Bearer TOKEN", a reply may repeat the token alone.
-      if (is_secret) secrets.push_back(value.substr(value.rfind(' ') + 1));
+      if (is_secret) add_secret(value, secrets);
     }
     return message;
   } catch (const std::runtime_error& error) {

@@ -1,5 +1,6 @@
 #include "tm/plans/http_step.hpp"
 
+#include <algorithm>
 #include <boost/algorithm/string/erase.hpp>
 #include <boost/algorithm/string/replace.hpp>
 #include <boost/algorithm/string/trim.hpp>
@@ -48,11 +49,28 @@ std::string without_secrets(std::string text, const Endpoint::Reply& reply) {
   return text;
 }
 
+// Null if the body is not JSON, and then `fault` says why.
+Json json_in(const Endpoint::Reply& reply, std::string& fault) try {
+  constexpr std::string_view byte_order_mark = "\xEF\xBB\xBF";
+  const std::string_view body = reply.body;
+  return Json::parse(body.substr(body.starts_with(byte_order_mark) ? byte_order_mark.size() : 0));
+} catch (const Error& error) {
+  fault = error.what();
+  return {};
+}
+
+// JSON is written anew, because an escape such as \u002B would hide a secret from the search.
+std::string excerpt_of(const Endpoint::Reply& reply) {
+  std::string fault;
+  const Json json = json_in(reply, fault);
+  const std::string body = without_secrets(fault.empty() ? json.to_text() : reply.body, reply);
+  const std::string unescaped = without_secrets(boost::erase_all_copy(body, "\\"), reply);
+  return boost::trim_copy(base::printable(base::shorten(unescaped, longest_excerpt)));
+}
+
 [[noreturn]] void fail_for(const HttpCall& call, const Endpoint::Reply& reply) {
   const Failed kind = meaning_of(reply.status, call.scope.may_have_happened);
-  const std::string body =
-      without_secrets(boost::erase_all_copy(without_secrets(reply.body, reply), "\\"), reply);
-  const std::string excerpt = boost::trim_copy(base::printable(base::shorten(body, longest_excerpt)));
+  const std::string excerpt = excerpt_of(reply);
   const bool is_redirect = reply.status >= 300 && reply.status < 400;
   throw RequestFailed(
       subject_of(call.request) + " was answered with " + std::to_string(reply.status) +
@@ -89,12 +107,17 @@ const Json* find_nested(const Json& object, std::string_view path) {
                                                             : find_nested(*member, path.substr(dot + 1));
 }
 
+bool repeats_secret(const Json& field, const Endpoint::Reply& reply) {
+  if (reply.secrets.empty()) return false;
+  const std::string text = field.name + " " + field.text + field.to_text();
+  return without_secrets(text, reply) != text;
+}
+
 // A field that repeats a secret is left out, so a plan that uses it fails rather than get another value.
 Parameters fields_of(const Json& object, const HttpCall& call, const Endpoint::Reply& reply) {
   Parameters fields;
   const auto add = [&](const std::string& name, const Json& json) {
-    const std::string text = name + " " + json.text + json.to_text();
-    if (without_secrets(text, reply) == text) fields[name] = json.to_value();
+    repeats_secret(json, reply) ? void(fields.erase(name)) : void(fields[name] = json.to_value());
   };
   if (object.kind != Json::Kind::object) return fields;
   for (const Json& member : object.items) add(member.name, member);
@@ -104,32 +127,59 @@ Parameters fields_of(const Json& object, const HttpCall& call, const Endpoint::R
   return fields;
 }
 
+[[noreturn]] void refuse_reply(const HttpCall& call, const std::string& fault) {
+  throw RequestFailed(
+      subject_of(call.request) + " has succeeded, but the plan cannot use its reply: " + fault,
+      Failed::unknown);
+}
+
+// `subject` names the object in a message.
+Parameters required_fields_of(const Json& object, const std::string& subject, const HttpCall& call,
+                              const Endpoint::Reply& reply) {
+  Parameters fields = fields_of(object, call, reply);
+  const auto missing = std::ranges::find_if(call.scope.columns, [&](const std::string& wanted) {
+    return wanted != flex::rows_result && !fields.contains(wanted);
+  });
+  if (missing == call.scope.columns.end()) return fields;
+  refuse_reply(call,
+               find_nested(object, *missing) != nullptr
+                   ? "its field '" + *missing + "' repeats a secret of the endpoint, which must not be logged"
+                   : subject + " has no field '" + *missing + "'");
+}
+
+Endpoint::Reply require_success(const HttpCall& call) {
+  Endpoint::Reply reply = send(call);
+  if (!is_success(reply)) fail_for(call, reply);
+  return reply;
+}
+
 }  // namespace
 
 Yield send_step(const HttpCall& call) {
-  const Endpoint::Reply reply = send(call);
-  if (!is_success(reply)) fail_for(call, reply);
-  constexpr std::string_view byte_order_mark = "\xEF\xBB\xBF";
-  Json body;
-  try {
-    body = Json::parse(std::string_view(reply.body)
-                           .substr(reply.body.starts_with(byte_order_mark) ? byte_order_mark.size() : 0));
-  } catch (const Error& error) {
-    if (call.scope.columns.empty()) return {};
-    throw RequestFailed(
-        subject_of(call.request) + " has succeeded, but the plan cannot use its reply: " + error.what(),
-        Failed::unknown);
-  }
+  const Endpoint::Reply reply = require_success(call);
+  std::string fault;
+  const Json body = json_in(reply, fault);
+  if (!fault.empty() && !call.scope.columns.empty()) refuse_reply(call, fault);
+  const bool needs_rows = call.scope.columns.contains(flex::rows_result);
   if (body.kind != Json::Kind::array) {
-    if (call.scope.columns.contains(flex::rows_result))
-      throw RequestFailed(
-          subject_of(call.request) + " has succeeded, but for_each needs a reply that is an array",
-          Failed::unknown);
-    return {fields_of(body, call, reply)};
+    if (needs_rows) refuse_reply(call, "for_each needs an array");
+    return {required_fields_of(body, "it", call, reply)};
   }
   flex::Rows rows;
-  for (const Json& item : body.items) rows.push_back(fields_of(item, call, reply));
+  for (const Json& item : body.items) {
+    const std::string subject = "item " + std::to_string(rows.size() + 1);
+    rows.push_back(needs_rows || rows.empty() ? required_fields_of(item, subject, call, reply)
+                                              : Parameters());
+  }
   return Yield::of(std::move(rows), call.scope.columns);
+}
+
+Parameters send_step_again(const HttpCall& call) {
+  const Endpoint::Reply reply = require_success(call);
+  std::string fault;
+  const Json body = json_in(reply, fault);
+  const bool has_rows = body.kind == Json::Kind::array && !body.items.empty();
+  return fields_of(has_rows ? body.items.front() : body, call, reply);
 }
 
 bool send_compensation(const HttpCall& call) {

@@ -25,9 +25,13 @@ class RequestFailed : public Error {
   // With `is_partial`, the requests for earlier rows have been carried out.
   RequestFailed with_prefix(const std::string& prefix, bool is_partial) const {
     RequestFailed longer(prefix + what(), kind_, retry_after_);
+    longer.results_ = results_;
     longer.is_partial_ = is_partial;
     return longer;
   }
+  // The step's results, if it is known to have stopped after some rows of its for_each. Otherwise empty.
+  Parameters results() const { return results_ ? *results_ : Parameters(); }
+  void set_results(Parameters results) { results_ = std::make_shared<const Parameters>(std::move(results)); }
   flex::Advice advice() const {
     return {kind_ == Kind::rejected || kind_ == Kind::turned_away, retry_after_};
   }
@@ -36,6 +40,7 @@ class RequestFailed : public Error {
   Kind kind_;
   base::Duration retry_after_;
   bool is_partial_ = false;
+  std::shared_ptr<const Parameters> results_;
 };
 
 struct HttpCall {
@@ -46,8 +51,10 @@ struct HttpCall {
   const std::atomic<bool>& cancelled;
 };
 
-// Both throw RequestFailed.
+// Each throws RequestFailed.
 Yield send_step(const HttpCall& call);
+// For the step's compensation, which needs only some of the results. It returns those that the reply has.
+Parameters send_step_again(const HttpCall& call);
 // False if it is a DELETE that has found nothing to delete.
 bool send_compensation(const HttpCall& call);
 

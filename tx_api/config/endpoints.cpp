@@ -31,6 +31,9 @@ tm::EndpointSettings::Header read_header(const Section& headers, const std::stri
 tm::EndpointSettings read_endpoint(const Section& section, const std::string& name) {
   section.allow({"url", "headers", "ca", "timeout", "connections"});
   const HttpUrl url = read_http_url(section, name, "url = \"https://payments.internal\"");
+  if (std::ranges::any_of(url.path,
+                          [](unsigned char c) { return c <= ' ' || c > '~' || c == '#' || c == '?'; }))
+    section.fail("url", name + ": its path has a character that a URL cannot have", "percent-encode it");
   tm::EndpointSettings endpoint{name, url.address, url.uses_tls, url.authority, url.path};
   endpoint.has_secret_path = has_variable(section, "url") && url.path.size() >= shortest_secret_path;
   if (section.has("headers")) {
