@@ -9,7 +9,7 @@ else()
 endif()
 
 add_custom_target(flextx_fuzzers)
-foreach(target expression journal log placeholders redo splitter token xid)
+foreach(target expression journal log placeholders redo request splitter token xid)
   add_executable(flextx_fuzz_${target} ${target}.cpp)
   target_link_libraries(flextx_fuzz_${target} PRIVATE flextx_fuzz_driver)
   add_dependencies(flextx_fuzzers flextx_fuzz_${target})

@@ -34,6 +34,26 @@ struct ConfigFixture {
   Scratch scratch;
 };
 
+TEST_CASE_METHOD(ConfigFixture, "a bad endpoint is refused with its line and without its secret") {
+  const std::string url = "url = 'http://127.0.0.1'\n";
+  const auto [keys, line, message] = GENERATE_COPY(table<std::string, int, std::string>({
+      {"timeout = '1s'", 4, "url"},
+      {"url = 'ftp://127.0.0.1'", 5, "must be http:// or https://"},
+      {"url = 'https://app:hush@127.0.0.1'", 5, "must be http:// or https://"},
+      {"url = 'https://127.0.0.1/a?key=hush'", 5, "at most a port and a path"},
+      {"url = 'https://127.0.0.1/hush hush'", 5, "percent-encode"},
+      {url + "header = {}", 6, "did you mean 'headers'?"},
+      {url + "ca = 'ca.pem'", 6, "does not use TLS"},
+      {url + "timeout = '0s'", 6, "needs a time limit"},
+      {url + "connections = 0", 6, "1 to 1,000"},
+      {url + "headers = { Idempotency-Key = 'hush' }", 6, "flextx sees to"},
+      {url + R"(headers = { X = "hush\nY: 1" })", 6, "line break"},
+      {url + "headers = { X = '${file:absent}' }", 6, "absent"},
+  }));
+  CHECK_THAT(complaint(head + "[endpoints.pay]\n" + keys),
+             has("flextx.toml:" + std::to_string(line) + ": ") && has(message) && !has("hush"));
+}
+
 TEST_CASE_METHOD(ConfigFixture, "a configuration keeps its order and its paths are relative to it") {
   const tm::Settings settings = load(head + R"([timeouts]
 transaction = "2m"

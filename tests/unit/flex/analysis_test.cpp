@@ -60,6 +60,52 @@ TEST_CASE("the analysis warns of a step that may wait on a prepared one") {
   CHECK(warnings("DELETE FROM seats", true, true).empty());
 }
 
+TEST_CASE("the analysis warns of a step that keeps its locks while a signal is awaited") {
+  const auto warnings = [](const Step& work) {
+    return PlanBuilder("p").add(work).add(Step("approval").signal("approved")).build().analyze().warnings;
+  };
+  const Step update = Step("a").resource("db").run("UPDATE seats SET n = 1");
+  CHECK_THAT(warnings(update).at(0),
+             has("'a' may stay prepared in db") && has("'approval' waits for its signal"));
+  CHECK(warnings(Step("a").resource("db").run("SELECT n FROM seats FOR UPDATE")).size() == 1);
+  CHECK(warnings(Step("a").resource("db").run("SELECT n FROM seats")).empty());
+  CHECK(warnings(Step(update).compensate("undo")).empty());
+  CHECK(warnings(Step(update).after_success("approval")).empty());
+}
+
+TEST_CASE("the analysis warns of a request that the plan may have to undo and cannot") {
+  const auto warnings = [](const Step& first, const Step& later, std::chrono::milliseconds limit = {}) {
+    return PlanBuilder("p")
+        .timeout(limit)
+        .add(first)
+        .add(Step(later).after_success("a"))
+        .build()
+        .analyze()
+        .warnings;
+  };
+  const Step post = Step("a").run(HttpRequest{"mail"});
+  const Step message = Step("b").run(HttpRequest{"mail"});
+  CHECK_THAT(warnings(post, message).at(0), has("'a' has no compensation"));
+  CHECK(warnings(Step(post).compensate(HttpRequest{"mail"}), message).empty());
+  CHECK(warnings(Step("a").run(HttpRequest{"mail", "GET"}), message).empty());
+  CHECK(warnings(post, Step(message).retry({Retry::forever})).empty());
+  CHECK(warnings(post, Step(message).retry({Retry::forever}), std::chrono::hours(1)).size() == 1);
+}
+
+TEST_CASE("a drawing tells what a request is and keeps its path as text") {
+  const Plan plan = PlanBuilder("p")
+                        .add(Step("a")
+                                 .for_each("ids")
+                                 .run(HttpRequest{"mail", "PUT", "/:ids?a=%20&b=$"})
+                                 .retry({Retry::forever}))
+                        .add(Step("b").signal("go"))
+                        .build();
+  CHECK_THAT(plan.draw(Plan::Notation::dot),
+             has(R"(PUT mail/:ids?a=%20&amp;b=$, cannot be undone\nfor each of ids\nretries: for ever)") &&
+                 has("waits for the signal go"));
+  CHECK_THAT(plan.draw(Plan::Notation::mermaid), has("PUT mail/:ids?a=#37;20#38;b=#36;,"));
+}
+
 TEST_CASE("a state space past the bound is reported as incomplete and still gives answers") {
   PlanBuilder builder("wide");
   for (int i = 0; i < 200; ++i)

@@ -10,6 +10,7 @@ namespace {
 
 const std::string start = "name = 'p'\n[[step]]\nname = 'car'\nresource = 'db'\nrun = 'x'\n";
 const std::string second = start + "[[step]]\nname = 'b'\nresource = 'db'\nrun = 'y'\n";
+const std::string calling = start + "[[step]]\nname = 'b'\nrun = { endpoint = 'pay'";
 
 TEST_CASE("a bad plan file is refused with the line and the nearest name") {
   const auto [text, line, message] = GENERATE(table<std::string, int, std::string>({
@@ -40,6 +41,25 @@ TEST_CASE("a bad plan file is refused with the line and the nearest name") {
       {second + dependency("b", "abort", "b"), 14, "cannot depend on itself"},
       {second + "[[constraint]]\nwhen = 'car'\nenable = 'begin(b)'", 11, "an event is begin(step)"},
       {"name = 'p'\n[step]\nname = 'a'", 2, "write [[step]] above each"},
+      {start + "retry = { times = 'always' }", 6, "forever"},
+      {calling + ", url = 'http://127.0.0.1' }", 8, "a plan cannot have an address"},
+      {calling + ", body = 1 }", 8, "unknown key 'body'"},
+      {calling + ", method = 'post' }", 8, "the method must be one of GET, POST"},
+      {calling + ", path = 'charges' }", 8, "the path must start with /"},
+      {calling + ", path = '/a b' }", 8, "percent-encode it"},
+      {calling + ", path = '/a/../b' }", 8, "another path"},
+      {calling + ", path = '/:cars.id' }", 8, "did you mean 'car'?"},
+      {calling + ", path = '/:b.id' }", 8, "only its compensation"},
+      {calling + ", method = 'GET', json = {} }", 8, "a GET has no body"},
+      {calling + ", json = '{a: 1}' }", 8, "'json' cannot be read"},
+      {calling + ", json = { on = 2025-03-01 } }", 8, "put a date in quotes"},
+      {calling + ", headers = { host = 'x' } }", 8, "flextx sees to the header host itself"},
+      {calling + ", headers = { 'a b' = 'x' } }", 8, "cannot be the name of a header"},
+      {calling + " }\nresource = 'db'", 8, "cannot have a 'resource'"},
+      {second + "for_each = ':car'", 10, "without a colon"},
+      {second + "for_each = 'b'", 10, "its own rows"},
+      {second + "for_each = 'car'\nwhen = 'car.id > 1'", 11, "'when' is tested once"},
+      {second + "for_each = 's'\n[[step]]\nname = 's'\nsignal = 'go'", 10, "'s' returns no rows"},
   }));
   CAPTURE(text);
   const Scratch scratch;

@@ -41,7 +41,7 @@ Rig::Rig(std::shared_ptr<const flex::Program> program, flex::Scheduler::Options 
 
 std::string Rig::advance() {
   constexpr std::array words{"work",   "cancel",    "conclude",   "discard", "inquire", "verify",
-                             "commit", "roll_back", "compensate", "consult", "ask"};
+                             "commit", "roll_back", "compensate", "expire",  "consult", "ask"};
   scheduler.set_time(now);
   const flex::Agenda agenda = scheduler.advance();
   alarm = agenda.alarm;
