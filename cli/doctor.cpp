@@ -101,6 +101,9 @@ Exit doctor(const Invocation& invocation) {
   for (const tm::ResourceSettings& resource : settings.resources) {
     faults += show(output, resource.name, admin::inspect_resource(resource, settings.limits));
   }
+  for (const tm::EndpointSettings& endpoint : settings.endpoints)
+    faults +=
+        show(output, "[endpoints." + endpoint.name + "]", admin::inspect_endpoint(endpoint, settings.limits));
   if (settings.listener || !settings.peers.empty())
     faults += show(output, "[remote]", admin::inspect_listener(settings));
   for (const tm::remote::Peer& peer : settings.peers)

@@ -1,5 +1,6 @@
 // The commands that only look.
 #include <algorithm>
+#include <array>
 
 #include "cli/commands.hpp"
 #include "tm/engine/admin/locks.hpp"
@@ -34,6 +35,17 @@ std::string describe(const tm::OperatorAction& action) {
   const bool has_failed = action.refusal && !action.refusal->empty();
   return action.who + " " + deed(action, has_failed) + (action.is_forced ? ", by force" : "") +
          (has_failed ? "; but " + *action.refusal : "");
+}
+
+std::string describe(const tm::flex::Signal& signal) {
+  constexpr std::array words{"was given", "was rejected", "timed out"};
+  return "the signal '" + signal.name + "' " + words.at(static_cast<std::size_t>(signal.kind)) +
+         (signal.values.empty() ? "" : ", with " + tm::describe_parameters(signal.values));
+}
+
+std::string describe_beginning(const tm::flex::StepDefinition& written, const tm::flex::Progress& progress) {
+  if (progress.retry_failures > 0) return "to be held up";
+  return written.signal.empty() ? "attempt " + std::to_string(progress.attempts) : "to wait";
 }
 
 void add_to_json(Output& output, const Item& item, base::Moment now) {
@@ -99,11 +111,11 @@ void show_steps(Output& output, const Item& item, base::Moment now, Timeline& ti
     output.append("steps", {{"name", written.name}, {"resource", written.resource}, {"description", words}});
     output.extend_last("steps", "attempts", static_cast<int>(progress.attempts));
     if (progress.attempts > 0) {
-      timeline.emplace_back(progress.since,
-                            written.name + (progress.retry_failures > 0
-                                                ? " began to be held up"
-                                                : " began attempt " + std::to_string(progress.attempts)));
+      timeline.emplace_back(progress.since, written.name + " began " + describe_beginning(written, progress));
     }
+    if (progress.signal) timeline.emplace_back(progress.signal->sent, describe(*progress.signal));
+    if (const auto end = tm::end_of_wait(definition, state, step))
+      timeline.emplace_back(*end, written.name + " is to time out");
     if (progress.due > now &&
         (progress.retry_failures > 0 || progress.standing.state == StepState::executing))
       timeline.emplace_back(progress.due, written.name + " is to be tried again");

@@ -7,10 +7,10 @@
 #include <boost/json/value.hpp>
 #include <charconv>
 #include <cmath>
-#include <ctime>
 #include <iostream>
 
 #include "sql/sql_type.hpp"
+#include "tm/plans/report.hpp"
 
 namespace flextx::cli {
 namespace {
@@ -184,12 +184,6 @@ std::string to_words(base::Duration age) {
   return age < 48h ? std::to_string(age / 1h) + " h" : std::to_string(age / 24h) + " d";
 }
 
-std::string to_words(base::Moment moment) {
-  const std::time_t seconds = std::chrono::floor<std::chrono::seconds>(moment).time_since_epoch().count();
-  std::tm parts{};
-  gmtime_r(&seconds, &parts);
-  std::array<char, 40> text{};
-  return {text.data(), std::strftime(text.data(), text.size(), "%FT%TZ", &parts)};
-}
+std::string to_words(base::Moment moment) { return tm::to_rfc3339(moment); }
 
 }  // namespace flextx::cli

@@ -23,7 +23,7 @@ std::string describe(const StepReport& step, bool is_held, const std::string& si
              (error.empty() ? "" : ", held up" + error);
     case StepState::executing: break;
   }
-  if (!signal.empty() && error.empty()) return "waiting for the signal " + signal;
+  if (!signal.empty() && error.empty()) return "waiting for the signal '" + signal + "'";
   if (step.effect == StepEffect::none && step.attempts > 0)
     return "attempt " + std::to_string(step.attempts) + " failed" + error;
   return step.attempts > 1 ? "running, attempt " + std::to_string(step.attempts) : "running";
@@ -92,7 +92,7 @@ Exit print_outcome(Output& output, const PlanReport& report) {
   for (const std::string& line : report.attention) output.line("Needs attention: " + printable(line));
   if (!report.finished)
     output.line("It is not finished, and stays in the log as " + report.id +
-                "; flextx recover goes on with it.");
+                "; the daemon or flextx recover goes on with it.");
   if (!report.finished || !report.attention.empty()) return Exit::attention;
   return report.committed() ? Exit::done : Exit::failed;
 }

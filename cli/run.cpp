@@ -160,6 +160,16 @@ void await(tm::Execution& run) {
   }
 }
 
+void tell_how_to_go_on(Output& output, const flex::Program& program, const Run& run,
+                       const PlanReport& report) {
+  if (report.outcome != PlanOutcome::undecided || report.repeated) return;
+  for (const auto& [signal, step] : program.signals) {
+    if (report.steps.at(step).state != StepState::executing) continue;
+    output.line("It still waits for a signal, which you can send at any time: flextx signal " +
+                tm::to_short_text(run->id()).append(" ").append(signal));
+  }
+}
+
 // The engine is not started, or it would take up the plans that others have left, only to put them down.
 Exit detach(Output& output, tm::Engine& engine, tm::Execution& run) {
   engine.begin_incarnation();
@@ -201,7 +211,10 @@ Exit run(const Invocation& invocation) {
   run->start(false);
   await(*run);
   engine.plans().stop();
-  return print_outcome(invocation.output, plan.or_refuse([&] { return run->report(); }));
+  const PlanReport report = plan.or_refuse([&] { return run->report(); });
+  const Exit exit = print_outcome(invocation.output, report);
+  tell_how_to_go_on(invocation.output, *plan.program, run, report);
+  return exit;
 }
 
 }  // namespace flextx::cli

@@ -42,7 +42,10 @@ std::string synopsis(const Command& command) {
 // NOLINTNEXTLINE(readability-function-size): it is a table
 std::span<const Command> commands() {
   static const std::vector<Command> all{
-      {"doctor", doctor, {}, "Check the log, each resource and each peer, and print the cure for each fault"},
+      {"doctor",
+       doctor,
+       {},
+       "Check the log and each resource, endpoint and peer, and print the cure for each fault"},
       {"init",
        init,
        {},

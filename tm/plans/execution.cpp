@@ -22,6 +22,7 @@ Execution::Execution(Coordinator& coordinator, const PlanSettings& settings, Set
       settings_(settings),
       id_(setup.id),
       is_recovered_(setup.is_stored),
+      is_unattended_(setup.state.submitter.has_value()),
       origin_(std::move(setup.origin)),
       hooks_(std::move(setup.hooks)),
       on_end_(std::move(setup.on_end)),
@@ -196,7 +197,7 @@ void Execution::flush_if_needed() {
 }
 
 Completion Execution::flush(Journal::Position position) try {
-  journal_->sync(position);
+  is_unattended_ ? journal_->sync_at_leisure(position) : journal_->sync(position);
   return [this, position] {
     cursor_.on_synced(position);
     log_trouble_.clear();
@@ -397,6 +398,16 @@ bool Execution::is_dropped() const {
 bool Execution::has_ended() const {
   const Lock lock(mutex_);
   return ended_;
+}
+
+bool Execution::awaits_only_signals() const {
+  const Lock lock(mutex_);
+  return has_nothing_to_do() && tm::awaits_only_signals(program().definition, scheduler_.state());
+}
+
+std::string Execution::describe_progress() const {
+  const Lock lock(mutex_);
+  return tm::describe_progress(program().definition, scheduler_.state());
 }
 
 bool Execution::wait_while_busy(base::Instant deadline, base::Duration longest_pause) const {

@@ -61,6 +61,9 @@ class Execution : public std::enable_shared_from_this<Execution> {
   // It will never run, since another plan has its key or its transaction has rolled back.
   bool is_dropped() const;
   bool has_ended() const;
+  // See report.hpp for both.
+  bool awaits_only_signals() const;
+  std::string describe_progress() const;
   // Until its submission is durable. False if it comes to rest first.
   bool wait_until_logged() const;
   // Until the plan is at rest: over, halted or in need of attention. False if the deadline comes first.
@@ -146,7 +149,7 @@ class Execution : public std::enable_shared_from_this<Execution> {
   Scope scope_for(Node step, const flex::StepBody& work);
   Job work(Node step);
   Completion end_failed_attempt(Node step, Attempt& attempt, const std::string& reason, bool left_trace,
-                                flex::Advice advice = {});
+                                flex::Advice advice = {}, Parameters results = {});
   Job conclude(Node step);
   Job discard(Node step);
   Job inquire(Node step);
@@ -166,6 +169,7 @@ class Execution : public std::enable_shared_from_this<Execution> {
   const PlanSettings& settings_;
   const TransactionId id_;
   const bool is_recovered_;
+  const bool is_unattended_;  // no caller waits for it, as a transaction has submitted it
   const std::string origin_;
   const base::Instant enrolled_ = coordinator_.clock.now();
   const Hooks hooks_;
@@ -179,14 +183,14 @@ class Execution : public std::enable_shared_from_this<Execution> {
   std::map<Node, base::Instant> last_releases_;        // that left the branch in doubt
   ResultBook results_;
 
-  Job own_next_;  // for the thread that has just done a step's work, as a foreign switch requires
-  std::deque<Job> ready_;
+  Job own_next_;          // for the thread that has just done a step's work, as a foreign switch requires
+  std::list<Job> ready_;  // not a deque, which takes much memory even while it is empty
   std::map<Node, Job> queued_;  // for a thread of their endpoint
   std::size_t running_ = 0;
   std::size_t helpers_called_ = 0;  // and yet to arrive
   std::map<base::Moment, Background::Timer> timers_;
   Start start_ = Start::allowed;
-  base::Instant last_look_ = enrolled_;  // at the branches of the transaction that has submitted it
+  std::optional<base::Instant> last_look_;  // at the branches of the transaction that has submitted it
   bool has_started_ = false;
   bool halted_ = false;
   bool ended_ = false;

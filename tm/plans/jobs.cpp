@@ -54,7 +54,8 @@ Job Execution::work(Node step) {
         };
       }
     } catch (const RequestFailed& error) {
-      return end_failed_attempt(step, *attempt, error.what(), error.may_have_happened(), error.advice());
+      return end_failed_attempt(step, *attempt, error.what(), error.may_have_happened(), error.advice(),
+                                error.results());
     } catch (const MayHaveHappened& error) {
       return end_failed_attempt(step, *attempt, error.what(), program->is_outside(step));
     } catch (const std::exception& error) {
@@ -69,12 +70,13 @@ Job Execution::work(Node step) {
 }
 
 Completion Execution::end_failed_attempt(Node step, Attempt& attempt, const std::string& reason,
-                                         bool left_trace, flex::Advice advice) {
-  return [this, step, reason, left_trace, advice, result = attempt.roll_back().result] {
+                                         bool left_trace, flex::Advice advice, Parameters results) {
+  return [this, step, reason, left_trace, advice, results = std::move(results),
+          result = attempt.roll_back().result] {
     attempts_.erase(step);
     note_heuristic(result);
     // An attempt that was cut short by the end of the process is no failure of the step.
-    if (!halted_) scheduler_.on_failure(step, reason, left_trace, advice);
+    if (!halted_) scheduler_.on_failure(step, reason, left_trace, advice, results);
   };
 }
 
@@ -282,7 +284,7 @@ void Execution::call_hook(const std::function<void()>& hook) const {
 
 void Execution::note_progress(Node step) {
   const flex::PlanState& state = scheduler_.state();
-  if (!scheduler_.is_stuck(step) || state.steps[step].error.empty()) {
+  if (!is_stuck(program().definition, state, step, coordinator_.clock.moment(), coordinator_.delivery_wait)) {
     announced_.erase(step);
   } else if (announced_.insert(step).second) {
     ready_.emplace_back(

@@ -1,5 +1,6 @@
 #include "tm/plans/signals.hpp"
 
+#include "base/bytes.hpp"
 #include "base/text.hpp"
 #include "sql/lists.hpp"
 #include "tm/flex/signals.hpp"
@@ -14,6 +15,8 @@ using flex::Signal;
 
 constexpr base::Duration time_for_a_receipt = 1s;
 constexpr base::Duration pause_for_a_receipt = 10ms;
+constexpr base::Duration time_for_a_refused_note_to_go = 10s;
+constexpr base::Duration pause_for_a_refused_note = 100ms;
 // A sender removes its own note if that is refused. This is for the notes of senders that have died.
 constexpr base::Duration life_of_a_refused_note = 10min;
 
@@ -28,21 +31,37 @@ struct Verdict {
 
 // The plan's process may be further than its records, but never behind them.
 Verdict judge_by_log(PlanStore& store, const TransactionId& id, const Signal& signal) {
-  const StoredPlans plans = store.read_all();
-  const auto found = plans.find(id);
-  if (found == plans.end()) return {"plan " + to_text(id) + " has finished, or was never submitted"};
-  auto [definition, state, key] = codec::read_plan(found->second);
+  const std::optional<Slots> slots = store.read(id);
+  if (!slots) return {"plan " + to_text(id) + " has finished, or was never submitted"};
+  auto [definition, state, key] = codec::read_plan(*slots);
   const flex::Program program(std::move(definition));
   if (base::Refusal refusal = flex::judge(program, state, signal)) return {std::move(refusal)};
   return {std::nullopt, state.steps[program.signals.at(signal.name)].signal.has_value()};
+}
+
+// Its sender takes it back, and would read its loss as a receipt. So others must leave it until it is old.
+bool is_refused_note(Coordinator& coordinator, const TransactionId& plan, const Signal& pending) {
+  if (!judge_by_log(coordinator.log.plans(), plan, pending).refusal) return false;
+  if (pending.sent + life_of_a_refused_note <= coordinator.clock.moment())
+    erase_signal(coordinator.log, plan, pending);
+  return true;
 }
 
 void check_signal(const Signal& signal) {
   if (!base::is_name(signal.name))
     throw SignalRefused("a signal's name is 1 to 64 ASCII letters, digits, _ and -");
   if (sql::has_lists(signal.values)) throw SignalRefused("a list cannot be a value of a signal");
-  if (codec::encode(signal).size() > Signals::largest)
-    throw SignalRefused("the signal's values exceed 64 KiB; send less");
+  const std::string bytes = codec::encode(signal);
+  if (bytes.size() > Signals::largest) throw SignalRefused("the signal's values exceed 64 KiB; send less");
+  // Nobody could recognise its note, or a repeat of it.
+  if (codec::decode_signal(bytes) != signal) throw SignalRefused("NaN cannot be a value of a signal");
+}
+
+// Empty if it is damaged, or from a newer flextx. That must not hold up the signals of other plans.
+std::optional<Signal> decode_if_whole_signal(std::string_view bytes) try {
+  return codec::decode_signal(bytes);
+} catch (const base::Malformed&) {
+  return std::nullopt;
 }
 
 }  // namespace
@@ -68,8 +87,10 @@ void erase_signal(NoteStore& log, const TransactionId& plan, const Signal& signa
 
 void Signals::send(const TransactionId& plan, Signal signal) {
   check_signal(signal);
-  for (;;) {
-    signal.sent = coordinator_.clock.moment();
+  base::Clock& clock = coordinator_.clock;
+  const base::Instant deadline = clock.now() + time_for_a_refused_note_to_go;
+  for (; clock.now() < deadline; clock.sleep(pause_for_a_refused_note)) {
+    signal.sent = clock.moment();
     if (const std::shared_ptr<Execution> here = recipients_.find(plan)) {
       if (const base::Refusal refusal = here->judge(signal).value_or(std::nullopt))
         throw SignalRefused(*refusal);
@@ -77,6 +98,9 @@ void Signals::send(const TransactionId& plan, Signal signal) {
     if (post_signal(coordinator_.log, plan, signal)) return confirm_first(plan, signal);
     if (confirm_repeat(plan, signal)) return;
   }
+  throw std::runtime_error(
+      "another signal '" + signal.name +
+      "', which does not count, is in the way for up to ten minutes; send this one again");
 }
 
 bool Signals::is_pending(const TransactionId& plan, const Signal& signal) {
@@ -113,13 +137,14 @@ void Signals::confirm_first(const TransactionId& plan, const Signal& signal) {
   throw SignalRefused(**refusal);
 }
 
-// False if the note that was in the way has gone without counting.
+// False if the note that was in the way has gone without counting, or is to go.
 bool Signals::confirm_repeat(const TransactionId& plan, const Signal& signal) {
   const std::optional<Signal> pending = find_signal(coordinator_.log, plan, signal.name);
   const Verdict verdict = judge_by_log(coordinator_.log.plans(), plan, pending == signal ? *pending : signal);
   if (verdict.refusal) throw SignalRefused(*verdict.refusal);
   if (!verdict.has_it && !pending) return false;
   if (!verdict.has_it && pending != signal) {
+    if (is_refused_note(coordinator_, plan, *pending)) return false;
     throw SignalRefused(pending->kind == Signal::Kind::timed_out
                             ? "it is too late: the wait for the signal '" + signal.name + "' has timed out"
                             : "it is too late: another signal '" + signal.name +
@@ -136,8 +161,9 @@ void Signals::deliver() {
   std::vector<std::pair<TransactionId, Signal>> strays;
   for (const auto& [name, bytes] : coordinator_.log.notes(signal_note, "")) {
     const std::optional<TransactionId> plan = parse_transaction_id(name.substr(0, name.rfind('.')));
-    if (!plan) continue;
-    const Signal signal = codec::decode_signal(bytes);
+    const std::optional<Signal> whole = decode_if_whole_signal(bytes);
+    if (!plan || !whole) continue;
+    const Signal& signal = *whole;
     const std::shared_ptr<Execution> here = recipients_.find(*plan);
     const std::optional<base::Refusal> refusal = here ? here->receive(signal) : std::nullopt;
     if (signal.sent + life_of_a_refused_note > now) continue;
@@ -164,7 +190,11 @@ void Signals::watch() {
 void Signals::look() {
   try {
     deliver();
-  } catch (const std::runtime_error&) {  // Ignored: recovery reports a log that fails.
+    last_failure_.clear();
+  } catch (const std::runtime_error& error) {
+    // Recovery does not read these notes, and so would not notice one that is damaged.
+    if (std::exchange(last_failure_, error.what()) != error.what())
+      coordinator_.report({base::Severity::warning, "log_failure", "signals are held up: " + last_failure_});
   }
   std::unique_lock lock(mutex_);
   is_watching_ = false;

@@ -63,6 +63,7 @@ class Signals {
 
   std::mutex mutex_;
   std::optional<Background::Timer> timer_;
+  std::string last_failure_;  // for look() alone, of which there is one at a time
   bool is_watching_ = false;
   bool stopped_ = false;
 };

@@ -64,6 +64,7 @@ using Findings = std::vector<xa::Finding>;
 // Whether the log can be written, kept and read. A log directory that does not exist is not created.
 Findings inspect_log(const Settings& settings);
 Findings inspect_resource(const ResourceSettings& settings, const xa::Limits& limits);
+Findings inspect_endpoint(const EndpointSettings& endpoint, const xa::Limits& limits);
 Findings inspect_peer(const Settings& settings, const remote::Peer& peer);
 Findings inspect_listener(const Settings& settings);
 

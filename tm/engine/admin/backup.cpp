@@ -143,6 +143,7 @@ Backup back_up(Engine& engine, const base::Path& directory, const CopyProgress& 
   std::shared_ptr<Transaction> snapshot;
   Copies copies;
   StoredPlans plans;
+  std::map<std::string, std::string> signals;  // which their plans may take while the dumps run
   std::function<PlanStore::Claims()> read_claims;
   request.awaits_prepared_steps = true;
   request.while_held = [&](const Snapshots::Held& held) {
@@ -157,13 +158,15 @@ Backup back_up(Engine& engine, const base::Path& directory, const CopyProgress& 
       held.renew();
     }
     plans = held.plans;
+    signals = coordinator.log.notes(signal_note, "");
     RmConnection* const host = held.transaction.connection_to(coordinator.log.host());
     read_claims =
         coordinator.log.plans().note_claims(host != nullptr ? &host->database().log_tables() : nullptr);
   };
   snapshot = open_or_refuse(engine, std::move(request));
   complete(copies, progress);
-  const LogImage image = LogImage::take(coordinator, std::move(plans), read_claims());
+  LogImage image = LogImage::take(coordinator, std::move(plans), read_claims());
+  for (auto& [name, bytes] : signals) image.notes[{signal_note, name}] = std::move(bytes);
   backup.plans = image.plans.size();
   base::system_files().open_or_create(directory / Backup::log_file, directory)->write(0, image.encode());
   return backup;

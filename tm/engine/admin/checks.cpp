@@ -4,6 +4,7 @@
 
 #include "base/text.hpp"
 #include "tm/engine/admin/admin.hpp"
+#include "tm/flex/request.hpp"
 #include "tm/log/heuristics.hpp"
 #include "tm/log/table_log.hpp"
 #include "tm/plans/codec.hpp"
@@ -30,13 +31,34 @@ xa::Finding check_storage(const base::Path& directory) {
   }
 }
 
+void check_plans(PlanStore& store, Findings& findings) {
+  const base::Moment now = base::system_clock().moment();
+  std::map<std::string, std::size_t> waits;
+  for (const auto& [id, slots] : store.read_all()) {
+    const auto [definition, state, key] = codec::read_plan(slots);
+    if (awaits_only_signals(definition, state)) ++waits["a signal"];
+    if (awaits_its_transaction(state)) ++waits["a transaction"];
+    for (std::size_t step = 0; step < state.steps.size(); ++step) {
+      const bool has_failed_retries =
+          state.steps[step].retry_failures > 0 && !state.steps[step].error.empty();
+      if (!has_failed_retries && !keeps_failing(definition, state, step, now, {})) continue;
+      findings.push_back({Level::fault, "stuck plan", describe_retry_failure(id, definition, state, step),
+                          "see \"stuck_plan\" in docs/runbook.md"});
+    }
+  }
+  for (const auto& [what, count] : waits) {
+    const char* const verb = count == 1 ? " plan waits for " : " plans wait for ";
+    findings.push_back({Level::ok, "plans", std::to_string(count).append(verb).append(what)});
+  }
+}
+
 void check_contents(DecisionLog& log, Findings& findings) {
   std::size_t decisions = 0;
   for (const Uuid& incarnation : log.dead_incarnations()) decisions += log.read(incarnation).size();
   const std::size_t journals = log.plans().orphans().size();
   if (journals > 0)
-    findings.push_back(
-        {Level::advice, "unfinished work", "programs that have ended left plans", "run flextx recover"});
+    findings.push_back({Level::advice, "unfinished work", "programs that have ended left plans",
+                        "run flextx recover, or start the daemon"});
   if (decisions + journals == 0)
     findings.push_back({Level::ok, "unfinished work",
                         "ended programs left none in this log; flextx list looks in the databases too"});
@@ -45,14 +67,8 @@ void check_contents(DecisionLog& log, Findings& findings) {
                         "programs that have ended left " + std::to_string(decisions) + " decisions",
                         "run flextx recover, which says why any must stay"});
   }
-  for (const auto& [id, slots] : log.plans().read_all()) {
-    const auto [definition, state, key] = codec::read_plan(slots);
-    for (std::size_t step = 0; step < state.steps.size(); ++step) {
-      if (state.steps[step].retry_failures == 0 || state.steps[step].error.empty()) continue;
-      findings.push_back({Level::fault, "stuck plan", describe_retry_failure(id, definition, state, step),
-                          "see \"stuck_plan\" in docs/runbook.md"});
-    }
-  }
+  check_plans(log.plans(), findings);
+  log.notes(signal_note, "");  // since one that cannot be read holds up the others
   for (const Heuristic& heuristic : log.heuristics()) {
     findings.push_back({Level::fault, "heuristic outcome", describe(heuristic),
                         "flextx forget " + to_text(heuristic.transaction) + ", once the data is repaired"});
@@ -92,7 +108,34 @@ xa::Finding inspect_markers(RmConnection& connection) try {
   return {Level::fatal, "logical log", error.what(), "let its user read and write flextx_steps"};
 }
 
+xa::Finding inspect_connection(const EndpointSettings& endpoint, base::Duration patience) try {
+  const net::Tls tls = endpoint.uses_tls ? net::tls_for_client(endpoint.authority) : nullptr;
+  net::Stream(endpoint.address, tls, base::deadline_in(patience)).shake_hands();
+  return {
+      Level::ok, "reachable",
+      net::to_text(endpoint.address) + " takes a connection" + (tls ? ", and its certificate is good" : "")};
+} catch (const std::runtime_error& error) {
+  return {Level::fault, "reachable",
+          "cannot connect to " + net::to_text(endpoint.address) + ": " + error.what(),
+          std::string("check that the service is up, and the endpoint's url") +
+              (endpoint.uses_tls ? "; for a certificate of your own authority, set 'ca'" : "")};
+}
+
 }  // namespace
+
+// It sends no request, since any might have an effect.
+Findings inspect_endpoint(const EndpointSettings& endpoint, const xa::Limits& limits) {
+  Findings findings{
+      inspect_connection(endpoint, std::min<base::Duration>(endpoint.timeout, limits.server_wait))};
+  for (const EndpointSettings::Header& header : endpoint.headers) {
+    try {
+      if (!flex::fits_header(header.value())) throw std::runtime_error("it has a line break");
+    } catch (const std::runtime_error& error) {
+      findings.push_back({Level::fault, "header " + header.name, error.what(), "correct it, or its file"});
+    }
+  }
+  return findings;
+}
 
 Findings inspect_resource(const ResourceSettings& settings, const xa::Limits& limits) {
   const std::shared_ptr<RmConnection> connection = Resource(settings, limits).new_connection();

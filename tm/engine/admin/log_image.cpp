@@ -10,9 +10,9 @@ namespace flextx::tm::admin {
 namespace {
 
 constexpr std::uint8_t image_version = 1;
-// Which resource has the keys, the operators' history, and the signals that plans have yet to take. The
+// Which resource has the keys, and the operators' history. The
 // definitions of added resources would lead to the original's databases.
-constexpr std::array lasting_notes{"keys", "act", signal_note};
+constexpr std::array lasting_notes{"keys", "act"};
 
 // A marker's key names its log. Those of the unfinished plans are given to the new log, and the rest are
 // spent.
@@ -82,7 +82,8 @@ LogImage LogImage::decode(std::string_view bytes) {
   repeat([&] {
     const std::pair<std::string, std::string> place{std::string(in.counted()), std::string(in.counted())};
     // They become a file's name.
-    if (std::ranges::count(lasting_notes, place.first) == 0 || place.second.find('/') != std::string::npos)
+    const bool is_known = place.first == signal_note || std::ranges::count(lasting_notes, place.first) > 0;
+    if (!is_known || place.second.find('/') != std::string::npos)
       throw base::Malformed("it has a note that flextx did not make");
     image.notes[place] = in.counted();
   });

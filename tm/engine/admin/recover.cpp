@@ -21,21 +21,22 @@ bool has_orphans(Coordinator& coordinator) try {
   return false;  // the pass has reported the log
 }
 
-std::string tell_wait(const PlanReport& plan) {
+std::string tell_wait(const Execution& execution) {
   constexpr std::size_t most_steps = 3;
+  const PlanReport plan = execution.report();
   std::vector<std::string> steps;
   for (const StepReport& step : plan.steps) {
     if (step.state != StepState::executing || steps.size() == most_steps) continue;
     steps.push_back("step '" + step.name + "', attempt " + std::to_string(step.attempts) +
                     (step.error.empty() ? "" : " (" + step.error + ")"));
   }
-  const char* const otherwise =
-      plan.outcome == PlanOutcome::undecided ? "a condition" : "its steps to be committed or undone";
-  return "plan " + plan.name + " (" + plan.id + ") waits for " +
-         (steps.empty() ? otherwise : base::join(steps));
+  const std::string subject = "plan " + plan.name + " (" + plan.id + ") ";
+  if (!steps.empty()) return subject + "waits for " + base::join(steps);
+  return subject + (plan.outcome == PlanOutcome::undecided ? execution.describe_progress()
+                                                           : "waits for its steps to be committed or undone");
 }
 
-// Until each is at rest, or has nothing to do before the deadline.
+// Until each is at rest, waits only for signals, or has nothing to do before the deadline.
 void await_plans(Plans& owner, const std::vector<std::shared_ptr<Execution>>& plans, base::Instant deadline,
                  const OnWait& on_wait) {
   base::Instant next_news;
@@ -43,11 +44,12 @@ void await_plans(Plans& owner, const std::vector<std::shared_ptr<Execution>>& pl
     const auto time_left = [&] {
       return std::chrono::ceil<base::Duration>(deadline - std::chrono::steady_clock::now());
     };
-    while (!plan->wait_while_busy(std::min(deadline, base::deadline_in(time_between_looks)), time_left())) {
+    while (!plan->awaits_only_signals() &&
+           !plan->wait_while_busy(std::min(deadline, base::deadline_in(time_between_looks)), time_left())) {
       if (base::has_passed(deadline)) return;
       owner.obey_commands();
       if (!base::has_passed(next_news)) continue;
-      on_wait(tell_wait(plan->report()), time_left());
+      on_wait(tell_wait(*plan), time_left());
       next_news = base::deadline_in(time_between_news);
     }
   }
@@ -63,11 +65,16 @@ void finish_plans(Engine& engine, base::Instant deadline, const OnWait& on_wait,
   engine.plans().stop();
   for (const auto& plan : plans) {
     if (plan->is_dropped()) continue;
-    const PlanReport& last = done.plans.emplace_back(plan->report());
+    PlanReport& last = done.plans.emplace_back(plan->report());
     if (last.finished || !last.attention.empty()) continue;
+    // That is no trouble, and may go on for days.
+    if (plan->awaits_only_signals()) {
+      last.reason = "it " + plan->describe_progress();
+      continue;
+    }
     left.left.push_back(
         {RecoveryReport::Kind::waiting_plan, last.id, "",
-         tell_wait(last) +
+         tell_wait(*plan) +
              "; run flextx recover again, with a longer --wait if need be, or start the daemon"});
   }
   // The plans have let go of their branches, and may have left some.
