@@ -19,8 +19,11 @@ endforeach()
 add_library(demo_fuse MODULE demo/fuse.c)
 target_include_directories(demo_fuse PRIVATE ${flextx_xa_headers})
 
+add_executable(checkout_payments checkout/payments.cpp)
+target_link_libraries(checkout_payments PRIVATE PkgConfig::FLEXTX_SQLITE)
+
 add_subdirectory(libraries)
 add_subdirectory(orders)
 add_subdirectory(outbox)
 
-add_custom_target(flextx_examples DEPENDS ${examples} demo_fuse)
+add_custom_target(flextx_examples DEPENDS ${examples} demo_fuse checkout_payments)

@@ -171,6 +171,23 @@ TEST_CASE("the plan tools analyse and run the example trip") {
   CHECK_THAT(reader.run(), has("united") && has("Plan flex_trip committed: northwest, car, "));
 }
 
+const Passage approval("docs/signals.md", {"Waiting for an approval"});
+
+TEST_CASE("the sample of a signal records its payout once that is approved") {
+  Reader reader(approval);
+  reader.shell.write("flextx.toml",
+                     "name = 'bank'\n[log]\ndirectory = 'log'\n" + Bank::resource("bank", "sqlite:bank.db"));
+  reader.shell.run("touch bank.db");
+  const Client bank = sqlite_file(reader, "bank.db");
+  bank.query(
+      "CREATE TABLE accounts (id INT PRIMARY KEY, balance INT); INSERT INTO accounts VALUES (1, 100);"
+      "CREATE TABLE payouts (amount INT, approved_by TEXT)");
+  reader.save("toml");
+  CHECK_THAT(reader.run(), has("it waits for the signal 'approved' until ") && has(") committed."));
+  CHECK(bank.query("SELECT balance, amount, approved_by FROM accounts, payouts") ==
+        Rows{{"70", "30", "ann"}});
+}
+
 const Passage exec_command("docs/commands.md", {"exec"});
 
 TEST_CASE_METHOD(ShopServers, "the sample of exec binds its parameter and reads its file") {
