@@ -1,0 +1,1 @@
+flextx_suite(scale)
