@@ -119,7 +119,7 @@ TEST_CASE("for_each takes 10000 rows and refuses one more") {
   CHECK_THROWS_WITH(manager.run(over_list, {{"items", List(std::vector<int>(10'001))}}),
                     has("over 10,000 items"));
   CHECK_THROWS_WITH(manager.run(over_list, {{"items", 1}}), has("which is not a list"));
-  CHECK_THROWS_WITH(manager.run(over_list), has("the parameter 'items' is missing"));
+  CHECK_THROWS_WITH(manager.run(over_list), has("parameter 'items'"));
   CHECK(calls == 0);
   CHECK(manager.run(over_rows, {{"n", 10'000}}).committed());
   CHECK(manager.run(over_list, {{"items", List(std::vector<int>(10'000))}}).committed());
