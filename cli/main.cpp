@@ -4,6 +4,7 @@
 #include <iostream>
 #include <span>
 
+#include "base/descriptor_limit.hpp"
 #include "base/text.hpp"
 #include "cli/usage.hpp"
 
@@ -124,5 +125,6 @@ Exit run_program(std::span<char*> arguments) {
 }  // namespace flextx::cli
 
 int main(int argc, char** argv) {
+  flextx::base::raise_descriptor_limit();
   return static_cast<int>(flextx::cli::run_program({argv, static_cast<std::size_t>(argc)}));
 }

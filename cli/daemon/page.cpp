@@ -67,13 +67,13 @@ const char* course_of(const tm::codec::StoredPlan& plan) {
 
 // Nothing if there are no rows. `command` lists those that are left out.
 std::string table(const std::string& title, const std::string& headings, const std::vector<std::string>& rows,
-                  const char* command) {
+                  const char* command, std::size_t left_out = 0) {
   if (rows.empty()) return "";
   std::string html = "<h2>" + title + "</h2>\n<div class=wide><table><tr>" + headings + "\n";
   for (std::size_t row = 0; row < std::min(rows.size(), most_rows); ++row) html += "<tr>" + rows[row] + "\n";
   html += "</table></div>\n";
-  if (rows.size() > most_rows)
-    html += "<p>" + code(command) + " shows all " + std::to_string(rows.size()) + ".\n";
+  if (rows.size() + left_out > most_rows)
+    html += "<p>" + code(command) + " shows all " + std::to_string(rows.size() + left_out) + ".\n";
   return html;
 }
 
@@ -90,7 +90,8 @@ std::string table_of_items(const Overview& overview, bool needing_attention, con
     rows.push_back("<td>" + link_to(item) + "<td class=what>" + what_of(item) + "<td>" + kind_of(item) +
                    "<td>" + (item.id ? to_words(item.age(overview.now)) : "") + "<td>" + reason_of(item));
   }
-  return table(title, "<th>Id<th>What<th>Kind<th>Age<th>Reason", rows, "flextx list");
+  return table(title, "<th>Id<th>What<th>Kind<th>Age<th>Reason", rows, "flextx list",
+               overview.count_left_out(needing_attention));
 }
 
 std::string drawings(const Overview& overview) {
@@ -208,7 +209,8 @@ void hide_parameters(Overview& overview) {
 
 std::string of_all(const std::string& manager, const Overview& overview) {
   const auto troubles =
-      static_cast<std::size_t>(std::ranges::count_if(overview.items, &Item::needs_attention));
+      static_cast<std::size_t>(std::ranges::count_if(overview.items, &Item::needs_attention)) +
+      overview.count_left_out(true);
   const std::string title = "flextx: " + manager;
   return head(title) + "<h1>" + escape(title) + "</h1>\n" + as_of(overview) +
          (troubles == 0 ? "<p class='banner good'>Nothing needs attention.</p>\n"

@@ -154,8 +154,12 @@ bool StepTable::add(const std::string& key, std::string_view results) {
     return added ? "UPDATE " + table_.name() + " SET results = " + bytes + " WHERE id = " + id
                  : insertion(id, bytes);
   };
-  if (engine_.counts_by_returning)
-    return !table_.ask(statement(OwnTable::key(key), table_.bytes(results)) + " RETURNING 1").rows.empty();
+  if (engine_.counts_by_returning) {
+    const std::string id = OwnTable::key(key);
+    const std::string bytes = table_.bytes(results);
+    const std::optional<bool> is_new = added ? std::nullopt : database_.add_marker(table_.name(), id, bytes);
+    return is_new ? *is_new : !table_.ask(statement(id, bytes) + " RETURNING 1").rows.empty();
+  }
   // Under EMPTY_STRING_IS_NULL, MariaDB takes an empty parameter for NULL.
   return database_.execute(statement(":id", results.empty() ? "X''" : ":results"), row(key, results))
              .row_count == 1;

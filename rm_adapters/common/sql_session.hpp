@@ -93,6 +93,11 @@ class SqlSession : public Session,
   virtual void send_ahead(const std::string& /*sql*/, const Parameters& /*parameters*/) {}
   // Its row count if it has run. If not, it no longer will.
   virtual std::optional<std::int64_t> take_ahead() { return std::nullopt; }
+  // xa::Markers::add() in a cheaper way, with literals. Empty, with nothing done, if there is none just now.
+  virtual std::optional<bool> add_marker(const std::string& /*table*/, const std::string& /*key*/,
+                                         const std::string& /*results*/) {
+    return std::nullopt;
+  }
   // See xa::Markers. The key is a literal.
   virtual std::function<void()> logical_prepare(const std::string& table, const std::string& key) = 0;
 

@@ -117,6 +117,8 @@ class PostgresSession final : public SqlSession, public xa::LockWaits {
   std::optional<std::int64_t> take_ahead() override {
     return count_ahead_ ? std::exchange(count_ahead_, std::nullopt) : statements_.take_ahead();
   }
+  std::optional<bool> add_marker(const std::string& table, const std::string& key,
+                                 const std::string& results) override;
   std::function<void()> logical_prepare(const std::string& table, const std::string& key) override;
   xa::LogTables& log_tables() override { return log_tables_; }
   bool has_local_work() override { return !is_idle() && connection_.status() != PQTRANS_UNKNOWN; }
@@ -349,14 +351,27 @@ void* PostgresSession::native() {
 
 // The search path differs between roles and sessions, and all of them have to find the same rows.
 std::string PostgresSession::locate(const std::string& table) {
-  const Reply found = ask(as_initial_role(
-      "WITH tables AS (SELECT pg_catalog.format('%I.%I', nspname, relname) AS name, " +
-      std::string(claim_to_table) +
-      " AS claim FROM pg_catalog.pg_class c JOIN pg_catalog.pg_namespace n ON n.oid = relnamespace "
-      "WHERE relname = '" +
-      table +
-      "' AND relkind = 'r' AND relpersistence = 'p') "
-      "SELECT name FROM tables WHERE claim > 0 AND claim >= ALL (SELECT claim FROM tables)"));
+  const auto best_of = [this](const std::string& name, const std::string& source) {
+    return ask(as_initial_role(
+        "WITH tables AS (SELECT " + name + " AS name, " + std::string(claim_to_table) + " AS claim FROM " +
+        source + ") SELECT name FROM tables WHERE claim > 0 AND claim >= ALL (SELECT claim FROM tables)"));
+  };
+  Reply found = best_of("pg_catalog.format('%I.%I', nspname, relname)",
+                        "pg_catalog.pg_class c JOIN pg_catalog.pg_namespace n ON n.oid = relnamespace "
+                        "WHERE relname = '" +
+                            table + "' AND relkind = 'r' AND relpersistence = 'p'");
+  // A branch's view of pg_class lacks a table that was made since the view was fixed. to_regclass() finds
+  // that.
+  if (found.rows.empty() && !is_idle()) {
+    found = best_of(
+        "name",
+        "(SELECT name, pg_catalog.to_regclass(name)::oid AS oid FROM pg_catalog.pg_namespace n, "
+        "pg_catalog.format('%I.%I', nspname, '" +
+            table +
+            "') AS name WHERE nspname !~ '^pg_' AND "
+            "pg_catalog.has_schema_privilege(n.oid, 'USAGE') OFFSET 0) c "
+            "WHERE NOT EXISTS (SELECT FROM pg_catalog.pg_class k WHERE k.oid = c.oid) AND c.oid IS NOT NULL");
+  }
   if (found.rows.size() > 1) {
     throw Failure(Code::rm_error, "both " + found.rows[0][0] + " and " + found.rows[1][0] +
                                       " could be flextx's; use a role that may write to only one of them");
@@ -436,6 +451,17 @@ Reply PostgresSession::ask(const std::string& sql) {
       values.push_back(response.value(column, row));
   }
   return reply;
+}
+
+std::optional<bool> PostgresSession::add_marker(const std::string& table, const std::string& key,
+                                                const std::string& results) {
+  if (!is_private_ || switches_role_) return std::nullopt;
+  std::string command;
+  routines_.call(command,
+                 " (text, bytea) AS INSERT INTO " + table +
+                     " (id, results) VALUES ($1, $2) ON CONFLICT DO NOTHING RETURNING 1",
+                 {key, results});
+  return !ask(command).rows.empty();
 }
 
 // A constraint that a function has deferred would be checked at the commit, and so would serializability.

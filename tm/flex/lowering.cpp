@@ -322,10 +322,12 @@ class Lowering {
 
   void note_use(Node step, Node source, const std::string& column) {
     const bool is_own = tree_.primary(source) == tree_.primary(step);
+    // Its own rows are for its compensation, and do not concern the steps that may take its place.
+    if (is_own && column == rows_result) return void(program_.steps[step].columns.insert(column));
     const bool is_by_row =
         !program_.written(step).for_each.empty() && (is_own || source == source_of_rows(program_, step));
     const Program::Step& known = program_.steps[source];
-    if ((is_by_row ? known.columns : known.single).contains(column)) return;
+    if (column != rows_result && (is_by_row ? known.columns : known.single).contains(column)) return;
     for (const Node member : tree_.with_contingents(source)) {
       program_.steps[member].columns.insert(column);
       if (!is_by_row) program_.steps[member].single.insert(column);

@@ -285,12 +285,14 @@ void Scheduler::count_failure(Node step, std::string reason, Advice advice) {
   activities_[step].needs_consulting = options_.consults;
 }
 
-void Scheduler::on_failure(Node step, std::string reason, bool left_trace, Advice advice) {
+void Scheduler::on_failure(Node step, std::string reason, bool left_trace, Advice advice,
+                           Parameters results) {
   answered(step);
   Progress& progress = change(step);
   progress.left_trace |= left_trace && program_->has_effect(step);
   progress.effect = progress.left_trace ? Effect::applied : Effect::none;
   if (!progress.left_trace) progress.results.clear();
+  if (!results.empty()) progress.results = std::move(results);
   const base::Duration timeout = program_->written(step).timeout;
   const bool cancelled = std::exchange(activities_[step].cancelled, false);
   count_failure(

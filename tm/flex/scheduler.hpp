@@ -89,7 +89,9 @@ class Scheduler {
   void on_worked(Node step, Parameters results);
   // A step that only read is not held.
   void on_success(Node step, std::optional<PreparedBranch> branch, std::optional<Parameters> results = {});
-  void on_failure(Node step, std::string reason, bool left_trace = false, Advice advice = {});
+  // The results are those of the rows that a step outside any database is known to have carried out.
+  void on_failure(Node step, std::string reason, bool left_trace = false, Advice advice = {},
+                  Parameters results = {});
   void on_lost_reply(Node step, std::string reason);
   void on_absent(Node step);
   void on_verified(Node step, bool is_prepared);

@@ -144,6 +144,7 @@ void Scheduler::begin_attempt(Node step) {
   marking_->begin(step);
   if (program_->is_signal(step)) return;
   progress.effect = Effect::attempt;
+  progress.results.clear();  // this attempt may get further than the one that left them
   start(Task::work, step);
   has_timed_out(step);
 }

@@ -89,6 +89,9 @@ void admit(Coordinator& coordinator, const PlanSettings& settings, const flex::P
         admit_parameter(program, name, given->second, place);
         continue;
       }
+      if (place.key == "for_each")
+        program.tree.fail(
+            place, "there is no step and no parameter '" + name + "'; correct the name, or pass a list");
       const auto near = std::ranges::find_if(parameters, [&, &wanted = name](const auto& given) {
         return base::resembles(wanted, given.first);
       });

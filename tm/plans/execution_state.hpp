@@ -1,7 +1,7 @@
 // A running plan's state besides its scheduler. Each part is used under the plan's lock, and does no I/O.
 #pragma once
 
-#include <deque>
+#include <list>
 
 #include "base/check.hpp"
 #include "tm/log/plan_store.hpp"
@@ -26,7 +26,7 @@ class JournalCursor {
   // Until all that has been written is durable.
   void defer(Job job) { deferred_.emplace_back(written_, std::move(job)); }
   // Moves the jobs whose turn has come. True if the caller is to begin a sync.
-  bool release(std::deque<Job>& ready) {
+  bool release(std::list<Job>& ready) {
     for (; !deferred_.empty() && deferred_.front().first <= durable_; deferred_.pop_front())
       ready.push_back(std::move(deferred_.front().second));
     if (!deferred_.empty()) wanted_ = std::max(wanted_, deferred_.back().first);
@@ -52,7 +52,7 @@ class JournalCursor {
   Journal::Position durable_ = 0;
   Journal::Position submission_ = 0;
   Journal::Position decision_ = 0;
-  std::deque<std::pair<Journal::Position, Job>> deferred_;
+  std::list<std::pair<Journal::Position, Job>> deferred_;
   bool is_syncing_ = false;
 };
 

@@ -27,7 +27,26 @@ std::string note_name(const TransactionId& plan, const std::string& signal) {
 struct Verdict {
   base::Refusal refusal;
   bool has_it = false;
+  bool may_be_late = false;  // if the plan's process has begun a wait that the log has yet to hear of
 };
+
+// Had each step that is not known to have begun done so at once.
+bool may_be_late(const flex::Definition& definition, flex::PlanState state, flex::Node step,
+                 const Signal& signal) {
+  for (flex::Progress& progress : state.steps) {
+    if (progress.standing.state != StepState::not_started) continue;
+    progress.standing.state = StepState::executing;
+    progress.since = state.submitted;
+  }
+  const std::optional<base::Moment> deadline = flex::deadline_of(definition, state, step);
+  return deadline && signal.sent >= *deadline;
+}
+
+bool is_unowned(PlanStore& store, const TransactionId& plan) {
+  return std::ranges::any_of(store.orphans(), [&](const std::string& journal) {
+    return journal.starts_with(to_text(plan.incarnation));
+  });
+}
 
 // The plan's process may be further than its records, but never behind them.
 Verdict judge_by_log(PlanStore& store, const TransactionId& id, const Signal& signal) {
@@ -36,7 +55,9 @@ Verdict judge_by_log(PlanStore& store, const TransactionId& id, const Signal& si
   auto [definition, state, key] = codec::read_plan(*slots);
   const flex::Program program(std::move(definition));
   if (base::Refusal refusal = flex::judge(program, state, signal)) return {std::move(refusal)};
-  return {std::nullopt, state.steps[program.signals.at(signal.name)].signal.has_value()};
+  const flex::Node step = program.signals.at(signal.name);
+  if (state.steps[step].signal) return {.has_it = true};
+  return {.may_be_late = may_be_late(program.definition, std::move(state), step, signal)};
 }
 
 // Its sender takes it back, and would read its loss as a receipt. So others must leave it until it is old.
@@ -100,7 +121,7 @@ void Signals::send(const TransactionId& plan, Signal signal) {
   }
   throw std::runtime_error(
       "another signal '" + signal.name +
-      "', which does not count, is in the way for up to ten minutes; send this one again");
+      "', which may not count, is in the way for up to ten minutes; send this one again");
 }
 
 bool Signals::is_pending(const TransactionId& plan, const Signal& signal) {
@@ -114,10 +135,6 @@ bool Signals::is_pending(const TransactionId& plan, const Signal& signal) {
 // A plan's process erases a note only if the signal counts. To wait for that is cheaper than to read a log
 // that may hold very many plans.
 bool Signals::await_receipt(const TransactionId& plan, const Signal& signal) {
-  const auto is_its_journal = [&](const std::string& journal) {
-    return journal.starts_with(to_text(plan.incarnation));
-  };
-  if (std::ranges::any_of(coordinator_.log.plans().orphans(), is_its_journal)) return false;
   base::Clock& clock = coordinator_.clock;
   for (const base::Instant deadline = clock.now() + time_for_a_receipt; clock.now() < deadline;) {
     clock.sleep(pause_for_a_receipt);
@@ -126,20 +143,29 @@ bool Signals::await_receipt(const TransactionId& plan, const Signal& signal) {
   return false;
 }
 
+// What a plan that runs here refuses may have yet to be logged, and in a table log another process may have
+// taken the plan over. So only the log can refuse a note.
 void Signals::confirm_first(const TransactionId& plan, const Signal& signal) {
   const std::shared_ptr<Execution> here = recipients_.find(plan);
-  std::optional<base::Refusal> refusal = here ? here->receive(signal) : std::nullopt;
-  if (!refusal && await_receipt(plan, signal)) return;
-  if (!refusal) refusal = judge_by_log(coordinator_.log.plans(), plan, signal).refusal;
+  const std::optional<base::Refusal> refusal = here ? here->receive(signal) : std::nullopt;
+  if (refusal && !*refusal && !coordinator_.log.can_be_cut_off()) return;
+  const bool has_owner = !is_unowned(coordinator_.log.plans(), plan);
+  if (has_owner && await_receipt(plan, signal)) return;
+  const Verdict verdict = judge_by_log(coordinator_.log.plans(), plan, signal);
+  if (has_owner && verdict.may_be_late) {
+    throw std::runtime_error(
+        "the plan's process does not answer, so it is unknown whether the signal is in time; send it again");
+  }
   // The plan may have taken the signal, and finished, before it was read.
-  if (!*refusal || !is_pending(plan, signal)) return;
+  if (!verdict.refusal || !is_pending(plan, signal)) return;
   erase_signal(coordinator_.log, plan, signal);
-  throw SignalRefused(**refusal);
+  throw SignalRefused(*verdict.refusal);
 }
 
-// False if the note that was in the way has gone without counting, or is to go.
+// False if the note that was in the way has gone without counting, or may yet.
 bool Signals::confirm_repeat(const TransactionId& plan, const Signal& signal) {
   const std::optional<Signal> pending = find_signal(coordinator_.log, plan, signal.name);
+  const bool has_owner = !is_unowned(coordinator_.log.plans(), plan);
   const Verdict verdict = judge_by_log(coordinator_.log.plans(), plan, pending == signal ? *pending : signal);
   if (verdict.refusal) throw SignalRefused(*verdict.refusal);
   if (!verdict.has_it && !pending) return false;
@@ -150,6 +176,7 @@ bool Signals::confirm_repeat(const TransactionId& plan, const Signal& signal) {
                             : "it is too late: another signal '" + signal.name +
                                   "' has come first, and it counts once");
   }
+  if (has_owner && verdict.may_be_late) return false;
   coordinator_.log.sync();  // since what was read may have yet to reach the disk
   return true;
 }

@@ -9,6 +9,24 @@ namespace {
 constexpr base::Duration shortest_pause_between_looks(50);
 constexpr base::Duration longest_pause_between_looks(2000);
 
+// A logical branch is in no scan. Its marker tells that it has committed, and is kept until the decision has
+// gone.
+bool awaits_replay(Coordinator& coordinator, const std::string& resource, const TransactionId& transaction) {
+  const std::shared_ptr<RmConnection> connection = coordinator.connection_to(resource);
+  const std::string marker = coordinator.replayer.marker(transaction, resource);
+  bool has_marker = false;
+  coordinator.resources.within_server_wait(*connection, [&] {
+    has_marker = std::ranges::count(connection->database().markers().list(marker), marker) > 0;
+  });
+  if (has_marker) return false;
+  const CommitRecords decisions = coordinator.log.read_all();
+  const auto decision = decisions.find(transaction);
+  return decision != decisions.end() &&
+         std::ranges::any_of(decision->second.participants, [&](const auto& one) {
+           return one.resource == resource && !one.script.empty();
+         });
+}
+
 }  // namespace
 
 // ----- The transaction that has submitted the plan
@@ -16,7 +34,7 @@ constexpr base::Duration longest_pause_between_looks(2000);
 // The marker tells whether it has committed. Its other branches have to be finished too, or the plan's steps
 // could miss what it has written.
 Job Execution::inquire_submitter() {
-  return [this, submitter = scheduler_.state().submitter.value(), since = last_look_]() -> Completion {
+  return [this, submitter = scheduler_.state().submitter.value(), looked = last_look_]() -> Completion {
     Attempt attempt(coordinator_, settings_, submitter.marked, submission_key(id_),
                     coordinator_.resources.server_wait());
     try {
@@ -25,9 +43,13 @@ Job Execution::inquire_submitter() {
       if (has_committed) attempt.confirm();
       const Transaction::Result result = (has_committed ? attempt.commit() : attempt.roll_back()).result;
       if (has_committed && result.outcome != Outcome::committed) throw Error(result.reason);
+      // A scan from before the transaction had committed may be from before its branches had prepared.
+      const base::Instant since = looked.value_or(coordinator_.clock.now());
       const bool is_in_doubt =
           has_committed && std::ranges::any_of(submitter.resources, [&](const std::string& resource) {
-            return may_be_prepared(coordinator_, {resource, {submitter.transaction}, since});
+            return coordinator_.find(resource)->is_logical()
+                       ? awaits_replay(coordinator_, resource, submitter.transaction)
+                       : may_be_prepared(coordinator_, {resource, {submitter.transaction}, since});
           });
       return [this, has_committed, is_in_doubt] {
         log_trouble_.clear();

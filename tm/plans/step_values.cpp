@@ -64,6 +64,12 @@ void complete_scope(Attempt& attempt, const flex::Program& program, flex::PlanSt
                     Scope& scope) {
   const flex::StepDefinition& written = program.written(step);
   flex::Rows replies = attempt.repeat(written.run, plain_scope(program, state, step, written.run));
+  for (const auto& [source, column] : flex::results_used(program, step)) {
+    const auto lacks_it = [&, &wanted = column](const Parameters& reply) { return !reply.contains(wanted); };
+    if (program.tree.primary(source) == program.tree.primary(step) && column != flex::rows_result &&
+        std::ranges::any_of(replies, lacks_it))
+      throw Error("it needs the step's result '" + column + "', which the service's reply lacks");
+  }
   Parameters& results = state.steps[step].results = replies.empty() ? Parameters() : replies.front();
   results[flex::rows_result] = flex::pack(replies);
   Scope whole = plain_scope(program, state, step, written.compensate);

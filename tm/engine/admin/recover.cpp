@@ -36,6 +36,12 @@ std::string tell_wait(const Execution& execution) {
                                                            : "waits for its steps to be committed or undone");
 }
 
+// The timeout of a signal is not waited for, however near it is.
+bool comes_to_rest(const Execution& plan, base::Instant deadline, base::Duration longest_pause) {
+  if (!plan.wait_while_busy(deadline, base::Duration::zero())) return false;
+  return plan.awaits_only_signals() || plan.wait_while_busy(deadline, longest_pause);
+}
+
 // Until each is at rest, waits only for signals, or has nothing to do before the deadline.
 void await_plans(Plans& owner, const std::vector<std::shared_ptr<Execution>>& plans, base::Instant deadline,
                  const OnWait& on_wait) {
@@ -44,8 +50,7 @@ void await_plans(Plans& owner, const std::vector<std::shared_ptr<Execution>>& pl
     const auto time_left = [&] {
       return std::chrono::ceil<base::Duration>(deadline - std::chrono::steady_clock::now());
     };
-    while (!plan->awaits_only_signals() &&
-           !plan->wait_while_busy(std::min(deadline, base::deadline_in(time_between_looks)), time_left())) {
+    while (!comes_to_rest(*plan, std::min(deadline, base::deadline_in(time_between_looks)), time_left())) {
       if (base::has_passed(deadline)) return;
       owner.obey_commands();
       if (!base::has_passed(next_news)) continue;
