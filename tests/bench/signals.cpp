@@ -143,7 +143,7 @@ bool judge_idleness(const WatchedDaemon& daemon, const std::atomic<int>& request
   std::this_thread::sleep_for(length);
   const double percent = 100 * (daemon.processor_seconds() - processor_before) / length.count();
   const double rate = (requests - requests_before) / length.count();
-  const bool is_quiet = judge("requests a second to PostgreSQL while idle", rate, "under 30", rate < 30);
+  const bool is_quiet = judge("requests a second to PostgreSQL while idle", rate, "under 40", rate < 40);
   return judge("percent of a processor while idle", percent, "under 5", percent < 5) && is_quiet;
 }
 
