@@ -46,8 +46,8 @@ void Auditor::check_outcomes() {
 // The prepared steps of a plan commit as one. Its other steps are transactions of their own.
 std::optional<Auditor::Unit> Auditor::unit_of(const ServerBranch& branch) const {
   if (branch.work && !invariants_.is_out_of_hand(*branch.work)) return Unit{'T', *branch.work};
-  if (branch.deed && branch.has_prepared && branch.state == ServerBranch::State::committed)
-    return Unit{'P', branch.deed->plan};
+  if (!branch.deeds.empty() && branch.has_prepared && branch.state == ServerBranch::State::committed)
+    return Unit{'P', branch.deeds.front().plan};
   return std::nullopt;
 }
 

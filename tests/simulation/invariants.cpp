@@ -63,6 +63,23 @@ std::set<std::size_t> Invariants::acknowledged() const {
   return found;
 }
 
+std::optional<bool> Invariants::has_committed(std::size_t work) const {
+  const Work& asked = works_[work];
+  if (is_out_of_hand(work)) return std::nullopt;
+  if (!asked.writers.empty()) return asked.writers.front()->state == State::committed;
+  if (asked.doomed || asked.answer == Outcome::rolled_back) return false;
+  return asked.answer == Outcome::committed ? std::optional(true) : std::nullopt;
+}
+
+// The server has acknowledged the commit of a hidden branch, and no longer lists it.
+const ServerBranch* Invariants::invisible_branch(std::size_t work) const {
+  if (is_out_of_hand(work)) return nullptr;
+  for (const ServerBranch* branch : works_[work].writers) {
+    if (branch->state != State::committed && branch->state != State::hidden) return branch;
+  }
+  return nullptr;
+}
+
 // Those have lost their read locks.
 void Invariants::check_turn(const ServerBranch& branch) {
   if (branch.is_over() || !tm::is_serializable(works_[branch.work.value()].id)) return;
@@ -224,6 +241,7 @@ void Invariants::forced(const tm::OperatorAction& action) {
 }
 
 void Invariants::reported(const tm::Heuristic& heuristic) {
+  if (plans_.contains(heuristic.transaction)) return reported_steps_.push_back(heuristic);
   // A helper belongs to no work, and can be finished by hand like any other branch.
   for (const Server& server : world_.servers) {
     for (const ServerBranch& branch : server.branches()) {

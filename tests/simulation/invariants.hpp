@@ -43,6 +43,10 @@ class Invariants {
   bool is_out_of_hand(std::size_t work) const {
     return works_[work].is_tampered() || works_[work].may_be_overruled;
   }
+  // Empty if it is out of hand, or has left nothing to tell by.
+  std::optional<bool> has_committed(std::size_t work) const;
+  // One that it has written in, and that flextx can know not to have committed. Null if there is none.
+  const ServerBranch* invisible_branch(std::size_t work) const;
   bool is_answered(std::size_t work) const { return works_[work].answer.has_value(); }
   // The transactions whose callers have been told that they committed.
   std::set<std::size_t> acknowledged() const;
@@ -65,6 +69,9 @@ class Invariants {
     return std::ranges::count(works_, id, &Work::id) > 0;
   }
   void reported(const tm::Heuristic& heuristic);
+  void is_a_plan(const tm::TransactionId& id) { plans_.insert(id); }
+  // The heuristic outcomes of plans that an operator has read. Each has a step's name for its resource.
+  const std::vector<tm::Heuristic>& reported_steps() const { return reported_steps_; }
   void belongs_to_another(const ServerBranch& branch) { strangers_.push_back(&branch); }
   void escaped(const std::exception& error) { violate("no exception escapes", error.what()); }
 
@@ -125,6 +132,8 @@ class Invariants {
   std::vector<Work> works_;
   std::vector<KeyAnswer> key_answers_;
   std::set<tm::TransactionId> durable_;
+  std::set<tm::TransactionId> plans_;
+  std::vector<tm::Heuristic> reported_steps_;
 
   std::vector<const ServerBranch*> strangers_;
   std::size_t attempts_ = 0;

@@ -25,7 +25,7 @@ class Node final : private tm::Background {
         log_(std::move(log)),
         coordinator_(settings.for_coordinator(), *log_, world.clock, *this,
                      [this](const base::Diagnostic& told) { env_.trace("reports", told.message); }),
-        features_(coordinator_, settings, network) {}
+        features_(coordinator_, settings, network, {{WebService::name, world.service}}) {}
 
   ~Node() override {
     features_.plans.stop();
@@ -90,10 +90,12 @@ class Node final : private tm::Background {
 
   // Recovers and tends its subordinates all the time. Then it stops taking requests, and lets its threads
   // end.
-  void serve_until(const std::function<bool()>& is_over, const std::function<void()>& stop_listening) {
+  void serve_until(const std::function<bool()>& is_over, const std::function<void()>& stop_listening,
+                   bool adopts) {
     do {
       tick();
       recover(tm::recovery_pass);
+      if (adopts) adopt_plans();
       env_.await([this] { return woken_ || process_.dead; }, env_.up_to(longest_fault));
       woken_ = false;
     } while (!process_.dead && !is_over());

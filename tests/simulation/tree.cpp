@@ -1,5 +1,6 @@
 #include "tests/simulation/tree.hpp"
 
+#include "tests/simulation/plan_designer.hpp"
 #include "tm/log/directory_log.hpp"
 #include "tm/log/table_log.hpp"
 #include "tm/remote/dialogue.hpp"
@@ -132,7 +133,7 @@ void Tree::run(Service& service, Process& process) {
         return phase_ == Phase::exit || process.saw_disk_fault ||
                (phase_ == Phase::faults && env_.one_in(16));
       },
-      [&] { std::erase(service.nodes, &*node); });
+      [&] { std::erase(service.nodes, &*node); }, has_plans_);
 }
 
 // ----- Applications
@@ -157,6 +158,7 @@ Tree::Writes Tree::work(Service& service, Node& node, tm::Transaction& transacti
   Writes kept;
   for (std::uint64_t steps = env_.below(3) + (depth == 0 ? 1 : 0); steps > 0 && env_.step(); --steps) {
     const std::uint64_t choice = depth == deepest ? 0 : env_.below(5);
+    if (has_plans_ && env_.one_in(depth == 0 ? 4 : 2)) kept.merge(submit(node, transaction, root));
     kept.merge(choice < 2 ? write(service, transaction, root)
                           : (choice < 4 ? call(service, node, transaction, root, depth + 1)
                                         : nest(service, node, transaction, root, depth + 1)));
@@ -182,6 +184,19 @@ Tree::Writes Tree::write(Service& service, tm::Transaction& transaction, Root& r
 } catch (const xa::Failure& failure) {
   transaction.set_rollback_only(failure.what());
   return {};
+}
+
+Tree::Writes Tree::submit(Node& node, tm::Transaction& transaction, Root& root) try {
+  const Design message = PlanDesigner::message();
+  const std::size_t number = ++writes_;
+  const tm::TransactionId id =
+      node.features().plans.submit_with(transaction, message.program, message.parameters(number));
+  env_.trace("submits", tm::to_text(id), "as write", number);
+  root.all.insert(number);
+  if (transaction.superior()) of_subordinates_.insert(number);
+  return {number};
+} catch (const tm::PlanRefused&) {
+  return {};  // no resource can take its marker
 }
 
 Tree::Writes Tree::nest(Service& service, Node& node, tm::Transaction& transaction, Root& root, int depth) {
@@ -281,6 +296,10 @@ void Tree::check_outcomes() {
       if (branch.state == ServerBranch::State::committed)
         durable.insert(branch.writes.begin(), branch.writes.end());
     }
+  }
+  for (const Deed& message : world_.service->deeds()) {
+    if (!durable.insert(message.plan).second) invariants_.violate("a message counts once", message.plan);
+    if (of_subordinates_.contains(message.plan)) env_.count(Event::subordinate_plan_ran);
   }
   for (std::size_t number = 0; number < roots_.size(); ++number) {
     const Root& root = roots_[number];

@@ -48,6 +48,7 @@ class Tree final : private tm::remote::Network {
   void transact(Service& service, Node& node);
   Writes work(Service& service, Node& node, tm::Transaction& transaction, Root& root, int depth);
   Writes write(Service& service, tm::Transaction& transaction, Root& root);
+  Writes submit(Node& node, tm::Transaction& transaction, Root& root);
   Writes nest(Service& service, Node& node, tm::Transaction& transaction, Root& root, int depth);
   Writes call(Service& service, Node& node, tm::Transaction& transaction, Root& root, int depth);
   std::optional<Reply> serve(Service& service, Node& node, const std::string& token, Root& root, int depth);
@@ -61,7 +62,9 @@ class Tree final : private tm::remote::Network {
   Invariants& invariants_;
   std::deque<Service> services_;
   std::deque<Root> roots_;
-  std::size_t writes_ = 0;
+  std::size_t writes_ = 0;  // a plan that sends a message is numbered like a write
+  Writes of_subordinates_;  // such plans
+  const bool has_plans_ = env_.one_in(4);
   Phase phase_ = Phase::faults;
   std::uint64_t transactions_left_;
   int transacting_ = 0;

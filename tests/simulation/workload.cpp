@@ -43,6 +43,7 @@ Workload::Workload(World& world, Invariants& invariants)
   for (std::uint64_t count = 2 + env_.below(2); count > 0; --count) add_resource();
   choose_protocols();
   if (env_.one_in(8)) add_stranger();
+  if (reaches_out_) reach_out();
   env_.spawn(world_.outside, [this] { direct(); });
 }
 
@@ -93,6 +94,14 @@ void Workload::add_stranger() {
   invariants_.belongs_to_another(server_of_.front()->adopt(tm::to_xid(id)));
 }
 
+// The host of the log may claim to have one writer at a time, though the simulated server takes any number.
+void Workload::reach_out() {
+  planner_.reach_out(
+      [this](const char* name, const Program& program, Time delay) { launch(name, program, delay, false); });
+  for (tm::ResourceSettings& resource : settings_.resources)
+    resource.driver.traits.single_writer = resource.holds_log && env_.one_in(3);
+}
+
 void Workload::direct() {
   for (std::uint64_t count = 1 + env_.below(3); count > 0; --count)
     launch("app", &Workload::application, env_.up_to(5ms));
@@ -130,6 +139,10 @@ void Workload::direct() {
     await_rest();
     restart_servers(false);
     let_operator_finish();
+  }
+  if (reaches_out_) {
+    launch("reviewer", std::bind_front(&Planner::review, &planner_), {}, false);
+    await_rest();
   }
   env_.sleep(quiet_time);
 
@@ -207,21 +220,25 @@ void Workload::spawn(Process& process, Scheduler::Task body) {
   });
 }
 
-void Workload::launch(const char* name, Program program, Time delay) {
+void Workload::launch(const char* name, void (Workload::*program)(Node&), Time delay) {
+  launch(name, std::bind_front(program, this), delay, program == &Workload::application);
+}
+
+void Workload::launch(const char* name, const Program& program, Time delay, bool begins_incarnation) {
   // Only a process that has started can be hit by a power loss.
-  spawn(world_.outside, [this, name, program, delay] {
+  spawn(world_.outside, [=, this] {
     env_.sleep(delay);
     Process& process = world_.start_process(name);
-    spawn(process, [this, &process, program] { run(process, program); });
+    spawn(process, [=, this, &process] { run(process, program, begins_incarnation); });
   });
 }
 
-void Workload::run(Process& process, Program program) {
+void Workload::run(Process& process, const Program& program, bool begins_incarnation) {
   std::optional<Node> node;
   try {
     node.emplace(world_, invariants_, settings_, open_log(), nullptr,
                  [this, &process](auto body) { spawn(process, std::move(body)); });
-    if (program == &Workload::application) node->begin_incarnation();
+    if (begins_incarnation) node->begin_incarnation();
   } catch (const std::runtime_error& error) {
     process.saw_log_trouble = settings_.log_host() != nullptr && phase_ == Phase::faults;
     if (!process.saw_disk_fault && !process.saw_log_trouble) throw;
@@ -229,7 +246,7 @@ void Workload::run(Process& process, Program program) {
     node.reset();
   }
   const tm::Uuid run = node ? node->coordinator().log.incarnation() : tm::Uuid{};
-  if (node) (this->*program)(*node);
+  if (node) program(*node);
   node.reset();
   if (phase_ == Phase::exit && !process.dead) invariants_.check_no_file_has(file_of(run));
   if (phase_ == Phase::faults) follow(process);
@@ -267,7 +284,7 @@ void Workload::application(Node& node) {
   if (!process.dead) {
     ++survivors_;
     node.recover_fully();
-    node.finish_plans();
+    planner_.finish_plans(node);
     if (has_plans_) node.recover_fully();
   }
   rest_until(Phase::exit);
@@ -279,7 +296,7 @@ void Workload::operator_tool(Node& node) {
   node.recover_fully();
   if (has_plans_) {
     node.begin_incarnation();
-    node.finish_plans();
+    planner_.finish_plans(node);
     node.recover_fully();
   }
   Operator(env_, invariants_, node).forget_all();
@@ -322,10 +339,16 @@ void Workload::application_thread(Node& node) {
     if (has_batches_ && !env_.one_in(4)) {
       batcher_.submit_some(node, keys_);
     } else {
-      has_plans_ && !env_.one_in(4) ? planner_.run_one(node) : transact(node, kept, key);
+      has_plans_ && !env_.one_in(4) ? use_plans(node, kept, key) : transact(node, kept, key);
     }
     if (env_.one_in(6)) return;
   }
+}
+
+void Workload::use_plans(Node& node, const Connections& kept, const std::string& key) {
+  if (!reaches_out_ || env_.one_in(2)) return planner_.run_one(node);
+  if (env_.one_in(6)) return launch("detach", std::bind_front(&Planner::detach_one, &planner_), {}, true);
+  transact(node, kept, key, env_.one_in(3) ? Submits::plans_as_lone_writer : Submits::plans);
 }
 
 void Workload::auditing_thread(Node& node) {
@@ -357,7 +380,7 @@ bool Workload::take_key(Node& node, const std::string& key, tm::Transaction::Opt
   return false;
 }
 
-void Workload::transact(Node& node, const Connections& kept, const std::string& key) {
+void Workload::transact(Node& node, const Connections& kept, const std::string& key, Submits submits) {
   const base::Duration timeout(env_.one_in(4) ? 1 + env_.below(10) : 0);
   tm::Transaction::Options options;
   if (has_serializable_ && !env_.one_in(4)) {
@@ -371,25 +394,32 @@ void Workload::transact(Node& node, const Connections& kept, const std::string& 
   invariants_.keyed(work, key, invariants_.new_attempt());
 
   env_.trace("begins transaction", transaction.id().sequence, "as T" + std::to_string(work));
+  const bool submits_first = submits != Submits::nothing && env_.one_in(2);
+  if (submits_first) planner_.submit_with(node, transaction, work);
   try {
-    write(node.coordinator(), transaction, work, kept);
+    if (transaction.nesting().depth() == 0)
+      write(node.coordinator(), transaction, work, kept, submits == Submits::plans_as_lone_writer);
   } catch (const xa::Failure& failure) {
     env_.trace("cannot enlist:", failure.what());
     return invariants_.doomed(work);
   }
+  if (submits != Submits::nothing && !submits_first) planner_.submit_with(node, transaction, work);
+  if (submits != Submits::nothing && transaction.connections().size() == 1)
+    env_.count(Event::lone_writer_submitted);
   conclude(transaction, work);
 }
 
 // The application is careless: it goes on to commit even if a connection was lost under its statement.
 void Workload::write(tm::Coordinator& coordinator, tm::Transaction& transaction, std::size_t work,
-                     const Connections& kept) {
+                     const Connections& kept, bool is_lone) {
   transaction.enlist(kept);
+  const std::size_t lone = is_lone ? env_.below(server_of_.size()) : 0;
   for (std::size_t i = 0; i < server_of_.size(); ++i) {
     tm::Resource& resource = coordinator.resources.all()[i];
     const bool gets_key = resource.settings().holds_keys != tm::ResourceSettings::HoldsKeys::no;
     const bool is_refused =
         transaction.is_serializable() && (!resource.family() || resource.settings().is_logical);
-    if (is_refused || (!gets_key && env_.one_in(10))) continue;
+    if (is_refused || (!gets_key && (is_lone ? i != lone : env_.one_in(10)))) continue;
 
     const auto connection = kept.empty() ? resource.borrow(tm::Resource::Pool::application) : kept[i];
     if (kept.empty()) transaction.enlist({&connection, 1});

@@ -20,13 +20,15 @@ class Workload {
 
  private:
   enum class Phase { faults, recovery, exit };
-  using Program = void (Workload::*)(Node&);
+  using Program = std::function<void(Node&)>;
+  enum class Submits { nothing, plans, plans_as_lone_writer };
   using Connections = std::vector<std::shared_ptr<tm::RmConnection>>;
 
   void add_resource();
   void choose_protocols();
   std::unique_ptr<tm::DecisionLog> open_log();
   void add_stranger();
+  void reach_out();
 
   void direct();
   void await_rest();
@@ -36,8 +38,9 @@ class Workload {
   void restart_servers(bool all);
 
   void spawn(Process& process, Scheduler::Task body);
-  void launch(const char* name, Program program, Time delay = {});
-  void run(Process& process, Program program);
+  void launch(const char* name, void (Workload::*program)(Node&), Time delay = {});
+  void launch(const char* name, const Program& program, Time delay, bool begins_incarnation);
+  void run(Process& process, const Program& program, bool begins_incarnation);
   void follow(const Process& ended);
 
   void application(Node& node);
@@ -47,13 +50,15 @@ class Workload {
   void retrying_client(Node& node);
 
   void application_thread(Node& node);
+  void use_plans(Node& node, const Connections& kept, const std::string& key);
   void auditing_thread(Node& node);
-  void transact(Node& node, const Connections& kept, const std::string& key);
+  void transact(Node& node, const Connections& kept, const std::string& key,
+                Submits submits = Submits::nothing);
   bool take_key(Node& node, const std::string& key, tm::Transaction::Options& options);
   void ask_about(Node& node, const std::string& key);
 
   void write(tm::Coordinator& coordinator, tm::Transaction& transaction, std::size_t work,
-             const Connections& kept);
+             const Connections& kept, bool is_lone);
   void conclude(tm::Transaction& transaction, std::size_t work);
 
   World& world_;
@@ -69,6 +74,7 @@ class Workload {
   const bool has_meddler_;
   const bool has_snapshots_ = env_.one_in(3);
   const bool has_serializable_ = env_.one_in(3);
+  const bool reaches_out_ = has_plans_ && env_.one_in(3);
   std::vector<std::string> keys_;  // for the transactions, if they have any
 
   Phase phase_ = Phase::faults;

@@ -17,6 +17,14 @@ bool is_local(Call call) {
   return call == Call::end || call == Call::end_failed || call == Call::suspend || call == Call::resume;
 }
 
+// Empty if the text lacks the label.
+std::string_view word_after(std::string_view label, std::string_view text) {
+  const std::size_t start = text.find(label);
+  if (start == std::string_view::npos) return {};
+  text.remove_prefix(start + label.size());
+  return text.substr(0, text.find(' '));
+}
+
 }  // namespace
 
 // The client's side of one connection, across reconnects.
@@ -95,7 +103,8 @@ class Client final : public xa::Extension,
 
   xa::Role role() override try {
     if (options_.isolation == Isolation::snapshot) return xa::Role::reader;
-    if (server_.dialect() != Dialect::postgres || options_.orders_commit || active_->has_written())
+    if (server_.dialect() != Dialect::postgres || options_.orders_commit || active_->has_written() ||
+        !active_->markers.empty())
       return xa::Role::writer;
     isolation_.pass_barrier();
     return xa::Role::reader;
@@ -187,21 +196,7 @@ class Client final : public xa::Extension,
     if (sql == "batch") return work_for_batch(static_cast<std::size_t>(parameters.at("statement").integer()));
     if (sql == "write")
       return write(server_.branch(static_cast<std::size_t>(parameters.at("branch").integer())));
-    const bool undoes = sql.starts_with("undo");
-    const std::string_view rest = sql.substr(sql.find(' ') + 1);
-    const std::string step(rest.substr(0, rest.find(' ')));
-    if (env_.strikes(Event::failed_statement, step))
-      throw xa::Failure(Code::rm_error, "the statement failed");
-    if (undoes) env_.count(Event::compensation, step);
-    require(ask([&] {
-      active_->deed = {static_cast<std::size_t>(parameters.at("plan").integer()),
-                       step,
-                       undoes,
-                       env_.now(),
-                       active_->number,
-                       undoes ? parameters.at(step + ".result") : Value()};
-    }));
-    return {{"result"}, {{active_->number}}, 1};
+    return work_for_step(sql, parameters);
   }
 
   std::vector<std::string> schema() const override { return {}; }
@@ -233,6 +228,31 @@ class Client final : public xa::Extension,
     flight_failure_ = failure;
   }
 
+  // Without a row of its own, a step returns as many as the plan's for_each are to go through.
+  Result work_for_step(std::string_view sql, const Parameters& parameters) {
+    const bool undoes = sql.starts_with("undo");
+    const std::string step(word_after(undoes ? "undo " : "do ", sql));
+    const auto value_after = [&](std::string_view label) {
+      const std::string name(word_after(label, sql));
+      return name.empty() ? Value() : parameters.at(name);
+    };
+    if (env_.strikes(Event::failed_statement, step))
+      throw xa::Failure(Code::rm_error, "the statement failed");
+    if (undoes) env_.count(Event::compensation, step);
+    const auto plan = static_cast<std::size_t>(parameters.at("plan").integer());
+    const Value row = value_after("row :");
+    Value result;
+    require(ask([&] {
+      env_.on_plan_work(plan);
+      result = (10 * active_->number) + active_->deeds.size();
+      active_->deeds.push_back({plan, step, undoes, env_.now(), row, result, value_after("argument :")});
+    }));
+    Result returned{{"result", "row"}, {{result, row.is_null() ? Value(0) : row}}, 1};
+    for (; row.is_null() && returned.row_count < parameters.at("rows").integer(); ++returned.row_count)
+      returned.rows.push_back({result, returned.row_count});
+    return returned;
+  }
+
   Result work_for_batch(std::size_t statement) {
     Drivers::BatchEffect effect;
     require(ask([&] { effect = batch_work_(*active_, statement); }));
@@ -253,8 +273,9 @@ class Client final : public xa::Extension,
     std::vector<std::string> keys;
     require(ask([&] {
       for (const ServerBranch& one : server_.branches()) {
-        if (one.has_committed_marker() && one.marker->key.starts_with(prefix))
-          keys.push_back(one.marker->key);
+        for (const Marker& marker : one.committed_markers()) {
+          if (marker.key.starts_with(prefix)) keys.push_back(marker.key);
+        }
       }
     }));
     return keys;
@@ -283,7 +304,7 @@ class Client final : public xa::Extension,
     insist([&] {
       const ServerBranch* const holder = server_.find_marker(key);
       added = holder == nullptr;
-      if (added) active_->marker = {key, std::string(results)};
+      if (added) active_->markers.push_back({key, std::string(results)});
       if (!added && !holder->is_over()) env_.count(Event::marker_awaited, key);
       return added || holder->is_over();
     });
@@ -294,7 +315,8 @@ class Client final : public xa::Extension,
     std::optional<std::string> results;
     require(ask([&] {
       const ServerBranch* const holder = server_.find_marker(key);
-      if (holder != nullptr && holder->is_over()) results = holder->marker->results;
+      if (holder != nullptr && holder->is_over())
+        results = std::ranges::find(holder->markers, key, &Marker::key)->results;
     }));
     if (!results) throw xa::Failure(Code::rm_error, "the marker has disappeared");
     env_.count(Event::marker_found, key);

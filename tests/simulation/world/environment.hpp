@@ -10,7 +10,7 @@
 
 namespace flextx::test {
 
-// No pause, outage or delay lasts longer, except for Event::slow_snapshot.
+// No pause, outage or delay lasts longer, except for Event::slow_snapshot and Event::long_pause.
 inline constexpr Time longest_fault = 120ms;
 
 // A fault that can be planted in the simulated adapter, to show that the invariants catch it. Most take the
@@ -80,6 +80,8 @@ class Environment : public Scheduler {
     return !process().dead;
   }
   std::function<void()> on_step;
+  // Hears of each statement and request of a plan, with the plan's number.
+  std::function<void(std::size_t)> on_plan_work = [](std::size_t) {};
   Bug bug = Bug::none;
 
  private:

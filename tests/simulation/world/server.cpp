@@ -15,8 +15,8 @@ std::ostream& operator<<(std::ostream& out, const ServerBranch& branch) {
   out << branch.xid.bqual() << '#' << branch.number << " (";
   if (branch.work) out << 'T' << *branch.work << ", ";
   if (branch.helper_number) out << "helper, ";
-  if (branch.deed)
-    out << 'P' << branch.deed->plan << (branch.deed->undoes ? " undo " : " ") << branch.deed->step << ", ";
+  for (const Deed& deed : branch.deeds)
+    out << 'P' << deed.plan << (deed.undoes ? " undo " : " ") << deed.step << ", ";
   return out << states.at(static_cast<std::size_t>(branch.state)) << (branch.by_hand ? " by hand)" : ")");
 }
 
@@ -43,7 +43,7 @@ ServerBranch* Server::find_associated(const xa::Xid& xid) {
 
 ServerBranch* Server::find_marker(std::string_view key) {
   const auto found = std::ranges::find_if(branches_, [&](const ServerBranch& branch) {
-    return branch.marker && branch.marker->key == key && branch.state != State::rolled_back &&
+    return std::ranges::count(branch.markers, key, &Marker::key) > 0 && branch.state != State::rolled_back &&
            !branch.was_replayed;
   });
   return found == branches_.end() ? nullptr : &*found;
@@ -52,10 +52,12 @@ ServerBranch* Server::find_marker(std::string_view key) {
 void Server::erase_marker(std::string_view key) {
   ServerBranch* const holder = find_marker(key);
   if (holder == nullptr || !holder->is_over()) return;
-  standby_.send([this, holder, marker = std::exchange(holder->marker, std::nullopt)] {
-    env_.count(Event::lost_erasure, marker->key);
-    holder->marker = marker;
-    holder->marker_came_back = true;
+  const auto erased = std::ranges::find(holder->markers, key, &Marker::key);
+  const Marker returning{erased->key, erased->results, true};
+  holder->markers.erase(erased);
+  standby_.send([this, holder, returning] {
+    env_.count(Event::lost_erasure, returning.key);
+    holder->markers.push_back(returning);
   });
 }
 
@@ -129,8 +131,8 @@ Code Server::dispatch(Session& session, Call call, ServerBranch& branch) {
 Code Server::end_active(ServerBranch& branch, Call call) {
   if (call == Call::commit || call == Call::forget) return Code::protocol;
   if (call != Call::rollback) witness_.asked(branch);
-  const bool wrote = branch.has_written() || branch.deed || branch.marker || branch.has_touched_row ||
-                     tables_.has_writes(branch);
+  const bool wrote = branch.has_written() || !branch.deeds.empty() || !branch.markers.empty() ||
+                     branch.has_touched_row || tables_.has_writes(branch);
   const bool lacks_helper = env_.bug != Bug::skips_helper && call != Call::rollback &&
                             branch.helper != nullptr && branch.helper->state != State::prepared;
   if (lacks_helper) env_.count(Event::helper_missed, branch);
@@ -206,7 +208,7 @@ bool Server::logical_prepare(ServerBranch& branch, const std::string& key) {
   if (env_.strikes(Event::no_vote)) return false;
   env_.count(Event::logical_prepare, branch);
   branch.is_logically_prepared = true;
-  branch.marker = {key, ""};
+  branch.markers.push_back({key, ""});
   witness_.agreed(branch, false);
   return true;
 }

@@ -3,8 +3,9 @@
 #include <deque>
 #include <optional>
 #include <set>
+#include <span>
 
-#include "tests/simulation/world/environment.hpp"
+#include "tests/simulation/world/deed.hpp"
 #include "tests/simulation/world/standby.hpp"
 #include "tests/simulation/world/tables.hpp"
 #include "xa/extension.hpp"
@@ -26,19 +27,10 @@ struct Session {
   Time busy_until{};  // when the last command that was sent arrives
 };
 
-// What a plan's step, or its compensation, has done in a branch.
-struct Deed {
-  std::size_t plan;
-  std::string step;
-  bool undoes;
-  Time time;
-  Value result;    // differs in each attempt
-  Value argument;  // the result that a compensation was given
-};
-
 struct Marker {
   std::string key;
   std::string results;
+  bool came_back = false;  // at a failover, after it was erased
 };
 
 struct ServerBranch {
@@ -56,10 +48,9 @@ struct ServerBranch {
   bool by_hand = false;                // an administrator finished it
   bool rollback_unsynced = false;
   bool denied_to_owner = false;  // its own connection was answered XAER_NOTA
-  std::optional<Deed> deed;
-  std::optional<Marker> marker;   // until it is erased
-  bool marker_came_back = false;  // at a failover, after it was erased
-  bool has_touched_row = false;   // of a log or a marker, so that its commit waits for the standby
+  std::vector<Deed> deeds;
+  std::vector<Marker> markers;   // until they are erased
+  bool has_touched_row = false;  // of a log or a marker, so that its commit waits for the standby
   bool has_prepared = false;
   bool is_logically_prepared = false;
   bool was_replayed = false;        // and counts as committed
@@ -75,7 +66,9 @@ struct ServerBranch {
 
   bool has_written() const { return work || !writes.empty(); }
   bool is_over() const { return state >= State::committed; }
-  bool has_committed_marker() const { return marker && state == State::committed && !was_replayed; }
+  std::span<const Marker> committed_markers() const {
+    return std::span(markers).first(state == State::committed && !was_replayed ? markers.size() : 0);
+  }
 };
 
 std::ostream& operator<<(std::ostream& out, const ServerBranch& branch);

@@ -61,6 +61,8 @@ std::optional<std::string> TableClient::lock(const std::string& key) {
 }
 
 void TableClient::add(const Record& record) {
+  if (!line_.branch().markers.empty() && record.key.find("/journal/") != std::string::npos)
+    env_.count(Event::plan_attached);
   bool is_taken = false;
   line_.insist([&] {
     if (!tables_.lock(line_.branch(), record.key)) return false;

@@ -4,13 +4,14 @@
 
 #include "tests/simulation/world/disk.hpp"
 #include "tests/simulation/world/drivers.hpp"
+#include "tests/simulation/world/web_service.hpp"
 #include "tm/engine/settings.hpp"
 #include "tm/log/directory_log.hpp"
 #include "tm/log/table_log.hpp"
 
 namespace flextx::test {
 
-// One host with its disk and its processes, and the servers that they use.
+// One host with its disk and its processes, and the servers and the service that they use.
 class World {
  public:
   World(std::uint64_t seed, Tally& tally, std::ostream* trace) : env(seed, tally, trace) {
@@ -63,6 +64,7 @@ class World {
   SimulatedClock clock{env};
   Disk disk{env};
   Drivers drivers{env};
+  const std::shared_ptr<WebService> service = std::make_shared<WebService>(env);
   std::deque<Server> servers;
   std::deque<Process> processes;
 
