@@ -177,7 +177,7 @@ std::string describe_progress(const flex::Definition& definition, const flex::Pl
     }
   }
   std::vector<std::string> parts;
-  if (!busy.empty()) parts.push_back("is at " + base::join(busy));
+  if (!busy.empty() && !awaits_only_signals(definition, state)) parts.push_back("is at " + base::join(busy));
   if (!waits.empty()) parts.push_back("waits for " + base::join(waits));
   if (!parts.empty()) return base::join(parts, ", and ");
   const bool is_new = std::ranges::all_of(

@@ -170,17 +170,26 @@ TEST_CASE("a signal that was sent in time counts though its plan is taken over a
   check_signal_in_time({});
 }
 
+std::string loan_with_timeout(const Office& office, const std::string& limit,
+                              const std::string& milliseconds) {
+  const std::string timeout = "timeout = '" + milliseconds + "ms'\n";
+  if (limit == "group") return office.loan("parent = 'group'", "[[step]]\nname = 'group'\n" + timeout);
+  return limit == "step" ? office.loan(timeout) : office.loan("", timeout);
+}
+
 void check_late_signal(const Protocols& protocols, const std::string& limit) {
   CAPTURE(limit, protocols);
   const Office office(protocols);
-  const std::string timeout = "timeout = '200ms'\n";
-  const std::string group = "[[step]]\nname = 'group'\n" + timeout;
-  const std::string head = limit == "plan" ? timeout : (limit == "group" ? group : "");
-  const std::string wait = limit == "step" ? timeout : (limit == "group" ? "parent = 'group'" : "");
-  Office::detach(office.loan(wait, head));
-  run_cli({"recover"});
-  outlast(200ms);
-  CHECK_THAT(exits_with(1, approval("loan 1")), has("too late"));
+  // On a slow machine the time may run out while recover still has the plan, which is then tried with more.
+  for (std::chrono::milliseconds time = 200ms;; time *= 2) {
+    const std::string key = std::to_string(time.count());
+    Office::detach(loan_with_timeout(office, limit, key), key);
+    if (!has("is unfinished: it waits").match(run_cli({"recover"}).output) && time < 60s) continue;
+    outlast(time);
+    CHECK_THAT(exits_with(1, approval(key)),
+               has("too late: the wait for the signal 'approved' has timed out"));
+    break;
+  }
   office.check_end(100);
 }
 
