@@ -26,6 +26,7 @@ class SubmittedPlan final : public PlanScenario {
     const tm::Outcome outcome = transact(engine, trial.number);
     if (outcome == tm::Outcome::committed) trial.note_answer("committed");
     if (outcome == tm::Outcome::rolled_back) trial.note_answer("rolled back");
+    eventually([&] { return trial.has_struck() || has_no_plans(engine); });
     trial.mend();
     if (!eventually([&] { return has_no_plans(engine); }))
       throw std::runtime_error("the plan does not finish");
@@ -103,7 +104,7 @@ void check_first_submit_in_two_files(const Protocols& protocols, std::size_t str
 }
 
 TEST_CASE("an application killed in its first submit to two files leaves both order and plan, or neither") {
-  check_first_submit_in_two_files({}, 3);
+  check_first_submit_in_two_files({}, 5);
 }
 
 TEST_CASE("an application killed at any step of a first submit leaves both order and plan, or neither",

@@ -151,7 +151,7 @@ void check_order(const Protocols& protocols, Engine engine, Victim::Kind kind, s
 }
 
 TEST_CASE("an application killed in a plan with HTTP, a signal and for_each leaves it committed or undone") {
-  check_order({}, Engine::sqlite, Victim::Kind::application, 11);
+  check_order({}, Engine::sqlite, Victim::Kind::application, 13);
 }
 
 TEST_CASE("an application killed at any step of a plan with HTTP, a signal and for_each leaves it whole",

@@ -48,7 +48,7 @@ void PlanTrials::check(PlanScenario& scenario, const Victim& victim, std::size_t
 
 PlanScenario::Trial PlanTrials::next_trial(PlanScenario& scenario, const Victim& victim) {
   scenario.set_up(bank_);
-  PlanScenario::Trial trial{bank_, ++number_, victim, [] {}};
+  PlanScenario::Trial trial{bank_, ++number_, victim};
   trial.note_answer("");
   return trial;
 }
@@ -95,6 +95,7 @@ bool PlanTrials::kill_application(PlanScenario& scenario, const PlanScenario::Tr
 // The work has to come to rest while the server is down, and to finish when that is back.
 bool PlanTrials::survive(PlanScenario& scenario, PlanScenario::Trial trial, const Step& step) {
   Probe probe(step, [&] { strike(bank_, nullptr, trial.victim); });
+  trial.has_struck = [&] { return probe.has_struck(); };
   trial.mend = [&] {
     probe.disarm();
     if (trial.victim.kind == Victim::Kind::server) start_server(trial.victim.engine);

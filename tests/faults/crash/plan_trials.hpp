@@ -14,7 +14,8 @@ class PlanScenario {
     Bank& bank;
     int number;
     Victim victim;
-    std::function<void()> mend;  // ends the trial's faults
+    std::function<bool()> has_struck = [] { return false; };
+    std::function<void()> mend = [] {};  // ends the trial's faults
 
     // The last thing that the application was told. It survives a kill.
     void note_answer(const std::string& answer) const;

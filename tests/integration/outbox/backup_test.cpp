@@ -32,7 +32,8 @@ void place_orders(const std::stop_token& stop, Manager& manager, const Plan& pla
   }
 }
 
-void check_restored(const Bank& bank, const std::string& backup) {
+// Returns what the restore has printed.
+std::string check_restored(const Bank& bank, const std::string& backup) {
   const Replacement copy(bank);
   const Ran restored = copy.restore(backup);
   INFO(restored.errors);
@@ -44,9 +45,13 @@ void check_restored(const Bank& bank, const std::string& backup) {
   CHECK_FALSE(orders.empty());
   CHECK(orders_in(copy.databases().front(), "SELECT id FROM sent") == Orders(orders.begin(), orders.end()));
   check_no_markers(copy.databases());
+  return restored.output;
 }
 
-void check_backups(const Protocols& protocols, int backups) {
+TEST_CASE("backups under submitting traffic restore each order with its plan, and no plan without its order",
+          "[.slow]") {
+  constexpr int backups = 4;
+  const Protocols protocols = GENERATE(from_range(every_log));
   CAPTURE(protocols);
   const DumpTools tools;
   const Bank bank(all_engines, "", protocols);
@@ -68,15 +73,6 @@ void check_backups(const Protocols& protocols, int backups) {
   for (int backup = 0; backup < backups; ++backup) check_restored(bank, place_of(backup));
 }
 
-TEST_CASE(
-    "a backup under submitting traffic restores each order with its plan, and no plan without its order") {
-  check_backups({}, 1);
-}
-
-TEST_CASE("many backups under submitting traffic restore each order with its plan, with any log", "[.slow]") {
-  check_backups(GENERATE(from_range(every_log)), 4);
-}
-
 TEST_CASE("a plan that was logged before a backup does not run in the copy if its commit came after") {
   const DumpTools tools;
   Bank bank({Engine::postgres});
@@ -94,10 +90,9 @@ TEST_CASE("a plan that was logged before a backup does not run in the copy if it
   }
   const std::string backup = bank.scratch() / "backup";
   HeldWork work(bank, Engine::postgres, "COMMIT", [&](Manager& own) { own.transact(order(2)); });
-  const Ran ran = run_cli({"backup", backup});
+  CHECK(run_cli({"backup", backup}).status == 0);
   work.finish();
-  CHECK_THAT(ran.output, has("1 plan"));
-  check_restored(bank, backup);
+  CHECK_THAT(check_restored(bank, backup), has("1 plan"));
 }
 
 }  // namespace

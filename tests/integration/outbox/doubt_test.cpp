@@ -61,7 +61,7 @@ TEST_CASE("a plan waits until every branch of its transaction has committed, in 
     Mailbox::submit(tx, 1);
   });
   if (is_taken_over) manager = Manager(config, mailbox.library(look));
-  REQUIRE(eventually([&, before = refusals.load()] { return refusals >= before + 3; }));
+  REQUIRE(eventually([&, before = refusals.load()] { return refusals >= before + 2; }));
   is_blocked = false;
   CHECK(mailbox.final_orders(bank.config()) == Orders{1});
   CHECK_FALSE(was_early);

@@ -62,7 +62,10 @@ TEST_CASE("the first submit makes the table that no other work has made, even af
   const Engine engine = GENERATE(from_range(all_engines));
   const bool holds_log = GENERATE(false, true);
   CAPTURE(engine, holds_log);
-  Bank bank({engine}, "", holds_log ? Protocols{engine} : Protocols());
+  // That is the default from MariaDB 11.6 on.
+  const bool is_strict = engine == Engine::mysql && is_mariadb() && server_version(engine) >= 101108;
+  Bank bank({engine}, is_strict ? "on_connect = ['SET innodb_snapshot_isolation = ON']\n" : "",
+            holds_log ? Protocols{engine} : Protocols());
   Mailbox mailbox;
   Manager manager(bank.config(), mailbox.library());
   manager.transact([&](Transaction& tx) { place(tx, to_string(engine), 1); });
