@@ -69,11 +69,13 @@ class ApprovedOrder final : public PlanScenario {
     };
     const auto [made, standing] = bookings_.take();
     const std::multiset<int> reserved = deltas("reserve");
-    const bool has_committed = !deltas("ship").empty();
+    const std::multiset<int> shipped = deltas("ship");
+    const bool has_committed = shipped == std::multiset{7};
     CAPTURE(is_approved_, reserved, made, trial.answer());
     CHECK(made <= 3);
     CHECK(standing == (has_committed ? 3 : 0));
-    if (has_committed) CHECK(deltas("ship") == std::multiset{7});
+    // If its server went down in its commit, the last step may be compensated too.
+    if (!has_committed && !shipped.empty()) CHECK(shipped == std::multiset{0, 7});
     if (!reserved.empty() || made > 0)
       CHECK(reserved == (has_committed ? std::multiset{1, 2} : std::multiset{-2, -1, 1, 2}));
     CHECK(trial.answer() != (has_committed ? "rolled back" : "committed"));
