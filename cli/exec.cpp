@@ -85,6 +85,7 @@ void print(Output& output, const ScriptRunner::Results& results) {
 std::shared_ptr<tm::Engine> start_engine(const tm::Settings& settings) try {
   flextx_set_diagnostics(show_warning_or_notice, nullptr);
   auto engine = std::make_shared<tm::Engine>(settings, api::report);
+  engine->plans().take_over_little();
   engine->start();
   return engine;
 } catch (const std::runtime_error& error) {

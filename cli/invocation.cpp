@@ -19,7 +19,10 @@ Value list_of(const std::string& text) {
   std::vector<Value> items;
   for (std::size_t start = 0, end = 0; !text.empty() && end < text.size(); start = end + 1) {
     end = std::min(text.find(',', start), text.size());
-    items.push_back(integer_or_text(text.substr(start, end - start)));
+    const std::string item = text.substr(start, end - start);
+    if (item.empty() || item.starts_with(' ') || item.ends_with(' ') || text.starts_with('['))
+      throw UsageError("--list takes items with commas between them, and no brackets, spaces or empty items");
+    items.push_back(integer_or_text(item));
   }
   return List(items);
 }

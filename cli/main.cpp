@@ -51,7 +51,8 @@ void check_arguments(const Command& command, const std::vector<std::string>& giv
     throw UsageError(name + " needs " + base::join(wanted, " "));
   if (given.size() == wanted.size() || (!wanted.empty() && wanted.back().ends_with("..."))) return;
   throw UsageError(name + (wanted.empty() ? " takes no argument" : " takes only " + base::join(wanted, " ")) +
-                   (name == "run" ? "; a plan's parameters follow --set" : ""));
+                   (name == "run" ? "; a plan's parameters follow --set" : "") +
+                   (name == "signal" ? "; its values follow --set" : ""));
 }
 
 void take_options(const Command& command, const options::variables_map& values, Invocation& invocation) {

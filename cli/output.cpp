@@ -10,7 +10,7 @@
 #include <iostream>
 
 #include "sql/sql_type.hpp"
-#include "tm/plans/report.hpp"
+#include "tm/engine/admin/overview.hpp"
 
 namespace flextx::cli {
 namespace {

@@ -12,7 +12,7 @@ const char* effect_word(StepEffect effect) {
   return words.at(static_cast<std::size_t>(effect));
 }
 
-std::string describe(const StepReport& step, bool is_held, const std::string& signal = "") {
+std::string describe(const StepReport& step, bool is_held, const tm::flex::StepDefinition& written = {}) {
   const std::string error = step.error.empty() ? "" : ": " + printable(step.error);
   if (step.effect == StepEffect::undone) return is_held ? "rolled back" : "compensated";
   switch (step.state) {
@@ -23,17 +23,19 @@ std::string describe(const StepReport& step, bool is_held, const std::string& si
              (error.empty() ? "" : ", held up" + error);
     case StepState::executing: break;
   }
-  if (!signal.empty() && error.empty()) return "waiting for the signal '" + signal + "'";
+  if (!written.signal.empty() && error.empty()) return "waiting for the signal '" + written.signal + "'";
   if (step.effect == StepEffect::none && step.attempts > 0)
     return "attempt " + std::to_string(step.attempts) + " failed" + error;
-  return step.attempts > 1 ? "running, attempt " + std::to_string(step.attempts) : "running";
+  // A request with an unknown outcome stays pending, also between its attempts.
+  return (step.attempts > 1 ? "running, attempt " + std::to_string(step.attempts) : "running") +
+         (written.run.request && !error.empty() ? "; its last failure" + error : "");
 }
 
 }  // namespace
 
 std::string describe_step(const tm::flex::StepDefinition& written, const tm::flex::Progress& progress) {
   if (progress.standing.state == StepState::not_started && !progress.standing.declined) return "not started";
-  return describe(tm::report_step(written.name, progress), progress.branch.has_value(), written.signal);
+  return describe(tm::report_step(written.name, progress), progress.branch.has_value(), written);
 }
 
 std::string describe_step(const StepReport& step) {
@@ -54,7 +56,7 @@ std::function<void(const StepReport&)> progress_printer(Output& output, const tm
     // A step that was cancelled is told of once it has stopped.
     if (step.state == StepState::failed && step.effect == StepEffect::pending) return;
     output.line(step.name + std::string(width + 2 - step.name.size(), ' ') +
-                describe(step, program.steps[node].held, program.written(node).signal));
+                describe(step, program.steps[node].held, program.written(node)));
   };
 }
 

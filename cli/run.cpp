@@ -183,7 +183,7 @@ Exit detach(Output& output, tm::Engine& engine, tm::Execution& run) {
   output.set("id", report.id);
   output.set_flag("repeated", report.repeated);
   output.line("Plan " + report.name + (report.repeated ? " was submitted before with this key, and" : "") +
-              " is in the log as " + report.id + "; the daemon runs it.");
+              " is in the log as " + report.id + ", for flextx daemon to run.");
   return Exit::done;
 }
 
@@ -206,6 +206,8 @@ Exit run(const Invocation& invocation) {
          detaches ? tm::Execution::Hooks() : hooks_for(invocation, *plan.program, terminal, run), detaches});
   });
   if (detaches) return plan.or_refuse([&] { return detach(invocation.output, engine, *run); });
+  engine.plans().take_over_little(
+      [key](const tm::TransactionId&, const std::string& other) { return !key.empty() && other == key; });
   engine.start();
   Terminal::catch_interrupts();
   run->start(false);

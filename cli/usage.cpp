@@ -124,7 +124,7 @@ std::span<const Command> commands() {
       {"recover",
        recover,
        {},
-       "Finish the transactions and the SQL plans that crashed programs left",
+       "Finish the transactions and the plans that crashed programs left",
        {{"dry-run", "", "Only tell what it would do"},
         {"wait", "SECONDS", "Leave the plans that are unfinished after that long; by default 50"}}},
       {"list",

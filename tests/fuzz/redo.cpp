@@ -11,14 +11,15 @@ using rm::sqlite::encode;
 using rm::sqlite::Redo;
 using rm::sqlite::redo_header_size;
 
-std::string sealed(std::string_view body) {
-  const std::string checked = base::Encoder().u32(1).counted(body).take();
+std::string sealed(std::string_view body, std::uint32_t version = 1) {
+  const std::string checked = base::Encoder().u32(version).counted(body).take();
   return base::Encoder().raw("flextxRD").u32(base::crc32c(checked)).raw(checked).take();
 }
 
 void check_rewrite(const Redo& redo) {
   std::string bytes = encode(redo);
-  require(bytes == sealed(bytes.substr(redo_header_size)), "this target seals a body as the encoder does");
+  require(bytes == sealed(bytes.substr(redo_header_size), redo.creates_step_table ? 2 : 1),
+          "this target seals a body as the encoder does");
   // By their bytes, since a NaN does not equal itself.
   require(encode(decode_redo(bytes + "tail").value()) == bytes, "a record survives a rewrite");
 

@@ -1,5 +1,7 @@
 #include "tests/simulation/plan_invariants.hpp"
 
+#include "tm/log/heuristics.hpp"
+
 #include "base/text.hpp"
 #include "tm/plans/attempt.hpp"
 
@@ -150,7 +152,8 @@ void PlanInvariants::check_rows(const Plan& plan, const Step& step, const Deeds&
 
 std::optional<tm::Outcome> PlanInvariants::heuristic_of(const Plan& plan, const Step& step) const {
   for (const tm::Heuristic& heuristic : invariants_.reported_steps()) {
-    if (heuristic.resource == step.name && std::ranges::count(plan.ids, heuristic.transaction) > 0)
+    if (heuristic.resource == tm::branch_of_step(step.name) &&
+        std::ranges::count(plan.ids, heuristic.transaction) > 0)
       return heuristic.outcome;
   }
   return std::nullopt;

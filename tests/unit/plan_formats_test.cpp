@@ -28,6 +28,9 @@ TEST_CASE("version 3 of a plan opens with its requests, rows, signal and transac
   CHECK(state.submitter.value().marked == "orders");
   CHECK(state.submitter.value().resources == std::vector<std::string>{"stock"});
 
+  // Release 1.0 has to read these before it recovers anything.
+  for (auto slot = slots.lower_bound(3); slot != slots.end(); ++slot) CHECK(slot->second.front() == 1);
+
   const tm::flex::Program program(definition);
   const tm::flex::Rows rows = tm::flex::rows_for(program, state, 1);
   REQUIRE(rows.size() == 2);

@@ -7,8 +7,6 @@
 #include <unordered_set>
 #include <vector>
 
-#include "base/text.hpp"
-#include "sql/scanner.hpp"
 #include "tm/flex/marking.hpp"
 
 namespace flextx::tm::flex {
@@ -67,15 +65,8 @@ std::string common_lock(const StepDefinition& a, const StepDefinition& b, std::o
   return one_writer ? "" : question.if_not_known;
 }
 
-// A guess as well. A step that has only read is not prepared.
 bool holds_locks(const Program& program, Node step) {
-  const auto only_reads = [](const Statement& statement) {
-    const bool may_lock =
-        base::mentions(statement.sql, "for update") || base::mentions(statement.sql, " share");
-    return sql::significant_token_from(statement.sql, 0, {}).is("select") && !may_lock;
-  };
-  const StepBody& work = program.written(step).run;
-  return program.steps[step].held && (work.code || !std::ranges::all_of(work.statements, only_reads));
+  return program.steps[step].held && !program.steps[step].only_reads;
 }
 
 LockRisks::LockRisks(const Program& program, const Question& question) : program_(program) {

@@ -1,6 +1,7 @@
 // A plan as its author wrote it. Program checks it.
 #pragma once
 
+#include <algorithm>
 #include <flextx/plan_types.hpp>
 #include <optional>
 #include <stdexcept>
@@ -56,6 +57,10 @@ struct StepDefinition {
   std::string for_each;    // a step that returns rows, or a parameter that is a list
 
   bool retries_forever() const { return retry.times == Retry::forever; }
+  // It has something that release 1.0 lacked, and that takes version 3 of the log's format.
+  bool is_extended() const {
+    return run.request || compensate.request || !signal.empty() || !for_each.empty();
+  }
 };
 
 struct DependencyDefinition {
@@ -82,6 +87,12 @@ struct Definition {
   std::vector<DependencyDefinition> dependencies;
   std::vector<ConstraintDefinition> constraints;
   std::vector<std::string> changes;  // made while it ran
+
+  // Whether it is of a kind that may take days, or call services, and that release 1.0 could not run.
+  bool reaches_outside() const {
+    return std::ranges::any_of(
+        steps, [](const StepDefinition& step) { return step.is_extended() || step.retries_forever(); });
+  }
 };
 
 // The place of a value in a definition, from which a file's line can be found.

@@ -97,7 +97,7 @@ std::string describe_work(const Program& program, Node leaf) {
   const std::optional<HttpRequest>& request = written.run.request;
   std::string where = written.resource.empty() ? "outside" : written.resource;
   if (request) where = request->method + " " + request->endpoint + request->path;
-  if (!program.has_effect(leaf)) return where;
+  if (!program.has_effect(leaf) || program.steps[leaf].only_reads) return where;
   if (program.is_irrevocable(leaf)) return where + ", cannot be undone";
   return where + (program.steps[leaf].held ? ", waits prepared" : ", compensated");
 }

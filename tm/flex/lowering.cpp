@@ -2,6 +2,8 @@
 #include <map>
 #include <span>
 
+#include "base/text.hpp"
+#include "sql/scanner.hpp"
 #include "tm/flex/program.hpp"
 #include "tm/flex/uses.hpp"
 
@@ -128,6 +130,16 @@ Condition Terms::of_events(const Expression& expression, Place place, bool for_c
   });
 }
 
+// A guess, which the database then checks.
+bool is_plain_query(const Statement& statement) {
+  const auto has = [&](const char* words) { return base::mentions(statement.sql, words); };
+  const sql::Token first = sql::significant_token_from(statement.sql, 0, {});
+  const bool is_query =
+      first.is("select") || (first.is("with") && !has("insert") && !has("update") && !has("delete"));
+  return is_query && !has("for update") && !has("for share") && !has("share mode") && !has("_lock") &&
+         !has("notify");
+}
+
 using Names = Expression::Names;
 
 class Lowering {
@@ -141,6 +153,7 @@ class Lowering {
 
   std::vector<Relation> run() && {
     choose_held_steps();
+    if (definition_.reaches_outside()) note_readers();
     for (Node step = 0; step < root(); ++step) {
       lower_role(step);
       lower_orders(step);
@@ -223,6 +236,16 @@ class Lowering {
         if ((kind != Dependency::commit && kind != Dependency::termination) || !any_held(on)) continue;
         for (const Node leaf : tree_.leaves(step)) changed |= hold(leaf, "to commit after one that does");
       }
+    }
+  }
+
+  // Prepared for days, even a query would take a slot or a connection, and keep its tables from being
+  // altered.
+  void note_readers() {
+    for (Node step = 0; step < root(); ++step) {
+      const StepBody& work = program_.written(step).run;
+      program_.steps[step].only_reads =
+          program_.steps[step].held && !work.code && std::ranges::all_of(work.statements, is_plain_query);
     }
   }
 

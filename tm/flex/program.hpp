@@ -32,8 +32,9 @@ inline bool is_clock_name(std::string_view name) { return std::ranges::count(clo
 // Immutable, so any number of runs can share one.
 struct Program {
   struct Step {
-    bool held = false;   // it waits prepared for the decision
-    bool gated = false;  // its success has to wait for other steps
+    bool held = false;        // it waits prepared for the decision
+    bool only_reads = false;  // by the look of its SQL, so it need not wait prepared after all
+    bool gated = false;       // its success has to wait for other steps
     std::optional<Expression> when;
     Nodes reads;                    // the steps whose results it uses
     std::set<std::string> columns;  // those of its own results that are used

@@ -57,6 +57,7 @@ struct Progress {
   Parameters results;
   std::optional<PreparedBranch> branch;
   std::optional<Signal> signal;  // which may come before the step begins
+  std::uint32_t rows_sent = 0;   // of its for_each: no later row's request can have been carried out
 
   bool operator==(const Progress&) const = default;
 };

@@ -6,12 +6,16 @@
 
 namespace flextx::tm::flex {
 
+constexpr std::size_t most_values = std::size_t{1024} * 1024;
+
 // A list of lists: the names of the columns, and then each row's values.
 Value pack(const Rows& rows) {
   std::set<std::string_view> columns;
   for (const Parameters& row : rows) {
     for (const auto& [column, value] : row) columns.insert(column);
   }
+  // Each takes a byte at least, and rows with different columns would multiply.
+  if (rows.size() * columns.size() > most_values) throw Error("its results exceed 1 MiB; return less");
   std::vector<Value> lists{List(columns)};
   for (const Parameters& row : rows) {
     Row values;

@@ -13,7 +13,7 @@ inline constexpr std::size_t most_rows = 10'000;
 // The name of that result, which no plan can spell.
 inline constexpr const char* rows_result = ":rows";
 
-// A column that only some rows have is NULL in the others.
+// A column that only some rows have is NULL in the others. Throws Error if there are far too many values.
 Value pack(const Rows& rows);
 // NULL has no rows.
 Rows unpack(const Value& packed);

@@ -4,6 +4,7 @@
 #include <cmath>
 
 #include "base/text.hpp"
+#include "tm/flex/rows.hpp"
 
 namespace flextx::tm::flex {
 namespace {
@@ -15,6 +16,7 @@ constexpr base::Duration first_endless_pause = 100ms;
 constexpr base::Duration longest_endless_pause = 1min;
 constexpr base::Duration first_pause_after_failure = 5ms;
 constexpr base::Duration longest_pause_after_failure = 10s;
+constexpr std::uint8_t most_deadlocks = 10;
 constexpr std::size_t most_causes_told = 5;
 
 base::Duration grown(base::Duration first, double factor, std::uint32_t times, base::Duration most) {
@@ -72,6 +74,7 @@ Scheduler::Scheduler(std::shared_ptr<const Program> program, PlanState state, Op
     if (progress.effect != Effect::attempt || has_marker) continue;
     // A prepare that the log never heard of is presumed to have aborted.
     progress.left_trace |= program_->is_outside(step) && program_->has_effect(step);
+    if (!program_->written(step).for_each.empty()) progress.rows_sent = most_rows;
     progress.effect = progress.left_trace ? Effect::applied : Effect::none;
   }
 }
@@ -84,6 +87,8 @@ void Scheduler::restore_marking() {
   for (const Progress& progress : state_.steps) standings.push_back(progress.standing);
   marking_.emplace(*program_, standings);
   undo_order_.reset();
+  // First, or a group could run out of time although its signal has come.
+  for (const auto& [name, step] : program_->signals) to_review_.push_back(step);
   for (Node step = 0; step < program_->root(); ++step) to_review_.push_back(step);
 }
 
@@ -280,6 +285,12 @@ void Scheduler::count_failure(Node step, std::string reason, Advice advice) {
   Progress& progress = change(step);
   const StepDefinition& written = program_->written(step);
   progress.error = std::move(reason);
+  // Compensations take rows backwards, so no order that the plan's author chooses can avoid these.
+  if (std::uint8_t& deadlocks = activities_[step].deadlocks;
+      advice.is_deadlock && deadlocks < most_deadlocks) {
+    progress.due = now_ + grown(first_pause_after_failure, 2, deadlocks++, longest_pause_after_failure);
+    return;
+  }
   progress.due = now_ + std::max(pause_before_retry(written, progress.failures++), advice.least_pause);
   activities_[step].is_refused = advice.is_final;
   activities_[step].needs_consulting = options_.consults;

@@ -59,10 +59,11 @@ struct Agenda {
   std::optional<base::Moment> alarm;  // when to call advance() if nothing else happens
 };
 
-// What a service has said about a further try.
+// What a service or a database has said about a further try.
 struct Advice {
   bool is_final = false;  // the same request would get the same answer
   base::Duration least_pause{};
+  bool is_deadlock = false;  // among the rows of a for_each
 };
 
 // When a change can be made. One that leaves the constraints as they are needs no undecided plan.
@@ -92,6 +93,10 @@ class Scheduler {
   // The results are those of the rows that a step outside any database is known to have carried out.
   void on_failure(Node step, std::string reason, bool left_trace = false, Advice advice = {},
                   Parameters results = {});
+  // Before on_failure().
+  void on_rows_sent(Node step, std::uint32_t rows) {
+    change(step).rows_sent = std::max(state_.steps[step].rows_sent, rows);
+  }
   void on_lost_reply(Node step, std::string reason);
   void on_absent(Node step);
   void on_verified(Node step, bool is_prepared);
@@ -137,9 +142,10 @@ class Scheduler {
     bool needs_consulting = false;
     bool needs_verifying = false;
     bool reply_lost = false;
-    bool is_refused = false;  // finally, so its retries are of no use
-    bool unfinished = false;  // as it is counted
-    Nodes blocked;            // the steps whose turn to be finished may come after its own
+    std::uint8_t deadlocks = 0;  // that have not been counted as failures
+    bool is_refused = false;     // finally, so its retries are of no use
+    bool unfinished = false;     // as it is counted
+    Nodes blocked;               // the steps whose turn to be finished may come after its own
   };
 
   // scheduler.cpp: events, and the plan as a whole

@@ -137,6 +137,9 @@ void StepTree::check_leaf(Node leaf) const {
   if (!step.signal.empty()) check_signal(leaf);
   if (step.run.empty() && step.signal.empty())
     fail(of_step(leaf, "run"), "it has nothing to run; add 'run', or make it a parent");
+  if (step.for_each.find('.') != std::string::npos)
+    fail(of_step(leaf, "for_each"),
+         "'for_each' goes through a step's rows, or a reply that is an array, and not through one result");
   if (!step.for_each.empty() && !base::is_name(step.for_each))
     fail(of_step(leaf, "for_each"),
          "'for_each' takes the name of a step or of a list parameter, without a colon");

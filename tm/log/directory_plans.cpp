@@ -177,6 +177,10 @@ StoredPlans DirectoryPlans::read_all() {
   return read_journals(directory_.stems(journal_kind), std::nullopt);
 }
 
+StoredPlans DirectoryPlans::read_one_journal(const std::string& name) {
+  return read_journals({name}, std::nullopt);
+}
+
 // A plan is in a journal of the incarnation that its id names, unless it was restored from a backup.
 std::optional<Slots> DirectoryPlans::read(const TransactionId& plan) {
   const std::string home = to_text(plan.incarnation);

@@ -24,6 +24,7 @@ class DirectoryPlans final : public PlanStore {
                                 const std::function<bool(const Uuid&, const StoredPlans&)>& wanted) override;
   bool can_adopt() override;
   StoredPlans read_all() override;
+  StoredPlans read_one_journal(const std::string& name) override;
   std::optional<Slots> read(const TransactionId& plan) override;
 
   std::optional<IdempotencyRecord> find_claim(const std::string& key) override;

@@ -19,8 +19,19 @@ void record_unless_forgotten(DecisionLog& log, const Heuristic& heuristic, base:
   if (has_been_forgotten()) log.forget(heuristic);
 }
 
-std::string describe_outcome(const Heuristic& heuristic, const std::string& branch) {
-  const std::string subject = heuristic.resource + ": " + branch + " ";
+// In a branch's name, only a number follows the dot.
+bool is_of_a_step(const Heuristic& heuristic) {
+  const std::size_t dot = heuristic.resource.find('.');
+  return dot != std::string::npos && heuristic.resource.find_first_not_of("0123456789", dot + 1) == dot + 1;
+}
+
+// `id` is empty for a place that names it already.
+std::string describe_outcome(const Heuristic& heuristic, const std::string& id) {
+  if (is_of_a_step(heuristic))
+    return (id.empty() ? "" : "plan " + id + ": ") + heuristic.detail +
+           "; undo it by hand, then run: flextx forget";
+  const std::string subject =
+      heuristic.resource + ": its branch " + (id.empty() ? "" : "of transaction " + id + " ");
   const bool is_known = heuristic.outcome != Outcome::hazard;
   const std::string fate = std::string(is_known ? "was " : "") + to_string(heuristic.outcome);
   if (heuristic.is_forced) {
@@ -41,14 +52,11 @@ std::vector<Heuristic> heuristics_of(DecisionLog& log, const TransactionId& id) 
 }
 
 std::string describe(const Heuristic& heuristic) {
-  return describe_outcome(heuristic,
-                          "its branch of transaction " + to_text(heuristic.transaction, heuristic.caption)) +
-         " " + to_text(heuristic.transaction);
+  return describe_outcome(heuristic, to_text(heuristic.transaction, heuristic.caption)) + " " +
+         to_text(heuristic.transaction);
 }
 
-std::string describe_without_id(const Heuristic& heuristic) {
-  return describe_outcome(heuristic, "its branch");
-}
+std::string describe_without_id(const Heuristic& heuristic) { return describe_outcome(heuristic, ""); }
 
 // After a forced decision, what was forgotten is that decision, and a branch that goes against it is news.
 bool is_forgotten(DecisionLog& log, const Heuristic& heuristic) {

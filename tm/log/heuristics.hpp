@@ -29,4 +29,7 @@ void complete_forced(DecisionLog& log, const OperatorAction& decision, const std
 // Adds to the transaction's records how its other branches end, which the log loses with the decision.
 void record_other_branches(DecisionLog& log, const TransactionId& id, Fates branches);
 
+// The name under which a plan's step that cannot be undone is recorded. No branch can have it.
+inline std::string branch_of_step(const std::string& step) { return "step." + step; }
+
 }  // namespace flextx::tm

@@ -97,6 +97,7 @@ class PlanStore {
   virtual bool can_adopt() { return true; }
   // The plans in every journal. What a process that has ended did not leave here can never turn up.
   virtual StoredPlans read_all() = 0;
+  virtual StoredPlans read_one_journal(const std::string& name) = 0;
   // What read_all() would have for that plan, at much less cost.
   virtual std::optional<Slots> read(const TransactionId& plan) = 0;
 

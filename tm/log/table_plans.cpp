@@ -281,6 +281,10 @@ std::optional<PlanStore::Adoption> TablePlans::adopt(
 
 StoredPlans TablePlans::read_all() { return read_frames(with_.database.list(with_.database.key("frame"))); }
 
+StoredPlans TablePlans::read_one_journal(const std::string& name) {
+  return read_frames(with_.database.list(with_.database.key("frame", name + "/")));
+}
+
 // A plan is in a journal of the incarnation that its id names, unless it was restored from a backup.
 std::optional<Slots> TablePlans::read(const TransactionId& plan) {
   for (const std::string& journals : {to_text(plan.incarnation), std::string()}) {

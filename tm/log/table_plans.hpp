@@ -31,6 +31,7 @@ class TablePlans final : public PlanStore {
   std::optional<Adoption> adopt(const std::string& orphan,
                                 const std::function<bool(const Uuid&, const StoredPlans&)>& wanted) override;
   StoredPlans read_all() override;
+  StoredPlans read_one_journal(const std::string& name) override;
   std::optional<Slots> read(const TransactionId& plan) override;
 
   std::optional<IdempotencyRecord> find_claim(const std::string& key) override;

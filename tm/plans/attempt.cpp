@@ -39,12 +39,15 @@ Release conclude(Coordinator& coordinator, const BranchSet::Report& report, Deci
 }
 
 constexpr std::string_view undo_suffix = ".undo";
+// Before they are packed, each row has the names of its columns.
+constexpr std::size_t most_bytes_in_rows = 16 * Attempt::largest_results;
 
 // The scope and the idempotency key of one row of a for_each after another.
 class RowCursor {
  public:
   RowCursor(const Scope& whole, std::string key)
       : rows_(whole.rows),
+        rows_sent_(whole.rows_sent),
         key_(std::move(key)),
         scope_{whole.values, whole.find_result, std::nullopt, whole.columns, whole.may_have_happened} {
     if (rows_) scope_.columns.erase(flex::rows_result);
@@ -54,6 +57,7 @@ class RowCursor {
   std::size_t size() const { return rows_ ? rows_->size() : 1; }
   const Scope& scope(std::size_t row) {
     if (!rows_) return scope_;
+    scope_.may_have_happened = row < rows_sent_;
     for (const auto& [name, value] : rows_->at(row)) scope_.values[name] = value;
     return scope_;
   }
@@ -83,6 +87,7 @@ class RowCursor {
 
  private:
   const std::optional<flex::Rows>& rows_;
+  const std::size_t rows_sent_;
   const std::string key_;
   Scope scope_;
   bool is_undo_ = false;
@@ -123,9 +128,10 @@ void require_one_source_of_rows(const Yield& yield, const std::set<std::string>&
 }
 
 // The compensation then undoes exactly these rows, and has no need to repeat their requests.
-void keep_rows(const flex::Rows& rows, RequestFailed& error) {
+void keep_rows(const flex::Rows& rows, RequestFailed& error) try {
   Parameters results{{flex::rows_result, flex::pack(rows)}};
   if (codec::encode(results).size() <= Attempt::largest_results) error.set_results(std::move(results));
+} catch (const Error&) {  // Ignored: they are too many to keep.
 }
 
 // Only the first row's results are checked when the step is over.
@@ -161,7 +167,8 @@ void Attempt::begin(bool uses_marker, const flex::StepBody* foreseen) {
   if (resource_ != nullptr && !cancelled_) {
     connection_ = resource_->borrow(Resource::Pool::application);
     if (uses_marker) coordinator_.resources.require_markers(*connection_);
-    transaction_.emplace(coordinator_, timeout_).connect({&connection_, 1});
+    transaction_.emplace(coordinator_, timeout_, Transaction::Options{.is_read_only = is_read_only_})
+        .connect({&connection_, 1});
     if (foreseen != nullptr && !foreseen->code) {
       std::vector<std::string_view> texts(foreseen->statements.size());
       std::ranges::transform(foreseen->statements, texts.begin(), &flex::Statement::sql);
@@ -226,20 +233,43 @@ Yield Attempt::run(const flex::StepBody& work, const Scope& scope) {
   return in_transaction([&] { return scope.rows ? run_rows(work, scope) : run_once(work, scope, key_); });
 }
 
+Yield Attempt::run_query(const flex::StepBody& work, const Scope& scope) {
+  constexpr std::string_view write_in_read_only_transaction = "25006";
+  is_read_only_ = true;
+  try {
+    begin(false);
+    return run(work, scope);
+  } catch (const xa::Failure& failure) {
+    if (failure.cause().sqlstate != write_in_read_only_transaction) throw;
+  }
+  roll_back();
+  transaction_.reset();
+  connection_.reset();
+  is_read_only_ = false;
+  begin(false);
+  return run(work, scope);
+}
+
 Yield Attempt::run_rows(const flex::StepBody& work, const Scope& scope) {
   RowCursor cursor(scope, key_);
   flex::Rows rows;
   std::set<std::string> cut_short;
+  std::size_t size = 0;
   for (std::size_t row = 0; row < cursor.size(); ++row) {
     try {
       if (cancelled_) throw Error("it was cancelled");
       const Scope& own = cursor.scope(row);
+      ++rows_sent_;
       Yield one = run_once(work, own, cursor.key(row));
       require_columns(one.results, own.columns);
+      if (row > 0 && !scope.columns.contains(flex::rows_result)) one.results.clear();
+      size += one.results.empty() || row == 0 ? 0 : codec::encode(one.results).size();
+      if (size > most_bytes_in_rows) throw MayHaveHappened("its results exceed 1 MiB; return less");
       rows.push_back(std::move(one.results));
       cut_short.merge(one.first_of_several);
     } catch (RequestFailed& error) {
-      if (row > 0 && !error.may_have_happened() && !scope.may_have_happened) keep_rows(rows, error);
+      if (!error.may_have_happened()) --rows_sent_;
+      if (row > 0 && !error.may_have_happened() && row >= scope.rows_sent) keep_rows(rows, error);
       cursor.rethrow(row, row > 0);
     } catch (const std::exception&) {
       cursor.rethrow(row, resource_ == nullptr && row > 0);
@@ -277,7 +307,8 @@ flex::Rows Attempt::repeat(const flex::StepBody& work, const Scope& scope) {
   flex::Rows rows;
   try {
     Endpoint& endpoint = *settings_.endpoints.at(work.request->endpoint);
-    for (std::size_t row = 0; row < cursor.size(); ++row)
+    const std::size_t count = scope.rows ? std::min(cursor.size(), scope.rows_sent) : 1;
+    for (std::size_t row = 0; row < count; ++row)
       rows.push_back(
           send_step_again({endpoint, *work.request, cursor.scope(row), cursor.key(row), cancelled_}));
   } catch (const RequestFailed& error) {
@@ -349,6 +380,10 @@ Attempt::Ending Attempt::roll_back() {
 }
 
 Attempt::Ending Attempt::prepare() {
+  if (is_read_only_) {
+    roll_back();
+    return {{Outcome::committed}};
+  }
   close();
   std::optional<std::string> prepare_token;
   Ending ending{transaction_->prepare(prepare_token)};

@@ -51,6 +51,8 @@ class Attempt {
   // If mark() is to come before run() of this work, this comes before both.
   void set_isolation(const flex::StepBody& work, const Scope& scope);
   Yield run(const flex::StepBody& work, const Scope& scope);
+  // Instead of begin() and run(), for a step that is to prepare. If it has only read, prepare() lets it go.
+  Yield run_query(const flex::StepBody& work, const Scope& scope);
   // It takes the rows of a for_each from the last to the first. False if a DELETE has found nothing.
   bool compensate(const flex::StepBody& work, const Scope& scope);
   // Sends a step's requests again, to learn the replies that were lost. It returns a row for each that the
@@ -71,6 +73,8 @@ class Attempt {
 
   // Stops the statement that is running, and any later one. Code has to notice by itself.
   void cancel();
+  // How many rows of a for_each run() may have had carried out.
+  std::uint32_t rows_sent() const { return rows_sent_; }
   bool is_cancelled() const { return cancelled_; }
 
  private:
@@ -90,6 +94,8 @@ class Attempt {
   const base::Duration timeout_;
   std::shared_ptr<RmConnection> connection_;
   std::optional<Transaction> transaction_;
+  std::uint32_t rows_sent_ = 0;
+  bool is_read_only_ = false;
 
   std::mutex mutex_;  // against cancel()
   bool is_open_ = false;

@@ -35,6 +35,7 @@ void PlanCleaner::stop() {
   coordinator_.background.finish_steps();
   sweep();
   waiting_.clear();
+  erasures_.clear();
 }
 
 void PlanCleaner::sweep() {
@@ -45,10 +46,11 @@ void PlanCleaner::sweep() {
     clear(batch);
   } catch (const std::exception&) {  // Ignored: the plans that run report a log that fails.
   }
+  const bool has_failed = !batch.empty() || !erasures_.empty();
   lock.lock();
   is_scheduled_ = false;
   std::ranges::move(batch, std::back_inserter(waiting_));
-  if (!waiting_.empty()) schedule(batch.empty() ? time_between_sweeps : pause_after_failure);
+  if (has_failed || !waiting_.empty()) schedule(has_failed ? pause_after_failure : time_between_sweeps);
 }
 
 // Leaves in the batch what has to be tried again.
@@ -62,14 +64,17 @@ void PlanCleaner::clear(std::vector<FinishedPlan>& batch) {
   std::erase_if(keys, [&](const auto& entry) { return erase_markers(entry.first, entry.second); });
 
   // A crash before this is durable leaves a plan that is over, and its markers are erased again.
-  std::vector<std::pair<std::shared_ptr<Journal>, Journal::Position>> erasures;
   std::erase_if(batch, [&](FinishedPlan& finished_plan) {
     std::erase_if(finished_plan.markers, [&](const auto& marker) { return !keys.contains(marker.first); });
-    if (finished_plan.markers.empty()) erasures.emplace_back(finished_plan.journal, erase(finished_plan));
+    if (finished_plan.markers.empty()) erasures_[finished_plan.journal] = erase(finished_plan);
     return finished_plan.markers.empty();
   });
-  for (const auto& [journal, position] : erasures) journal->sync(position);
-  if (!erasures.empty()) expire_summaries_if_due();
+  if (erasures_.empty()) return;
+  for (const auto& [journal, position] : erasures_) {
+    if (!journal->is_lost()) journal->sync(position);
+  }
+  erasures_.clear();
+  expire_summaries_if_due();
 }
 
 Journal::Position PlanCleaner::erase(FinishedPlan& finished_plan) {

@@ -23,6 +23,7 @@ struct Scope {
   std::optional<flex::Rows> rows;  // for for_each: what each adds to the values
   std::set<std::string> columns;   // those of the step's own results that the plan uses
   bool may_have_happened = false;  // in an earlier attempt
+  std::size_t rows_sent = 0;       // by the earlier attempts
 
   const Value* find(std::string_view name) const {
     const auto found = values.find(name);

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 
+#include "tm/flex/rows.hpp"
 #include "tm/log/archive.hpp"
 
 namespace flextx::tm::codec {
@@ -41,7 +42,7 @@ void fields(auto& io, Is<flex::Progress> auto& x) {
   io(x.standing.state, x.standing.declined, x.standing.dropped, x.effect, x.left_trace, x.attempts,
      x.failures);
   io(x.retry_failures, x.since, x.due, x.error, x.results, x.branch);
-  if (io.is_extended()) io(x.signal);
+  if (io.is_extended()) io(x.signal, x.rows_sent);
 }
 void fields(auto& io, Is<SubmissionSlot> auto& x) {
   io(x.submitted, x.parameters, x.key);
@@ -71,7 +72,15 @@ T decode(std::string_view bytes) {
 }
 
 flex::Progress read_progress(std::string_view bytes) {
-  auto progress = decode<flex::Progress>(bytes);
+  flex::Progress progress;
+  Reader in(bytes);
+  in(progress);
+  if (!in.done()) {
+    // Without values, what follows cannot be their types.
+    std::string whole;
+    if (progress.results.empty()) in(whole);
+    progress = decode<flex::Progress>(whole.empty() ? bytes : whole);
+  }
   const bool is_known =
       std::string_view("NESF").find(static_cast<char>(progress.standing.state)) != std::string_view::npos &&
       progress.effect >= flex::Effect::none && progress.effect <= flex::Effect::undone;
@@ -83,10 +92,10 @@ flex::Progress read_progress(std::string_view bytes) {
 }  // namespace
 
 void put_definition(Slots& slots, const flex::Definition& definition) {
-  const bool is_extended = std::ranges::any_of(definition.steps, [](const flex::StepDefinition& step) {
-    return step.run.request || step.compensate.request || !step.signal.empty() || !step.for_each.empty();
-  });
-  slots[definition_slot] = Writer().extend_if(is_extended)(definition).take();
+  slots[definition_slot] =
+      Writer()
+          .extend_if(std::ranges::any_of(definition.steps, &flex::StepDefinition::is_extended))(definition)
+          .take();
 }
 
 void put_submission(Slots& slots, const flex::PlanState& state, const std::string& key) {
@@ -100,9 +109,19 @@ void put_plan_decision(Slots& slots, const flex::PlanDecision& decision, const s
   slots[decision_slot] = origin.empty() ? Writer()(decision).take() : Writer()(decision, origin).take();
 }
 
-void put_progress(Slots& slots, flex::Node step, const flex::Progress& progress) {
-  slots[first_step_slot + static_cast<std::uint32_t>(step)] =
-      Writer().extend_if(progress.signal.has_value())(progress).take();
+// Release 1.0 reads the progress of every plan before it rolls any branch back. So what it could not read
+// follows its last field, as an archive of its own.
+void put_progress(Slots& slots, flex::Node step, const flex::Progress& progress,
+                  const flex::StepDefinition& written) {
+  std::string& slot = slots[first_step_slot + static_cast<std::uint32_t>(step)];
+  if (!written.is_extended() && !progress.signal && progress.rows_sent == 0 &&
+      !progress.results.contains(flex::rows_result)) {
+    slot = Writer()(progress).take();
+    return;
+  }
+  flex::Progress outline = progress;
+  outline.results.clear();
+  slot = Writer()(outline, Writer().extend_if(true)(progress).take()).take();
 }
 
 Slots slots_of(const flex::Definition& definition, const flex::PlanState& state, const std::string& key,

@@ -29,7 +29,8 @@ void put_definition(Slots& slots, const flex::Definition& definition);
 void put_submission(Slots& slots, const flex::PlanState& state, const std::string& key);
 // The plan's origin shares this slot, which is the only one that has room after its last field.
 void put_plan_decision(Slots& slots, const flex::PlanDecision& decision, const std::string& origin = "");
-void put_progress(Slots& slots, flex::Node step, const flex::Progress& progress);
+void put_progress(Slots& slots, flex::Node step, const flex::Progress& progress,
+                  const flex::StepDefinition& written = {});
 // Of a plan that has just been submitted.
 Slots slots_of(const flex::Definition& definition, const flex::PlanState& state, const std::string& key,
                const std::string& origin);

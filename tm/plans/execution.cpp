@@ -144,7 +144,7 @@ void Execution::record(const flex::Agenda& agenda) {
   bool is_urgent = !unwritten_.empty();
   for (const Node step : agenda.changed_steps) {
     const flex::Progress& progress = state.steps[step];
-    codec::put_progress(unwritten_, step, progress);
+    codec::put_progress(unwritten_, step, progress, program().written(step));
     is_urgent |= progress.effect == flex::Effect::held || progress.retry_failures > 0 ||
                  progress.failures > 0 ||
                  (program().is_outside(step) && progress.effect != flex::Effect::attempt);

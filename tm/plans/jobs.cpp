@@ -1,5 +1,6 @@
 // The jobs for the steps of a running plan. Each is made under the plan's lock, and takes along what it will
 // need.
+#include "tm/log/heuristics.hpp"
 #include "tm/plans/attempt.hpp"
 #include "tm/plans/execution.hpp"
 #include "tm/plans/http_step.hpp"
@@ -12,6 +13,22 @@ using flex::Effect;
 using flex::Node;
 
 constexpr std::size_t most_heuristics_kept = 20;
+Yield run_step(Attempt& attempt, const flex::Program& program, Node step, const Scope& scope,
+               Journal& journal) {
+  const flex::StepBody& work = program.written(step).run;
+  if (program.steps[step].only_reads) return attempt.run_query(work, scope);
+  const bool commits_early = !program.steps[step].held;
+  commits_early && !scope.rows ? attempt.begin_for(work) : attempt.begin(commits_early);
+  // No marker can stop such a step, so this is the last chance.
+  if (program.is_outside(step)) journal.require_ownership();
+  return attempt.run(work, scope);
+}
+
+bool is_deadlock(const std::exception& error) {
+  const auto* const failure = dynamic_cast<const xa::Failure*>(&error);
+  return failure != nullptr && (failure->cause().sqlstate == "40001" || failure->cause().sqlstate == "40P01");
+}
+
 }  // namespace
 
 std::shared_ptr<Attempt> Execution::new_attempt(Node step, std::string key, base::Duration timeout) {
@@ -39,11 +56,7 @@ Job Execution::work(Node step) {
           scope = scope_for(step, written.run)]() -> Completion {
     const bool commits_early = !program->steps[step].held;
     try {
-      const bool runs_once = commits_early && !scope.rows;
-      runs_once ? attempt->begin_for(program->written(step).run) : attempt->begin(commits_early);
-      // No marker can stop such a step, so this is the last chance.
-      if (program->is_outside(step)) journal->require_ownership();
-      Yield yield = attempt->run(program->written(step).run, scope);
+      Yield yield = run_step(*attempt, *program, step, scope, *journal);
       if (const std::string warning = warn_of_rows(*program, step, yield); !warning.empty())
         warn("several_rows", *program, warning);
       Parameters results = results_to_keep(std::move(yield), scope.columns);
@@ -59,7 +72,8 @@ Job Execution::work(Node step) {
     } catch (const MayHaveHappened& error) {
       return end_failed_attempt(step, *attempt, error.what(), program->is_outside(step));
     } catch (const std::exception& error) {
-      return end_failed_attempt(step, *attempt, error.what(), false);
+      return end_failed_attempt(step, *attempt, error.what(), false,
+                                {.is_deadlock = scope.rows && is_deadlock(error)});
     }
     attempt->roll_back();
     return [this, step] {
@@ -72,11 +86,13 @@ Job Execution::work(Node step) {
 Completion Execution::end_failed_attempt(Node step, Attempt& attempt, const std::string& reason,
                                          bool left_trace, flex::Advice advice, Parameters results) {
   return [this, step, reason, left_trace, advice, results = std::move(results),
-          result = attempt.roll_back().result] {
+          rows_sent = attempt.rows_sent(), result = attempt.roll_back().result] {
     attempts_.erase(step);
     note_heuristic(result);
     // An attempt that was cut short by the end of the process is no failure of the step.
-    if (!halted_) scheduler_.on_failure(step, reason, left_trace, advice, results);
+    if (halted_) return;
+    if (left_trace) scheduler_.on_rows_sent(step, rows_sent);
+    scheduler_.on_failure(step, reason, left_trace, advice, results);
   };
 }
 
@@ -218,23 +234,21 @@ Job Execution::leave_standing(Node step) {
                          program().tree.with_contingents(program().tree.primary(step)).size() > 1;
   if (!has_succeeded && !is_needed)
     return [this, step] { return [this, step] { scheduler_.on_finished(step); }; };
-  const Heuristic heuristic{
-      .transaction = id_,
-      .resource = program().tree.name(step),
-      .outcome = has_succeeded ? Outcome::mixed : Outcome::hazard,
-      .detail = "step '" + program().tree.name(step) +
-                (has_succeeded ? "' has happened" : "' may have happened") +
-                " and is not wanted, but has no compensation; undo it by hand, and then run flextx forget",
-      .caption = caption()};
+  const Heuristic heuristic{.transaction = id_,
+                            .resource = branch_of_step(program().tree.name(step)),
+                            .outcome = has_succeeded ? Outcome::mixed : Outcome::hazard,
+                            .detail = "step '" + program().tree.name(step) +
+                                      (has_succeeded ? "' has happened" : "' may have happened") +
+                                      " and is not wanted, but has no compensation",
+                            .caption = caption()};
   return [this, step, heuristic]() -> Completion {
     try {
       coordinator_.log.record(heuristic);
     } catch (const std::runtime_error& error) {
       return [this, step, reason = std::string(error.what())] { scheduler_.on_retry_failure(step, reason); };
     }
-    coordinator_.report({base::Severity::error, "heuristic",
-                         introduce_plan(id_, heuristic.caption) + ": " + heuristic.detail, to_text(id_)});
-    return [this, step, detail = heuristic.detail] {
+    coordinator_.report({base::Severity::error, "heuristic", describe(heuristic), to_text(id_)});
+    return [this, step, detail = describe(heuristic)] {
       scheduler_.on_heuristic(detail);
       scheduler_.on_finished(step);
     };

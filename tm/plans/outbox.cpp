@@ -14,16 +14,28 @@ namespace {
 // The logical log would not replay a marker.
 bool can_take_marker(const Resource& resource) { return resource.family() && !resource.is_logical(); }
 
-// Null if no branch will do. Among those that will, a server's can get the table without a lock on the rest.
-RmConnection* branch_for_marker(const Transaction& transaction) {
-  const auto branches = transaction.connections();
-  const auto fitness = [&](const std::shared_ptr<RmConnection>& branch) {
-    const bool can = can_take_marker(*transaction.coordinator().find(branch->name()));
-    return std::tuple(can, branch->holds_log() && branch->traits().single_writer,
-                      !branch->traits().single_writer, branch->holds_log());
-  };
-  const auto best = std::ranges::max_element(branches, {}, fitness);
-  return best != branches.end() && std::get<0>(fitness(*best)) ? best->get() : nullptr;
+bool holds_log_in_file(const RmConnection& branch) {
+  return branch.holds_log() && branch.traits().single_writer;
+}
+
+// The best first. A file that holds the log has to take the plan as well. Otherwise a server is best, as it
+// can get the table without a lock on the rest.
+std::vector<RmConnection*> branches_for_marker(const Transaction& transaction) {
+  std::vector<RmConnection*> branches;
+  for (const auto& branch : transaction.connections()) {
+    if (can_take_marker(*transaction.coordinator().find(branch->name()))) branches.push_back(branch.get());
+  }
+  std::ranges::stable_sort(branches, std::greater(), [](const RmConnection* branch) {
+    return std::tuple(holds_log_in_file(*branch), !branch->traits().single_writer, branch->holds_log());
+  });
+  return branches;
+}
+
+// A marker in a branch that has only read would cost a lone writer two phases, and may not be allowed there.
+RmConnection& choose_writer(const std::vector<RmConnection*>& branches) {
+  if (branches.size() == 1 || holds_log_in_file(*branches.front())) return *branches.front();
+  const auto writer = std::ranges::find(branches, xa::Role::writer, &RmConnection::role);
+  return writer != branches.end() ? **writer : *branches.front();
 }
 
 Resource& resource_for_marker(Coordinator& coordinator) {
@@ -99,11 +111,11 @@ class Plans::Outgoing : public std::enable_shared_from_this<Outgoing> {
   }
 
   RmConnection& add_marker() {
-    if (branch_for_marker(transaction_) == nullptr) {
+    if (branches_for_marker(transaction_).empty()) {
       const std::shared_ptr<RmConnection> connection = transaction_.borrow(resource_for_marker(coordinator_));
       transaction_.enlist({&connection, 1});
     }
-    RmConnection& branch = *branch_for_marker(transaction_);
+    RmConnection& branch = choose_writer(branches_for_marker(transaction_));
     try {
       // If the application has ended the branch on the native handle, the marker would commit by itself.
       branch.database().require_sound_branch();
@@ -127,7 +139,7 @@ class Plans::Outgoing : public std::enable_shared_from_this<Outgoing> {
     }
     DecisionLog& log = coordinator_.log;
     // The log cannot be written until this branch ends, so the plan goes with the branch.
-    if (marked.holds_log() && marked.traits().single_writer) {
+    if (holds_log_in_file(marked)) {
       log.plans().attach(id_, codec::slots_of(submission_.program->definition, state, "", log.origin()),
                          marked.database().log_tables());
       is_attached_ = true;
@@ -178,7 +190,7 @@ TransactionId Plans::submit_with(Transaction& transaction, std::shared_ptr<const
     throw PlanRefused("a read-only transaction cannot submit a plan");
   Submission submission{std::move(program), std::move(parameters)};
   check(submission);
-  if (branch_for_marker(transaction) == nullptr) resource_for_marker(coordinator_);
+  if (branches_for_marker(transaction).empty()) resource_for_marker(coordinator_);
   const auto outgoing = std::make_shared<Outgoing>(*this, transaction, std::move(submission));
   outgoing->follow(transaction.nesting().depth());
   return outgoing->id();

@@ -45,6 +45,14 @@ class Plans {
       RecoveryReport& report, CopiedLog copies = CopiedLog::distrust,
       const std::function<void(Execution::Setup&)>& adjust = nullptr);
 
+  // For a command that is soon over, before any adopt(). It would cut attempts short, and call services with
+  // whatever credentials it happens to have. So it takes over only the plans that are cut off in mid-run and
+  // stay within the databases, and those that `is_own` names by their id or key.
+  using Filter = std::function<bool(const TransactionId&, const std::string& key)>;
+  void take_over_little(Filter is_own = [](const TransactionId&, const std::string&) { return false; }) {
+    is_own_ = std::move(is_own);
+  }
+
   // See RecoverySource.
   std::set<TransactionId> prepared_steps() const;
   // Carries out what operators have asked of the plans that run here, and answers them. Never throws.
@@ -82,6 +90,7 @@ class Plans {
   const PlanSettings settings_;
   PlanCleaner cleaner_;
   Signals signals_;
+  Filter is_own_;  // empty if it takes every plan over
 
   std::mutex mutex_;
   std::map<Key, std::shared_ptr<Execution>> running_;

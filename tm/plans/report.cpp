@@ -139,7 +139,10 @@ std::string describe_retry_failure(const flex::Definition& definition, const fle
   const char* what = "has a compensation that keeps failing";
   if (progress.effect == Effect::attempt) what = "may or may not have committed";
   if (progress.effect == Effect::held) what = kept ? "has yet to commit" : "has yet to roll back";
-  return subject + what + ": " + progress.error + "; remove the cause, and flextx will try again";
+  return subject + what + ": " + progress.error + "; remove the cause, and flextx will try again" +
+         (definition.steps[step].run.request
+              ? ", or undo the step by hand and run flextx retry with --compensate none"
+              : "");
 }
 
 bool awaits_its_transaction(const flex::PlanState& state) {

@@ -30,7 +30,7 @@ base::Refusal Execution::take(const flex::Signal& signal) {
   if (!erasing_.insert(signal.name).second) return {};
   scheduler_.on_signal(signal);
   const Node step = program().signals.at(signal.name);
-  codec::put_progress(unwritten_, step, scheduler_.state().steps[step]);
+  codec::put_progress(unwritten_, step, scheduler_.state().steps[step], program().written(step));
   record({});
   cursor_.defer(erase_note_of(signal));
   return {};

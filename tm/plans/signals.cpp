@@ -113,8 +113,10 @@ void Signals::send(const TransactionId& plan, Signal signal) {
   for (; clock.now() < deadline; clock.sleep(pause_for_a_refused_note)) {
     signal.sent = clock.moment();
     if (const std::shared_ptr<Execution> here = recipients_.find(plan)) {
-      if (const base::Refusal refusal = here->judge(signal).value_or(std::nullopt))
-        throw SignalRefused(*refusal);
+      const auto refusal = [&] { return here->judge(signal).value_or(std::nullopt); };
+      // An earlier note of the same signal may have been in time, and the plan may take that at any moment.
+      const bool is_refused = refusal() && find_signal(coordinator_.log, plan, signal.name) != signal;
+      if (const base::Refusal why = is_refused ? refusal() : std::nullopt) throw SignalRefused(*why);
     }
     if (post_signal(coordinator_.log, plan, signal)) return confirm_first(plan, signal);
     if (confirm_repeat(plan, signal)) return;

@@ -35,6 +35,10 @@ bool awaits_replay(Coordinator& coordinator, const std::string& resource, const 
 // could miss what it has written.
 Job Execution::inquire_submitter() {
   return [this, submitter = scheduler_.state().submitter.value(), looked = last_look_]() -> Completion {
+    // To wait for the marker's lock would take a thread for as long as the transaction is in doubt.
+    const base::Instant lately = coordinator_.clock.now() - shortest_pause_between_looks;
+    if (may_be_prepared(coordinator_, {submitter.marked, {submitter.transaction}, lately}))
+      return [this] { look_again(inquire_submitter()); };
     Attempt attempt(coordinator_, settings_, submitter.marked, submission_key(id_),
                     coordinator_.resources.server_wait());
     try {

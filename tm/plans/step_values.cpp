@@ -7,25 +7,23 @@ namespace flextx::tm {
 
 using flex::Node;
 
-Parameters results_to_keep(Yield yield, const std::set<std::string>& columns) {
+Parameters results_to_keep(Yield yield, const std::set<std::string>& columns) try {
   Parameters& results = yield.results;
   results.erase(flex::rows_result);
   if (columns.contains(flex::rows_result)) {
     if (yield.rows.size() > flex::most_rows)
-      throw MayHaveHappened("it returned over 10,000 rows, which is too many for for_each; return fewer");
+      throw Error("it returned over 10,000 rows, which is too many for for_each; return fewer");
     results[flex::rows_result] = flex::pack(yield.rows);
   }
   for (const std::string& column : columns) {
     if (!results.contains(column))
-      throw MayHaveHappened("the plan uses its result '" + column + "', but it returned no such column");
+      throw Error("the plan uses its result '" + column + "', but it returned no such column");
   }
-  try {
-    if (!results.empty() && codec::encode(results).size() > Attempt::largest_results)
-      throw Error("its results exceed 1 MiB; return less");
-  } catch (const Error& error) {
-    throw MayHaveHappened(error.what());
-  }
+  if (!results.empty() && codec::encode(results).size() > Attempt::largest_results)
+    throw Error("its results exceed 1 MiB; return less");
   return std::move(results);
+} catch (const Error& error) {
+  throw MayHaveHappened(error.what());
 }
 
 std::string warn_of_rows(const flex::Program& program, Node step, const Yield& yield) {
@@ -49,6 +47,7 @@ Scope plain_scope(const flex::Program& program, const flex::PlanState& state, No
   if (!program.written(step).for_each.empty()) scope.rows = flex::rows_for(program, state, step);
   if (&work == &program.written(step).run) scope.columns = program.steps[step].columns;
   scope.may_have_happened = state.steps[step].left_trace;
+  scope.rows_sent = state.steps[step].rows_sent;
   return scope;
 }
 

@@ -18,6 +18,12 @@ void require_resources_of(Coordinator& coordinator, const flex::Submitter& submi
   }
 }
 
+bool is_soon_finished(const flex::Definition& definition, const flex::PlanState& state) {
+  const auto has_begun = [](const flex::Progress& step) { return step.attempts > 0; };
+  const bool is_decided = state.decision.outcome != PlanOutcome::undecided;
+  return !definition.reaches_outside() && (is_decided || std::ranges::any_of(state.steps, has_begun));
+}
+
 }  // namespace
 
 // One call of adopt().
@@ -104,6 +110,8 @@ class Plans::Takeover {
     std::string subject = "plan " + to_text(id);
     try {
       auto [definition, state, key] = codec::read_plan(slots);
+      if (plans_.is_own_ && !plans_.is_own_(id, key) && !is_soon_finished(definition, state))
+        return std::nullopt;
       std::string origin = codec::read_origin(slots);
       subject = introduce_plan(id, {definition.name, key, origin});
       auto program = plans_.program_for(codec::definition_bytes(slots), std::move(definition));

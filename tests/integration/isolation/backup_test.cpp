@@ -2,6 +2,7 @@
 
 #include "tests/integration/isolation/helpers.hpp"
 #include "tests/support/dump_tools.hpp"
+#include "tests/support/replacement.hpp"
 #include "tm/engine/engine.hpp"
 #include "tx_api/config/config.hpp"
 
@@ -10,29 +11,11 @@ namespace {
 
 namespace fs = std::filesystem;
 
-// The bank's configuration, with new databases and a new directory for its log.
-class Replacement {
- public:
-  explicit Replacement(const Bank& bank) {
-    std::string text = read_file(bank.config());
-    for (const Database& original : bank.databases())
-      boost::replace_first(text, original.url(), databases_.emplace_back(original.engine()).url());
-    scratch_.write("flextx.toml", text);
-  }
-
-  std::string config() const { return scratch_ / "flextx.toml"; }
-  const std::deque<Database>& databases() const { return databases_; }
-  Ran restore(const std::string& backup) const { return run_cli({"restore", backup, "--config", config()}); }
-  std::set<std::int64_t> totals() const {
-    std::set<std::int64_t> all;
-    for (const Database& database : databases_) all.insert(database.number(deposits_so_far));
-    return all;
-  }
-
- private:
-  Scratch scratch_;
-  std::deque<Database> databases_;
-};
+std::set<std::int64_t> totals_of(const Replacement& copy) {
+  std::set<std::int64_t> all;
+  for (const Database& database : copy.databases()) all.insert(database.number(deposits_so_far));
+  return all;
+}
 
 void require_done(const Ran& ran) {
   INFO(ran.output << ran.errors);
@@ -60,8 +43,8 @@ TEST_CASE("a backup that is taken under traffic restores whole, with its keys an
   // Beside the original, which goes on.
   const Replacement copy(bank);
   require_done(copy.restore(backup));
-  REQUIRE(copy.totals().size() == 1);
-  const std::int64_t restored = *copy.totals().begin();
+  REQUIRE(totals_of(copy).size() == 1);
+  const std::int64_t restored = *totals_of(copy).begin();
   CHECK(restored > acknowledged);
   traffic.commits();
   traffic.stop();
@@ -71,7 +54,7 @@ TEST_CASE("a backup that is taken under traffic restores whole, with its keys an
   Manager of_copy(copy.config());
   CHECK(of_copy.has_committed("before"));
   of_copy.transact(serializable, [&](Transaction& tx) { deposit_everywhere(bank, tx, 1); });
-  CHECK(copy.totals() == std::set{restored + 1});
+  CHECK(totals_of(copy) == std::set{restored + 1});
 }
 
 TEST_CASE(
@@ -99,11 +82,11 @@ TEST_CASE(
   const Ran restored = copy.restore(backup);
   require_done(restored);
   CHECK_THAT(restored.output, has("1 plan"));
-  CHECK(copy.totals() == std::set<std::int64_t>{0, 5});
+  CHECK(totals_of(copy) == std::set<std::int64_t>{0, 5});
   require_done(run_cli({"recover", "--config", copy.config()}));
-  CHECK(copy.totals() == std::set<std::int64_t>{5});
+  CHECK(totals_of(copy) == std::set<std::int64_t>{5});
   std::ignore = Manager(copy.config()).run(plan, {}, {.key = "once"});
-  CHECK(copy.totals() == std::set<std::int64_t>{5});
+  CHECK(totals_of(copy) == std::set<std::int64_t>{5});
 }
 
 TEST_CASE("a backup is refused while a plan's step waits prepared, and leaves nothing behind") {
@@ -149,7 +132,7 @@ TEST_CASE("a restore changes nothing if the backup is damaged or a database is n
   check_damage(
       "mysql.sql", [](std::string& text) { ++text.back(); }, "mysql.sql does not match its checksum");
   require_done(copy.restore(backup));
-  CHECK(copy.totals() == std::set<std::int64_t>{0});
+  CHECK(totals_of(copy) == std::set<std::int64_t>{0});
 }
 
 TEST_CASE("a backup of MySQL keeps the database's collation, and warns of what the dump may lose") {

@@ -177,6 +177,25 @@ std::string loan_with_timeout(const Office& office, const std::string& limit,
   return limit == "step" ? office.loan(timeout) : office.loan("", timeout);
 }
 
+TEST_CASE("a signal that was sent in time counts though its group's time runs out before the takeover") {
+  const Office office({});
+  for (std::chrono::milliseconds time = 300ms;; time *= 2) {
+    const std::string key = std::to_string(time.count());
+    const std::string group = "[[step]]\nname = 'group'\ntimeout = '" + key + "ms'\n";
+    const Scratch scratch;
+    Office::detach(
+        scratch.write("plan.toml", "name = 'p'\n" + group +
+                                       "[[step]]\nname = 'wait'\nparent = 'group'\nsignal = 'approved'\n"),
+        key);
+    run_cli({"recover"});
+    // On a slow machine the signal may be late, and is then tried with more time.
+    if (run_cli({"signal", key, "approved"}).status != 0 && time < 60s) continue;
+    outlast(time);
+    CHECK_THAT(run_cli({"recover"}).output, has("committed"));
+    break;
+  }
+}
+
 void check_late_signal(const Protocols& protocols, const std::string& limit) {
   CAPTURE(limit, protocols);
   const Office office(protocols);

@@ -1,4 +1,6 @@
 #include "tests/integration/steps/shop.hpp"
+#include "tests/support/process.hpp"
+#include "tests/support/replacement.hpp"
 
 namespace flextx::test {
 namespace {
@@ -102,6 +104,56 @@ run = "UPDATE accounts SET balance = balance - :charge.price.net WHERE id = :cha
   CHECK(balances_in(shop.bank) == Balances{95, 100, 93});
 }
 
+TEST_CASE("a step that has only read is not prepared while its plan waits, unless it has locked a row") {
+  const Engine engine = GENERATE(Engine::postgres, Engine::mysql);
+  const auto [ending, prepared] = GENERATE(table<std::string, std::size_t>({{"", 0}, {" FOR  UPDATE", 1}}));
+  CAPTURE(engine, ending);
+  const Shop shop(hold, "", {engine});
+  Manager manager(shop.bank.config());
+  const PlanRun run = manager.submit(
+      shop.plan(sql_step("read", engine, "run = 'SELECT balance FROM accounts WHERE id = 1" + ending + "'") +
+                "[[step]]\nname = 'wait'\nsignal = 'go'\nafter_success = 'read'\n"));
+  REQUIRE(eventually([&] { return run.report().step("wait").state == StepState::executing; }));
+  CHECK(shop.bank.prepared_count() == prepared);
+  manager.signal(run.report().id, {"go"});
+  const PlanReport report = run.wait();
+  CHECK(report.committed());
+  CHECK(report.step("read").results.at("balance") == Value(100));
+}
+
+TEST_CASE("plans whose rows deadlock with the compensations of others commit all the same") {
+  const Shop shop(hold, "", {Engine::mysql, Engine::sqlite});
+  Manager manager(shop.bank.config());
+  const std::string steps = sql_step("debit", Engine::mysql, R"(for_each = "ids"
+run = "UPDATE accounts SET balance = balance - 1 WHERE id = :ids"
+compensate = "UPDATE accounts SET balance = balance + 1 WHERE id = :ids")");
+  const std::array plans{shop.plan(steps), shop.plan(steps + failure_after("debit"))};
+  std::vector<PlanRun> runs;
+  runs.reserve(24);
+  for (std::size_t i = 0; i < 24; ++i)
+    runs.push_back(manager.submit(plans.at(i % 2), {{"ids", List{1, 2, 3}}}));
+  for (std::size_t i = 0; i < runs.size(); ++i) CHECK(runs[i].wait().committed() == (i % 2 == 0));
+  CHECK(balances_in(shop.bank) == Balances{88, 88, 88});
+}
+
+TEST_CASE("a command that is soon over leaves a detached plan alone, and list says so also after a restore") {
+  const Shop shop(hold);
+  const std::string plan = shop.file(reservations);
+  CHECK(run_cli({"run", plan, "--detach", "--list", "items=a,"}).status == 2);
+  REQUIRE(run_cli({"run", plan, "--detach", "--list", "items=a"}).status == 0);
+  CHECK(run_cli({"exec", "--dry-run", "sqlite=SELECT 1"}).status == 0);
+  const std::string backup = shop.bank.scratch() / "backup";
+  REQUIRE(run_cli({"backup", backup}).status == 0);
+  CHECK(shop.calls().empty());
+
+  const Replacement copy(shop.bank);
+  REQUIRE(copy.restore(backup).status == 0);
+  const Variable restored("FLEXTX_CONFIG", copy.config());
+  CHECK_THAT(run_cli({"list"}).output, has("no process runs it"));
+  CHECK(run_cli({"recover"}).status == 0);
+  CHECK(shop.calls() == Lines{"POST /items/a"});
+}
+
 TEST_CASE("for_each takes 10000 rows and refuses one more") {
   const Shop shop(always(""));
   StepLibrary library;
@@ -162,8 +214,10 @@ TEST_CASE("every row that a service has carried out is undone when one outcome i
   const Response held{200, R"({"id": 1})"};
   const Response other{200, R"({"id": 2})"};
   const auto [answers, retry] = GENERATE_COPY(table<std::vector<Response>, std::string>(
-      {{{held, {500}, held, other, {400}}, ""},
-       {{held, {429}, held, {500}, held, other, {400}}, "retry = { times = 1 }"}}));
+      {{{held, {500}, held, other}, ""},
+       {{held, {429}, held, {500}, held, other}, "retry = { times = 1 }"},
+       // No earlier request for the third row can be under way, so its 409 is a rejection.
+       {{held, {500}, held, other, {409}}, "retry = { times = 1 }"}}));
   const Shop shop(in_turn(answers));
   CHECK(shop.run(reservations + retry, three_items).finished);
   const Lines calls = shop.calls();

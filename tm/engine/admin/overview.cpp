@@ -32,6 +32,18 @@ std::vector<const StoredPlans::value_type*> oldest_first(const StoredPlans& plan
   return sorted;
 }
 
+// A journal is named after the incarnation of its plans, unless a restore has made it.
+StoredPlans restored_among(PlanStore& store, const std::set<std::string>& journals, const StoredPlans& all) {
+  StoredPlans restored;
+  for (const std::string& journal : journals) {
+    const Uuid incarnation = parse_uuid(journal.substr(0, journal.find('.'))).value_or(Uuid());
+    const auto first = all.lower_bound({incarnation, 0});
+    if (first == all.end() || first->first.incarnation != incarnation)
+      restored.merge(store.read_one_journal(journal));
+  }
+  return restored;
+}
+
 void set_caption(Item& item, Caption caption) {
   item.label = std::move(caption.label);
   item.key = std::move(caption.key);
@@ -112,6 +124,7 @@ class Look {
     std::set<std::string> orphans;
     for (std::string& journal : log_.plans().orphans()) orphans.insert(std::move(journal));
     const StoredPlans stored = log_.plans().read_all();
+    const StoredPlans restored = restored_among(log_.plans(), orphans, stored);
     for (const StoredPlans::value_type* const entry : oldest_first(stored)) {
       const auto& [id, slots] = *entry;
       codec::StoredPlan plan = codec::read_plan(slots);
@@ -123,7 +136,7 @@ class Look {
         continue;
       const std::string journal = to_text(id.incarnation) + (has_code(plan.definition) ? ".code" : ".sql");
       add_plan(id, std::move(plan), codec::read_origin(slots),
-               !orphans.contains(journal) && !orphans.contains(to_text(id)));
+               !orphans.contains(journal) && !orphans.contains(to_text(id)) && !restored.contains(id));
     }
     for (const auto& [step, plan] : all_.prepared_steps) transactions_.erase(step);
     knows_plans_ = true;

@@ -27,6 +27,8 @@ std::string await_answer(Engine& engine, const OperatorAction& command, const It
   Coordinator& coordinator = engine.coordinator();
   std::vector<std::shared_ptr<Execution>> adopted;
   if (!item.has_owner) {
+    engine.plans().take_over_little(
+        [subject = command.subject](const TransactionId& id, const std::string&) { return id == subject; });
     engine.begin_incarnation();
     RecoveryReport report = engine.recovery_pass();
     // Once it has started, it could commit before it heard the command.
