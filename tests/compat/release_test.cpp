@@ -115,13 +115,14 @@ TEST_CASE("release 1.0 leaves a plan that it cannot run, and today's finishes it
   const Scratch scratch;
   const std::string config =
       scratch.write("flextx.toml", "name = 'shop'\nresources.db.url = 'sqlite:db'\n" + log);
-  const std::string plan = scratch.write("plan.toml", R"(name = "fill"
+  const std::string plan = scratch.write("plan.toml", R"toml(name = "fill"
     [[step]]
     name = "add"
     resource = "db"
     for_each = "ids"
-    run = "INSERT INTO t VALUES (:ids)" compensate = "DELETE FROM t WHERE id = :ids") ");
-                           const auto sum = [&] {
+    run = "INSERT INTO t VALUES (:ids)"
+    compensate = "DELETE FROM t WHERE id = :ids")toml");
+  const auto sum = [&] {
     return run_cli({"exec", "--config", config, "db=SELECT coalesce(sum(id), 0) FROM t"}).output;
   };
   REQUIRE(run_cli({"exec", "--config", config, "db=CREATE TABLE t (id)"}).status == 0);

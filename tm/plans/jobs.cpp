@@ -19,8 +19,9 @@ Yield run_step(Attempt& attempt, const flex::Program& program, Node step, const 
   if (program.steps[step].only_reads) return attempt.run_query(work, scope);
   const bool commits_early = !program.steps[step].held;
   commits_early && !scope.rows ? attempt.begin_for(work) : attempt.begin(commits_early);
-  // No marker can stop such a step, so this is the last chance.
-  if (program.is_outside(step)) journal.require_ownership();
+  // No marker can stop such a step, so this is the last chance. A message is sent at least once anyway.
+  const bool is_message = program.is_irrevocable(step) && program.written(step).retries_forever();
+  if (program.is_outside(step) && !is_message) journal.require_ownership();
   return attempt.run(work, scope);
 }
 

@@ -156,8 +156,8 @@ class Plans::Outgoing : public std::enable_shared_from_this<Outgoing> {
                                .origin = log.origin()});
     if (!execution_) throw PlanRefused("the manager is closing, and takes no more plans");
     std::tie(journal_, position_) = execution_->log_submission();
-    // After the transaction's other plans have been staged, so that all share one sync.
-    do_last(&Outgoing::force);
+    // By then the transaction's other plans have been staged, so all share one sync.
+    transaction_.before_decision([self = weak_from_this()] { self.lock()->or_roll_back(&Outgoing::force); });
   }
 
   // This write follows the marker. So a process that takes the plan over finds the marker, or waits for it.

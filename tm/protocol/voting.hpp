@@ -29,6 +29,8 @@ class Voting {
 
   Calls start();
   Calls on(const Reply& reply);
+  // While votes are awaited: something other than a branch stands in the way of a commit.
+  void veto() { object({{0, Operation::prepare}, xa::Code::rb_rollback}); }
 
   // Every vote was yes. A crash before the commit record is durable aborts, and a crash after it commits.
   bool awaits_log() const { return stage_ == Stage::logging; }

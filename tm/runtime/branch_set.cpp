@@ -85,7 +85,7 @@ void BranchSet::add(const TransactionId& id, Participant participant, Branch bra
 
 // Each round sends the asynchronous calls first, so that the servers work while the other calls are made.
 template <class Machine>
-void BranchSet::drive(Machine& machine, Calls calls) {
+void BranchSet::drive(Machine& machine, Calls calls, const std::function<void(const Calls&)>& on_sent) {
   Calls sent;
   Calls blocking;
   sent.reserve(branches_.size());
@@ -98,12 +98,13 @@ void BranchSet::drive(Machine& machine, Calls calls) {
     blocking.clear();
     for (const Call& call : calls)
       (enlistments_[call.branch].answers_later(call.operation) ? sent : blocking).push_back(call);
-    calls.clear();
 
     for (const Call& call : sent) {
       if (trace_ != nullptr) begin_span(call);
       enlistments_[call.branch].send(call.operation);
     }
+    if (on_sent) on_sent(calls);
+    calls.clear();
     for (const Call& call : blocking) {
       if (trace_ != nullptr) begin_span(call);
       Enlistment& one = enlistments_[call.branch];
@@ -175,9 +176,13 @@ base::Refusal BranchSet::pass_gates(LogicalBranches& logical, bool logs) {
   return {};
 }
 
-Voting BranchSet::vote(Voting::Scope scope, std::string& reason) {
+Voting BranchSet::vote(Voting::Scope scope, std::string& reason, const std::function<bool()>& meanwhile) {
   Voting voting(branches_, scope);
-  drive(voting, voting.start());
+  drive(voting, voting.start(), [&](const Calls& calls) {
+    const Operation operation = calls.front().operation;
+    const bool are_votes = operation == Operation::prepare || operation == Operation::logical_prepare;
+    if (are_votes && !meanwhile()) voting.veto();
+  });
   if (const auto& objection = voting.objection()) reason = enlistments_[objection->call.branch].error;
   return voting;
 }

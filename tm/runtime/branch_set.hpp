@@ -52,8 +52,9 @@ class BranchSet {
   // Takes the branches through the gates of their resources. With `logs`, the statements of the logical
   // writers are to go into the commit record.
   base::Refusal pass_gates(LogicalBranches& logical, bool logs);
-  // Runs until the vote needs the log or has a decision. After a no, `reason` says why.
-  Voting vote(Voting::Scope scope, std::string& reason);
+  // Runs until the vote needs the log or has a decision. After a no, `reason` says why. `meanwhile` is called
+  // while the branches prepare, if any does, and objects by returning false.
+  Voting vote(Voting::Scope scope, std::string& reason, const std::function<bool()>& meanwhile);
   // For the branches of one transaction that have prepared, on their servers or logically.
   CommitRecord commit_record() const;
 
@@ -81,7 +82,7 @@ class BranchSet {
 
  private:
   template <class Machine>
-  void drive(Machine& machine, Calls calls);
+  void drive(Machine& machine, Calls calls, const std::function<void(const Calls&)>& on_sent = nullptr);
   void begin_span(const Call& call);
   void end_span(const Reply& reply);
   void record_others_if_split(Decision decision);

@@ -358,6 +358,15 @@ void Transaction::give_helpers() try {
   nesting_.set_rollback_only(0, failure.what(), failure.cause());
 }
 
+// False if the transaction can only roll back.
+bool Transaction::make_prior_writes() {
+  const auto writes = std::exchange(prior_writes_, {});
+  return std::ranges::all_of(writes, [this](const std::function<void()>& write) {
+    write();
+    return rollback_reason().empty();
+  });
+}
+
 void Transaction::begin_phase(const char* name) {
   if (trace_) trace_->begin_phase(name);
 }
@@ -451,7 +460,7 @@ Transaction::Result Transaction::prepare(std::optional<std::string>& prepare_tok
 }
 
 Voting Transaction::vote(Voting::Scope scope, std::string& reason) {
-  Voting voting = branch_set_.vote(scope, reason);
+  Voting voting = branch_set_.vote(scope, reason, [this] { return make_prior_writes(); });
   if (const auto& objection = voting.objection()) {
     note_failure(objection->code);
     objection_ = branch_set_.report()[static_cast<std::ptrdiff_t>(objection->call.branch)].enlistment.cause;
@@ -471,11 +480,14 @@ base::Refusal Transaction::reason_not_to_vote(bool prepares) try {
 
 // Phase one. Unless the decision is to commit, `reason` says why.
 Decision Transaction::decide(std::string& reason) {
-  if (const base::Refusal refusal = reason_not_to_vote(branch_set_.choose_protocol() > Protocol::one_phase)) {
+  const bool prepares = branch_set_.choose_protocol() > Protocol::one_phase;
+  if (!prepares && !make_prior_writes()) return Decision::abort;
+  if (const base::Refusal refusal = reason_not_to_vote(prepares)) {
     reason = *refusal;
     return Decision::abort;
   }
   Voting voting = vote(Voting::Scope::whole, reason);
+  FLEXTX_CHECK(prior_writes_.empty() || voting.objection());
   if (!voting.awaits_log() && !voting.log_decides()) return voting.decision();
   CommitRecord record = branch_set_.commit_record();
   if (voting.awaits_log()) {
@@ -567,6 +579,7 @@ void Transaction::subordinate(Superior superior, std::vector<std::uint64_t> line
 
 Transaction::Result Transaction::prepare_as_subordinate() {
   close();
+  if (rollback_reason().empty()) make_prior_writes();
   std::string reason = rollback_reason();
   if (reason.empty()) reason = branch_set_.choose_protocol_as_part().value_or("");
   if (reason.empty()) reason = reason_not_to_vote(true).value_or("");

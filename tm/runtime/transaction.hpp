@@ -123,6 +123,10 @@ class Transaction {
   void run_last(RmConnection& connection, xa::Flight& flight,
                 std::function<void(const std::function<void()>& await)> conclude);
 
+  // For a write that has to be durable before the transaction commits, or votes as a subordinate. It is made
+  // while the branches prepare, if any does. It must not throw, and objects by set_rollback_only().
+  void before_decision(std::function<void()> write) { prior_writes_.push_back(std::move(write)); }
+
   Result commit(Return when = Return::when_completed);
   Result rollback();
   // For a step of a plan: phase one alone. If that leaves a prepare token, the branch is prepared and is the
@@ -154,6 +158,7 @@ class Transaction {
   void write_keys();
   void admit(RmConnection& connection);
   void give_helpers();
+  bool make_prior_writes();
   void begin_phase(const char* name);
   void note_conflicts();
 
@@ -193,6 +198,7 @@ class Transaction {
   bool has_lost_key_ = false;
   bool is_closed_to_resources_ = false;
   std::vector<Helpers::Lease> helpers_;
+  std::vector<std::function<void()>> prior_writes_;
   std::optional<xa::DatabaseError> objection_;  // to its commit, by a branch
 
   const RmConnection* still_working_ = nullptr;

@@ -178,7 +178,7 @@ std::string loan_with_timeout(const Office& office, const std::string& limit,
 }
 
 TEST_CASE("a signal that was sent in time counts though its group's time runs out before the takeover") {
-  const Office office({});
+  const Office office{Protocols()};
   for (std::chrono::milliseconds time = 300ms;; time *= 2) {
     const std::string key = std::to_string(time.count());
     const std::string group = "[[step]]\nname = 'group'\ntimeout = '" + key + "ms'\n";
