@@ -9,8 +9,46 @@
 #include "tests/bench/throughput.hpp"
 #include "tests/support/bank.hpp"
 
+namespace {
+
+namespace bench = flextx::bench;
+
+std::map<std::string, std::function<bool()>> measures_for(const bench::Effort& effort,
+                                                          const bench::Field& field,
+                                                          const bench::WaitingPlans& waiting,
+                                                          std::int64_t commits) {
+  return {{"all",
+           [=] {
+             const std::array results{bench::measure_throughput(effort, field),
+                                      bench::measure_batches(effort), bench::measure_new_order(effort),
+                                      bench::measure_saga(effort), bench::measure_isolation(effort)};
+             return std::ranges::count(results, false) == 0;
+           }},
+          {"batches", [=] { return bench::measure_batches(effort); }},
+          {"orders", [=] { return bench::measure_new_order(effort); }},
+          {"throughput", [=] { return bench::measure_throughput(effort, field); }},
+          {"isolation", [=] { return bench::measure_isolation(effort); }},
+          {"release", [=] { return bench::measure_against_release(effort, field); }},
+          {"lone", [=] { return bench::measure_lone_writer(effort); }},
+          {"pooler", [=] { return bench::measure_pooler(effort); }},
+          {"coordinator", bench::measure_coordinator},
+          {"latency", bench::measure_latency},
+          {"saga", [=] { return bench::measure_saga(effort); }},
+          {"services", [=] { return bench::measure_services(effort); }},
+          {"operations", bench::measure_operations},
+          {"deadlocks", bench::measure_deadlocks},
+          {"plans", bench::measure_plans},
+          {"outbox", [=] { return bench::measure_outbox(effort, field); }},
+          {"signals", [=] { return bench::measure_signals(waiting, field); }},
+          {"growth", [=] { return bench::measure_growth(field.only); }},
+          {"memory", bench::measure_memory},
+          {"recovery", bench::measure_recovery},
+          {"endurance", [=] { return bench::measure_endurance(commits); }}};
+}
+
+}  // namespace
+
 int main(int argc, char** argv) try {
-  namespace bench = flextx::bench;
   namespace options = boost::program_options;
   std::string what;
   int rounds = 0;
@@ -46,34 +84,7 @@ int main(int argc, char** argv) try {
 
   flextx::base::raise_descriptor_limit();  // each client of each contender has connections of its own
   const bench::Effort effort{rounds, bench::Seconds(seconds)};
-  const std::map<std::string, std::function<bool()>> measures{
-      {"all",
-       [&] {
-         const std::array results{bench::measure_throughput(effort, field), bench::measure_batches(effort),
-                                  bench::measure_new_order(effort), bench::measure_saga(effort),
-                                  bench::measure_isolation(effort)};
-         return std::ranges::count(results, false) == 0;
-       }},
-      {"batches", [&] { return bench::measure_batches(effort); }},
-      {"orders", [&] { return bench::measure_new_order(effort); }},
-      {"throughput", [&] { return bench::measure_throughput(effort, field); }},
-      {"isolation", [&] { return bench::measure_isolation(effort); }},
-      {"release", [&] { return bench::measure_against_release(effort, field); }},
-      {"lone", [&] { return bench::measure_lone_writer(effort); }},
-      {"pooler", [&] { return bench::measure_pooler(effort); }},
-      {"coordinator", bench::measure_coordinator},
-      {"latency", bench::measure_latency},
-      {"saga", [&] { return bench::measure_saga(effort); }},
-      {"services", [&] { return bench::measure_services(effort); }},
-      {"operations", bench::measure_operations},
-      {"deadlocks", bench::measure_deadlocks},
-      {"plans", bench::measure_plans},
-      {"outbox", [&] { return bench::measure_outbox(effort, field); }},
-      {"signals", [&] { return bench::measure_signals(waiting, field); }},
-      {"growth", [&] { return bench::measure_growth(field.only); }},
-      {"memory", bench::measure_memory},
-      {"recovery", bench::measure_recovery},
-      {"endurance", [&] { return bench::measure_endurance(commits); }}};
+  const auto measures = measures_for(effort, field, waiting, commits);
   const auto [fewest, most] = std::ranges::minmax(field.clients);
   const bool is_sound =
       rounds > 0 && seconds > 0 && commits > 0 && fewest > 0 && most <= flextx::test::Bank::accounts;

@@ -35,7 +35,7 @@ Workload::Workload(World& world, Invariants& invariants)
       batcher_(world, invariants, settings_),
       has_batches_(env_.one_in(3)),
       has_plans_(env_.one_in(2)),
-      has_meddler_(env_.one_in(3)),
+      has_meddler_(env_.one_in(3) || env_.bug == Bug::skips_helper),
       transactions_left_(1 + env_.below(env_.one_in(16) ? 30 : 8)) {
   settings_.limits.server_wait = 10ms;
   settings_.limits.lock_wait = 10ms;

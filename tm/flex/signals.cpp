@@ -52,6 +52,7 @@ base::Refusal judge(const Program& program, const PlanState& state, const Signal
   const auto found = program.signals.find(signal.name);
   if (found == program.signals.end()) {
     std::vector<std::string_view> known;
+    known.reserve(program.signals.size());
     for (const auto& [name, step] : program.signals) known.emplace_back(name);
     return "the plan has no signal '" + signal.name + "'" +
            (known.empty() ? "" : "; " + base::suggest(signal.name, known));

@@ -5,38 +5,9 @@
 #include "sql/lists.hpp"
 #include "tm/plans/codec.hpp"
 #include "tm/plans/http_step.hpp"
-#include "tm/runtime/branch_set.hpp"
 
 namespace flextx::tm {
 namespace {
-
-using State = Branch::State;
-
-// Enough for a commit from another connection to be followed by the question whether it was made.
-constexpr base::Duration time_to_confirm(5);
-
-// Plans share their connections' scans, or n plans would each read a list of n branches.
-bool is_listed(Coordinator& coordinator, RmConnection& connection, const HeldBranch& held) {
-  return connection.lists(held.branch.transaction, held.in_doubt_since.value(), coordinator.clock);
-}
-
-State state_after_scan(bool is_listed, Decision decision) {
-  // A branch that is gone, of a resource that cannot say how, is taken to have followed the decision.
-  if (decision == Decision::commit) return is_listed ? State::maybe_prepared : State::needs_fate;
-  // The scan may be old. A branch that has gone since then has vanished too, and its fate is asked for.
-  return is_listed ? State::prepared : State::vanished;
-}
-
-Release conclude(Coordinator& coordinator, const BranchSet::Report& report, Decision decision) {
-  const auto& [one, branch] = report;
-  if (branch.state == State::finished) {
-    coordinator.let_go(one.transaction);
-    return {.finished = true, .heuristic = report.heuristic(decision).value_or("")};
-  }
-  if (branch.state == State::unconfirmed) return {};
-  one.let_go();
-  return {.retry_failure = one.error.empty() ? one.name + ": it has yet to confirm" : one.error};
-}
 
 constexpr std::string_view undo_suffix = ".undo";
 // Before they are packed, each row has the names of its columns.
@@ -132,14 +103,6 @@ void keep_rows(const flex::Rows& rows, RequestFailed& error) try {
   Parameters results{{flex::rows_result, flex::pack(rows)}};
   if (codec::encode(results).size() <= Attempt::largest_results) error.set_results(std::move(results));
 } catch (const Error&) {  // Ignored: they are too many to keep.
-}
-
-// Only the first row's results are checked when the step is over.
-void require_columns(const Parameters& results, const std::set<std::string>& columns) {
-  const auto missing =
-      std::ranges::find_if(columns, [&](const std::string& column) { return !results.contains(column); });
-  if (missing != columns.end())
-    throw MayHaveHappened("the plan uses its result '" + *missing + "', but it returned no such column");
 }
 
 }  // namespace
@@ -261,7 +224,7 @@ Yield Attempt::run_rows(const flex::StepBody& work, const Scope& scope) {
       const Scope& own = cursor.scope(row);
       ++rows_sent_;
       Yield one = run_once(work, own, cursor.key(row));
-      require_columns(one.results, own.columns);
+      one.require(own.columns);
       if (row > 0 && !scope.columns.contains(flex::rows_result)) one.results.clear();
       size += one.results.empty() || row == 0 ? 0 : codec::encode(one.results).size();
       if (size > most_bytes_in_rows) throw MayHaveHappened("its results exceed 1 MiB; return less");
@@ -394,44 +357,6 @@ Attempt::Ending Attempt::prepare() {
                    connection_->affinity() == xa::Affinity::none ? nullptr : connection_};
   }
   return ending;
-}
-
-std::vector<Release> release(Coordinator& coordinator, std::span<const HeldBranch> branches,
-                             Decision decision) {
-  std::vector<Release> results(branches.size());
-  std::vector<Release*> tried;
-  BranchSet branch_set(coordinator);
-  for (std::size_t i = 0; i < branches.size(); ++i) {
-    const auto& [resource, branch, in_doubt_since, own_connection, is_unconfirmed] = branches[i];
-    try {
-      const std::shared_ptr<RmConnection> connection =
-          own_connection ? own_connection : coordinator.connection_to(resource);
-      // The proof may need all other branches to be gone, so many plans would ask for it many times.
-      if (is_unconfirmed &&
-          connection->would_rescan_too_soon(in_doubt_since.value(), coordinator.clock.now()))
-        continue;
-      const State state = in_doubt_since
-                              ? state_after_scan(is_listed(coordinator, *connection, branches[i]), decision)
-                              : State::prepared;
-      branch_set.add(branch.transaction, {resource, connection}, {state}, branch.prepare_token);
-      tried.push_back(&results[i]);
-    } catch (const std::exception& error) {
-      results[i].retry_failure = error.what();
-    }
-  }
-  branch_set.deliver(decision, time_to_confirm);
-  // However long the commit has taken, the question is cheaper now than in a retry, which begins with a scan.
-  if (std::ranges::any_of(branch_set.report(), &BranchSet::Report::is_acknowledged))
-    branch_set.deliver(decision, base::Duration::zero());
-  for (std::size_t i = 0; const BranchSet::Report& report : branch_set.report())
-    *tried[i++] = conclude(coordinator, report, decision);
-  return results;
-}
-
-bool may_be_prepared(Coordinator& coordinator, const HeldBranch& held) try {
-  return is_listed(coordinator, *coordinator.connection_to(held.resource), held);
-} catch (const std::exception&) {
-  return true;  // its vote stands
 }
 
 }  // namespace flextx::tm

@@ -11,6 +11,7 @@
 
 #include "tm/flex/progress.hpp"
 #include "tm/plans/code.hpp"
+#include "tm/plans/held_branch.hpp"
 #include "tm/runtime/transaction.hpp"
 
 namespace flextx::tm {
@@ -20,16 +21,6 @@ std::string step_key(const TransactionId& plan, const std::string& step);
 std::string compensation_key(const TransactionId& plan, const std::string& step);
 // Of the marker that the transaction which submits a plan adds.
 std::string submission_key(const TransactionId& plan);
-
-// A step's prepared branch.
-struct HeldBranch {
-  std::string resource;
-  flex::PreparedBranch branch;
-  // When this process took it over, or last tried to finish it. None if it is as this process prepared it.
-  std::optional<base::Instant> in_doubt_since;
-  std::shared_ptr<RmConnection> connection;  // if it cannot do without
-  bool is_unconfirmed = false;               // it has committed, and only the proof is missing
-};
 
 // For one thread at a time, except for cancel(). Methods throw std::exception unless they say otherwise.
 class Attempt {
@@ -101,19 +92,5 @@ class Attempt {
   bool is_open_ = false;
   std::atomic<bool> cancelled_ = false;
 };
-
-// Phase two for the prepared steps of a plan.
-struct Release {
-  bool finished = false;
-  std::string retry_failure;  // empty if it has committed and only the proof is missing
-  std::string heuristic;      // a heuristic outcome
-};
-
-// Tries once, for all the branches together.
-std::vector<Release> release(Coordinator& coordinator, std::span<const HeldBranch> branches,
-                             Decision decision);
-
-// For one that is in doubt. False only if its resource says that it is not prepared.
-bool may_be_prepared(Coordinator& coordinator, const HeldBranch& held);
 
 }  // namespace flextx::tm

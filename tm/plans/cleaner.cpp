@@ -66,7 +66,7 @@ void PlanCleaner::clear(std::vector<FinishedPlan>& batch) {
   // A crash before this is durable leaves a plan that is over, and its markers are erased again.
   std::erase_if(batch, [&](FinishedPlan& finished_plan) {
     std::erase_if(finished_plan.markers, [&](const auto& marker) { return !keys.contains(marker.first); });
-    if (finished_plan.markers.empty()) erasures_[finished_plan.journal] = erase(finished_plan);
+    if (finished_plan.markers.empty()) erasures_.emplace_back(finished_plan.journal, erase(finished_plan));
     return finished_plan.markers.empty();
   });
   if (erasures_.empty()) return;

@@ -46,8 +46,9 @@ class PlanCleaner {
   Coordinator& coordinator_;
 
   // Only for the thread that sweeps.
-  std::map<std::shared_ptr<Journal>, Journal::Position> erasures_;  // that have yet to be durable
-  std::set<std::string> failing_;                                   // resources
+  std::vector<std::pair<std::shared_ptr<Journal>, Journal::Position>>
+      erasures_;                   // that have yet to be durable
+  std::set<std::string> failing_;  // resources
   SummaryAllowance allowance_;
 
   std::atomic<base::Moment> next_expiry_{};

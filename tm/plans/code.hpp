@@ -31,6 +31,12 @@ struct Scope {
   }
 };
 
+// A failure after which a step outside any database has to be compensated all the same.
+class MayHaveHappened : public Error {
+ public:
+  using Error::Error;
+};
+
 struct Yield {
   // With no rows, the columns that the plan uses are NULL.
   static Yield of(flex::Rows rows, const std::set<std::string>& columns) {
@@ -41,6 +47,13 @@ struct Yield {
     }
     yield.rows = std::move(rows);
     return yield;
+  }
+
+  void require(const std::set<std::string>& columns) const {
+    for (const std::string& column : columns) {
+      if (!results.contains(column))
+        throw MayHaveHappened("the plan uses its result '" + column + "', but it returned no such column");
+    }
   }
 
   Parameters results;
@@ -55,12 +68,6 @@ struct CodeCall {
   RmConnection* connection;  // null for a step without a resource
   const std::atomic<bool>& cancelled;
   std::function<void(const std::string& reason)> set_rollback_only;
-};
-
-// A failure after which a step outside any database has to be compensated all the same.
-class MayHaveHappened : public Error {
- public:
-  using Error::Error;
 };
 
 using CodeBook = std::map<flex::CodeName, std::function<Parameters(const CodeCall&)>>;

@@ -15,10 +15,7 @@ Parameters results_to_keep(Yield yield, const std::set<std::string>& columns) tr
       throw Error("it returned over 10,000 rows, which is too many for for_each; return fewer");
     results[flex::rows_result] = flex::pack(yield.rows);
   }
-  for (const std::string& column : columns) {
-    if (!results.contains(column))
-      throw Error("the plan uses its result '" + column + "', but it returned no such column");
-  }
+  yield.require(columns);
   if (!results.empty() && codec::encode(results).size() > Attempt::largest_results)
     throw Error("its results exceed 1 MiB; return less");
   return std::move(results);

@@ -27,7 +27,7 @@ TEST_CASE(
   }
   check_no_markers(bank.databases());
   CHECK(eventually([&] { return bank.prepared_count() == 0; }));
-  CHECK(bank.leftovers() == std::vector<std::string>());
+  CHECK(bank.leftovers().empty());
 }
 
 TEST_CASE(

@@ -85,7 +85,7 @@ class Checkout {
   void check_end(const Words& expected, const std::string& outcome) const {
     CHECK(eventually([&] { return leftovers().empty(); }));
     INFO(daemon_->errors());
-    CHECK(leftovers() == Words());
+    CHECK(leftovers().empty());
     CHECK(books() == expected);
     CHECK(exits_with(0, {"list"}) == "Nothing is unfinished.\n");
     CHECK_THAT(exits_with(0, {"show", "order"}), has(outcome));

@@ -92,7 +92,7 @@ compensate = "UPDATE accounts SET balance = balance - :approval.bonus WHERE id =
   void check_end(std::int64_t expected) const {
     const auto is_clean = [&] { return run_cli({"recover"}).status == 0 && bank.leftovers().empty(); };
     CHECK(eventually(is_clean));
-    CHECK(bank.leftovers() == Words());
+    CHECK(bank.leftovers().empty());
     CHECK(balance() == expected);
   }
 

@@ -64,7 +64,7 @@ void check_early_signal(const Protocols& protocols) {
   office.check_end(107);
   CHECK_THAT(exits_with(1, approval("loan 1")), has("has finished"));
   CHECK_THAT(exits_with(2, approval("loan 2")), has("nothing unfinished has the id or key 'loan 2'"));
-  CHECK(office.bank.leftovers() == Words());
+  CHECK(office.bank.leftovers().empty());
 }
 
 TEST_CASE("a signal that comes before its step waits, and with no process running, is kept and counts once") {

@@ -61,7 +61,7 @@ tm::Endpoint::Reply WebService::send(const HttpRequest& request, const std::atom
   const Process& caller = env_.process();
   env_.await([&] { return received->has_value() || cancelled || caller.dead; }, timeout_of_a_request);
   *is_awaited = false;
-  const std::optional<Reply> reply = *received;
+  const std::optional<Reply> reply = std::exchange(*received, std::nullopt);  // a later one is too late
   if (!env_.step() || !reply || env_.strikes(Event::lost_http_reply, key))
     throw std::runtime_error("no reply has come");
   return *reply;

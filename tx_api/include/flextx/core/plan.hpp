@@ -167,7 +167,7 @@ class FLEXTX_API StepLibrary {
   template <class Procedure>
     requires std::is_void_v<std::invoke_result_t<Procedure&, StepContext&>>
   StepLibrary& define(Code code, Procedure procedure) {
-    return define(std::move(code), Function([procedure](StepContext& step) mutable {
+    return define(std::move(code), Function([procedure = std::move(procedure)](StepContext& step) mutable {
                     procedure(step);
                     return Parameters();
                   }));
