@@ -55,7 +55,7 @@ TEST_CASE("each command has its own help and the man page has every command and 
       if (word.starts_with("--")) CHECK_THAT(manual, has("\\-\\-" + word.substr(2, word.find('-', 2) - 2)));
     }
   }
-  CHECK(commands == 17);
+  CHECK(commands == 18);
   CHECK(run_cli({"--version"}).output.starts_with("flextx 1."));
 }
 
