@@ -215,7 +215,7 @@ TEST_CASE("a bad peer or listener is refused with its line and the cure") {
   const auto [text, complaint] = GENERATE(table<std::string, std::string>(
       {{"[peers.b]\nurl = 'http://h:1'\nsecret = 'short'", ":6: b: the secret is shorter"},
        {"[peers.b]\nurl = 'ftp://h'\nsecret = '0123456789abcdef'",
-        ":5: b: the URL is not that of a listener"},
+        ":5: b: the URL must be http:// or https://, a host"},
        {"[peers.b]\nurl = 'http://h'\nsecret = '0123456789abcdef'\nca = 'x'", "does not use TLS"},
        {"[peers.a]\nurl = 'http://h'", "a is this manager itself"},
        {"[resources.r]\nurl = 'sqlite:r.db'\n[remote]\nlisten = '7400'", ":7: 'listen' is malformed"},
