@@ -15,6 +15,8 @@ std::optional<base::Refusal> Execution::judge(const flex::Signal& signal) const 
 std::optional<base::Refusal> Execution::receive(const flex::Signal& signal) {
   const Lock lock(mutex_);
   if (halted_ || ended_) return std::nullopt;
+  // Until the log has the plan, the sender may be about to take its note back.
+  if (!is_recovered_ && !(has_started_ && cursor_.has_submission())) return std::nullopt;
   base::Refusal refusal = take(signal);
   if (!refusal && has_started_) {
     advance();

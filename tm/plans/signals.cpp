@@ -28,6 +28,7 @@ struct Verdict {
   base::Refusal refusal;
   bool has_it = false;
   bool may_be_late = false;  // if the plan's process has begun a wait that the log has yet to hear of
+  bool is_missing = false;   // the plan, from the log
 };
 
 // Had each step that is not known to have begun done so at once.
@@ -51,7 +52,8 @@ bool is_unowned(PlanStore& store, const TransactionId& plan) {
 // The plan's process may be further than its records, but never behind them.
 Verdict judge_by_log(PlanStore& store, const TransactionId& id, const Signal& signal) {
   const std::optional<Slots> slots = store.read(id);
-  if (!slots) return {"plan " + to_text(id) + " has finished, or was never submitted"};
+  if (!slots)
+    return {.refusal = "plan " + to_text(id) + " has finished, or was never submitted", .is_missing = true};
   auto [definition, state, key] = codec::read_plan(*slots);
   const flex::Program program(std::move(definition));
   if (base::Refusal refusal = flex::judge(program, state, signal)) return {std::move(refusal)};
@@ -161,6 +163,11 @@ void Signals::confirm_first(const TransactionId& plan, const Signal& signal) {
   // The plan may have taken the signal, and finished, before it was read.
   if (!verdict.refusal || !is_pending(plan, signal)) return;
   erase_signal(coordinator_.log, plan, signal);
+  // Any other refusal is final, but a plan that was missing may have been logged since, and have seen the
+  // note.
+  if (verdict.is_missing && coordinator_.log.plans().read(plan))
+    throw std::runtime_error(
+        "the plan was only just being submitted, so the signal may not count; send it again");
   throw SignalRefused(*verdict.refusal);
 }
 
